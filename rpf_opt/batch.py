@@ -1,0 +1,82 @@
+"""Many operating conditions of one grid, as arrays."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rpf_opt.errors import InputError
+from rpf_opt.exact.batch import batch_solver
+from rpf_opt.grid.case import Case, require_case
+from rpf_opt.grid.slack import DEFAULT_DROOP, frequency_slack, power_slack
+from rpf_opt.grid.vectors import as_rows
+from rpf_opt.surrogate.balance import close_balance
+from rpf_opt.surrogate.surrogate import as_surrogate, at_edge, matching_case, widen_controls
+
+_VALUES_PER_CHUNK = 1_000_000  # bounds the working memory, and the wait after Ctrl-C
+
+
+@dataclass(frozen=True, eq=False)
+class BatchResult:
+    """One row per condition. A row that did not converge holds NaN.
+
+    `controls` are those after the slack has acted. `slack` has a column for each island: power
+    in p.u., or `frequency - 1`. `in_range` is False where a surrogate left its training range.
+    """
+
+    voltages: np.ndarray
+    controls: np.ndarray
+    rho: np.ndarray
+    converged: np.ndarray
+    slack: np.ndarray
+    in_range: np.ndarray
+
+
+def solve_batch(
+    case: Case, controls: Any, slack: Any = None, surrogate: Any = None, *, droop: Any = DEFAULT_DROOP
+) -> BatchResult:
+    """Solve every row of `controls`, on the exact equations or on a surrogate.
+
+    `slack=None` is the RPF, which minimises rho. A generator's number, "default" (MATPOWER's
+    choice), "distributed" or `{generator: weight}` gives the power flow, and "frequency" the
+    quasi-steady state with this `droop`.
+    """
+    require_case(case)
+    rows = np.atleast_2d(as_rows(controls, case.control_names, "controls"))
+    if surrogate is not None:
+        surrogate = as_surrogate(surrogate)
+        matched = matching_case(surrogate, case)
+        case, rows = matched, widen_controls(case, matched, rows)
+    if isinstance(slack, str) and slack == "frequency":
+        rule = frequency_slack(case, droop)
+        if len(np.unique(rule.island[rule.moved])) < len(case.islands):
+            raise InputError("nothing responds to the frequency in an island; set a droop")
+    else:
+        rule = power_slack(case, "distributed" if slack is None else slack)
+    solver, count = batch_solver(case, rule), len(rows)
+    result = BatchResult(
+        voltages=np.empty((count, solver.system.voltages)),
+        controls=np.empty(rows.shape),
+        rho=np.empty(count),
+        converged=np.empty(count, dtype=bool),
+        slack=np.zeros((count, len(case.islands))),
+        in_range=np.ones(count, dtype=bool),
+    )
+    step = 32 * max(1, _VALUES_PER_CHUNK // (32 * solver.system.size))
+    for first in range(0, count, step):
+        part = slice(first, first + step)
+        given = np.require(rows[part], requirements="CAW")
+        voltages, rho = result.voltages[part], result.rho[part]
+        if surrogate is None:
+            result.slack[part] = solver.solve(given, slack is None, voltages, rho)
+        elif slack is None:
+            voltages[:] = surrogate.network(given)
+            rho[:] = solver.measure(voltages, given)[1]
+            voltages[np.isnan(rho)] = np.nan
+        else:
+            result.slack[part] = close_balance(surrogate.network, solver, given, voltages, rho)
+        result.converged[part] = ~np.isnan(rho)
+        result.controls[part] = given if slack is None else rule.apply(given, result.slack[part])
+        if surrogate is not None:
+            result.in_range[part] = ~at_edge(surrogate, result.controls[part]).any(axis=1)
+    return result

@@ -1,0 +1,98 @@
+"""Prepare a case for the kernel once, and feed it rows."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from rpf_opt.errors import InputError
+from rpf_opt.exact import kernel
+from rpf_opt.exact.machine import new_memory
+from rpf_opt.exact.newton import LONGEST_STEP, newton
+from rpf_opt.exact.system import System
+from rpf_opt.exact.tapes import make_tapes
+from rpf_opt.grid.case import Case
+from rpf_opt.grid.residual import steady_states
+from rpf_opt.grid.slack import Slack, power_slack
+from rpf_opt.grid.terms import wiring
+from rpf_opt.grid.vectors import start_voltages
+
+
+class BatchSolver:
+    def __init__(self, case: Case, slack: Slack) -> None:
+        self.system = system = System(case, slack)
+        self.flat = _start(system, flat=True)
+        self.reference = _reference(case)
+        try:
+            self.tapes = make_tapes(system, self.reference)
+        except ZeroDivisionError:
+            raise InputError(
+                f"{case.name}: the equations are singular; does the slack act in every island?"
+            ) from None
+        self.shape = kernel.Shape(
+            len(case.buses),
+            system.voltages,
+            system.first_slack,
+            system.size,
+            system.residuals,
+            system.island_of_row,
+        )
+
+    def solve(
+        self, controls: np.ndarray, least_squares: bool, voltages: np.ndarray, rho: np.ndarray
+    ) -> np.ndarray:
+        """Fill `voltages` and `rho`, and return the slacks. A row that fails gets NaN."""
+        slacks = np.full((len(controls), len(self.system.case.islands)), np.nan)
+        rho[:] = np.nan
+        memory, rows = new_memory(self.tapes.slots), np.arange(len(controls))
+        # A short first attempt, so that a hard row holds up no easy ones; then the hard together.
+        attempts = (
+            (self.reference, 12 if least_squares else 7, LONGEST_STEP),
+            (self.reference, 80 if least_squares else 20, LONGEST_STEP / 2),
+            (self.flat, 40 if least_squares else 20, LONGEST_STEP / 2),
+        )
+        for start, iterations, longest_step in attempts:
+            effort = kernel.Effort(iterations, longest_step, self.system.tolerance)
+            task = (self.tapes, self.shape, effort, least_squares, memory, start)
+            kernel.solve_rows(*task, controls, rows, voltages, slacks, rho)
+            rows = rows[np.isnan(rho[rows])]
+        voltages[rows] = np.nan
+        return slacks
+
+    def measure(self, voltages: np.ndarray, controls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each island's generation minus load and losses, and rho."""
+        case = self.system.case
+        if self.system.first_slack > self.system.voltages:
+            voltages = np.hstack([voltages, steady_states(case, voltages, controls)])
+        balance, rho = np.empty((len(controls), len(case.islands))), np.empty(len(controls))
+        memory = new_memory(self.tapes.slots)
+        kernel.measure_rows(self.tapes, self.shape, memory, voltages, controls, balance, rho)
+        return balance, rho
+
+
+def batch_solver(case: Case, slack: Slack) -> BatchSolver:
+    return _cached(case, slack.shift.tobytes(), slack.gain.tobytes(), slack.island.tobytes())
+
+
+@lru_cache(maxsize=8)
+def _cached(case: Case, shift: bytes, gain: bytes, island: bytes) -> BatchSolver:
+    slack = Slack(np.frombuffer(shift), np.frombuffer(gain), np.frombuffer(island, dtype=np.int64))
+    return BatchSolver(case, slack)
+
+
+def _start(system: System, flat: bool) -> np.ndarray:
+    case = system.case
+    voltages, controls = start_voltages(case, flat), case.controls
+    states = steady_states(case, voltages[None], controls[None])[0]
+    return system.point(voltages, np.where(np.isnan(states), wiring(case).state_guess, states), controls)
+
+
+@lru_cache(maxsize=8)
+def _reference(case: Case) -> np.ndarray:
+    """Where every row starts: the case's own power flow, or failing that the file's voltages."""
+    system = System(case, power_slack(case, "distributed"))
+    start = _start(system, flat=False)
+    solved = newton(system, start, iterations=15)
+    if solved is None:
+        return start
+    solved[system.first_slack : system.size] = 0.0
+    return solved

@@ -1,0 +1,112 @@
+"""The exact equations as a square system: voltages, states and a slack per island."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from rpf_opt.grid.case import Case
+from rpf_opt.grid.formula import Formula, Law, record_with_derivatives
+from rpf_opt.grid.slack import Slack, move
+from rpf_opt.grid.terms import Term, wiring
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A term whose formula gives its outputs, then the Jacobian's entries (-1: none)."""
+
+    formula: Formula
+    inputs: np.ndarray
+    parameters: np.ndarray
+    rows: np.ndarray
+    entry_rows: np.ndarray
+    entry_columns: np.ndarray
+
+
+class System:
+    """A point holds the unknowns (voltages, states, slacks), then the controls before the slack.
+
+    There are as many unknowns as equations, `size`.
+    """
+
+    def __init__(self, case: Case, slack: Slack) -> None:
+        wires = wiring(case)
+        self.case, self.slack = case, slack
+        self.voltages, self.residuals = wires.voltages, wires.residuals
+        self.first_slack = wires.voltages + wires.states
+        self.size = wires.residuals + wires.states
+        self.island_of_row = wires.island_of_row
+        self.parts = [self._part(term) for term in wires.terms if len(term.rows)]
+        self._rows = np.concatenate([part.rows.T.ravel() for part in self.parts])
+        rows = np.concatenate([part.entry_rows.T.ravel() for part in self.parts])
+        columns = np.concatenate([part.entry_columns.T.ravel() for part in self.parts])
+        self._kept = columns >= 0
+        self._entries = (rows[self._kept], columns[self._kept])
+        # Rounding leaves about eps times the largest admittance in a residual.
+        stiffest = np.abs(case.branches.admittance).max(initial=1.0)
+        self.tolerance = max(1e-9, 2e-15 * stiffest)
+
+    def point(self, voltages: np.ndarray, states: np.ndarray, controls: np.ndarray) -> np.ndarray:
+        return np.concatenate([voltages, states, np.zeros(self.size - self.first_slack), controls])
+
+    def values(self, point: np.ndarray) -> np.ndarray:
+        """Voltages, states, and the controls after the slack."""
+        controls = self.slack.apply(point[self.size :], point[self.first_slack : self.size])
+        return np.concatenate([point[: self.first_slack], controls])
+
+    def linearise(self, point: np.ndarray) -> tuple[np.ndarray, sparse.csc_array]:
+        """The equations and their Jacobian."""
+        outputs, entries = [], []
+        for part in self.parts:
+            results = np.empty((len(part.formula.outputs), len(part.rows)))
+            for k, result in enumerate(part.formula(*point[part.inputs.T], *part.parameters.T)):
+                results[k] = result
+            outputs.append(results[: part.rows.shape[1]].ravel())
+            entries.append(results[part.rows.shape[1] :].ravel())
+        equations = np.bincount(self._rows, np.concatenate(outputs), self.size)
+        data = np.concatenate(entries)[self._kept]
+        return equations, sparse.csc_array((data, self._entries), shape=(self.size, self.size))
+
+    def _part(self, term: Term) -> Part:
+        slack, control = self.slack, term.inputs - self.first_slack
+        is_control = control[0] >= 0
+        inputs = np.where(is_control, control + self.size, term.inputs)
+        parameters, moves = term.parameters, np.zeros(len(inputs), dtype=bool)
+        moved = []
+        for k in np.flatnonzero(is_control).tolist():
+            shift, gain = slack.shift[control[:, k]], slack.gain[control[:, k]]
+            if shift.any() or gain.any():
+                moved.append(k)
+                moves |= (shift != 0) | (gain != 0)
+                parameters = np.column_stack([parameters, shift, gain])
+        unknown = np.flatnonzero(~is_control).tolist()
+        columns = inputs
+        if moved:
+            unknown.append(inputs.shape[1])
+            at = self.first_slack + slack.island[control[:, moved[0]]]
+            columns = np.column_stack([inputs, np.where(moves, at, -1)])
+            inputs = np.column_stack([inputs, at])
+        formula, entries = _recorded(
+            term.law, inputs.shape[1], parameters.shape[1], tuple(moved), tuple(unknown)
+        )
+        outputs, arguments = [e[0] for e in entries], [e[1] for e in entries]
+        return Part(
+            formula, inputs, parameters, term.rows, term.rows[:, outputs], columns[:, arguments]
+        )
+
+
+@lru_cache(maxsize=256)
+def _recorded(
+    law: Law, inputs: int, parameters: int, moved: tuple[int, ...], unknown: tuple[int, ...]
+) -> tuple[Formula, list[tuple[int, int]]]:
+    def with_slack(*arguments: Any) -> Sequence[Any]:
+        own, slack = list(arguments[: inputs - 1]), arguments[inputs - 1]
+        extra = len(arguments) - 2 * len(moved)
+        for k, shift, gain in zip(moved, arguments[extra::2], arguments[extra + 1 :: 2], strict=True):
+            own[k] = move(own[k], slack, shift, gain)
+        return law(*own, *arguments[inputs:extra])
+
+    return record_with_derivatives(with_slack if moved else law, inputs + parameters, unknown)

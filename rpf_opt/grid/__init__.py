@@ -1,0 +1,1 @@
+"""A case: its components and their currents, its cycles and its residual."""

@@ -1,0 +1,216 @@
+"""A grid with its set points, and the edits that make a changed copy of it."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from rpf_opt.errors import InputError, listing, require_finite, require_positive
+from rpf_opt.grid import columns as c
+from rpf_opt.grid import tables, topology
+from rpf_opt.grid.injectors import Injector, Placed, place
+
+CONSTANT_POWER = (0.0, 0.0, 1.0, 0.0, 0.0, 1.0, 0.0, 0.0)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Case:
+    """A grid. It never changes: each edit returns a copy. Make one with `load_case`."""
+
+    name: str
+    data: tables.Matrices
+    loaded: np.ndarray  # per bus row: whether its load is a control, even while it is zero
+    load_model: np.ndarray  # per bus row: six ZIP shares and two frequency gains
+    injectors: tuple[Placed, ...] = ()
+    stored_cycles: np.ndarray | None = None  # the basis of a dataset or surrogate
+    credit: str = ""
+
+    def __post_init__(self) -> None:
+        try:
+            _ = self.islands
+        except InputError as error:
+            raise InputError(f"{self.name}: {error}") from None
+
+    def __repr__(self) -> str:
+        return (
+            f"<Case {self.name}: {len(self.buses)} buses, {len(self.branches)} branches, "
+            f"{len(self.generators)} generators, {len(self.loads)} loads>"
+        )
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Case":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Case, tuple(getattr(self, field.name) for field in fields(self))
+
+    @property
+    def base_mva(self) -> float:
+        return self.data.base_mva
+
+    @cached_property
+    def buses(self) -> tables.Buses:
+        return tables.make_buses(self.data)
+
+    @cached_property
+    def generators(self) -> tables.Generators:
+        return tables.make_generators(self.data, self.buses)
+
+    @cached_property
+    def loads(self) -> tables.Loads:
+        return tables.make_loads(self.data, self.buses, self.loaded, self.load_model)
+
+    @cached_property
+    def branches(self) -> tables.Branches:
+        return tables.make_branches(self.data, self.buses)
+
+    @cached_property
+    def islands(self) -> topology.Islands:
+        return topology.find_islands(self.buses, self.branches, self.generators)
+
+    @cached_property
+    def forest(self) -> topology.Forest:
+        return topology.grow_forest(self.branches, self.islands)
+
+    @cached_property
+    def cycles(self) -> sparse.csr_array:
+        """The cycle basis: a row per cycle, +1 or -1 for each branch along or against it."""
+        if self.stored_cycles is not None:
+            return topology.cycle_matrix(self.stored_cycles, len(self.branches))
+        return topology.find_cycles(self.branches, self.forest)
+
+    @property
+    def controls(self) -> np.ndarray:
+        """A new array of gen_p, gen_vref, load_p, load_q, then the injectors' controls."""
+        own = [value for injector in self.injectors for value in injector.controls.values()]
+        gens, loads = self.generators, self.loads
+        return np.concatenate([gens.p, gens.vref, loads.p, loads.q, own])
+
+    @property
+    def control_names(self) -> list[str]:
+        return [
+            *(f"{kind}[{g}]" for kind in ("gen_p", "gen_vref") for g in self.generators.number),
+            *(f"{kind}[{bus}]" for kind in ("load_p", "load_q") for bus in self.loads.number),
+            *(f"{each.name}.{key}" for each in self.injectors for key in each.controls),
+        ]
+
+    @property
+    def voltage_names(self) -> list[str]:
+        magnitudes = [f"vm[{bus}]" for bus in self.buses.number]
+        return magnitudes + [f"phi[{branch}]" for branch in self.branches.number]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The matrices as a PYPOWER dict, without injectors or load models, to edit and reload."""
+        names = ("bus", "gen", "branch", "gencost", "branch_g", "k_v")
+        matrices = {name: getattr(self.data, name).copy() for name in names}
+        kept = {name: matrix for name, matrix in matrices.items() if matrix.size}
+        return {"version": "2", "baseMVA": self.base_mva, **kept}
+
+    def scale_loads(self, factor: float | Mapping[int, float]) -> "Case":
+        """Multiply P and Q of every load, or of the loads in `{bus: factor}`."""
+        if not isinstance(factor, Mapping):
+            factor = dict.fromkeys(self.loads.number.tolist(), factor)
+        factors = [require_finite("a load's factor", value) for value in factor.values()]
+        bus = self.data.bus.copy()
+        bus[self._load_rows(factor), c.PD : c.QD + 1] *= np.array(factors)[:, None]
+        return replace(self, data=replace(self.data, bus=bus))
+
+    def with_k_v(self, k_v: float | Sequence[float] | Mapping[int, float]) -> "Case":
+        """Set K_V: one value for all, one for each generator in service, or `{generator: K_V}`."""
+        numbers = self.generators.number.tolist()
+        if not isinstance(k_v, Mapping):
+            values = np.ravel(k_v).tolist() * (1 if np.ndim(k_v) else len(numbers))
+            if len(values) != len(numbers):
+                raise InputError(f"{len(values)} values of K_V for {len(numbers)} generators")
+            k_v = dict(zip(numbers, values, strict=True))
+        given = self.data.k_v.copy()
+        for generator, value in k_v.items():
+            self.require("generator", generator)
+            given[int(generator) - 1] = require_positive(f"K_V of generator {generator}", value)
+        return replace(self, data=replace(self.data, k_v=given))
+
+    def without_branch(self, branch: int) -> "Case":
+        """Take a branch out of service. The others keep their numbers."""
+        self.require("branch", branch)
+        matrix = self.data.branch.copy()
+        matrix[int(branch) - 1, c.BR_STATUS] = 0
+        return replace(self, data=replace(self.data, branch=matrix), stored_cycles=None)
+
+    def without_generator(self, generator: int) -> "Case":
+        """Take a generator out of service. The others keep their numbers."""
+        self.require("generator", generator)
+        matrix = self.data.gen.copy()
+        matrix[int(generator) - 1, c.GEN_STATUS] = 0
+        return replace(self, data=replace(self.data, gen=matrix))
+
+    def with_injector(self, injector: Injector, *, bus: int, name: str) -> "Case":
+        """Add a component. Its controls are named `name.control` and follow the others."""
+        self.require("bus", bus)
+        if not isinstance(name, str) or not name.isidentifier():
+            raise InputError(f"an injector's name must be a Python identifier, not {name!r}")
+        if any(name == each.name for each in self.injectors):
+            raise InputError(f"{self.name} already has an injector named {name}")
+        return replace(self, injectors=(*self.injectors, place(injector, name, int(bus))))
+
+    def with_zip_loads(
+        self,
+        p: Sequence[float],
+        q: Sequence[float] | None = None,
+        *,
+        buses: Iterable[int] | None = None,
+    ) -> "Case":
+        """Split loads into constant (impedance, current, power) shares. `q` defaults to `p`."""
+        model, rows = self.load_model.copy(), self._load_rows(buses)
+        for start, shares in ((0, p), (3, p if q is None else q)):
+            if np.shape(shares) != (3,) or not abs(sum(shares) - 1) < 1e-9:
+                raise InputError(f"ZIP shares must be three numbers that sum to 1, not {shares}")
+            model[rows, start : start + 3] = shares
+        return replace(self, load_model=model)
+
+    def with_frequency_loads(
+        self, p: float, q: float = 0.0, *, buses: Iterable[int] | None = None
+    ) -> "Case":
+        """In a quasi-steady state, multiply P by `1 + p * (frequency - 1)`, and Q likewise."""
+        model = self.load_model.copy()
+        model[self._load_rows(buses), 6:] = require_finite("p", p), require_finite("q", q)
+        return replace(self, load_model=model)
+
+    @cached_property
+    def _positions(self) -> dict[str, dict[int, int]]:
+        groups: dict[str, Any] = {
+            "bus": self.buses,
+            "branch": self.branches,
+            "generator": self.generators,
+            "load": self.loads,
+        }
+        return {
+            kind: {number: k for k, number in enumerate(table.number.tolist())}
+            for kind, table in groups.items()
+        }
+
+    def require(self, kind: str, number: Any) -> int:
+        """The position of a bus, branch, generator or load, which must be in service."""
+        known = self._positions[kind]
+        try:
+            return known[None if isinstance(number, bool) else number]  # type: ignore[index]
+        except (KeyError, TypeError):
+            what = "load at bus" if kind == "load" else kind
+            raise InputError(
+                f"{self.name} has no {what} {number} in service; it has {listing(known)}"
+            ) from None
+
+    def _load_rows(self, buses: Iterable[int] | None) -> np.ndarray:
+        rows = tables.live_bus_rows(self.data)[self.loads.bus]
+        return rows if buses is None else rows[[self.require("load", bus) for bus in buses]]
+
+
+def case_from_matrices(name: str, data: tables.Matrices, credit: str = "") -> Case:
+    loaded = (data.bus[:, [c.PD, c.QD]] != 0).any(axis=1)
+    return Case(name, data, loaded, np.tile(CONSTANT_POWER, (len(loaded), 1)), credit=credit)
+
+
+def require_case(case: Any) -> None:
+    if not isinstance(case, Case):
+        raise InputError(f"expected a case from load_case(...), not {type(case).__name__}")

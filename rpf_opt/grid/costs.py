@@ -1,0 +1,53 @@
+"""Generators' costs in $/h, as functions of power in p.u."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from rpf_opt.grid import columns as c
+from rpf_opt.grid.case import Case
+
+
+@dataclass(frozen=True)
+class Cost:
+    """The largest of some polynomials: one for a polynomial cost, or a line for each segment."""
+
+    quantity: str  # "gen_p" or "gen_q"
+    position: int
+    pieces: tuple[tuple[float, ...], ...]  # coefficients, the constant first
+
+    def piece_values(self, power: Any) -> list[Any]:
+        return [
+            sum(a * (power**k if k > 1 else power) for k, a in enumerate(piece) if k and a)
+            + piece[0]
+            for piece in self.pieces
+        ]
+
+
+@lru_cache(maxsize=32)
+def costs(case: Case) -> tuple[Cost, ...]:
+    gencost, rows = case.data.gencost, len(case.data.gen)
+    return tuple(
+        Cost(quantity, position, _pieces(gencost[first + number - 1], case.base_mva))
+        for quantity, first in (("gen_p", 0), ("gen_q", rows))
+        if first < len(gencost)
+        for position, number in enumerate(case.generators.number)
+    )
+
+
+def total_cost(case: Case, gen_p: np.ndarray, gen_q: np.ndarray) -> float:
+    power = {"gen_p": gen_p.tolist(), "gen_q": gen_q.tolist()}
+    return float(sum(max(k.piece_values(power[k.quantity][k.position])) for k in costs(case)))
+
+
+def _pieces(row: np.ndarray, base_mva: float) -> tuple[tuple[float, ...], ...]:
+    count = int(row[c.NCOST])
+    if row[c.MODEL] == c.POLYNOMIAL:
+        coefficients = row[c.COST : c.COST + count][::-1] * base_mva ** np.arange(count)
+        return (tuple(coefficients.tolist()) or (0.0,),)
+    power, cost = row[c.COST : c.COST + 2 * count].reshape(-1, 2).T
+    slopes = np.diff(cost) / np.diff(power)
+    offsets = cost[:-1] - slopes * power[:-1]
+    return tuple(zip(offsets.tolist(), (slopes * base_mva).tolist(), strict=True))

@@ -1,0 +1,74 @@
+"""Operating limits, and how far a point lies beyond them."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rpf_opt.grid.case import Case
+from rpf_opt.grid.residual import flows, generator_q
+from rpf_opt.grid.terms import wiring
+
+
+class Limit(NamedTuple):
+    low: np.ndarray
+    high: np.ndarray
+
+
+class Violation(NamedTuple):
+    quantity: str
+    element: int
+    value: float
+    limit: float
+
+    @property
+    def excess(self) -> float:
+        return abs(self.value - self.limit)
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """Bounds on vm, phi, gen_p, gen_q and each branch's flow, by those names."""
+
+    bounds: dict[str, Limit]
+    on_current: bool = False
+
+
+def case_limits(case: Case, on_current: bool = False) -> Limits:
+    buses, gens, branches = case.buses, case.generators, case.branches
+    bounds = {
+        "vm": Limit(buses.vm_min, buses.vm_max),
+        "phi": Limit(branches.phi_min, branches.phi_max),
+        "gen_p": Limit(gens.p_min, gens.p_max),
+        "gen_q": Limit(gens.q_min, gens.q_max),
+        "flow": Limit(-branches.rating, branches.rating),
+    }
+    return Limits(bounds, on_current)
+
+
+def branch_loads(case: Case, voltages: np.ndarray, on_current: bool = False) -> np.ndarray:
+    """Apparent power, or current, at the more loaded end of each branch."""
+    p_from, q_from, p_to, q_to = flows(case, voltages)
+    ends = np.array([np.hypot(p_from, q_from), np.hypot(p_to, q_to)])
+    if on_current:
+        ends /= voltages[[case.branches.from_bus, case.branches.to_bus]]
+    return ends.max(axis=0)
+
+
+def violations(case: Case, values: np.ndarray, limits: Limits, tolerance: float) -> list[Violation]:
+    """Each limit that (voltages, states, controls) exceeds by more than `tolerance`."""
+    wires, n = wiring(case), len(case.buses)
+    gens, branches = case.generators.number, case.branches.number
+    quantities = {
+        "vm": (case.buses.number, values[:n]),
+        "phi": (branches, values[n : wires.voltages]),
+        "gen_p": (gens, values[wires.voltages + wires.states :][: len(gens)]),
+        "gen_q": (gens, generator_q(case, values)),
+        "flow": (branches, branch_loads(case, values, limits.on_current)),
+    }
+    found = []
+    for name, (elements, actual) in quantities.items():
+        nearest = np.clip(actual, *limits.bounds[name])
+        for k in np.flatnonzero(np.abs(actual - nearest) > tolerance):
+            found.append(Violation(name, int(elements[k]), float(actual[k]), float(nearest[k])))
+    return found

@@ -1,0 +1,154 @@
+"""Follow the statements of a MATPOWER `.m` file to the fields that it defines."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rpf_opt.grid.reading.expressions import Parser, Scope, UnsupportedError
+from rpf_opt.grid.reading.statements import MAX_NESTING, ScriptError, Statement, split_statements
+
+MAX_STATEMENTS = 100_000
+
+# What each of MATPOWER's index functions returns, in the order in which it returns it.
+_INDEX_NAMES = {
+    "idx_bus": "PQ PV REF NONE BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN "
+    "LAM_P LAM_Q MU_VMAX MU_VMIN",
+    "idx_brch": "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS PF QF PT QT "
+    "MU_SF MU_ST ANGMIN ANGMAX MU_ANGMIN MU_ANGMAX",
+    "idx_gen": "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN MU_PMAX MU_PMIN MU_QMAX "
+    "MU_QMIN PC1 PC2 QC1MIN QC1MAX QC2MIN QC2MAX RAMP_AGC RAMP_10 RAMP_30 RAMP_Q APF",
+    "idx_cost": "PW_LINEAR POLYNOMIAL MODEL STARTUP SHUTDOWN NCOST COST",
+}
+_INDEX_VALUES = {
+    "idx_bus": [*range(1, 5), *range(1, 18)],
+    "idx_brch": [*range(1, 12), *range(14, 20), 12, 13, 20, 21],
+    "idx_gen": [*range(1, 11), *range(22, 26), *range(11, 22)],
+    "idx_cost": [1, 2, *range(1, 6)],
+}
+_HEADER = re.compile(r"function\s+([A-Za-z]\w*)\s*=|function\s*\[\s*([A-Za-z]\w*)\s*\]\s*=")
+_UNPACKING = re.compile(r"\[([\w\s,~]*)\]\s*=\s*(idx_\w+)\s*(?:\(\s*\))?")
+_ASSIGNMENT = re.compile(r"([A-Za-z][\w.]*+)\s*+(\([^=]*\)|\{[^=]*\})?\s*=(?!=)")
+_REACHES_OUT = re.compile(r"\b(?:eval|evalc|evalin|assignin|feval|run|load)\s*\(")
+_PRINTS = ("disp", "fprintf", "warning")
+_LOOPS = ("for", "parfor", "while", "switch", "try")
+_ENDS = ("end", "endif", "endfor", "endwhile", "endswitch", "endfunction", "end_try_catch")
+
+
+@dataclass
+class _Branching:
+    line: int
+    running: bool
+    decided: bool
+
+
+def read_script(text: str) -> tuple[dict[str, Any], dict[str, list[int]]]:
+    """The case's fields, and the line of each row of its matrices.
+
+    A field that could not be worked out holds the error that says why.
+    """
+    scope, lines = Scope(), dict[str, list[int]]()
+    prefix: str | None = None
+    open_blocks: list[_Branching] = []
+    for count, statement in enumerate(split_statements(text)):
+        if count >= MAX_STATEMENTS:
+            raise ScriptError(statement.line, f"past the limit of {MAX_STATEMENTS:,} statements")
+        word = re.split(r"\W", statement.text[:20], maxsplit=1)[0]
+        if word == "function":
+            if count:
+                break  # a local function; any call to it has been refused
+            header = _HEADER.match(statement.text)
+            prefix = f"{header[1] or header[2]}." if header else ""
+            if header and prefix not in text:
+                raise ScriptError(statement.line, f"{prefix[:-1]} has no fields; is it a case?")
+        elif _steer(word, statement, scope, open_blocks):
+            continue
+        elif word == "return":
+            open_blocks.clear()
+            break
+        else:
+            _run(word, statement, scope, lines, prefix or "mpc.")
+    if open_blocks:
+        raise ScriptError(open_blocks[-1].line, "this block has no end")
+    if prefix is None:
+        prefix = "mpc." if any(name.startswith("mpc.") for name in scope.values) else ""
+
+    def fields(named: dict[str, Any]) -> dict[str, Any]:
+        return {k.removeprefix(prefix): v for k, v in named.items() if k.startswith(prefix)}
+
+    return fields(scope.values), fields(lines)
+
+
+def _steer(word: str, statement: Statement, scope: Scope, blocks: list[_Branching]) -> bool:
+    """Follow if, elseif, else and end. Return whether there is nothing more to do."""
+
+    def holds() -> bool:
+        value = Parser(Statement(statement.line, statement.text[len(word) :]), scope).rest()
+        return bool(np.size(value) and np.all(value))
+
+    running = all(block.running for block in blocks)
+    if word == "if" or (word in _LOOPS and not running):
+        taken = running and holds()
+        blocks.append(_Branching(statement.line, taken, taken or not running))
+        if len(blocks) > MAX_NESTING:
+            raise ScriptError(statement.line, f"nested deeper than the limit of {MAX_NESTING}")
+    elif blocks and (word == "elseif" or statement.text == "else"):
+        block = blocks[-1]
+        block.running = not block.decided and (word == "else" or holds())
+        block.decided |= block.running
+    elif word == "else":
+        raise ScriptError(statement.line, "put what follows `else` on a line of its own")
+    elif statement.text in _ENDS:
+        del blocks[-1:]
+    else:
+        return not running
+    return True
+
+
+def _run(
+    word: str, statement: Statement, scope: Scope, lines: dict[str, list[int]], prefix: str
+) -> None:
+    text = statement.text
+    refusal = ScriptError(
+        statement.line,
+        f"this statement could change the case and is not supported: {text[:50].splitlines()[0]!r}"
+        "; run the file in MATPOWER and write the result with savecase",
+    )
+    if _REACHES_OUT.search(text):
+        raise refusal
+    if text == "define_constants":
+        for function, names in _INDEX_NAMES.items():
+            scope.values.update(zip(names.split(), map(float, _INDEX_VALUES[function]), strict=True))
+    elif (unpacking := _UNPACKING.fullmatch(text)) and unpacking[2] in _INDEX_VALUES:
+        targets = unpacking[1].replace(",", " ").split()
+        scope.values.update(zip(targets, map(float, _INDEX_VALUES[unpacking[2]]), strict=False))
+    elif (target := _ASSIGNMENT.match(text)) and f"{target[1]}." != prefix:
+        try:
+            _assign(Parser(statement, scope), lines)
+        except UnsupportedError as error:
+            scope.values[target[1]] = error
+    elif word not in _PRINTS:
+        raise refusal
+
+
+def _assign(parser: Parser, lines: dict[str, list[int]]) -> None:
+    name, values = parser.name(), parser.scope.values
+    if parser.take("="):
+        values[name] = parser.rest()
+        lines[name] = parser.row_lines
+        return
+    matrix = parser.lookup(name).astype(float)
+    parser.spend(matrix.size)
+    if not parser.take("("):
+        raise parser.unsupported()
+    place = parser.indices(matrix)
+    if not parser.take("="):
+        raise parser.unsupported()
+    value, shape = parser.rest(), (place[0].size, place[1].size)
+    if isinstance(value, str) or not (
+        value.size == 1 or np.squeeze(value).shape == tuple(n for n in shape if n != 1)
+    ):
+        raise parser.unsupported("the two sides of this assignment differ in size")
+    matrix[place] = value.item() if value.size == 1 else value.reshape(shape)
+    values[name] = matrix

@@ -1,0 +1,243 @@
+"""From loose fields to checked matrices. Each refusal names its line or element."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from rpf_opt.errors import CaseWarning, InputError, listing
+from rpf_opt.grid import columns as c
+from rpf_opt.grid.tables import Matrices
+
+_NOT_MODELLED = {
+    "dcline": "DC lines, which MATPOWER also ignores unless they are switched on",
+    "reserves": "reserve requirements",
+    "if": "interface flow limits",
+    "softlims": "soft limits",
+    "A": "extra linear constraints",
+    "N": "extra costs",
+    "user_constraints": "extra nonlinear constraints",
+    "userfcn": "callbacks",
+}
+_REFUSED = {
+    **dict.fromkeys(("bus3p", "buslink", "line3p"), "three-phase elements"),
+    **dict.fromkeys(("svc", "tcsc", "ssc", "vsc"), "FACTS devices"),
+    **dict.fromkeys(("bus_dc", "branch_dc", "busdc", "convdc", "dcbus", "dcconv"), "a DC grid"),
+    **{f"branch_{part}_asym": "asymmetric branches" for part in "rxgb"},
+}
+_LABELS = {
+    *("version", "baseMVA", "bus", "gen", "branch", "gencost", "k_v", "branch_g", "areas"),
+    *("gentype", "genfuel", "dclinecost", "internal", "order", "success", "et", "f", "iterations"),
+    *("name", "casename", "comments", "source_dc", "obj", "x", "mu", "var", "nle", "nli", "lin"),
+}
+
+
+@dataclass
+class _Source:
+    name: str
+    fields: Mapping[str, Any]
+    lines: Mapping[str, list[int]]
+
+    def matrix(self, key: str) -> np.ndarray:
+        value = self.fields.get(key)
+        if isinstance(value, Exception):
+            raise InputError(f"{self.name}, {value}")
+        try:
+            array = np.asarray([] if value is None else value)
+            if np.iscomplexobj(array):
+                if array.imag.any():
+                    raise TypeError
+                array = array.real
+            if array.ndim > 2:
+                raise TypeError
+            return np.array(array, dtype=np.float64, ndmin=2)
+        except (TypeError, ValueError):
+            lengths = [np.size(row) for row in value] if isinstance(value, list) else []
+            short = f"; row {np.argmin(lengths) + 1} is short" if len(set(lengths)) > 1 else ""
+            raise InputError(f"{self.name}: {key} is not a matrix of real numbers{short}") from None
+
+    def table(self, key: str, least: int, width: int) -> np.ndarray:
+        if key not in self.fields:
+            raise InputError(f"{self.name}: there is no {key} matrix; is it a MATPOWER case?")
+        matrix = self.matrix(key)
+        if not matrix.size:
+            if key == "branch":
+                return np.zeros((0, width))
+            raise InputError(f"{self.name}: the {key} matrix is empty")
+        if matrix.shape[1] < least:
+            self.refuse(key, np.array([True]), f"has {matrix.shape[1]} columns but needs {least}")
+        return np.pad(matrix[:, :width], ((0, 0), (0, max(0, width - matrix.shape[1]))))
+
+    def refuse(self, key: str, bad: np.ndarray, reason: str, *values: np.ndarray) -> None:
+        """Raise for the first row that is `bad`, with its `values` put into `reason`."""
+        if not bad.any():
+            return
+        row, lines = int(np.argmax(bad)), self.lines.get(key, [])
+        line = f", line {lines[row]}" if row < len(lines) else ""
+        element = {"gen": "generator", "branch": "branch"}.get(key, f"{key} row")
+        reason = reason.format(*(f"{column[row]:.10g}" for column in values))
+        raise InputError(f"{self.name}{line}: {element} {row + 1} {reason}")
+
+    def require_numbers(
+        self, key: str, matrix: np.ndarray, live: np.ndarray, finite: list[int], limits: list[int]
+    ) -> None:
+        for column in sorted(finite + limits):
+            values = matrix[:, column]
+            bad = ~np.isfinite(values) if column in finite else np.isnan(values)
+            self.refuse(key, bad & live, f"has NaN or Inf in column {column + 1}")
+
+    def require_order(
+        self, key: str, live: np.ndarray, name: str, low: np.ndarray, high: np.ndarray
+    ) -> None:
+        bad = (low > high) | (low == np.inf) | (high == -np.inf)
+        self.refuse(key, live & bad, f"has {name}min {{}} above {name}max {{}}", low, high)
+
+    def warn(self, message: str) -> None:
+        warnings.warn(f"{self.name}: {message}", CaseWarning, stacklevel=5)
+
+
+def checked_matrices(
+    name: str, fields: Mapping[str, Any], lines: Mapping[str, list[int]] | None = None
+) -> Matrices:
+    source = _Source(name, fields, lines or {})
+    _report_extras(source)
+    bus = _buses(source)
+    base = source.matrix("baseMVA")
+    if base.size != 1 or not 0 < base.item() < np.inf:
+        raise InputError(f"{name}: baseMVA must be one number above 0")
+    gen, branch = _generators(source, bus), _branches(source, bus)
+    k_v = _per_row(source, "k_v", len(gen), np.nan)
+    source.refuse("gen", (k_v <= 0) | np.isinf(k_v), "needs a finite k_v above 0, not {}", k_v)
+    branch_g = _per_row(source, "branch_g", len(branch), 0.0)
+    source.refuse("branch", ~np.isfinite(branch_g), "has a branch_g that is NaN or Inf")
+    return Matrices(base.item(), bus, gen, branch, _costs(source, gen), branch_g, k_v)
+
+
+def _report_extras(source: _Source) -> None:
+    version = source.fields.get("version", "2")
+    if str(np.ravel(version)[0] if np.size(version) else "2") not in ("1", "2", "1.0", "2.0"):
+        raise InputError(f"{source.name}: only versions 1 and 2 are known, not {version}")
+    present, unknown = {}, []
+    for key, value in source.fields.items():
+        if sparse.issparse(value) or not isinstance(value, np.ndarray | list) or np.size(value):
+            present[str(key).partition(".")[0]] = value
+    for key, value in present.items():
+        if key in _REFUSED and (not key.endswith("asym") or np.any(value)):
+            raise InputError(f"{source.name}: {key} holds {_REFUSED[key]}, which we do not model")
+        if key in _NOT_MODELLED:
+            source.warn(f"{key} is left out: it holds {_NOT_MODELLED[key]}")
+        elif key not in _LABELS and key not in _REFUSED and not key.startswith("_"):
+            table = isinstance(value, np.ndarray) and value.dtype.kind == "f" and value.size > 1
+            unknown += [key] * table
+    if unknown:
+        source.warn(f"left out, as their meaning is unknown: {listing(unknown)}")
+
+
+def _per_row(source: _Source, key: str, rows: int, default: float) -> np.ndarray:
+    values = source.matrix(key).ravel()
+    if values.size not in (0, rows):
+        raise InputError(f"{source.name}: {key} has {values.size} values for {rows} rows")
+    return values if values.size else np.full(rows, default)
+
+
+def _buses(source: _Source) -> np.ndarray:
+    bus = source.table("bus", c.BUS_WIDTH, c.BUS_WIDTH)
+    number, kind = bus[:, c.BUS_I], bus[:, c.BUS_TYPE]
+    whole = (number >= 0) & (number < 2**53) & (number == np.round(number))
+    source.refuse("bus", ~whole, "has the number {}, which is not a whole number from 0", number)
+    repeated = np.ones(len(bus), dtype=bool)
+    repeated[np.unique(number, return_index=True)[1]] = False
+    source.refuse("bus", repeated, "repeats bus {}", number)
+    known = np.isin(kind, (c.PQ, c.PV, c.REF, c.ISOLATED))
+    source.refuse("bus", ~known, "(bus {}) has type {}, not 1 to 4", number, kind)
+    live = kind != c.ISOLATED
+    if not live.any():
+        raise InputError(f"{source.name}: every bus is isolated (type 4)")
+    source.require_numbers("bus", bus, live, [c.PD, c.QD, c.GS, c.BS, c.VM, c.VA], [c.VMAX, c.VMIN])
+    source.require_order("bus", live, "V", bus[:, c.VMIN], bus[:, c.VMAX])
+    return bus
+
+
+def _attached(source: _Source, key: str, ends: np.ndarray, bus: np.ndarray) -> np.ndarray:
+    """Whether each end is at a bus in service."""
+    numbers = bus[:, c.BUS_I]
+    source.refuse(key, ~np.isin(ends, numbers), "is at unknown bus {}", ends)
+    return np.isin(ends, numbers[bus[:, c.BUS_TYPE] != c.ISOLATED])
+
+
+def _generators(source: _Source, bus: np.ndarray) -> np.ndarray:
+    gen = source.table("gen", c.PMIN + 1, c.GEN_WIDTH)
+    if _is_version_1(source):
+        gen[:, c.PC1 :] = 0  # there, later columns hold results
+    live = _attached(source, "gen", gen[:, c.GEN_BUS], bus) & ~(gen[:, c.GEN_STATUS] <= 0)
+    finite = [c.PG, c.QG, c.VG, c.GEN_STATUS, *range(c.PC1, c.QC2MAX + 1)]
+    source.require_numbers("gen", gen, live, finite, [c.QMAX, c.QMIN, c.PMAX, c.PMIN])
+    source.require_order("gen", live, "P", gen[:, c.PMIN], gen[:, c.PMAX])
+    source.require_order("gen", live, "Q", gen[:, c.QMIN], gen[:, c.QMAX])
+    source.refuse("gen", live & (gen[:, c.VG] <= 0), "has the voltage set point {}", gen[:, c.VG])
+    backwards = live & (gen[:, c.PC1] > gen[:, c.PC2])
+    source.refuse("gen", backwards, "has a capability curve with Pc1 above Pc2")
+    return gen
+
+
+def _branches(source: _Source, bus: np.ndarray) -> np.ndarray:
+    branch = source.table("branch", c.BR_STATUS + 1, c.BRANCH_WIDTH)
+    if _is_version_1(source):
+        branch[:, c.ANGMIN :] = 0
+    live = branch[:, c.BR_STATUS] != 0
+    for column in (c.F_BUS, c.T_BUS):
+        live &= _attached(source, "branch", branch[:, column], bus)
+    finite = [c.BR_R, c.BR_X, c.BR_B, c.TAP, c.SHIFT, c.BR_STATUS]
+    source.require_numbers("branch", branch, live, finite, [c.RATE_A, c.ANGMIN, c.ANGMAX])
+    start, end, rating = branch[:, c.F_BUS], branch[:, c.T_BUS], branch[:, c.RATE_A]
+    shorted = live & (np.hypot(branch[:, c.BR_R], branch[:, c.BR_X]) < 1e-100)
+    reason = "(bus {} to {}) has zero impedance; give it a small reactance or merge the buses"
+    source.refuse("branch", shorted, reason, start, end)
+    source.refuse("branch", live & (start == end), "joins bus {} to itself", start)
+    source.refuse("branch", live & (rating < 0), "has the negative rating {}", rating)
+    source.require_order("branch", live, "ang", branch[:, c.ANGMIN], branch[:, c.ANGMAX])
+    return branch
+
+
+def _is_version_1(source: _Source) -> bool:
+    return str(np.ravel(source.fields.get("version", "2"))[:1]) in ("['1']", "[1]", "[1.]")
+
+
+def _costs(source: _Source, gen: np.ndarray) -> np.ndarray:
+    cost = source.matrix("gencost")
+    if not cost.size:
+        return np.zeros((0, c.COST))
+    if len(cost) not in (len(gen), 2 * len(gen)):
+        raise InputError(
+            f"{source.name}: gencost has {len(cost)} rows for {len(gen)} generators; "
+            "it needs one for each, or two with reactive costs"
+        )
+    cost = source.table("gencost", c.COST, cost.shape[1])
+    model, count = cost[:, c.MODEL], cost[:, c.NCOST]
+    live = np.resize(gen[:, c.GEN_STATUS] > 0, len(cost))
+    piecewise = model == c.PIECEWISE
+    unknown = live & ~piecewise & (model != c.POLYNOMIAL)
+    source.refuse("gencost", unknown, "has model {}, not 1 or 2", model)
+    width = count * (1 + piecewise)
+    fits = (count == np.round(count)) & (count >= 2 * piecewise) & (c.COST + width <= cost.shape[1])
+    source.refuse("gencost", live & ~fits, "does not hold the NCOST = {} that it states", count)
+    used = np.arange(cost.shape[1] - c.COST) < width[:, None]
+    broken = (used & ~np.isfinite(cost[:, c.COST :])).any(axis=1)
+    source.refuse("gencost", live & broken, "has NaN or Inf")
+    concave = []
+    for row in np.flatnonzero(live & piecewise):
+        power, dollars = cost[row, c.COST : c.COST + int(width[row])].reshape(-1, 2).T
+        if (np.diff(power) <= 0).any():
+            source.refuse("gencost", np.arange(len(cost)) == row, "has points out of order")
+        slopes = np.diff(dollars) / np.diff(power)
+        if (np.diff(slopes) < -1e-4 * np.abs(slopes).max()).any():
+            concave.append(row + 1)
+    if concave:
+        source.warn(
+            f"gencost row {listing(concave)} is not convex; "
+            "as in MATPOWER, the highest of its lines is taken"
+        )
+    return cost

@@ -1,0 +1,112 @@
+"""The Kirchhoff residual and the powers at given voltages, on NumPy arrays."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from rpf_opt.errors import InputError
+from rpf_opt.grid import currents
+from rpf_opt.grid.case import Case, require_case
+from rpf_opt.grid.formula import record_with_derivatives
+from rpf_opt.grid.terms import Term, wiring
+from rpf_opt.grid.vectors import as_rows
+
+_VALUES_PER_CHUNK = 100_000  # keeps the intermediate arrays in cache
+_derivatives = lru_cache(maxsize=64)(record_with_derivatives)
+
+
+def residual(case: Case, voltages: Any, controls: Any) -> np.ndarray:
+    """Re KCL of each bus, Im KCL of each bus, then KVL of each cycle, in p.u. of current.
+
+    Each argument is one vector or one row per condition. `0.5 * (r**2).sum(axis=-1)` is rho.
+    """
+    require_case(case)
+    v = as_rows(voltages, case.voltage_names, "voltages")
+    u = as_rows(controls, case.control_names, "controls")
+    if v.ndim == u.ndim == 2 and len(v) != len(u):
+        raise InputError(f"{len(v)} rows of voltages but {len(u)} rows of controls")
+    if v.size and v[..., : len(case.buses)].min() <= 0:
+        raise InputError("voltage magnitudes must be above 0")
+    count = len(v) if v.ndim == 2 else len(np.atleast_2d(u))
+    vs, us = (np.broadcast_to(a, (count, a.shape[-1])) for a in (v, u))
+    size = wiring(case).residuals
+    result = np.empty((count, size))
+    step = max(1, _VALUES_PER_CHUNK // size)
+    for first in range(0, count, step):
+        part = slice(first, first + step)
+        states = steady_states(case, vs[part], us[part])
+        if np.isnan(states).any():
+            raise InputError("a dynamic injector has no steady state at these voltages")
+        result[part] = equations(case, np.hstack([vs[part], states, us[part]]))[:, :size]
+    return result if 2 in (v.ndim, u.ndim) else result[0]
+
+
+def term_outputs(term: Term, values: np.ndarray) -> Sequence[Any]:
+    """The law's outputs, each with the term's elements along the last axis."""
+    return term.law(*(values[..., column] for column in term.inputs.T), *term.parameters.T)
+
+
+def equations(case: Case, values: np.ndarray) -> np.ndarray:
+    """The residual, then the states' derivatives, for rows of (voltages, states, controls)."""
+    parts = []
+    for term in wiring(case).terms:
+        shape = (len(values), len(term.rows))
+        parts += [np.broadcast_to(output, shape) for output in term_outputs(term, values)]
+    return (_summation(case) @ np.hstack(parts).T).T
+
+
+@lru_cache(maxsize=32)
+def _summation(case: Case) -> sparse.csr_array:
+    wires = wiring(case)
+    rows = np.concatenate([term.rows.T.ravel() for term in wires.terms])
+    shape = (wires.residuals + wires.states, len(rows))
+    return sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), shape=shape)
+
+
+def steady_states(case: Case, voltages: np.ndarray, controls: np.ndarray) -> np.ndarray:
+    """The states at which every injector is at rest, by Newton's method; NaN where it fails."""
+    wires = wiring(case)
+    if not wires.states:
+        return np.zeros((len(voltages), 0))
+    values = np.hstack([voltages, np.tile(wires.state_guess, (len(voltages), 1)), controls])
+    for term in wires.terms:
+        if term.kind == "injector" and (count := term.rows.shape[1] - 2):
+            own = values[:, term.inputs[0]]
+            values[:, term.inputs[0, 1 : 1 + count]] = _rest(term, own, count)
+    return values[:, wires.voltages : wires.voltages + wires.states]
+
+
+def _rest(term: Term, own: np.ndarray, count: int) -> np.ndarray:
+    formula, entries = _derivatives(term.law, own.shape[1], range(1, 1 + count))
+    states = own[:, 1 : 1 + count]
+    with np.errstate(all="ignore"):
+        for _ in range(50):
+            outputs = np.broadcast_arrays(own[:, 0], *formula(*own.T))[1:]
+            rates = np.column_stack(outputs[2 : 2 + count])
+            resting = np.abs(rates).max(axis=1) < 1e-11
+            if resting.all():
+                break
+            jacobian = np.zeros((len(own), count, count))
+            for (row, column), value in zip(entries, outputs[2 + count :], strict=True):
+                if row >= 2:
+                    jacobian[:, row - 2, column - 1] = value
+            jacobian[~(np.abs(np.linalg.det(jacobian)) > 0)] = np.eye(count)
+            step = np.linalg.solve(jacobian, rates[:, :, None])[:, :, 0]
+            # Short steps keep a rotor angle on the branch where it started.
+            allowed = np.maximum(0.5, 0.5 * np.abs(states))
+            states -= step / np.maximum(1, np.abs(step / allowed).max(axis=1, keepdims=True))
+    return np.where(resting[:, None], states, np.nan)
+
+
+def generator_q(case: Case, values: np.ndarray) -> np.ndarray:
+    injected = term_outputs(wiring(case).term("generator"), values)
+    return currents.injected_power(values[..., case.generators.bus], *injected)[1]
+
+
+def flows(case: Case, voltages: np.ndarray) -> tuple[np.ndarray, ...]:
+    """p_from, q_from, p_to and q_to."""
+    ends = (voltages[..., case.branches.from_bus], voltages[..., case.branches.to_bus])
+    return currents.branch_flows(*ends, term_outputs(wiring(case).term("branch"), voltages))

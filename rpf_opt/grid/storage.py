@@ -1,0 +1,53 @@
+"""A case as plain arrays and JSON values, as datasets and surrogates keep it."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+
+from rpf_opt.grid.case import Case
+from rpf_opt.grid.formula import Formula
+from rpf_opt.grid.injectors import Placed
+from rpf_opt.grid.tables import Matrices
+from rpf_opt.grid.topology import cycle_entries
+
+_MATRICES = [field.name for field in fields(Matrices) if field.name != "base_mva"]
+
+
+def pack_case(case: Case) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The cycle basis and the K_V in use go along, so that later defaults change nothing."""
+    arrays = {name: getattr(case.data, name) for name in _MATRICES}
+    arrays["k_v"] = case.data.k_v.copy()
+    arrays["k_v"][case.generators.number - 1] = case.generators.k_v
+    arrays |= {"loaded": case.loaded, "load_model": case.load_model}
+    arrays["cycles"] = cycle_entries(case.cycles)
+    injectors = [asdict(injector) for injector in case.injectors]
+    header = {"name": case.name, "base_mva": case.base_mva, "credit": case.credit}
+    return header | {"injectors": injectors}, arrays
+
+
+def unpack_case(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Case:
+    matrices = {name: np.asarray(arrays[name], dtype=float) for name in _MATRICES}
+    return Case(
+        name=str(header["name"]),
+        data=Matrices(float(header["base_mva"]), **matrices),
+        loaded=np.asarray(arrays["loaded"], dtype=bool),
+        load_model=np.asarray(arrays["load_model"], dtype=float),
+        injectors=tuple(map(_unpack_injector, header["injectors"])),
+        stored_cycles=np.asarray(arrays["cycles"], dtype=np.int64),
+        credit=str(header["credit"]),
+    )
+
+
+def _unpack_injector(saved: Mapping[str, Any]) -> Placed:
+    law = saved["law"]
+    formula = Formula(
+        int(law["arguments"]),
+        tuple(map(float, law["constants"])),
+        tuple((str(name), int(a), int(b)) for name, a, b in law["steps"]),
+        tuple(map(int, law["outputs"])),
+    )
+    ranges = {key: (float(low), float(high)) for key, (low, high) in saved["ranges"].items()}
+    controls, states = dict(saved["controls"]), dict(saved["states"])
+    return Placed(str(saved["name"]), int(saved["bus"]), controls, ranges, states, formula)

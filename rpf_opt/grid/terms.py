@@ -1,0 +1,110 @@
+"""The wiring of a case: which law reads which values and adds to which equations.
+
+Values lie in one vector: vm, phi, the injectors' states, the controls. Equations lie in another:
+Re KCL, Im KCL, KVL, the states' derivatives. The Pyomo blocks, the array solvers and the
+physics-informed loss are all assembled from these terms.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from rpf_opt.grid import currents
+from rpf_opt.grid.case import CONSTANT_POWER, Case
+from rpf_opt.grid.formula import Law
+from rpf_opt.grid.topology import cycle_admittance
+from rpf_opt.grid.vectors import control_slices
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """`law(*values[inputs[e]], *parameters[e])` adds to the equations `rows[e]`, for each e."""
+
+    kind: str
+    law: Law
+    inputs: np.ndarray
+    parameters: np.ndarray
+    rows: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Wiring:
+    terms: tuple[Term, ...]
+    voltages: int
+    residuals: int
+    state_names: list[str]
+    state_guess: np.ndarray
+    island_of_row: np.ndarray
+
+    @property
+    def states(self) -> int:
+        return len(self.state_names)
+
+    def term(self, kind: str) -> Term:
+        return next(term for term in self.terms if term.kind == kind)
+
+
+@lru_cache(maxsize=32)
+def wiring(case: Case) -> Wiring:
+    buses, gens, loads, branches = case.buses, case.generators, case.loads, case.branches
+    n, voltages = len(buses), len(buses) + len(branches)
+    residuals = 2 * n + case.cycles.shape[0]
+    states = {f"{i.name}.{key}": v for i in case.injectors for key, v in i.states.items()}
+    gen_p, gen_vref, load_p, load_q, own = (
+        np.arange(part.start, part.stop) + voltages + len(states) for part in control_slices(case)
+    )
+
+    def at_bus(kind: str, law: Law, bus: np.ndarray, inputs: list, parameters: np.ndarray) -> Term:
+        rows = np.column_stack([bus, n + bus])
+        return Term(kind, law, np.column_stack([bus, *inputs]), parameters, rows)
+
+    shunts = np.flatnonzero((buses.shunt_g != 0) | (buses.shunt_b != 0))
+    admittance = np.column_stack([buses.shunt_g, buses.shunt_b])[shunts]
+    plain = bool((loads.zip_shares == CONSTANT_POWER[:6]).all())
+    shares = loads.zip_shares[:, : 0 if plain else 6]
+    start, end, cycles = branches.from_bus, branches.to_bus, case.cycles.tocoo()
+    weights = cycles.data * cycle_admittance(case.cycles, branches)[cycles.row]
+    terms = [
+        at_bus("generator", currents.generator, gens.bus, [gen_p, gen_vref], gens.k_v[:, None]),
+        at_bus(
+            "load",
+            currents.load if plain else currents.zip_load,
+            loads.bus,
+            [load_p, load_q],
+            shares,
+        ),
+        at_bus("shunt", currents.shunt, shunts, [], admittance),
+        Term(
+            "branch",
+            currents.branch,
+            np.column_stack([start, end, np.arange(n, voltages)]),
+            branches.admittance,
+            np.column_stack([start, n + start, end, n + end]),
+        ),
+        Term(
+            "cycle",
+            currents.cycle,
+            n + cycles.col[:, None].astype(np.int64),
+            weights[:, None],
+            2 * n + cycles.row[:, None].astype(np.int64),
+        ),
+    ]
+
+    island = case.islands.of_bus
+    island_of_row = np.zeros(residuals + len(states), dtype=np.int64)
+    island_of_row[: 2 * n] = np.tile(island, 2)
+    island_of_row[2 * n + cycles.row] = island[start[cycles.col]]
+    state = control = 0
+    for injector in case.injectors:
+        bus = case.require("bus", injector.bus)
+        x = np.arange(state, state + len(injector.states))
+        inputs = [bus, *(voltages + x), *own[control : control + len(injector.controls)]]
+        rows = [bus, n + bus, *(residuals + x)]
+        terms.append(
+            Term("injector", injector.law, np.array([inputs]), np.zeros((1, 0)), np.array([rows]))
+        )
+        island_of_row[residuals + x] = island[bus]
+        state, control = state + len(x), control + len(injector.controls)
+    guess = np.array(list(states.values()))
+    return Wiring(tuple(terms), voltages, residuals, list(states), guess, island_of_row)

@@ -1,0 +1,103 @@
+"""The control and voltage vectors: their layout, their checks and a starting point."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rpf_opt.errors import InputError, listing, require_finite, suggestion
+from rpf_opt.grid import columns as c
+from rpf_opt.grid.case import Case
+
+
+class ControlSlices(NamedTuple):
+    gen_p: slice
+    gen_vref: slice
+    load_p: slice
+    load_q: slice
+    injectors: slice
+
+
+def control_slices(case: Case) -> ControlSlices:
+    own = sum(len(injector.controls) for injector in case.injectors)
+    sizes = [0, len(case.generators), len(case.generators), len(case.loads), len(case.loads), own]
+    edges = np.cumsum(sizes).tolist()
+    return ControlSlices(*map(slice, edges[:-1], edges[1:]))
+
+
+def control_buses(case: Case) -> np.ndarray:
+    """The position of the bus at which each control acts."""
+    own = [case.require("bus", each.bus) for each in case.injectors for _ in each.controls]
+    gens, loads = case.generators.bus, case.loads.bus
+    return np.concatenate([gens, gens, loads, loads, np.array(own, dtype=np.int64)])
+
+
+def as_rows(values: Any, names: Sequence[str], what: str) -> np.ndarray:
+    """A vector, or one row per condition, as finite float64 with a column for each name."""
+    if hasattr(values, "columns") and set(map(str, values.columns)) & set(names):
+        if missing := [name for name in names if name not in values.columns]:
+            raise InputError(f"the table of {what} has no column {listing(missing)}")
+        values = values[list(names)]
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind == "c":
+            raise TypeError
+        array = array.astype(np.float64, copy=False)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be real numbers, in rows of equal length") from None
+    if array.ndim not in (1, 2) or array.shape[-1] != len(names):
+        raise InputError(
+            f"{what} must have length {len(names)} ({listing(names, 3)}), as one vector or one "
+            f"row per condition, but the shape is {array.shape}"
+        )
+    # A sum needs no mask of the array's size.
+    if not np.isfinite(array.sum()) and not np.isfinite(array).all():
+        *row, column = np.argwhere(~np.isfinite(array))[0]
+        where = f" in row {row[0]}" if row else ""
+        raise InputError(f"{what} must be finite, but {names[column]} is NaN or infinite{where}")
+    return array
+
+
+def control_vector(case: Case, controls: Any) -> np.ndarray:
+    """One condition from None, a full vector, or `{name: value}` over the case's own."""
+    names, vector = case.control_names, case.controls
+    if controls is None:
+        return vector
+    if hasattr(controls, "to_dict") and set(controls.keys()) & set(names):
+        controls = dict(controls)
+    if isinstance(controls, Mapping):
+        for name, value in controls.items():
+            vector[control_position(case, names, name)] = require_finite(name, value)
+        return vector
+    rows = np.atleast_2d(as_rows(controls, names, "controls"))
+    if len(rows) != 1:
+        raise InputError(f"a block takes one condition, not {len(rows)}; see solve_batch")
+    return rows[0].copy()
+
+
+def control_position(case: Case, names: list[str], name: str) -> int:
+    try:
+        return names.index(name)
+    except ValueError:
+        hint = suggestion(str(name), names)
+        raise InputError(f"{case.name} has no control {name}.{hint}") from None
+
+
+def start_voltages(case: Case, flat: bool = False) -> np.ndarray:
+    """The file's voltages, with each regulated bus at its set point."""
+    buses, gens, branches = case.buses, case.generators, case.branches
+    vm = np.ones(len(buses)) if flat else buses.vm.copy()
+    regulating = buses.kind[gens.bus] != c.PQ
+    vm[gens.bus[regulating]] = gens.vref[regulating]
+    difference = buses.va[branches.to_bus] - buses.va[branches.from_bus]
+    if flat or not difference.any():
+        return np.concatenate([vm, -branches.shift])  # no current through a phase shifter
+    return np.concatenate([vm, np.angle(np.exp(1j * (difference + branches.shift))) - branches.shift])
+
+
+def bus_angles(case: Case, phi: np.ndarray) -> np.ndarray:
+    """Sum branch angles outward from each reference bus, which keeps the file's angle."""
+    va, angles = case.buses.va.tolist(), phi.tolist()
+    for parent, bus, branch, sign in case.forest.steps:
+        va[bus] = va[parent] + sign * angles[branch]
+    return np.array(va)

@@ -1,0 +1,37 @@
+"""Functions that take numbers, NumPy arrays, torch tensors and Pyomo expressions alike.
+
+Use them in an injector's equations, in place of `numpy.sin` or `pyomo.environ.sin`.
+"""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pyomo.core import expr as _pyomo
+
+__all__ = ["atan", "cos", "exp", "log", "sin", "sqrt", "tanh"]
+
+
+def _elementary(name: str, on_arrays: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    on_pyomo = getattr(_pyomo, name)
+
+    def function(x: Any) -> Any:
+        if hasattr(x, "is_expression_type"):
+            return on_pyomo(x)
+        library = type(x).__module__.partition(".")[0]
+        if library in ("torch", "casadi"):
+            return getattr(sys.modules[library], name)(x)
+        return on_arrays(x)
+
+    function.__name__ = function.__qualname__ = name
+    return function
+
+
+atan = _elementary("atan", np.arctan)
+cos = _elementary("cos", np.cos)
+exp = _elementary("exp", np.exp)
+log = _elementary("log", np.log)
+sin = _elementary("sin", np.sin)
+sqrt = _elementary("sqrt", np.sqrt)
+tanh = _elementary("tanh", np.tanh)

@@ -1,0 +1,115 @@
+"""What makes two cases the same grid. Loads, costs, limits and set points do not count."""
+
+import hashlib
+import json
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rpf_opt.errors import InputError, listing
+from rpf_opt.grid import columns as c
+from rpf_opt.grid.case import CONSTANT_POWER, Case
+from rpf_opt.grid.tables import live_bus_rows
+from rpf_opt.grid.topology import cycle_entries
+
+_BRANCH_COLUMNS = {"from bus": c.F_BUS, "to bus": c.T_BUS, "r": c.BR_R, "x": c.BR_X, "b": c.BR_B}
+
+
+def describe(case: Case) -> dict[str, dict[Any, dict[str, Any]]]:
+    """For each kind of element, by its number, all that the exact equations depend on."""
+    buses, gens, rows = case.buses, case.generators, case.branches.number - 1
+    branch = case.data.branch[rows]
+
+    def table(numbers: np.ndarray, columns: dict[str, np.ndarray]) -> dict[Any, dict[str, Any]]:
+        values = zip(numbers.tolist(), *(a.tolist() for a in columns.values()), strict=True)
+        return {number: dict(zip(columns, row, strict=True)) for number, *row in values}
+
+    branches = {name: branch[:, column] for name, column in _BRANCH_COLUMNS.items()}
+    branches["tap"] = np.where(branch[:, c.TAP] == 0, 1.0, branch[:, c.TAP])
+    branches |= {"shift": branch[:, c.SHIFT], "g": case.data.branch_g[rows]}
+    return {
+        "case": {"": {"baseMVA": case.base_mva}},
+        "bus": table(buses.number, {"shunt G": buses.shunt_g, "shunt B": buses.shunt_b}),
+        "branch": table(case.branches.number, branches),
+        "generator": table(gens.number, {"bus": buses.number[gens.bus], "K_V": gens.k_v}),
+        "load at bus": table(case.loads.number, {"ZIP shares": case.loads.zip_shares}),
+        "injector": {
+            each.name: {
+                "bus": each.bus,
+                "controls and states": ", ".join([*each.controls, *each.states]),
+                "parameters": list(each.law.constants),
+                "equations": _digest([each.law.steps, each.law.outputs]),
+            }
+            for each in case.injectors
+        },
+    }
+
+
+def fingerprint(case: Case) -> str:
+    return _digest(describe(case))
+
+
+def adopt(case: Case, trained_on: Case) -> Case:
+    """`case` with the surrogate's cycle basis, load buses and, where it sets none, K_V.
+
+    The default K_V follows the limits, and the load buses follow the loads; neither makes
+    another grid. Any real difference is refused.
+    """
+    adopted = case
+    if np.array_equal(case.buses.number, trained_on.buses.number):
+        adopted = replace(case, **_adopted_fields(case, trained_on))
+    if found := _differences(adopted, trained_on):
+        raise InputError(
+            f"the surrogate was trained on another grid ({trained_on.name}) than {case.name}: "
+            + "; ".join(found[:3])
+        )
+    cycles = cycle_entries(trained_on.cycles)
+    if describe(case) == describe(adopted) and np.array_equal(cycle_entries(case.cycles), cycles):
+        return case
+    return replace(adopted, stored_cycles=cycles)
+
+
+def _adopted_fields(case: Case, trained_on: Case) -> dict[str, Any]:
+    rows = live_bus_rows(case.data)[trained_on.loads.bus]
+    loaded = (case.data.bus[:, [c.PD, c.QD]] != 0).any(axis=1)
+    loaded[rows] = True
+    model = case.load_model.copy()
+    absent = ~case.loaded[rows] & (model[rows] == CONSTANT_POWER).all(axis=1)
+    model[rows[absent], :6] = trained_on.loads.zip_shares[absent]
+    k_v = case.data.k_v.copy()
+    for number, value in zip(trained_on.generators.number, trained_on.generators.k_v, strict=True):
+        if number <= len(k_v) and np.isnan(k_v[number - 1]):
+            k_v[number - 1] = value
+    return {"loaded": loaded, "load_model": model, "data": replace(case.data, k_v=k_v)}
+
+
+def _differences(case: Case, trained_on: Case) -> list[str]:
+    found, theirs = [], describe(trained_on)
+    if len(case.buses) != len(trained_on.buses):
+        return [f"it has {len(trained_on.buses)} buses, not {len(case.buses)}"]
+    for kind, here in describe(case).items():
+        there = theirs[kind]
+        if extra := [key for key in here if key not in there]:
+            found.append(f"it has no {kind} {listing(extra)}")
+        if missing := [key for key in there if key not in here]:
+            found.append(f"it needs {kind} {listing(missing)} in service")
+        if not extra and not missing and list(here) != list(there):
+            return [*found, f"it has each {kind} in another order"]
+        for key in (key for key in here if key in there):
+            found += [
+                f"{kind} {key} has {name} {there[key][name]} there and {value} here"
+                for name, value in here[key].items()
+                if not _same(value, there[key][name])
+            ]
+    return found
+
+
+def _same(a: Any, b: Any) -> bool:
+    if a == b or isinstance(a, str):
+        return a == b
+    return np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=1e-8, atol=1e-12)
+
+
+def _digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content).encode()).hexdigest()[:16]

@@ -1,0 +1,100 @@
+"""The `.onnx` file: a float64 graph from controls to voltages, with JSON metadata."""
+
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+import onnx
+from onnx import helper, numpy_helper
+
+from rpf_opt.errors import InputError
+from rpf_opt.files import MEGABYTE, PathLike, atomic_write, read_bytes
+from rpf_opt.surrogate.network import Network
+
+FORMAT_VERSION = 1
+MAX_FILE = 1000 * MEGABYTE
+_KEY, _CHECKSUM = "rpf_opt", "rpf_opt_sha256"
+_OPSET, _IR_VERSION = 17, 8  # fixed, so that an older onnxruntime opens the file too
+
+
+def write_onnx(path: PathLike, network: Network, metadata: dict[str, Any]) -> None:
+    tensors = _tensors(network)
+    sizes = {"controls": len(network.layers[0][0]), "voltages": len(network.layers[-1][1])}
+    source, result = (
+        helper.make_tensor_value_info(name, onnx.TensorProto.DOUBLE, ["condition", size])
+        for name, size in sizes.items()
+    )
+    weights = [numpy_helper.from_array(array, name) for name, array in tensors.items()]
+    graph = helper.make_graph(_nodes(network), "rpf_surrogate", [source], [result], weights)
+    model = helper.make_model(
+        graph,
+        producer_name="rpf-opt",
+        ir_version=_IR_VERSION,
+        opset_imports=[helper.make_opsetid("", _OPSET)],
+    )
+    text = json.dumps({"format_version": FORMAT_VERSION, **metadata}, allow_nan=False)
+    helper.set_model_props(model, {_KEY: text, _CHECKSUM: _checksum(tensors, text)})
+    with atomic_write(path) as stream:
+        stream.write(model.SerializeToString())
+
+
+def read_onnx(path: PathLike) -> tuple[Network, dict[str, Any]]:
+    raw = read_bytes(path, MAX_FILE)
+    try:
+        model = onnx.load_model_from_string(raw)
+        properties = {entry.key: entry.value for entry in model.metadata_props}
+        if _KEY not in properties:
+            raise InputError(f"{path}: damaged, or not written by rpf-opt: it has no metadata")
+        metadata = json.loads(properties[_KEY])
+        if (version := metadata.pop("format_version")) != FORMAT_VERSION:
+            raise InputError(
+                f"{path}: has format version {version}, but this release reads up to "
+                f"{FORMAT_VERSION}; upgrade rpf-opt"
+            )
+        # Straight from the bytes: onnx's own reader would follow a tensor to another file.
+        tensors = {
+            tensor.name: np.frombuffer(tensor.raw_data, "<f8").reshape(tuple(tensor.dims))
+            for tensor in model.graph.initializer
+        }
+        if _checksum(tensors, properties[_KEY]) != properties[_CHECKSUM]:
+            raise ValueError("its checksum does not match")
+        layers = (
+            (tensors[f"weights_{k}"], tensors[f"biases_{k}"]) for k in range(len(tensors) // 2)
+        )
+        network = Network(tuple(layers), tensors.get("bypass"))
+        if list(model.graph.node) != _nodes(network):
+            raise ValueError("its graph has been changed")
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{path}: damaged, or not an ONNX file ({error})") from None
+    return network, metadata
+
+
+def _tensors(network: Network) -> dict[str, np.ndarray]:
+    tensors = {} if network.bypass is None else {"bypass": network.bypass}
+    for k, (weights, biases) in enumerate(network.layers):
+        tensors |= {f"weights_{k}": weights, f"biases_{k}": biases}
+    return tensors
+
+
+def _nodes(network: Network) -> list[onnx.NodeProto]:
+    nodes, signal = [], "controls"
+    for k in range(len(network.layers)):
+        last = k == len(network.layers) - 1
+        output = "voltages" if last and network.bypass is None else f"layer_{k}"
+        nodes.append(helper.make_node("Gemm", [signal, f"weights_{k}", f"biases_{k}"], [output]))
+        signal = output if last else f"hidden_{k}"
+        if not last:
+            nodes.append(helper.make_node("Tanh", [output], [signal]))
+    if network.bypass is not None:
+        nodes.append(helper.make_node("Gemm", ["controls", "bypass", signal], ["voltages"]))
+    return nodes
+
+
+def _checksum(tensors: dict[str, np.ndarray], metadata: str) -> str:
+    digest = hashlib.sha256(metadata.encode())
+    for name, array in sorted(tensors.items()):
+        digest.update(f"{name}{list(array.shape)}".encode() + array.astype("<f8").tobytes())
+    return digest.hexdigest()

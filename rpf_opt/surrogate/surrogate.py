@@ -1,0 +1,132 @@
+"""A trained network with the grid, the range and the errors that go with it."""
+
+import os
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rpf_opt.errors import InputError, MissingFileError, listing
+from rpf_opt.files import PathLike, shipped
+from rpf_opt.grid.case import Case
+from rpf_opt.grid.storage import pack_case, unpack_case
+from rpf_opt.grid.vectors import as_rows
+from rpf_opt.surrogate.identity import adopt, fingerprint
+from rpf_opt.surrogate.network import Network
+
+_EDGE = 1e-6  # p.u.: closer than this to the end of a range is on it
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Surrogate:
+    """Made by `train` or `load_surrogate`.
+
+    `case` is the grid it was trained on, `low` and `high` bound the controls it saw, `errors`
+    holds its errors on held-out samples, and `recipe` the options that trained it.
+    """
+
+    case: Case
+    network: Network
+    low: np.ndarray
+    high: np.ndarray
+    errors: dict[str, float]
+    recipe: dict[str, Any]
+
+    def __repr__(self) -> str:
+        widths = " x ".join(str(len(biases)) for _, biases in self.network.layers[:-1])
+        return f"<Surrogate of {self.case.name}: {f'tanh {widths}' if widths else 'linear'}>"
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Surrogate":
+        return self
+
+    @cached_property
+    def control_names(self) -> list[str]:
+        return self.case.control_names
+
+    def predict(self, controls: Any) -> np.ndarray:
+        """vm then phi, for one control vector or one row per condition. Nothing checks them."""
+        return self.network(as_rows(controls, self.control_names, "controls"))
+
+    def save(self, path: PathLike) -> None:
+        """Write one `.onnx` file, which onnxruntime can also run on its own."""
+        from rpf_opt.surrogate.onnx_file import write_onnx
+
+        header, arrays = pack_case(self.case)
+        # As text, since JSON has no Inf or NaN.
+        header["arrays"] = {
+            name: {"shape": array.shape, "values": " ".join(map(repr, (array * 1.0).ravel().tolist()))}
+            for name, array in arrays.items()
+        }
+        metadata = {
+            "fingerprint": fingerprint(self.case),
+            "control_names": self.control_names,
+            "voltage_names": self.case.voltage_names,
+            "training_range": {"low": self.low.tolist(), "high": self.high.tolist()},
+            "test_errors": self.errors,
+            "recipe": self.recipe,
+            "credit": self.case.credit,
+            "case": header,
+        }
+        write_onnx(path, self.network, metadata)
+
+
+def load_surrogate(source: PathLike) -> Surrogate:
+    """Open a shipped surrogate by its case's name, or an `.onnx` file by its path."""
+    from rpf_opt.surrogate.onnx_file import read_onnx
+
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"a surrogate is a name or a path, not {type(source).__name__}")
+    path = Path(source)
+    if not path.is_file() and not path.suffix and str(source) == path.name:
+        known = {file.stem: file for file in sorted(shipped("models").glob("*.onnx"))}
+        if path.name not in known:
+            raise MissingFileError(
+                f"{source}: no such file or shipped surrogate (shipped: {listing(known)}); "
+                "make one with `rpf-opt train`"
+            )
+        path = known[path.name]
+    network, metadata = read_onnx(path)
+    try:
+        arrays = {
+            name: np.array(saved["values"].split(), dtype=float).reshape(saved["shape"])
+            for name, saved in metadata["case"]["arrays"].items()
+        }
+        case = unpack_case(metadata["case"], arrays)
+        low, high = (np.array(metadata["training_range"][end]) for end in ("low", "high"))
+        surrogate = Surrogate(case, network, low, high, metadata["test_errors"], metadata["recipe"])
+        if not np.isfinite(surrogate.predict([low, high])).all():
+            raise ValueError("it predicts NaN")
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        raise InputError(f"{path}: damaged surrogate ({error})") from None
+    return surrogate
+
+
+def as_surrogate(surrogate: Any) -> Surrogate:
+    return surrogate if isinstance(surrogate, Surrogate) else load_surrogate(surrogate)
+
+
+@lru_cache(maxsize=16)
+def matching_case(surrogate: Surrogate, case: Case) -> Case:
+    return case if case is surrogate.case else adopt(case, surrogate.case)
+
+
+def widen_controls(case: Case, matched: Case, controls: np.ndarray) -> np.ndarray:
+    """Rows of `case`'s controls in the layout of `matched`, where other loads may be zero."""
+    if matched is case or (names := case.control_names) == matched.control_names:
+        return controls
+    place = {name: k for k, name in enumerate(matched.control_names)}
+    kept = np.array([name in place for name in names])
+    if controls[..., ~kept].any():
+        lost = (name for name in names if name not in place)
+        raise InputError(f"the surrogate has no input for {listing(lost)}")
+    wide = np.zeros((*controls.shape[:-1], len(place)))
+    wide[..., [place[name] for name in names if name in place]] = controls[..., kept]
+    return wide
+
+
+def at_edge(surrogate: Surrogate, controls: np.ndarray) -> np.ndarray:
+    """Which controls sit on or beyond the edge of the range. A constant one may keep its value."""
+    margin = np.where(surrogate.high - surrogate.low > 4 * _EDGE, _EDGE, -_EDGE)
+    return (controls < surrogate.low + margin) | (controls > surrogate.high - margin)
