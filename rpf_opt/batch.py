@@ -33,7 +33,12 @@ class BatchResult:
 
 
 def solve_batch(
-    case: Case, controls: Any, slack: Any = None, surrogate: Any = None, *, droop: Any = DEFAULT_DROOP
+    case: Case,
+    controls: Any,
+    slack: Any = None,
+    surrogate: Any = None,
+    *,
+    droop: Any = DEFAULT_DROOP,
 ) -> BatchResult:
     """Solve every row of `controls`, on the exact equations or on a surrogate.
 

@@ -8,7 +8,7 @@ from rpf_opt.errors import InputError
 from rpf_opt.exact import kernel
 from rpf_opt.exact.machine import new_memory
 from rpf_opt.exact.newton import LONGEST_STEP, newton
-from rpf_opt.exact.system import System
+from rpf_opt.exact.system import System, system_of
 from rpf_opt.exact.tapes import make_tapes
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.residual import steady_states
@@ -18,8 +18,8 @@ from rpf_opt.grid.vectors import start_voltages
 
 
 class BatchSolver:
-    def __init__(self, case: Case, slack: Slack) -> None:
-        self.system = system = System(case, slack)
+    def __init__(self, system: System) -> None:
+        self.system, case = system, system.case
         self.flat = _start(system, flat=True)
         self.reference = _reference(case)
         try:
@@ -70,26 +70,25 @@ class BatchSolver:
 
 
 def batch_solver(case: Case, slack: Slack) -> BatchSolver:
-    return _cached(case, slack.shift.tobytes(), slack.gain.tobytes(), slack.island.tobytes())
+    return _cached(system_of(case, slack))
 
 
-@lru_cache(maxsize=8)
-def _cached(case: Case, shift: bytes, gain: bytes, island: bytes) -> BatchSolver:
-    slack = Slack(np.frombuffer(shift), np.frombuffer(gain), np.frombuffer(island, dtype=np.int64))
-    return BatchSolver(case, slack)
+_cached = lru_cache(maxsize=8)(BatchSolver)
 
 
 def _start(system: System, flat: bool) -> np.ndarray:
     case = system.case
     voltages, controls = start_voltages(case, flat), case.controls
     states = steady_states(case, voltages[None], controls[None])[0]
-    return system.point(voltages, np.where(np.isnan(states), wiring(case).state_guess, states), controls)
+    return system.point(
+        voltages, np.where(np.isnan(states), wiring(case).state_guess, states), controls
+    )
 
 
 @lru_cache(maxsize=8)
 def _reference(case: Case) -> np.ndarray:
     """Where every row starts: the case's own power flow, or failing that the file's voltages."""
-    system = System(case, power_slack(case, "distributed"))
+    system = system_of(case, power_slack(case, "distributed"))
     start = _start(system, flat=False)
     solved = newton(system, start, iterations=15)
     if solved is None:

@@ -105,8 +105,21 @@ def _recorded(
     def with_slack(*arguments: Any) -> Sequence[Any]:
         own, slack = list(arguments[: inputs - 1]), arguments[inputs - 1]
         extra = len(arguments) - 2 * len(moved)
-        for k, shift, gain in zip(moved, arguments[extra::2], arguments[extra + 1 :: 2], strict=True):
+        for k, shift, gain in zip(
+            moved, arguments[extra::2], arguments[extra + 1 :: 2], strict=True
+        ):
             own[k] = move(own[k], slack, shift, gain)
         return law(*own, *arguments[inputs:extra])
 
     return record_with_derivatives(with_slack if moved else law, inputs + parameters, unknown)
+
+
+def system_of(case: Case, slack: Slack) -> System:
+    """Kept for the next call with the same case and an equal slack."""
+    return _cached(case, slack.shift.tobytes(), slack.gain.tobytes(), slack.island.tobytes())
+
+
+@lru_cache(maxsize=16)
+def _cached(case: Case, shift: bytes, gain: bytes, island: bytes) -> System:
+    slack = Slack(np.frombuffer(shift), np.frombuffer(gain), np.frombuffer(island, dtype=np.int64))
+    return System(case, slack)

@@ -42,12 +42,16 @@ def make_tapes(system: System, point: np.ndarray) -> Tapes:
     constants: list[float] = [0.0]
     residual, linearise = [], []
     for part in system.parts:
-        entries = zip(part.entry_rows.ravel().tolist(), part.entry_columns.ravel().tolist(), strict=True)
+        entries = zip(
+            part.entry_rows.ravel().tolist(), part.entry_columns.ravel().tolist(), strict=True
+        )
         places = np.array([slot.get(entry, -1) for entry in entries], dtype=np.int64)
         targets = np.hstack([equations + part.rows, places.reshape(part.entry_rows.shape)])
         linearise.append(_tile(part, targets, registers, constants))
         residual.append(_tile(part, equations + part.rows, registers, constants))
-    longest = max(p.formula.arguments + len(p.formula.constants + p.formula.steps) for p in system.parts)
+    longest = max(
+        p.formula.arguments + len(p.formula.constants + p.formula.steps) for p in system.parts
+    )
     sums = np.arange(equations, step)
     return Tapes(
         np.array(constants),
@@ -87,7 +91,9 @@ def _tile(part: Part, targets: np.ndarray, registers: int, constants: list[float
     given = [*part.parameters.T, *([value] for value in formula.constants)]
     for value, numbers in enumerate(given, start=inputs):
         if value in needed:
-            rows.append((CODE["constant"], place(value), len(constants) + np.arange(len(numbers)), 0))
+            rows.append(
+                (CODE["constant"], place(value), len(constants) + np.arange(len(numbers)), 0)
+            )
             constants.extend(numbers)
     for value, (name, a, b) in enumerate(formula.steps, start=inputs + len(given)):
         if value in needed:

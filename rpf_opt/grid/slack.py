@@ -27,7 +27,9 @@ class Slack:
 
     def apply(self, controls: np.ndarray, slack: np.ndarray) -> np.ndarray:
         k, result = self.moved, controls.copy()
-        result[..., k] = move(controls[..., k], slack[..., self.island[k]], self.shift[k], self.gain[k])
+        result[..., k] = move(
+            controls[..., k], slack[..., self.island[k]], self.shift[k], self.gain[k]
+        )
         return result
 
 

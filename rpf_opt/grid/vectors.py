@@ -92,7 +92,9 @@ def start_voltages(case: Case, flat: bool = False) -> np.ndarray:
     difference = buses.va[branches.to_bus] - buses.va[branches.from_bus]
     if flat or not difference.any():
         return np.concatenate([vm, -branches.shift])  # no current through a phase shifter
-    return np.concatenate([vm, np.angle(np.exp(1j * (difference + branches.shift))) - branches.shift])
+    return np.concatenate(
+        [vm, np.angle(np.exp(1j * (difference + branches.shift))) - branches.shift]
+    )
 
 
 def bus_angles(case: Case, phi: np.ndarray) -> np.ndarray:

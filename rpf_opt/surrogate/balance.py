@@ -11,7 +11,11 @@ _ITERATIONS = 30
 
 
 def close_balance(
-    network: Network, solver: BatchSolver, controls: np.ndarray, voltages: np.ndarray, rho: np.ndarray
+    network: Network,
+    solver: BatchSolver,
+    controls: np.ndarray,
+    voltages: np.ndarray,
+    rho: np.ndarray,
 ) -> np.ndarray:
     """Fill `voltages` and `rho`, and return the slacks, by the secant method. NaN where it fails."""
     slacks = np.full((len(controls), len(solver.system.case.islands)), np.nan)

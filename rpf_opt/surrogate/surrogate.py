@@ -56,7 +56,10 @@ class Surrogate:
         header, arrays = pack_case(self.case)
         # As text, since JSON has no Inf or NaN.
         header["arrays"] = {
-            name: {"shape": array.shape, "values": " ".join(map(repr, (array * 1.0).ravel().tolist()))}
+            name: {
+                "shape": array.shape,
+                "values": " ".join(map(repr, (array * 1.0).ravel().tolist())),
+            }
             for name, array in arrays.items()
         }
         metadata = {

@@ -37,7 +37,9 @@ _BINARY: dict[str, tuple[int, Any]] = {
     "/": (6, np.divide),
     "./": (6, np.divide),
 }
-_FUNCTIONS = {name: getattr(np, name) for name in ("sqrt", "sin", "cos", "tan", "exp", "log", "abs")}
+_FUNCTIONS = {
+    name: getattr(np, name) for name in ("sqrt", "sin", "cos", "tan", "exp", "log", "abs")
+}
 _FUNCTIONS |= {"asin": np.arcsin, "acos": np.arccos, "atan": np.arctan}
 _CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan}
 _CONSTANTS |= {"true": True, "false": False}
@@ -247,7 +249,9 @@ class Parser:
 
     def _computed_rows(self) -> list[list[float]]:
         parts = []
-        while not self.take(";", "\n") and not self.text.startswith("]", self._after_space(self.at)):
+        while not self.take(";", "\n") and not self.text.startswith(
+            "]", self._after_space(self.at)
+        ):
             part = self._expression(in_matrix=True)
             self.spend(10 * part.size)  # a list of floats is far larger than an array
             if part.size:

@@ -119,7 +119,9 @@ def _run(
         raise refusal
     if text == "define_constants":
         for function, names in _INDEX_NAMES.items():
-            scope.values.update(zip(names.split(), map(float, _INDEX_VALUES[function]), strict=True))
+            scope.values.update(
+                zip(names.split(), map(float, _INDEX_VALUES[function]), strict=True)
+            )
     elif (unpacking := _UNPACKING.fullmatch(text)) and unpacking[2] in _INDEX_VALUES:
         targets = unpacking[1].replace(",", " ").split()
         scope.values.update(zip(targets, map(float, _INDEX_VALUES[unpacking[2]]), strict=False))

@@ -1,0 +1,1 @@
+"""Pyomo blocks: the grid, the embedded network, and one task to a file."""

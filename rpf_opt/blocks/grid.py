@@ -1,0 +1,138 @@
+"""What every task's block is made of."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.block import ScalarBlock
+
+from rpf_opt.blocks import physics
+from rpf_opt.blocks.embedding import embed
+from rpf_opt.blocks.layout import Layout, layout, write
+from rpf_opt.blocks.physics import indexed, total
+from rpf_opt.errors import InputError, require_choice, require_finite, require_positive
+from rpf_opt.grid.case import Case, require_case
+from rpf_opt.grid.slack import Slack, move
+from rpf_opt.grid.vectors import control_position, control_vector
+from rpf_opt.surrogate.surrogate import as_surrogate, matching_case, widen_controls
+
+DEFAULT_PENALTY = 1e7
+
+
+class GridBlock(ScalarBlock):
+    """A grid with all controls fixed. A task frees some, and adds its own equations."""
+
+    def __init__(self, task: str, case: Case, surrogate: Any, controls: Any) -> None:
+        require_case(case)
+        if surrogate is None:
+            vector = control_vector(case, controls)
+        else:
+            surrogate, given = as_surrogate(surrogate), case
+            case = matching_case(surrogate, given)
+            if isinstance(controls, Mapping):
+                vector = control_vector(case, controls)
+            else:
+                vector = widen_controls(given, case, control_vector(given, controls))
+        super().__init__(concrete=True)
+        self._rpf_layout = Layout(task, case, surrogate)
+        physics.add_variables(self, vector)
+        physics.add_equations(self)
+        self.setpoints = pyo.Set(initialize=case.control_names)
+        self.setpoint = pyo.Var(self.setpoints, dense=False)
+
+    @property
+    def case(self) -> Case:
+        return layout(self).case
+
+    def control(self, name: str) -> Any:
+        """The variable of a control, by a name from `case.control_names`."""
+        return layout(self).controls[control_position(self.case, self.case.control_names, name)]
+
+    def set_controls(self, controls: Any) -> None:
+        """Change the condition, by a full vector or `{name: value}`, ready for another solve.
+
+        A control that the task moves gets a new `setpoint`; one that it decides, a new start.
+        """
+        names, variables = self.case.control_names, layout(self).controls
+        if hasattr(controls, "keys") and set(controls.keys()) <= set(names):
+            controls = dict(controls)
+        if isinstance(controls, Mapping):
+            places = [control_position(self.case, names, name) for name in controls]
+            values = [require_finite(name, value) for name, value in controls.items()]
+        else:
+            places, values = list(range(len(names))), control_vector(self.case, controls).tolist()
+        moved = dict(self.setpoint.items())
+        write([moved.get(names[k], variables[k]) for k in places], values)
+
+    def _follow(self, rules: Mapping[int, Any]) -> None:
+        """Free the controls at these positions, and tie each to its expression."""
+        names, controls = self.case.control_names, layout(self).controls
+        for k in rules:
+            controls[k].unfix()
+        laws = [controls[k] == rule for k, rule in rules.items()]
+        self.response = indexed(pyo.Constraint, [names[k] for k in rules], laws)
+
+    def _moves(self, slack: Slack, amounts: list[Any]) -> dict[int, Any]:
+        """Each moved control as a function of its set point and its island's slack."""
+        layout(self).slack = slack
+        names, rules = self.case.control_names, {}
+        for k in slack.moved.tolist():
+            setpoint, amount = self.setpoint[names[k]], amounts[slack.island[k]]
+            shift, gain = float(slack.shift[k]), float(slack.gain[k])
+            rules[k] = move(setpoint, amount, shift, gain) if gain else setpoint + shift * amount
+        return rules
+
+    def _per_island(self, name: str, start: float) -> list[Any]:
+        """A scalar variable, or one indexed by reference bus where there are several islands."""
+        index = [self.islands] if len(self.islands) > 1 else []
+        self.add_component(name, pyo.Var(*index, initialize=start))
+        return list(self.component(name).values())
+
+    def _add_physics(
+        self, feasibility: str, penalty: float | None, formulation: str, decided: Iterable[int] = ()
+    ) -> None:
+        """Both kinds are built, and one is active, so that polishing can swap them."""
+        require_choice("feasibility", feasibility, ("balance", "penalty"))
+        require_choice("formulation", formulation, ("full", "reduced"))
+        if penalty is not None and feasibility != "penalty":
+            raise InputError('penalty= needs feasibility="penalty"')
+        weight = DEFAULT_PENALTY if penalty is None else require_positive("penalty", penalty)
+        own = layout(self)
+        self.exact = physics.exact_equations(self)
+        penalised = own.surrogate is not None and feasibility == "penalty"
+        self.penalty = pyo.Expression(expr=weight * self.rho if penalised else 0.0)
+        if own.surrogate is None:
+            return
+        self.exact.deactivate()
+        self.learned = learned = pyo.Block()
+        learned.network = embed(own.surrogate.network, own.controls, own.voltages, formulation)
+        if not penalised:
+            powers: list[list[Any]] = [[] for _ in self.islands]
+            for bus, island in zip(self.buses, own.case.islands.of_bus, strict=True):
+                powers[island].append(self.vm[bus] * self.kcl_real[bus])
+            learned.balance = indexed(pyo.Constraint, self.islands, [total(p) == 0 for p in powers])
+        # An optimiser would seek out the network's errors beyond its data.
+        names, low, high = own.case.control_names, own.surrogate.low, own.surrogate.high
+        ranges = {
+            names[k]: (float(low[k]), own.controls[k], float(high[k]))
+            for k in decided
+            if own.controls[k].lb is None or own.controls[k].lb != own.controls[k].ub
+        }
+        learned.in_range = pyo.Constraint(list(ranges), rule=ranges)
+
+    def _finish(self, objective: bool, goal: Any = None) -> None:
+        """Minimise the goal and the penalty, if there is either and the user leaves it to us."""
+        own = layout(self)
+        if objective and (goal is not None or self.penalty.arg(0).__class__ is not float):
+            self.objective = pyo.Objective(expr=self.penalty + (0 if goal is None else goal))
+        for name, control in zip(own.case.control_names, own.controls, strict=True):
+            if name in self.setpoint:
+                self.setpoint[name].fix(control.value)
+        # A set point that nothing reads would take a user's change without any effect.
+        self.setpoints.set_value(list(self.setpoint))
+        own.components = frozenset(self.component_map())
+
+
+def bound(value: float) -> float | None:
+    return float(value) if np.isfinite(value) else None

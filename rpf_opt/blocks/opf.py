@@ -1,0 +1,143 @@
+"""AC optimal power flow."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from rpf_opt.blocks.grid import GridBlock, bound
+from rpf_opt.blocks.layout import layout, write
+from rpf_opt.blocks.physics import total
+from rpf_opt.errors import CaseWarning, InputError, listing, require_choice, suggestion
+from rpf_opt.grid.case import Case
+from rpf_opt.grid.costs import costs
+from rpf_opt.grid.limits import case_limits
+
+
+class OptimalPowerFlow(GridBlock):
+    """Minimise `cost` in $/h within the case's limits.
+
+    `decide` names the free controls, by kind ("gen_p") or singly ("gen_p[2]", "battery.p").
+    `branch_limit` is "apparent" for power, or "current" for the rating's current at 1 p.u.
+    """
+
+    def __init__(
+        self,
+        case: Case,
+        *,
+        surrogate: Any = None,
+        controls: Any = None,
+        decide: str | Iterable[str] = ("gen_p", "gen_vref"),
+        branch_limit: str = "apparent",
+        objective: bool = True,
+        feasibility: str = "balance",
+        penalty: float | None = None,
+        formulation: str = "full",
+    ) -> None:
+        require_choice("branch_limit", branch_limit, ("apparent", "current"))
+        super().__init__("opf", case, surrogate, controls)
+        if objective and not costs(self.case):
+            raise InputError(
+                f"{case.name} has no gencost; add costs, or pass objective=False and write your own"
+            )
+        layout(self).on_current = branch_limit == "current"
+        decided = self._free(decide)
+        self._add_bounds()
+        self._add_flow_limits()
+        self._add_capability_curves()
+        self._add_dispatchable_loads()
+        self._add_cost()
+        self._add_physics(feasibility, penalty, formulation, decided)
+        self._finish(objective, self.cost)
+
+    def _free(self, decide: str | Iterable[str]) -> list[int]:
+        known: dict[str, list[int]] = {}
+        for k, name in enumerate(self.case.control_names):
+            known[name] = [k]
+            known.setdefault(name.replace(".", "[").partition("[")[0], []).append(k)
+        decided = set()
+        for name in [decide] if isinstance(decide, str) else decide:
+            if name not in known:
+                raise InputError(f"decide: no control {name}.{suggestion(str(name), known)}")
+            decided.update(known[name])
+        for k in decided:
+            layout(self).controls[k].unfix()
+        return sorted(decided)
+
+    def _add_bounds(self) -> None:
+        limits = case_limits(self.case).bounds
+        for name in ("vm", "phi", "gen_p", "gen_q"):
+            lows, highs = (end.tolist() for end in limits[name])
+            for variable, low, high in zip(self.component(name).values(), lows, highs, strict=True):
+                least, most = variable.bounds
+                low = low if least is None else max(low, least)
+                high = high if most is None else min(high, most)
+                variable.bounds = (bound(low), bound(high))
+                if not variable.fixed:
+                    write([variable], [min(max(variable.value, low), high)])
+
+    def _add_flow_limits(self) -> None:
+        branches, own = self.case.branches, layout(self)
+        limits = {}
+        for k in np.flatnonzero(np.isfinite(branches.rating)).tolist():
+            number, rating = int(branches.number[k]), float(branches.rating[k])
+            for end, p, q, bus in (
+                ("from", self.p_from, self.q_from, branches.from_bus[k]),
+                ("to", self.p_to, self.q_to, branches.to_bus[k]),
+            ):
+                squared = p[number] ** 2 + q[number] ** 2
+                load = squared / own.voltages[bus] ** 2 if own.on_current else squared
+                limits[number, end] = load <= rating**2
+        self.flow_limit = pyo.Constraint(list(limits), rule=limits)
+
+    def _add_capability_curves(self) -> None:
+        gens, limits = self.case.generators, {}
+        for g, curve in zip(gens.number.tolist(), gens.capability.tolist(), strict=True):
+            p_1, p_2, low_1, high_1, low_2, high_2 = curve
+            if p_1 != p_2:
+                along = (self.gen_p[g] - p_1) / (p_2 - p_1)
+                limits[g, "min"] = self.gen_q[g] - along * (low_2 - low_1) >= low_1
+                limits[g, "max"] = self.gen_q[g] - along * (high_2 - high_1) <= high_1
+        self.capability = pyo.Constraint(list(limits), rule=limits)
+
+    def _add_dispatchable_loads(self) -> None:
+        """MATPOWER holds their power factor, which it reads from the one non-zero Q limit."""
+        gens = self.case.generators
+        is_load = (gens.p_min < 0) & (gens.p_max == 0) & np.isfinite(gens.p_min)
+        limits = (gens.q_min != 0).astype(int) + (gens.q_max != 0)
+        if (unclear := is_load & (limits == 2)).any():
+            warnings.warn(
+                f"{self.case.name}: generator {listing(gens.number[unclear])} is a dispatchable "
+                "load with two non-zero Q limits, so its power factor is left free",
+                CaseWarning,
+                stacklevel=3,
+            )
+        laws = {}
+        for k in np.flatnonzero(is_load & (limits == 1) & np.isfinite(gens.q_max - gens.q_min)):
+            g, ratio = int(gens.number[k]), float((gens.q_min[k] + gens.q_max[k]) / gens.p_min[k])
+            laws[g] = self.gen_q[g] == ratio * self.gen_p[g]
+        self.power_factor = pyo.Constraint(list(laws), rule=laws)
+
+    def _add_cost(self) -> None:
+        """A piecewise linear cost is a variable that lies above each segment's line."""
+        numbers = self.case.generators.number.tolist()
+        curves = {(k.quantity, numbers[k.position]): k for k in costs(self.case)}
+        kinked = [key for key, curve in curves.items() if len(curve.pieces) > 1]
+        self.piecewise_cost = pyo.Var(kinked)
+        terms, segments = [], {}
+        for (quantity, g), curve in curves.items():
+            power = self.component(quantity)[g]
+            if len(curve.pieces) == 1:
+                terms += curve.piece_values(power)
+                continue
+            cost = self.piecewise_cost[quantity, g]
+            cost.set_value(max(curve.piece_values(power.value)))
+            if None not in power.bounds:  # else a user's objective could leave it unbounded
+                cost.setub(2 * max(abs(v) for p in power.bounds for v in curve.piece_values(p)) + 1)
+            for k, line in enumerate(curve.piece_values(power), start=1):
+                segments[quantity, g, k] = cost >= line
+            terms.append(cost)
+        self.cost_segment = pyo.Constraint(list(segments), rule=segments)
+        self.cost = pyo.Expression(expr=total(terms))

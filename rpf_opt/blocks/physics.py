@@ -1,0 +1,126 @@
+"""A case's variables and Kirchhoff's laws as Pyomo components."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr import SumExpression
+
+from rpf_opt.blocks.layout import layout
+from rpf_opt.grid import currents
+from rpf_opt.grid.residual import generator_q, steady_states
+from rpf_opt.grid.terms import Term, wiring
+from rpf_opt.grid.vectors import control_slices, start_voltages
+
+LOWEST_VM = 1e-3  # the laws divide by vm
+
+
+def indexed(kind: Any, index: Any, items: Sequence[Any]) -> Any:
+    """An Expression or a Constraint with one given item for each index."""
+    return kind(index, rule=dict(zip(index, items, strict=True)))
+
+
+def total(terms: Sequence[Any]) -> Any:
+    return SumExpression(list(terms)) if terms else 0.0
+
+
+def add_variables(block: Any, controls: np.ndarray) -> None:
+    """Every control starts fixed; a task frees those that it decides."""
+    own, case = layout(block), layout(block).case
+    for name in ("buses", "branches", "generators", "loads"):
+        block.add_component(name, pyo.Set(initialize=getattr(case, name).number.tolist()))
+    block.cycles = pyo.Set(initialize=range(1, case.cycles.shape[0] + 1))
+    block.islands = pyo.Set(initialize=case.buses.number[case.islands.reference_bus].tolist())
+    for kind in ("controls", "states"):
+        keys = [(each.name, key) for each in case.injectors for key in getattr(each, kind)]
+        block.add_component(f"injector_{kind}", pyo.Set(initialize=keys, dimen=2))
+
+    def variable(name: str, index: Any, values: np.ndarray) -> list[Any]:
+        start = dict(zip(index, values.tolist(), strict=True))
+        block.add_component(name, pyo.Var(index, initialize=start))
+        return list(block.component(name).values())
+
+    voltages = own.surrogate.network(controls) if own.surrogate else start_voltages(case)
+    n = len(case.buses)
+    voltages[:n] = np.maximum(voltages[:n], 0.1)
+    states = steady_states(case, voltages[None], controls[None])[0]
+    states = np.where(np.isnan(states), wiring(case).state_guess, states)
+    own.voltages = variable("vm", block.buses, voltages[:n])
+    own.voltages += variable("phi", block.branches, voltages[n:])
+    block.vm.setlb(LOWEST_VM)
+    # The currents repeat with each turn of phi, but the cycle sums do not.
+    for phi, shift in zip(own.voltages[n:], case.branches.shift.tolist(), strict=True):
+        phi.bounds = (-shift - np.pi, -shift + np.pi)
+    own.states = variable("injector_state", block.injector_states, states)
+    parts = control_slices(case)
+    own.controls = [
+        *variable("gen_p", block.generators, controls[parts.gen_p]),
+        *variable("gen_vref", block.generators, controls[parts.gen_vref]),
+        *variable("load_p", block.loads, controls[parts.load_p]),
+        *variable("load_q", block.loads, controls[parts.load_q]),
+        *variable("injector_control", block.injector_controls, controls[parts.injectors]),
+    ]
+    for control in own.controls:
+        control.fixed = True
+    values = np.concatenate([voltages, states, controls])
+    variable("gen_q", block.generators, generator_q(case, values))
+
+
+def element_outputs(term: Term, variables: list[Any]) -> list[Sequence[Any]]:
+    """The law's outputs for each of the term's elements."""
+    elements = zip(term.inputs.tolist(), term.parameters.tolist(), strict=True)
+    return [term.law(*(variables[k] for k in inputs), *given) for inputs, given in elements]
+
+
+def add_equations(block: Any) -> None:
+    """The residual, the flows, and the equations that hold on either physics."""
+    own, case = layout(block), layout(block).case
+    wires, n, variables = wiring(case), len(case.buses), own.variables
+    sums: list[list[Any]] = [[] for _ in range(wires.residuals + wires.states)]
+    outputs = {}
+    for term in wires.terms:
+        outputs[term.kind] = element_outputs(term, variables)
+        for rows, results in zip(term.rows.tolist(), outputs[term.kind], strict=True):
+            for row, result in zip(rows, results, strict=True):
+                sums[row].append(result)
+    equations = [total(terms) for terms in sums]
+    block.kcl_real = indexed(pyo.Expression, block.buses, equations[:n])
+    block.kcl_imag = indexed(pyo.Expression, block.buses, equations[n : 2 * n])
+    block.kvl = indexed(pyo.Expression, block.cycles, equations[2 * n : wires.residuals])
+    own.residuals = [*block.kcl_real.values(), *block.kcl_imag.values(), *block.kvl.values()]
+    block.rho = pyo.Expression(expr=0.5 * total([r**2 for r in own.residuals]))
+    rest = [rate == 0 for rate in equations[wires.residuals :]]
+    block.at_rest = indexed(pyo.Constraint, block.injector_states, rest)
+
+    supplies = zip(block.gen_q.values(), case.generators.bus, outputs["generator"], strict=True)
+    laws = [q == currents.injected_power(variables[bus], *law)[1] for q, bus, law in supplies]
+    block.reactive_law = indexed(pyo.Constraint, block.generators, laws)
+
+    ends = zip(case.branches.from_bus, case.branches.to_bus, outputs["branch"], strict=True)
+    flows = [currents.branch_flows(variables[a], variables[b], law) for a, b, law in ends]
+    for k, name in enumerate(("p_from", "q_from", "p_to", "q_to")):
+        block.add_component(name, indexed(pyo.Expression, block.branches, [f[k] for f in flows]))
+
+
+def exact_equations(block: Any) -> Any:
+    """A block that holds each residual at zero."""
+    exact = pyo.Block(concrete=True)
+    for name, index in (
+        ("kcl_real", block.buses),
+        ("kcl_imag", block.buses),
+        ("kvl", block.cycles),
+    ):
+        zeros = [residual == 0 for residual in block.component(name).values()]
+        exact.add_component(name, indexed(pyo.Constraint, index, zeros))
+    return exact
+
+
+def relaxed_equations(block: Any) -> Any:
+    """A block that names each residual `mismatch[k]`. Squaring these keeps the Hessian sparse."""
+    residuals, relaxed = layout(block).residuals, pyo.Block(concrete=True)
+    relaxed.rows = pyo.Set(initialize=range(len(residuals)))
+    relaxed.mismatch = pyo.Var(relaxed.rows, initialize=0.0)
+    laws = [r - relaxed.mismatch[k] == 0 for k, r in enumerate(residuals)]
+    relaxed.kirchhoff = indexed(pyo.Constraint, relaxed.rows, laws)
+    return relaxed

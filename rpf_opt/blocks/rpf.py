@@ -1,0 +1,76 @@
+"""The Residual Power Flow itself."""
+
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from rpf_opt.blocks.grid import GridBlock
+from rpf_opt.blocks.layout import layout
+from rpf_opt.blocks.physics import relaxed_equations, total
+from rpf_opt.errors import InputError
+from rpf_opt.grid.case import Case
+
+
+class ResidualPowerFlow(GridBlock):
+    """Minimise `rho = r' W r / 2` over the voltages, with every control fixed.
+
+    `weights` is W: its diagonal, or a symmetric positive definite matrix, in the order of
+    `residual`. The default is the identity.
+    """
+
+    def __init__(
+        self,
+        case: Case,
+        *,
+        surrogate: Any = None,
+        controls: Any = None,
+        weights: Any = None,
+        objective: bool = True,
+    ) -> None:
+        if surrogate is not None:
+            raise InputError(
+                "a surrogate is the RPF's answer already, with nothing left to solve; "
+                "use surrogate.predict or solve_batch, or another task"
+            )
+        super().__init__("rpf", case, None, controls)
+        residuals = layout(self).residuals
+        matrix = _weight_matrix(weights, len(residuals))
+        entries = list(zip(*(a.tolist() for a in (*matrix.coords, matrix.data)), strict=True))
+
+        def norm(r: list[Any]) -> Any:
+            return total([0.5 * w * r[i] * r[j] for i, j, w in entries])
+
+        self.relaxed = relaxed_equations(self)
+        self.rho.set_value(norm(list(self.relaxed.mismatch.values())))
+        self.penalty = pyo.Expression(expr=0.0)
+        self._finish(objective, self.rho)
+
+
+def _weight_matrix(weights: Any, size: int) -> sparse.coo_array:
+    if weights is None:
+        return sparse.eye_array(size, format="coo")
+    try:
+        given = weights if sparse.issparse(weights) else np.asarray(weights, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError("weights must be numbers") from None
+    if given.shape not in ((size,), (size, size)):
+        raise InputError(
+            f"weights must have shape ({size},) or ({size}, {size}), not {given.shape}"
+        )
+    matrix = sparse.csc_array(sparse.diags_array(given) if given.ndim == 1 else given, dtype=float)
+    if not np.isfinite(matrix.data).all() or not _positive_definite(matrix):
+        raise InputError("weights must be finite, symmetric and positive definite")
+    return matrix.tocoo()
+
+
+def _positive_definite(matrix: sparse.csc_array) -> bool:
+    if abs(matrix - matrix.T).max() > 1e-10 * abs(matrix).max():
+        return False
+    try:
+        factors = splu(matrix, diag_pivot_thresh=0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return False
+    return bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all())

@@ -1,0 +1,1 @@
+"""The routes to IPOPT, and what is made of its answer."""

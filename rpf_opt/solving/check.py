@@ -1,0 +1,166 @@
+"""What the exact equations say about a surrogate's answer."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr import identify_variables
+
+from rpf_opt.blocks.layout import layout, read, write
+from rpf_opt.errors import listing
+from rpf_opt.exact.newton import newton
+from rpf_opt.exact.system import system_of
+from rpf_opt.grid.limits import violations
+from rpf_opt.grid.residual import generator_q
+from rpf_opt.grid.slack import Slack, rated_power, weighted_slack
+from rpf_opt.grid.vectors import control_slices
+from rpf_opt.solving.point import Point
+from rpf_opt.solving.routes import violation
+from rpf_opt.surrogate.surrogate import at_edge
+
+VOLTAGE_TOLERANCE = 1e-3  # p.u. or radians: of an error, and of a violation
+POWER_TOLERANCE = 1e-2  # p.u.: of a violation, also of a user's inequality
+SLACK_SHARE = 1e-3  # of the load
+_HEADROOM = 1e-3  # p.u.
+
+
+@dataclass(frozen=True)
+class Check:
+    """The exact power flow at the returned controls, after a slack has closed the balance.
+
+    The numbers are None if it has no solution. `at_edge` names the controls on or beyond the edge
+    of the training range, and `message` says why `ok` is false.
+    """
+
+    ok: bool
+    slack_mw: float | None
+    max_vm_error_pu: float | None
+    max_violation_pu: float | None
+    at_edge: list[str] = field(default_factory=list)
+    message: str = ""
+
+
+def check_blocks(
+    model: Any, blocks: Sequence[Any], points: Sequence[Point], learned: bool
+) -> list[Check]:
+    """Without `learned`, the points are polished, so the training range no longer matters."""
+    slacks = [_closing_slack(block, point) for block, point in zip(blocks, points, strict=True)]
+    truths = [_exact_values(point, slack) for point, slack in zip(points, slacks, strict=True)]
+    users = _users_violations(model, blocks, truths)
+    return [_judge(*each, learned) for each in zip(blocks, points, truths, users, strict=True)]
+
+
+def combined(checks: dict[str, Check]) -> Check:
+    """The worst of each figure."""
+    if len(checks) == 1:
+        return next(iter(checks.values()))
+
+    def worst(name: str) -> float | None:
+        figures = [getattr(check, name) for check in checks.values()]
+        return None if None in figures else max(figures, key=abs)
+
+    return Check(
+        all(check.ok for check in checks.values()),
+        worst("slack_mw"),
+        worst("max_vm_error_pu"),
+        worst("max_violation_pu"),
+        [f"{name}.{control}" for name, check in checks.items() for control in check.at_edge],
+        listing((f"{name}: {check.message}" for name, check in checks.items() if not check.ok), 2),
+    )
+
+
+def _closing_slack(block: Any, point: Point) -> Slack:
+    """A power flow's own slack; otherwise the generators that stand clear of their limits."""
+    case, slack = point.case, layout(block).slack
+    if point.task == "pf" and slack is not None:
+        return slack
+    power, (low, high) = point.controls[: len(case.generators)], point.limits.bounds["gen_p"]
+    clear = (power > low + _HEADROOM) & (power < high - _HEADROOM)
+    return weighted_slack(case, rated_power(case) * clear)
+
+
+def _exact_values(point: Point, slack: Slack) -> np.ndarray | None:
+    system = system_of(point.case, slack)
+    states = point.values[system.voltages : system.first_slack]
+    solved = newton(system, system.point(point.voltages, states, point.controls))
+    return None if solved is None else system.values(solved)
+
+
+def _users_violations(
+    model: Any, blocks: Sequence[Any], truths: Sequence[np.ndarray | None]
+) -> list[tuple[float, str]]:
+    """For each block, the worst of the other inequalities that read it, at the exact values."""
+    worst, inequalities = [(0.0, "")] * len(blocks), list(_other_inequalities(model))
+    if not inequalities:
+        return worst
+    owner, saved = {}, []
+    try:
+        for k, (block, truth) in enumerate(zip(blocks, truths, strict=True)):
+            if truth is not None:
+                variables = [*layout(block).variables, *block.gen_q.values()]
+                saved.append((variables, read(variables)))
+                write(variables, np.concatenate([truth, generator_q(layout(block).case, truth)]))
+                owner |= dict.fromkeys(map(id, variables), k)
+        for constraint in inequalities:
+            if (excess := violation(constraint)) > 0:
+                for k in {owner.get(id(v), -1) for v in identify_variables(constraint.expr)} - {-1}:
+                    worst[k] = max(worst[k], (excess, constraint.name))
+    finally:
+        for variables, values in saved:
+            write(variables, values)
+    return worst
+
+
+def _other_inequalities(block: Any) -> Any:
+    """All but those that the arrays cover, and those that only serve the formulation."""
+    ours = (
+        ("flow_limit", "cost_segment", "learned", "exact") if hasattr(block, "_rpf_layout") else ()
+    )
+    for part in block.component_objects((pyo.Constraint, pyo.Block), True, descend_into=False):
+        if part.local_name in ours:
+            continue
+        for data in (data for data in part.values() if data.active):
+            if part.ctype is pyo.Block:
+                yield from _other_inequalities(data)
+            elif not data.equality:
+                yield data
+
+
+def _judge(
+    block: Any, point: Point, truth: np.ndarray | None, user: tuple[float, str], learned: bool
+) -> Check:
+    case, surrogate, n = point.case, layout(block).surrogate, len(point.case.buses)
+    edge, faults = [], []
+    if learned and surrogate is not None:
+        edge = [
+            surrogate.control_names[k] for k in np.flatnonzero(at_edge(surrogate, point.controls))
+        ]
+    if edge:
+        faults.append(f"on or beyond the edge of the training range: {listing(edge)}")
+    if truth is None:
+        faults.append("the exact equations have no solution near these controls")
+        return Check(False, None, None, None, edge, "; ".join(faults))
+
+    parts, moved = control_slices(case), truth[-len(point.controls) :] - point.controls
+    slacks = np.bincount(case.islands.of_bus[case.generators.bus], moved[parts.gen_p])
+    slack = float(slacks[np.abs(slacks).argmax()])
+    error = float(np.abs(truth[:n] - point.values[:n]).max())
+    if abs(slack) > SLACK_SHARE * np.abs(point.controls[parts.load_p]).sum() + 1e-8:
+        faults.append(f"the balance is off by {slack * case.base_mva:.3g} MW")
+    if error > VOLTAGE_TOLERANCE:
+        faults.append(f"a voltage is off by {error:.2g} p.u.")
+    # Only an OPF promises to keep the case's limits.
+    exceeded = violations(case, truth, point.limits, 0.0) if point.task == "opf" else []
+    serious = [
+        f"{each.quantity}[{each.element}] by {each.excess:.2g}"
+        for each in exceeded
+        if each.excess > (VOLTAGE_TOLERANCE if each.quantity in ("vm", "phi") else POWER_TOLERANCE)
+    ]
+    if user[0] > POWER_TOLERANCE:
+        serious.append(f"{user[1]} by {user[0]:.2g}")
+    if serious:
+        faults.append(f"the exact point violates {listing(serious, 3)}")
+    largest = max([user[0], *(each.excess for each in exceeded)])
+    return Check(not faults, slack * case.base_mva, error, largest, edge, "; ".join(faults))

@@ -1,0 +1,99 @@
+"""The functions that IPOPT calls: values, gradient, Jacobian and Hessian."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import casadi
+
+from rpf_opt.surrogate.network import Network
+
+_XP = ["x", "p"]
+
+
+class Link(NamedTuple):
+    """`voltages == network(controls)`, by positions in the variables followed by the parameters."""
+
+    network: Network
+    controls: list[int]
+    voltages: list[int]
+
+
+def scalar_functions(x: Any, p: Any, f: Any, g: Any, jacobian: Any) -> dict[str, Any]:
+    weight, multipliers = casadi.SX.sym("weight"), casadi.SX.sym("multipliers", g.numel())
+    hessian = casadi.hessian(weight * f + casadi.dot(multipliers, g), x)[0]
+    gradient = casadi.densify(casadi.gradient(f, x))
+    return _functions(x, p, weight, multipliers, f, gradient, g, jacobian, casadi.triu(hessian))
+
+
+def with_networks(scalar: dict[str, Any], links: Sequence[Link]) -> dict[str, Any]:
+    """Append each network's rows, evaluated by matrix products."""
+    x, p = (casadi.MX.sym(name, scalar["nlp_f"].numel_in(name)) for name in _XP)
+    count = scalar["nlp_g"].numel_out(0)
+    weight = casadi.MX.sym("weight")
+    multipliers = casadi.MX.sym("multipliers", count + sum(len(k.voltages) for k in links))
+    rows, jacobians = [scalar["nlp_g"](x, p)], [scalar["nlp_jac_g"](x, p)[1]]
+    hessians = [scalar["nlp_hess_l"](x, p, weight, multipliers[:count])]
+    values = casadi.vertcat(x, p)
+    for link in links:
+        own = multipliers[count : count + len(link.voltages)]
+        count += len(link.voltages)
+        free = sorted((at, k) for k, at in enumerate(link.controls) if at < x.numel())
+        columns, inputs = [at for at, _ in free], [k for _, k in free]
+        output, slope, curvature = _network(link.network, values[link.controls], inputs, own)
+        spread = _selection(columns, x.numel())
+        rows.append(values[link.voltages] - output)
+        jacobians.append(_selection(link.voltages, x.numel()) - casadi.mtimes(slope, spread))
+        hessians.append(-casadi.mtimes([spread.T, casadi.triu(curvature), spread]))
+    f, gradient = scalar["nlp_f"](x, p), scalar["nlp_grad_f"](x, p)[1]
+    g, jacobian = casadi.vertcat(*rows), casadi.vertcat(*jacobians)
+    return _functions(
+        x, p, weight, multipliers, f, gradient, g, jacobian, sum(hessians[1:], hessians[0])
+    )
+
+
+def _functions(x: Any, p: Any, weight: Any, multipliers: Any, *outputs: Any) -> dict[str, Any]:
+    """Under the names by which casadi's IPOPT interface looks for them."""
+    f, gradient, g, jacobian, hessian = outputs
+    signatures = {
+        "nlp_f": ([x, p], [f], _XP, ["f"]),
+        "nlp_g": ([x, p], [g], _XP, ["g"]),
+        "nlp_grad_f": ([x, p], [f, gradient], _XP, ["f", "grad_f_x"]),
+        "nlp_jac_g": ([x, p], [g, jacobian], _XP, ["g", "jac_g_x"]),
+        "nlp_hess_l": (
+            [x, p, weight, multipliers],
+            [hessian],
+            [*_XP, "lam_f", "lam_g"],
+            ["triu_hess_gamma_x_x"],
+        ),
+    }
+    return {name: casadi.Function(name, *signature) for name, signature in signatures.items()}
+
+
+def _selection(positions: list[int], size: int) -> Any:
+    rows = [row for row, at in enumerate(positions) if at < size]
+    pattern = casadi.Sparsity.triplet(len(positions), size, rows, [positions[k] for k in rows])
+    return casadi.DM.ones(pattern)
+
+
+def _product(a: Any, b: Any) -> Any:
+    return casadi.mtimes(casadi.MX(a), casadi.MX(b), "classic")  # BLAS, not casadi's own loops
+
+
+def _network(network: Network, controls: Any, free: list[int], multipliers: Any) -> tuple[Any, ...]:
+    """The output, its Jacobian in the free controls, and the Hessian of `multipliers . output`."""
+    matrices = [casadi.DM(weights.T) for weights, _ in network.layers]
+    signal, slope, hidden = controls, casadi.DM(network.layers[0][0][free].T), []
+    for k, (matrix, (_, biases)) in enumerate(zip(matrices, network.layers, strict=True)):
+        if k:
+            signal = casadi.tanh(signal)
+            hidden.append((signal, slope))
+            slope = _product(matrix, casadi.repmat(1 - signal**2, 1, len(free)) * slope)
+        signal = _product(matrix, signal) + casadi.DM(biases)
+    if network.bypass is not None:
+        signal += _product(casadi.DM(network.bypass.T), controls)
+        slope += casadi.DM(network.bypass[free].T)
+    curvature, adjoint = casadi.MX(len(free), len(free)), multipliers
+    for matrix, (value, inner) in zip(matrices[:0:-1], hidden[::-1], strict=True):
+        adjoint = _product(matrix.T, adjoint) * (1 - value**2)
+        curvature += _product(inner.T, casadi.repmat(-2 * value * adjoint, 1, len(free)) * inner)
+    return signal, slope, curvature

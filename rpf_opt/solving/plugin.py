@@ -1,0 +1,167 @@
+"""`SolverFactory("rpf_ipopt")`: the in-process IPOPT as a Pyomo solver."""
+
+import contextlib
+import io
+import re
+import time
+from collections.abc import Iterator, Mapping
+from functools import cache
+from typing import Any
+
+import casadi
+import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.expr.symbol_map import SymbolMap
+from pyomo.opt import OptSolver, Solution, SolutionStatus, SolverResults, SolverStatus
+from pyomo.opt import TerminationCondition as Ending
+
+from rpf_opt.blocks.layout import read, write
+from rpf_opt.errors import InputError, listing, require_positive
+from rpf_opt.solving.ipopt import Answer, run_ipopt
+from rpf_opt.solving.problem import problem_of
+
+# Other solvers' keywords, about files that this one never writes.
+_WITHOUT_EFFECT = {"symbolic_solver_labels", "keepfiles", "report_timing", "warmstart", "suffixes"}
+_WARNINGS = (Ending.infeasible, Ending.unbounded, Ending.maxIterations, Ending.maxTimeLimit)
+
+
+class InProcessIpopt(OptSolver):
+    """Solves any smooth Pyomo model, and keeps it built while only its numbers change."""
+
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(**{"type": "rpf_ipopt", **keywords})
+        for ability in ("linear", "quadratic_objective", "quadratic_constraint"):
+            setattr(self._capabilities, ability, True)
+
+    def available(self, exception_flag: bool = True) -> bool:
+        return bool(casadi.has_nlpsol("ipopt"))
+
+    def version(self) -> tuple[int, ...]:
+        return ipopt_version()
+
+    def solve(
+        self,
+        model: Any,
+        *,
+        tee: bool = False,
+        options: Mapping[str, Any] | None = None,
+        options_string: str = "",
+        timelimit: float | None = None,
+        load_solutions: bool = True,
+        logfile: str | None = None,
+        **others: Any,
+    ) -> SolverResults:
+        """Only an optimal point is loaded. With `load_solutions=False` the results hold the last."""
+        if unknown := set(others) - _WITHOUT_EFFECT:
+            raise InputError(f"rpf_ipopt takes no keyword {listing(sorted(unknown))}")
+        require_model(model)
+        settings = {
+            **self.options,
+            **self._options_string_to_dict(options_string),
+            **(options or {}),
+        }
+        if timelimit is not None:
+            settings["max_wall_time"] = require_positive("timelimit", timelimit)
+        if logfile is not None:
+            settings |= {"output_file": str(logfile), "file_print_level": 5}
+        began = time.perf_counter()
+        answer = run_ipopt(problem_of(model), settings, tee)
+        results = _results(model, answer)
+        results.solver.time = time.perf_counter() - began
+        if not load_solutions:
+            _attach_solution(results, answer)
+        elif answer.ending == Ending.optimal:
+            answer.load()
+            load_suffixes(model, answer)
+        return results
+
+
+def require_model(model: Any) -> None:
+    if not isinstance(model, BlockData):
+        raise InputError(f"expected a Pyomo model, not {type(model).__name__}")
+    if not model.is_constructed():
+        raise InputError("the model is abstract; call create_instance() first")
+    if not model.active:
+        raise InputError(f"{model.name} is deactivated")
+
+
+def load_suffixes(model: Any, answer: Answer | None) -> None:
+    """Fill the suffixes that IPOPT's executable would fill. Without an answer, empty them."""
+    for name in ("dual", "ipopt_zL_out", "ipopt_zU_out"):
+        suffix = model.component(name)
+        if isinstance(suffix, pyo.Suffix) and suffix.active and suffix.import_enabled():
+            suffix.clear()
+            if answer is not None:
+                suffix.update(_suffix(name, answer))
+
+
+@cache
+def ipopt_version() -> tuple[int, ...]:
+    """casadi does not expose it, but IPOPT prints it."""
+    x, log = casadi.SX.sym("x"), io.StringIO()
+    with contextlib.redirect_stdout(log):
+        casadi.nlpsol("probe", "ipopt", {"x": x, "f": x**2}, {"ipopt": {"sb": "yes"}})()
+    found = re.search(r"Ipopt version ([\d.]+\d)", log.getvalue())
+    return tuple(map(int, found[1].split("."))) if found else ()
+
+
+def _suffix(name: str, answer: Answer) -> Iterator[tuple[Any, float]]:
+    problem = answer.problem
+    if name == "dual":
+        links = [link for each in problem.structure.embeddings for link in each.links]
+        yield from ((c, answer.dual(c)) for c in problem.structure.constraints + links)
+        return
+    side = problem.sign if name == "ipopt_zL_out" else -problem.sign
+    for variable, dual in zip(problem.free, answer.bound_duals.tolist(), strict=True):
+        if variable.has_lb() if name == "ipopt_zL_out" else variable.has_ub():
+            yield variable, dual if side * dual > 0 else 0.0
+
+
+def _results(model: Any, answer: Answer) -> SolverResults:
+    results, problem = SolverResults(), answer.problem
+    results.problem.name = model.name
+    results.problem.number_of_variables = len(problem.free)
+    results.problem.number_of_constraints = len(problem.constraints)
+    results.problem.number_of_objectives = len(problem.structure.objectives)
+    results.problem.sense = pyo.minimize if problem.sign > 0 else pyo.maximize
+    solver = results.solver
+    solver.name, solver.message, solver.iterations = "rpf_ipopt", answer.message, answer.iterations
+    solver.termination_condition = answer.ending
+    solver.status = SolverStatus.warning if answer.ending in _WARNINGS else SolverStatus.error
+    if answer.ending == Ending.optimal:
+        solver.status = SolverStatus.ok
+        bound = "upper_bound" if problem.sign > 0 else "lower_bound"
+        setattr(results.problem, bound, answer.objective)
+    return results
+
+
+def _attach_solution(results: SolverResults, answer: Answer) -> None:
+    """In the form that `model.solutions.load_from(results)` reads."""
+    problem, solution, symbols = answer.problem, Solution(), SymbolMap()
+    variables = problem.free + [v for each in problem.structure.embeddings for v in each.inner]
+    before = [variable.value for variable in variables]
+    answer.load()
+    values = read(variables).tolist()
+    write(variables, before)
+
+    def entry(table: Any, component: Any) -> dict[str, Any]:
+        label = f"n{id(component)}"
+        if label not in table:
+            symbols.addSymbol(component, label)
+            table[label] = {}
+        return table[label]
+
+    for variable, value in zip(variables, values, strict=True):
+        entry(solution.variable, variable)["Value"] = value
+    for name in ("ipopt_zL_out", "ipopt_zU_out"):
+        for variable, dual in _suffix(name, answer):
+            entry(solution.variable, variable)[name] = dual
+    for constraint, dual in _suffix("dual", answer):
+        entry(solution.constraint, constraint)["Dual"] = dual
+    for objective in problem.structure.objectives:
+        entry(solution.objective, objective)["Value"] = answer.objective
+    optimal = answer.ending == Ending.optimal
+    solution.status = SolutionStatus.optimal if optimal else SolutionStatus.other
+    solution._cuid = False
+    results.solution.insert(solution)
+    results._smap = symbols

@@ -1,0 +1,163 @@
+"""One block's numbers after a solve, and the tables that show them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+
+from rpf_opt.blocks.layout import layout, read
+from rpf_opt.grid import currents
+from rpf_opt.grid.case import Case
+from rpf_opt.grid.costs import costs, total_cost
+from rpf_opt.grid.limits import Limit, Limits, branch_loads, case_limits, violations
+from rpf_opt.grid.residual import equations, flows, generator_q, term_outputs
+from rpf_opt.grid.terms import wiring
+from rpf_opt.grid.vectors import bus_angles, control_slices
+
+_REPORTED_VIOLATION = 1e-6  # p.u.
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A copy, so that later solves of the model leave a result alone."""
+
+    case: Case
+    task: str
+    values: np.ndarray  # voltages, states, controls
+    residual: np.ndarray
+    rho: float
+    limits: Limits
+    slack: np.ndarray | None  # per island: power in p.u., or the frequency
+    lmp: np.ndarray | None = None
+
+    @property
+    def voltages(self) -> np.ndarray:
+        return self.values[: wiring(self.case).voltages]
+
+    @property
+    def controls(self) -> np.ndarray:
+        wires = wiring(self.case)
+        return self.values[wires.voltages + wires.states :]
+
+    @property
+    def bus_residuals(self) -> np.ndarray:
+        n = len(self.case.buses)
+        return np.hypot(self.residual[:n], self.residual[n : 2 * n])
+
+    @property
+    def cost(self) -> float | None:
+        if self.task != "opf" or not costs(self.case):
+            return None
+        gen_p = self.controls[: len(self.case.generators)]
+        return total_cost(self.case, gen_p, generator_q(self.case, self.values))
+
+
+def take_point(block: Any) -> Point:
+    own = layout(block)
+    values = read(own.variables)
+    residual = equations(own.case, values[None])[0, : len(own.residuals)]
+    rho = float(pyo.value(block.rho) if own.task == "rpf" else 0.5 * residual @ residual)
+    name = {"pf": "slack", "qss": "frequency"}.get(own.task)
+    slack = read(list(block.component(name).values())) if name else None
+    return Point(own.case, own.task, values, residual, rho, _limits(block), slack)
+
+
+def _limits(block: Any) -> Limits:
+    """An OPF's limits are those on its variables now, since users may move them."""
+    own = layout(block)
+    limits = case_limits(own.case, own.on_current)
+    if own.task == "opf":
+        for name in ("vm", "phi", "gen_p", "gen_q"):
+            bounds = np.array([v.bounds for v in block.component(name).values()], dtype=float)
+            ends = (
+                np.where(np.isnan(bounds), [-np.inf, np.inf], bounds)
+                if len(bounds)
+                else np.zeros((0, 2))
+            )
+            limits.bounds[name] = Limit(*ends.T)
+        rating = own.case.branches.rating.copy()
+        for (branch, _), limit in block.flow_limit.items():
+            squared = limit.ub if limit.active else None
+            rating[own.case.require("branch", branch)] = np.inf if squared is None else squared**0.5
+        limits.bounds["flow"] = Limit(-rating, rating)
+    return limits
+
+
+def bus_table(point: Point) -> pd.DataFrame:
+    case, n = point.case, len(point.case.buses)
+    parts, demand = control_slices(case), np.zeros((2, n))
+    demand[:, case.loads.bus] = point.controls[parts.load_p], point.controls[parts.load_q]
+    columns = {
+        "vm_pu": point.values[:n],
+        "va_deg": np.degrees(bus_angles(case, point.voltages[n:])),
+        "lmp": np.full(n, np.nan) if point.lmp is None else point.lmp,
+        "load_p_mw": demand[0] * case.base_mva,
+        "load_q_mvar": demand[1] * case.base_mva,
+        "residual_pu": point.bus_residuals,
+    }
+    return pd.DataFrame(columns, index=pd.Index(case.buses.number, name="bus"))
+
+
+def generator_table(point: Point) -> pd.DataFrame:
+    case, parts = point.case, control_slices(point.case)
+    columns = {
+        "bus": case.buses.number[case.generators.bus],
+        "p_mw": point.controls[parts.gen_p] * case.base_mva,
+        "q_mvar": generator_q(case, point.values) * case.base_mva,
+        "vref_pu": point.controls[parts.gen_vref],
+    }
+    return pd.DataFrame(columns, index=pd.Index(case.generators.number, name="generator"))
+
+
+def branch_table(point: Point) -> pd.DataFrame:
+    case, branches = point.case, point.case.branches
+    powers = (flow * case.base_mva for flow in flows(case, point.voltages))
+    loading = 100 * branch_loads(case, point.voltages, point.limits.on_current) / branches.rating
+    columns = {
+        "from_bus": case.buses.number[branches.from_bus],
+        "to_bus": case.buses.number[branches.to_bus],
+        "phi_deg": np.degrees(point.voltages[len(case.buses) :]),
+        **dict(zip(("p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar"), powers, strict=True)),
+        "loading_percent": np.where(np.isfinite(branches.rating), loading, np.nan),
+    }
+    return pd.DataFrame(columns, index=pd.Index(branches.number, name="branch"))
+
+
+def injector_table(point: Point) -> pd.DataFrame:
+    case, rows = point.case, []
+    terms = [term for term in wiring(case).terms if term.kind == "injector"]
+    for each, term in zip(case.injectors, terms, strict=True):
+        vm = point.values[term.inputs[:, 0]]
+        p, q = currents.injected_power(vm, *term_outputs(term, point.values)[:2])
+        rows.append((each.name, each.bus, p[0] * case.base_mva, q[0] * case.base_mva))
+    return pd.DataFrame(rows, columns=["injector", "bus", "p_mw", "q_mvar"]).set_index("injector")
+
+
+def island_table(point: Point) -> pd.DataFrame:
+    case, columns = point.case, {"buses": np.bincount(point.case.islands.of_bus)}
+    if point.slack is not None and point.task == "pf":
+        columns["slack_mw"] = point.slack * case.base_mva
+    elif point.slack is not None:
+        columns["frequency_pu"] = point.slack
+    references = case.buses.number[case.islands.reference_bus]
+    return pd.DataFrame(columns, index=pd.Index(references, name="reference_bus"))
+
+
+def violation_table(point: Point) -> pd.DataFrame:
+    base = point.case.base_mva
+    shown = {
+        "vm": ("vm_pu", "bus", 1.0),
+        "phi": ("phi_deg", "branch", 180 / np.pi),
+        "gen_p": ("p_mw", "generator", base),
+        "gen_q": ("q_mvar", "generator", base),
+        "flow": ("current_pu", "branch", 1.0)
+        if point.limits.on_current
+        else ("s_mva", "branch", base),
+    }
+    rows = []
+    for found in violations(point.case, point.values, point.limits, _REPORTED_VIOLATION):
+        name, kind, scale = shown[found.quantity]
+        rows.append((kind, found.element, name, found.value * scale, found.limit * scale))
+    return pd.DataFrame(rows, columns=["element", "number", "quantity", "value", "limit"])

@@ -1,0 +1,44 @@
+"""Locational marginal prices, from the duals of a solve."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import splu
+
+from rpf_opt.blocks.layout import is_learned
+from rpf_opt.exact.system import system_of
+from rpf_opt.grid.slack import power_slack
+from rpf_opt.solving.point import Point
+
+
+def prices(block: Any, point: Point, dual: Callable[[Any], float | None]) -> np.ndarray | None:
+    """The objective's growth per MW of added load at each bus. The penalty form has none."""
+
+    def duals(constraint: Any) -> np.ndarray:
+        return np.array([dual(each) for each in constraint.values()], dtype=float)
+
+    case, vm = point.case, point.values[: len(point.case.buses)]
+    if not is_learned(block):
+        return duals(block.exact.kcl_real) / vm / case.base_mva
+    if not hasattr(block.learned, "balance"):
+        return None
+    per_bus = duals(block.learned.balance)[case.islands.of_bus]
+    currents = _through_network(point, duals(block.learned.network.predict))
+    return (per_bus + currents[: len(vm)] / vm) / case.base_mva
+
+
+def _through_network(point: Point, voltage_duals: np.ndarray) -> np.ndarray:
+    """Turn duals on voltages into duals on currents, by the map that the network imitates.
+
+    The network itself has no input for a bus without a load. The RPF moves the voltages by the
+    Jacobian's pseudo-inverse, so this is the shortest y with J'y = the voltages' duals.
+    """
+    system = system_of(point.case, power_slack(point.case, "distributed"))
+    states = point.values[system.voltages : system.first_slack]
+    factors = splu(system.linearise(system.point(point.voltages, states, point.controls))[1])
+    rows, island = np.arange(system.size), system.island_of_row
+    some = factors.solve(np.pad(voltage_duals, (0, system.size - system.voltages)), trans="T")
+    normal = factors.solve((rows >= system.first_slack) * 1.0, trans="T")
+    soft = np.where(rows < system.residuals, normal, 0.0)
+    return some - normal * (np.bincount(island, soft * some) / np.bincount(island, soft**2))[island]

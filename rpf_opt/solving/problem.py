@@ -1,0 +1,202 @@
+"""A Pyomo model compiled for IPOPT, and kept for the next solve."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import casadi
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
+from pyomo.common.numeric_types import native_types
+from pyomo.core.expr import EqualityExpression
+
+from rpf_opt.errors import InputError, listing
+from rpf_opt.solving.derivatives import Link, scalar_functions, with_networks
+from rpf_opt.solving.structure import Structure, read_structure, same_objects
+from rpf_opt.symbolic import Graph
+
+_KEPT = 3  # problems per model: on the surrogate, polished, and one more
+_CONSTANT_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """The numbers of one solve."""
+
+    start: np.ndarray
+    parameters: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    row_lower: np.ndarray
+    row_upper: np.ndarray
+    conflicts: list[str]  # what no choice of the free variables could mend
+
+
+class Problem:
+    """Fixed variables and mutable parameters are parameters here, so their values may change."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure, graph = structure, Graph()
+        bodies, bounds = [], []
+        for constraint in structure.constraints:
+            body, ends = _standard_form(constraint.expr, graph)
+            bodies.append(body)
+            bounds.append(ends)
+        goals = [graph.add(goal.arg(0)) for goal in structure.objectives] or [graph.add(0.0)]
+        linked = [v for each in structure.embeddings for v in each.controls + each.voltages]
+        for variable in linked:
+            graph.add(variable)
+        self.sign = -1.0 if any(g.sense == pyo.maximize for g in structure.objectives) else 1.0
+        self.variables, self._named = graph.variables, graph.named
+        self._fingerprint = self._inner_state()
+        self.free = [variable for variable in self.variables if not variable.fixed]
+        if whole := [variable.name for variable in self.free if not variable.is_continuous()]:
+            raise InputError(
+                f"IPOPT cannot handle integer or binary variables ({listing(whole, 3)}); "
+                "fix or relax them, or use a MINLP solver"
+            )
+        self._fixed = [variable for variable in self.variables if variable.fixed]
+        self._parameters = graph.parameters
+        leaves = self.free + self._fixed + self._parameters
+        x, p = casadi.SX.sym("x", len(self.free)), casadi.SX.sym("p", len(leaves) - len(self.free))
+        column = graph.build(leaves, casadi.vertcat(x, p))
+        g, f = column(bodies), self.sign * column(goals)
+
+        # A row without free variables would make IPOPT's Jacobian singular.
+        jacobian = casadi.jacobian(g, x)
+        varies = np.zeros(len(bodies), dtype=bool)
+        varies[jacobian.sparsity().row()] = True
+        self._rows, self._constant_rows = np.flatnonzero(varies), np.flatnonzero(~varies)
+        rows = self._rows.tolist()
+        self._constants = casadi.Function("constants", [x, p], [g[self._constant_rows.tolist(), 0]])
+        if len(self._constant_rows):
+            g, jacobian = g[rows, 0], jacobian[rows, :]
+        self.functions = scalar_functions(x, p, f, g, jacobian)
+        self.constraints = [structure.constraints[k] for k in rows]
+        if structure.embeddings:
+            at = {id(leaf): k for k, leaf in enumerate(leaves)}
+            links = [
+                Link(e.network, [at[id(v)] for v in e.controls], [at[id(v)] for v in e.voltages])
+                for e in structure.embeddings
+            ]
+            self.functions = with_networks(self.functions, links)
+            self.constraints += [link for each in structure.embeddings for link in each.links]
+        self._ends = np.zeros((len(bounds), 2))
+        self._changing_ends = []
+        for row, pair in enumerate(bounds):
+            for side, end in enumerate(pair):
+                if end.__class__ in native_types:
+                    self._ends[row, side] = end
+                else:
+                    self._changing_ends.append((row, side, end))
+        self.solvers: dict[Any, Any] = {}  # casadi fixes IPOPT's options when it makes a solver
+        self.multipliers: Mapping[str, Any] | None = None  # of the last solution
+
+    def fits(self, structure: Structure) -> bool:
+        same = self.structure.matches(structure)
+        return same and same_objects(self._fingerprint, self._inner_state())
+
+    def reads_inside_a_network(self) -> bool:
+        inner = {id(variable) for each in self.structure.embeddings for variable in each.inner}
+        return any(id(variable) in inner for variable in self.variables)
+
+    def data(self) -> Data:
+        given = self._fixed + self._parameters
+        values = [v.value for v in self._fixed] + [p(exception=False) for p in self._parameters]
+        parameters = np.array(values, dtype=float)
+        if not np.isfinite(parameters).all():
+            names = (given[k].name for k in np.flatnonzero(~np.isfinite(parameters)))
+            raise InputError(
+                f"no finite value for {listing(names, 3)}: it is NaN, infinite or unset"
+            )
+        bounds = np.array([v.bounds for v in self.free + self._fixed], dtype=float).reshape(-1, 2)
+        lower, upper = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T
+        start = np.array([variable.value for variable in self.free], dtype=float)
+        start[~np.isfinite(start)] = 0.0
+        ends, count = self._ends.copy(), len(start)
+        for row, side, end in self._changing_ends:
+            ends[row, side] = pyo.value(end)
+        constraints, rows = self.structure.constraints, self._constant_rows
+        if np.isnan(ends).any():
+            raise InputError(
+                f"a bound of {constraints[np.isnan(ends).any(1).argmax()].name} is NaN"
+            )
+
+        held = parameters[: len(self._fixed)]
+        conflicts = [self.free[k] for k in np.flatnonzero(lower[:count] > upper[:count])]
+        conflicts += [self._fixed[k] for k in _outside(held, lower[count:], upper[count:])]
+        conflicts += [constraints[k] for k in np.flatnonzero(ends[:, 0] > ends[:, 1])]
+        if len(rows):
+            constant = self._constants(start, parameters).full().ravel()
+            conflicts += [constraints[k] for k in rows[_outside(constant, *ends[rows].T)]]
+        ends = np.vstack([ends[self._rows], np.zeros((len(self.constraints) - len(self._rows), 2))])
+        names = [each.name for each in conflicts[:20]]
+        return Data(start, parameters, lower[:count], upper[:count], ends[:, 0], ends[:, 1], names)
+
+    def _inner_state(self) -> list[Any]:
+        return [
+            *[named.arg(0) for named in self._named],
+            *[bool(variable.fixed) for variable in self.variables],
+            *[variable.domain for variable in self.variables],
+        ]
+
+
+class Memory:
+    """What a model remembers between solves. A clone or a pickle starts without it."""
+
+    def __init__(self) -> None:
+        self.problems: list[Problem] = []
+        self.as_matrices = True
+        self.solves = 0
+        self.restart: list[tuple[Any, Any, Any]] = []  # variable, value left, value to go back to
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Memory, ()
+
+
+def memory_of(model: Any) -> Memory:
+    # On the model, not in a weak dictionary: a rule's closure may lead back to the model.
+    return model.__dict__.setdefault("_rpf_memory", Memory())
+
+
+def problem_of(model: Any) -> Problem:
+    memory = memory_of(model)
+    structure = read_structure(model, memory.as_matrices)
+    problem = next((each for each in memory.problems if each.fits(structure)), None)
+    if problem is None:
+        with PauseGC():
+            problem = Problem(structure)
+        if problem.reads_inside_a_network():
+            memory.as_matrices = False
+            return problem_of(model)
+    memory.problems = [problem, *(each for each in memory.problems if each is not problem)][:_KEPT]
+    return problem
+
+
+def _standard_form(relation: Any, graph: Graph) -> tuple[int, tuple[Any, Any]]:
+    """The body's number and its bounds, arranged as Pyomo does, which sets the dual's sign."""
+    if len(relation.args) == 3:
+        low, body, high = relation.args
+        for end in (low, high):
+            if _is_variable(end) and not end.is_fixed():
+                raise InputError(f"the range {relation} has a free variable in a bound; split it")
+        return graph.add(body), (-np.inf if low is None else low, np.inf if high is None else high)
+    left, right = relation.args
+    equal = isinstance(relation, EqualityExpression)
+    if not _is_variable(right):
+        right = np.inf if right is None else right
+        return graph.add(left), (right if equal else -np.inf, right)
+    if not _is_variable(left):
+        left = -np.inf if left is None else left
+        return graph.add(right), (left, left if equal else np.inf)
+    return graph.difference(graph.add(left), graph.add(right)), (0.0 if equal else -np.inf, 0.0)
+
+
+def _is_variable(part: Any) -> bool:
+    return part.__class__ not in native_types and part.is_potentially_variable()
+
+
+def _outside(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    slack = _CONSTANT_TOLERANCE * np.maximum(1, np.abs(values))
+    return np.flatnonzero(~((values >= low - slack) & (values <= high + slack)))

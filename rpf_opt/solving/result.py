@@ -1,0 +1,227 @@
+"""What `solve` returns."""
+
+import html
+import json
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rpf_opt.errors import InputError, listing
+from rpf_opt.grid.case import Case
+from rpf_opt.solving import point as tables
+from rpf_opt.solving.check import Check, combined
+from rpf_opt.solving.point import Point
+
+TABLES = ("buses", "generators", "branches", "injectors", "islands", "violations")
+_FIGURES = ("cost", "objective", "rho", "slack_mw", "frequency_pu")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """`status` is "solved", "infeasible" or "failed", and `message` says more.
+
+    A figure that does not apply is None. If it is infeasible, `rho` and the tables describe the
+    least infeasible point; if it failed, the tables are empty. With several blocks, `cost` and
+    `rho` are sums, `check` is the worst, and `result[block]` gives one block's own.
+    """
+
+    status: str
+    message: str
+    solver: str
+    objective: float | None = None
+    unpolished: "Result | None" = None  # the surrogate's answer, after polishing
+    _points: dict[str, Point | None] = field(default_factory=dict)
+    _checks: dict[str, Check] = field(default_factory=dict)
+    _limits: tuple[tuple[str, float], ...] = ()
+
+    def __getitem__(self, block: Any) -> "Result":
+        """The part for one of our blocks, or for a Pyomo block that holds some."""
+        name = block if isinstance(block, str) else getattr(block, "name", None)
+        names = [each for each in self._points if f"{each}.".startswith(f"{name}.")]
+        if not names:
+            raise KeyError(f"{name} was not solved; the result has {listing(self._points)}")
+        return replace(
+            self,
+            unpolished=self.unpolished and self.unpolished[block],
+            _points={each: self._points[each] for each in names},
+            _checks={each: self._checks[each] for each in names if each in self._checks},
+        )
+
+    @cached_property
+    def cost(self) -> float | None:
+        """The generators' cost in $/h, for an OPF."""
+        costs = [cost for point in self._solved if (cost := point.cost) is not None]
+        return sum(costs) if costs else None
+
+    @property
+    def rho(self) -> float | None:
+        each = [point.rho for point in self._points.values() if point is not None]
+        return sum(each) if each else None
+
+    @property
+    def slack_mw(self) -> float | None:
+        """The power that a power flow added, over all islands."""
+        slack = self._slack("pf")
+        return None if slack is None else float(slack.sum() * self.case.base_mva)
+
+    @property
+    def frequency_pu(self) -> float | None:
+        """With several islands, see `islands`."""
+        frequencies = self._slack("qss")
+        return float(frequencies[0]) if frequencies is not None and len(frequencies) == 1 else None
+
+    @property
+    def check(self) -> Check | None:
+        return combined(self._checks) if self._checks else None
+
+    @property
+    def case(self) -> Case:
+        return self._require_point().case
+
+    @property
+    def voltages(self) -> np.ndarray:
+        return self._require_point().voltages.copy()
+
+    @property
+    def controls(self) -> np.ndarray:
+        return self._require_point().controls.copy()
+
+    @cached_property
+    def buses(self) -> pd.DataFrame:
+        return self._table(tables.bus_table)
+
+    @cached_property
+    def generators(self) -> pd.DataFrame:
+        return self._table(tables.generator_table)
+
+    @cached_property
+    def branches(self) -> pd.DataFrame:
+        return self._table(tables.branch_table)
+
+    @cached_property
+    def injectors(self) -> pd.DataFrame:
+        return self._table(tables.injector_table)
+
+    @cached_property
+    def islands(self) -> pd.DataFrame:
+        return self._table(tables.island_table)
+
+    @cached_property
+    def violations(self) -> pd.DataFrame:
+        """The generator, voltage and branch limits that the point exceeds."""
+        return self._table(tables.violation_table)
+
+    @property
+    def binding_limits(self) -> pd.DataFrame:
+        """If infeasible: what is in the way, and how fast rho falls as each is eased."""
+        return pd.DataFrame(list(self._limits), columns=["limit", "rho_per_unit"])
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values for JSON. Each table is a list of rows."""
+        content: dict[str, Any] = {
+            name: getattr(self, name) for name in ("status", "message", "solver", *_FIGURES)
+        }
+        if len(self._points) > 1:
+            content["blocks"] = {name: self[name].to_dict() for name in self._points}
+        else:
+            content |= {name: records(getattr(self, name)) for name in TABLES}
+        content["binding_limits"] = records(self.binding_limits)
+        content["check"] = self.check and asdict(self.check)
+        content["unpolished"] = self.unpolished and self.unpolished.to_dict()
+        return content
+
+    def __repr__(self) -> str:
+        return f"<Result {'; '.join(self._summary())}>"
+
+    def __str__(self) -> str:
+        parts = ["\n".join(self._summary())]
+        for name, table in self._shown().items():
+            parts.append(
+                f"{name}\n{table.to_string(index=False, float_format=_number, na_rep='-')}"
+            )
+        return "\n\n".join(parts)
+
+    def _repr_html_(self) -> str:
+        parts = ["<p>" + "<br>".join(map(html.escape, self._summary())) + "</p>"]
+        for name, table in self._shown().items():
+            shown = table.to_html(index=False, max_rows=20, float_format=_number, na_rep="")
+            parts.append(f"<h4>{name}</h4>{shown}")
+        return "\n".join(parts)
+
+    def _summary(self) -> list[str]:
+        lines = [f"{self.status} by {self.solver}: {self.message}"]
+        names = [name for name in _FIGURES if name != "objective" or self.objective != self.cost]
+        figures = {name: value for name in names if (value := getattr(self, name)) is not None}
+        if figures:
+            lines.append(", ".join(f"{name} {value:.9g}" for name, value in figures.items()))
+        if self.unpolished is not None:
+            return lines + [f"before polishing: {line}" for line in self.unpolished._summary()]
+        if (check := self.check) is not None:
+            lines.append("check ok" if check.ok else f"check FAILED: {check.message}")
+            if check.slack_mw is not None:
+                lines[-1] += (
+                    f" (slack {check.slack_mw:.2g} MW, vm error {check.max_vm_error_pu:.2g} p.u., "
+                    f"violation {check.max_violation_pu:.2g} p.u.)"
+                )
+        return lines
+
+    def _shown(self) -> dict[str, pd.DataFrame]:
+        if len(self._points) > 1:
+            rows = [
+                {
+                    "block": name,
+                    **{key: getattr(self[name], key) for key in _FIGURES if key != "objective"},
+                }
+                for name in self._points
+            ]
+            found = {"blocks": pd.DataFrame(rows)}
+        else:
+            found = {name: _flat(getattr(self, name)) for name in TABLES}
+            if len(found["islands"]) < 2:
+                del found["islands"]
+        found["binding limits"] = self.binding_limits.head(10)
+        return {
+            name: table.dropna(axis=1, how="all") for name, table in found.items() if len(table)
+        }
+
+    @property
+    def _solved(self) -> list[Point]:
+        return [p for p in self._points.values() if p is not None and self.status == "solved"]
+
+    def _slack(self, task: str) -> np.ndarray | None:
+        solved = self._solved
+        return solved[0].slack if len(solved) == 1 and solved[0].task == task else None
+
+    def _point(self) -> Point | None:
+        if len(self._points) > 1:
+            raise InputError(
+                f"the model has several blocks ({listing(self._points, 3)}); use result[block]"
+            )
+        return next(iter(self._points.values()), None)
+
+    def _require_point(self) -> Point:
+        if (point := self._point()) is None:
+            raise InputError(f"the result holds no operating point ({self.status}: {self.message})")
+        return point
+
+    def _table(self, make: Callable[[Point], pd.DataFrame]) -> pd.DataFrame:
+        point = self._point()
+        return pd.DataFrame() if point is None else make(point)
+
+
+def records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """Rows of plain values, with None for NaN."""
+    text = json.dumps(_flat(table).to_dict("records"))
+    return json.loads(text, parse_constant=lambda _: None)
+
+
+def _flat(table: pd.DataFrame) -> pd.DataFrame:
+    return table.reset_index() if table.index.name else table
+
+
+def _number(value: float) -> str:
+    return f"{value:.4f}" if abs(value) >= 1e-3 else f"{value:.1e}" if abs(value) > 1e-9 else "0"
