@@ -1,0 +1,1 @@
+"""Sampling, datasets and training. Only `model`, `soap` and `fitting` import torch."""

@@ -1,0 +1,38 @@
+"""Solving rows of controls through the Pyomo blocks, as `solve_batch` does on arrays."""
+
+from typing import Any
+
+import numpy as np
+
+from rpf_opt.batch import BatchResult
+from rpf_opt.blocks.layout import layout, read, write
+from rpf_opt.blocks.power_flow import PowerFlow
+from rpf_opt.blocks.rpf import ResidualPowerFlow
+from rpf_opt.grid.case import Case
+from rpf_opt.solving import routes
+from rpf_opt.solving.plugin import InProcessIpopt
+from rpf_opt.solving.point import take_point
+
+
+def solve_by_pyomo(case: Case, controls: np.ndarray, slack: Any = None) -> BatchResult:
+    """One model, built once and solved again for each row."""
+    block = ResidualPowerFlow(case) if slack is None else PowerFlow(case, slack=slack)
+    count, voltages, solver = len(controls), layout(block).voltages, InProcessIpopt()
+    result = BatchResult(
+        voltages=np.full((count, len(voltages)), np.nan),
+        controls=np.full(controls.shape, np.nan),
+        rho=np.full(count, np.nan),
+        converged=np.zeros(count, dtype=bool),
+        slack=np.full((count, len(case.islands)), np.nan),
+        in_range=np.ones(count, dtype=bool),
+    )
+    start = read(voltages)
+    for k, row in enumerate(controls):
+        block.set_controls(row)
+        write(voltages, start)
+        if routes.run(solver, block, {"tol": 1e-10, "max_iter": 100}, tee=False).solved:
+            point = take_point(block)
+            result.voltages[k], result.controls[k] = point.voltages, point.controls
+            result.rho[k], result.converged[k] = point.rho, True
+            result.slack[k] = 0.0 if point.slack is None else point.slack
+    return result

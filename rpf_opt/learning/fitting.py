@@ -1,0 +1,181 @@
+"""The training loop."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from tqdm.auto import tqdm
+
+from rpf_opt.grid.residual import steady_states
+from rpf_opt.learning.checkpoints import Checkpoints
+from rpf_opt.learning.dataset import Dataset
+from rpf_opt.learning.model import Model, torch_residual
+from rpf_opt.learning.scaling import Scaling, times
+from rpf_opt.learning.soap import Soap
+
+_BATCH = 512
+_RATE = 3e-3
+_ROUND = {"lbfgs": 50, "adam": 250, "soap": 250}  # steps between validations
+_SAVE_EVERY = 10.0  # seconds
+_FOR_ONE_THREAD = 400_000  # weights: below this, more threads only wait for each other
+
+
+@dataclass(frozen=True)
+class Recipe:
+    hidden: tuple[int, ...]
+    optimizer: str
+    steps: int
+    physics: float
+    seed: int
+
+
+class _Loss:
+    """Full-batch L-BFGS gets the paper's squared error. The others get the error's length, which
+    keeps a few conditions near voltage collapse from ruling the fit."""
+
+    def __init__(self, model: Model, data: Dataset, recipe: Recipe) -> None:
+        self.model, self.recipe, self.case = model, recipe, data.case
+        scaling, dtype = model.scaling, model.matrices[0].dtype
+        self.x = torch.tensor(scaling.inputs(data.controls), dtype=dtype)
+        self.y = torch.tensor(scaling.targets(data.controls, data.voltages), dtype=dtype)
+        if recipe.physics:
+            states = steady_states(data.case, data.voltages, data.controls)
+            self.given = torch.tensor(np.hstack([states, data.controls]))
+            self.residual = self._residual(torch.tensor(data.voltages), slice(None))
+            left = times(self.y[:2000].double().numpy(), scaling.colour)
+            start = self._residual(torch.tensor(data.voltages[:2000] - left), slice(0, 2000))
+            self.unit = (start - self.residual[:2000]).square().mean().clamp(min=1e-30)
+
+    def _residual(self, voltages: torch.Tensor, rows: Any) -> torch.Tensor:
+        return torch_residual(self.case, torch.hstack([voltages, self.given[rows]]))
+
+    def __call__(self, rows: Any = slice(None)) -> torch.Tensor:
+        x = self.x[rows]
+        output = self.model(x)
+        squares = (output - self.y[rows]).square().mean(dim=1)
+        if self.recipe.physics:
+            # Against the solution's own residual, which is not 0 for an infeasible condition.
+            excess = self._residual(self.model.voltages(x, output), rows) - self.residual[rows]
+            squares = squares + self.recipe.physics * excess.square().mean(dim=1) / self.unit
+        if self.recipe.optimizer == "lbfgs":
+            # torch drops a curvature pair below 1e-10, which would stall a small loss.
+            return 1e4 * squares.mean()
+        return (squares + 1e-12).sqrt().mean()
+
+
+def fit(
+    training: Dataset,
+    validation: Dataset,
+    scaling: Scaling,
+    recipe: Recipe,
+    store: Checkpoints,
+    progress: bool,
+) -> Model:
+    """The weights with the least validation loss."""
+    dtype = torch.float64 if recipe.optimizer == "lbfgs" else torch.float32
+    model = Model(scaling, recipe.hidden, recipe.seed, dtype)
+    loss, held_out = _Loss(model, training, recipe), _Loss(model, validation, recipe)
+    run = _Run(model, recipe)
+    if (saved := store.load("training")) is not None:
+        run.restore(saved)
+    last_saved, size = time.monotonic(), sum(matrix.numel() for matrix in model.matrices)
+    bar = tqdm(
+        total=recipe.steps, initial=run.step, desc="training", disable=not progress, mininterval=1
+    )
+    with bar, _threads(1 if size < _FOR_ONE_THREAD else torch.get_num_threads()):
+        state = run.state()
+        try:
+            while run.step < recipe.steps:
+                count = min(_ROUND[recipe.optimizer], recipe.steps - run.step)
+                run.advance(loss, count)
+                with torch.no_grad():
+                    run.keep_if_best(float(held_out()))
+                state = run.state()
+                bar.set_postfix(validation=f"{run.best_loss:.2e}", refresh=False)
+                bar.update(count)
+                if time.monotonic() - last_saved > _SAVE_EVERY:
+                    store.save("training", state)
+                    last_saved = time.monotonic()
+        finally:
+            store.save("training", state)
+    with torch.no_grad():
+        for matrix, best in zip(model.matrices, run.best, strict=True):
+            matrix.copy_(best)
+    return model.double()
+
+
+class _Run:
+    def __init__(self, model: Model, recipe: Recipe) -> None:
+        self.recipe, self.matrices, self.step = recipe, list(model.matrices), 0
+        self.best, self.best_loss = [matrix.detach().clone() for matrix in self.matrices], np.inf
+        self.optimizer: Any
+        if recipe.optimizer == "lbfgs":
+            self.optimizer = torch.optim.LBFGS(
+                self.matrices,
+                history_size=50,
+                line_search_fn="strong_wolfe",
+                tolerance_grad=0,
+                tolerance_change=0,
+            )
+        else:
+            kind = Soap if recipe.optimizer == "soap" else torch.optim.Adam
+            self.optimizer = kind(self.matrices, lr=_RATE)
+
+    def advance(self, loss: _Loss, count: int) -> None:
+        def closure(rows: Any = slice(None)) -> torch.Tensor:
+            self.optimizer.zero_grad()
+            value = loss(rows)
+            value.backward()
+            return value
+
+        group, steps = self.optimizer.param_groups[0], self.recipe.steps
+        if self.recipe.optimizer == "lbfgs":
+            group.update(max_iter=count, max_eval=25 * count)
+            self.optimizer.step(closure)
+        else:
+            rng = np.random.default_rng([self.recipe.seed, self.step])  # the same after a resume
+            batches = torch.from_numpy(rng.integers(len(loss.x), size=(count, _BATCH)))
+            for step, rows in enumerate(batches, start=self.step):
+                warming = min(1.0, (step + 1) / min(200, steps / 10))
+                group["lr"] = _RATE * warming * (1 - step / steps) ** 2
+                closure(rows)
+                self.optimizer.step()
+        self.step += count
+
+    def keep_if_best(self, loss: float) -> None:
+        if loss < self.best_loss:
+            self.best, self.best_loss = [matrix.detach().clone() for matrix in self.matrices], loss
+
+    def state(self) -> dict[str, np.ndarray]:
+        """L-BFGS starts a new history after a resume. The others go on exactly."""
+        tensors = {}
+        for k, matrix in enumerate(self.matrices):
+            tensors |= {f"weights.{k}": matrix, f"best.{k}": self.best[k]}
+            if self.recipe.optimizer != "lbfgs":
+                own = self.optimizer.state[matrix]
+                tensors |= {f"optimizer.{k}.{name}": value for name, value in own.items()}
+        arrays = {name: tensor.detach().numpy().copy() for name, tensor in tensors.items()}
+        return arrays | {"step": np.array(self.step), "best_loss": np.array(self.best_loss)}
+
+    def restore(self, arrays: dict[str, np.ndarray]) -> None:
+        self.step, self.best_loss = int(arrays["step"]), float(arrays["best_loss"])
+        for k, matrix in enumerate(self.matrices):
+            matrix.data, self.best[k] = (
+                torch.tensor(arrays[f"{n}.{k}"]) for n in ("weights", "best")
+            )
+            for name in (name for name in arrays if name.startswith(f"optimizer.{k}.")):
+                self.optimizer.state[matrix][name.split(".")[2]] = torch.tensor(arrays[name])
+
+
+@contextmanager
+def _threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)

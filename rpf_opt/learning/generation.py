@@ -1,0 +1,149 @@
+"""Make a dataset, chunk by chunk."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from rpf_opt.batch import solve_batch
+from rpf_opt.errors import InputError, require_choice, require_count, require_finite
+from rpf_opt.files import PathLike
+from rpf_opt.grid.case import Case, require_case
+from rpf_opt.grid.slack import power_slack
+from rpf_opt.grid.storage import pack_case
+from rpf_opt.grid.vectors import as_rows
+from rpf_opt.learning.anchors import Anchors, find_anchors
+from rpf_opt.learning.checkpoints import Checkpoints
+from rpf_opt.learning.dataset import Dataset
+from rpf_opt.learning.engines import solve_by_pyomo
+from rpf_opt.learning.sampling import SAMPLERS, Sampler, resolve
+from rpf_opt.parallel import run_chunks
+
+CHUNK = 1000  # part of the seeding: another size would give other samples
+_ENGINES = {"batch": solve_batch, "pyomo": solve_by_pyomo}
+_ANCHOR_STREAM, _CHUNK_STREAM = 0, 1
+
+
+def generate_dataset(
+    case: Case,
+    samples: int = 2000,
+    *,
+    sampler: str = "auto",
+    feasible: bool = False,
+    slack: Any = "default",
+    load_range: tuple[float, float] | None = None,
+    load_spread: float = 0.1,
+    controls: Any = None,
+    seed: int = 0,
+    engine: str = "batch",
+    executor: Any = None,
+    checkpoint: PathLike | None = None,
+    progress: bool = False,
+) -> Dataset:
+    """Draw conditions, or take the rows of `controls`, and solve each exactly.
+
+    By default each is solved as an RPF, so rho may be above 0; with `feasible=True`, `slack`
+    closes its balance. `load_range` bounds the overall load as factors of the case's, and each
+    load varies by `load_spread` beside it. Conditions that fail are counted and left out.
+    `checkpoint` is a folder for finished chunks, from which the same call resumes.
+    """
+    require_case(case)
+    require_count("samples", samples)
+    require_count("seed", seed, least=0)
+    require_choice("sampler", sampler, SAMPLERS)
+    require_choice("engine", engine, _ENGINES)
+    if not 0 <= require_finite("load_spread", load_spread) <= 1:
+        raise InputError(f"load_spread must lie between 0 and 1, not {load_spread}")
+    slack = "default" if slack is None else slack
+    power_slack(case, slack)
+    recipe: dict[str, Any] = {"sampler": "given", "feasible": bool(feasible), "engine": engine}
+    if feasible:
+        recipe["slack"] = _plain(slack)
+    given = np.zeros((0, 0))
+    if controls is None:
+        kind, levels = resolve(case, sampler, load_range)
+        recipe |= {"sampler": kind, "load_range": list(levels), "load_spread": float(load_spread)}
+    else:
+        given = np.atleast_2d(as_rows(controls, case.control_names, "controls"))
+        samples = len(given)
+    header, arrays = pack_case(case)
+    store = Checkpoints(checkpoint, [header, recipe, seed, samples], given, *arrays.values())
+    source = _sampler(case, recipe, samples, seed, store) if controls is None else None
+
+    sizes = (len(case.control_names), len(case.voltage_names))
+    tables = {"controls": np.empty((samples, sizes[0])), "voltages": np.empty((samples, sizes[1]))}
+    tables["rho"] = np.empty(samples)
+    with tqdm(total=samples, desc="solving", unit="conditions", disable=not progress) as bar:
+
+        def keep(number: int, solved: Mapping[str, np.ndarray]) -> None:
+            for name, table in tables.items():
+                table[number * CHUNK : (number + 1) * CHUNK] = solved[name]
+            bar.update(len(solved["rho"]))
+
+        chunks = {}
+        for number, first in enumerate(range(0, samples, CHUNK)):
+            if (saved := store.load(f"chunk{number}")) is not None:
+                keep(number, saved)
+            else:
+                chunks[number] = (number, min(CHUNK, samples - first), given[first : first + CHUNK])
+        job = _Job(case, source, slack if feasible else None, int(seed), engine)
+        for number, solved in run_chunks(job, chunks, executor):
+            store.save(f"chunk{number}", solved)
+            keep(number, solved)
+
+    kept = np.flatnonzero(~np.isnan(tables["rho"]))
+    if not len(kept):
+        raise InputError(f"none of the {samples} conditions of {case.name} has a solution")
+    found = {name: _compacted(table, kept) for name, table in tables.items()}
+    return Dataset(case, **found, seed=int(seed), failed=int(samples) - len(kept), recipe=recipe)
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    case: Case
+    sampler: Sampler | None
+    slack: Any
+    seed: int
+    engine: str
+
+    def __call__(self, chunk: tuple[int, int, np.ndarray]) -> dict[str, np.ndarray]:
+        (number, count, rows), solve = chunk, _ENGINES[self.engine]
+        if self.sampler is not None:
+            rng = _random(self.seed, _CHUNK_STREAM, number)
+            rows = self.sampler.draw(rng, count, lambda u: solve(self.case, u, "distributed").slack)
+        solved = solve(self.case, rows, self.slack)
+        return {"controls": solved.controls, "voltages": solved.voltages, "rho": solved.rho}
+
+
+def _random(seed: int, *stream: int) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=stream))
+
+
+def _sampler(
+    case: Case, recipe: dict[str, Any], samples: int, seed: int, store: Checkpoints
+) -> Sampler:
+    kind, levels, spread = recipe["sampler"], tuple(recipe["load_range"]), recipe["load_spread"]
+    if kind == "paper":
+        return Sampler(case, kind, levels, spread, None)
+    if (saved := store.load("anchors")) is None:
+        count = int(np.clip(min(samples // 100, 24_000 // len(case.buses)), 8, 200))
+        saved = asdict(find_anchors(case, _random(seed, _ANCHOR_STREAM), count, levels, spread))
+        store.save("anchors", saved)
+    return Sampler(case, kind, levels, spread, Anchors(**saved))
+
+
+def _compacted(table: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """In place, since a copy would double the memory."""
+    if len(kept) < len(table):
+        for first in range(0, len(kept), CHUNK):
+            rows = kept[first : first + CHUNK]
+            table[first : first + len(rows)] = table[rows]
+    return table[: len(kept)]
+
+
+def _plain(slack: Any) -> Any:
+    if isinstance(slack, Mapping):
+        return [[int(generator), float(weight)] for generator, weight in slack.items()]
+    return slack if isinstance(slack, str) else int(slack)

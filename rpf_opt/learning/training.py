@@ -1,0 +1,125 @@
+"""From a case or a dataset to a surrogate."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from rpf_opt.errors import InputError, listing, require_choice, require_count, require_finite
+from rpf_opt.files import PathLike
+from rpf_opt.grid.case import Case
+from rpf_opt.learning.checkpoints import Checkpoints
+from rpf_opt.learning.dataset import Dataset
+from rpf_opt.learning.evaluation import evaluate
+from rpf_opt.learning.generation import generate_dataset
+from rpf_opt.learning.scaling import fit_scaling
+from rpf_opt.surrogate.surrogate import Surrogate
+
+_FEWEST = 10  # conditions
+_HELD_OUT, _MOST_HELD_OUT = 0.05, 2000  # each for validation and for the test
+_PADDING = 0.01  # of a range, so that a limit which samples only touch lies inside it
+
+
+def train(
+    source: Case | Dataset,
+    *,
+    features: str = "tanh",
+    hidden: Sequence[int] | None = None,
+    optimizer: str = "soap",
+    steps: int | None = None,
+    bypass: bool = True,
+    whiten: bool = True,
+    physics: float = 0.0,
+    seed: int = 0,
+    checkpoint: PathLike | None = None,
+    progress: bool = True,
+    **sampling: Any,
+) -> Surrogate:
+    """Fit a surrogate. For a case, `sampling` goes to `generate_dataset` first.
+
+    `features` is "tanh" or "linear" (least squares), `optimizer` "soap", "adam" or "lbfgs", and
+    `physics` the weight of the residual in the loss. What is left as None follows the grid's
+    size. 5% of the conditions choose the weights, and another 5% give `errors`. With a
+    `checkpoint` folder, the same call resumes an interrupted run.
+    """
+    require_choice("features", features, ("tanh", "linear"))
+    require_choice("optimizer", optimizer, ("soap", "adam", "lbfgs"))
+    require_count("seed", seed, least=0)
+    if require_finite("physics", physics) < 0:
+        raise InputError(f"physics must not be negative, not {physics}")
+    if not isinstance(source, Case | Dataset):
+        raise InputError(f"train takes a case or a dataset, not {type(source).__name__}")
+    case = source if isinstance(source, Case) else source.case
+    usual_samples, usual_hidden, usual_steps = _sizes(case, optimizer)
+    hidden = usual_hidden if hidden is None else hidden
+    if np.ndim(hidden) != 1 or not len(hidden):
+        raise InputError(f"hidden must list the layers' widths, such as (100, 100), not {hidden!r}")
+    for width in hidden:
+        require_count("a layer's width", width)
+    if steps is not None:
+        require_count("steps", steps)
+    if features == "tanh" and find_spec("torch") is None:
+        raise InputError(
+            "training needs torch, which is in the extra rpf-opt[train]: pip install torch"
+        )
+
+    if isinstance(source, Case):
+        sampling = {"samples": usual_samples, **sampling}
+        source = generate_dataset(
+            case, **sampling, seed=seed, checkpoint=checkpoint, progress=progress
+        )
+    elif sampling:
+        raise InputError(f"{listing(sampling)} would have no effect, since the dataset is given")
+    training, validation, test = _split(source, seed)
+    linear = features == "linear"
+    scaling = fit_scaling(
+        case, training.controls, training.voltages, bypass or linear, whiten and not linear
+    )
+    data = {**source.recipe, "samples": len(source), "failed": source.failed, "seed": source.seed}
+    recipe: dict[str, Any] = {"features": features, "seed": int(seed), "data": data}
+    if linear:
+        network = scaling.fold([])
+    else:
+        from rpf_opt.learning.fitting import Recipe, fit
+
+        # A small dataset is learned by heart long before the usual number of steps.
+        steps = steps or (
+            usual_steps if optimizer == "lbfgs" else min(usual_steps, 2 * len(source))
+        )
+        plan = Recipe(tuple(map(int, hidden)), optimizer, int(steps), float(physics), int(seed))
+        recipe |= {
+            **asdict(plan),
+            "hidden": list(plan.hidden),
+            "bypass": bool(bypass),
+            "whiten": bool(whiten),
+        }
+        store = Checkpoints(checkpoint, recipe, source.controls, source.voltages)
+        network = fit(training, validation, scaling, plan, store, progress).export()
+    low, high = source.controls.min(axis=0), source.controls.max(axis=0)
+    margin = _PADDING * (high - low)
+    surrogate = Surrogate(case, network, low - margin, high + margin, {}, recipe)
+    return replace(surrogate, errors=evaluate(surrogate, test).errors)
+
+
+def _sizes(case: Case, optimizer: str) -> tuple[int, tuple[int, int], int]:
+    """Samples, layers and steps. Large grids get fewer, to keep within memory and minutes."""
+    size = len(case.control_names) + len(case.voltage_names)
+    hidden = (100, 100) if size < 300 else (160, 160)
+    if optimizer == "lbfgs":
+        return 4000, hidden, 6000
+    return int(np.clip(1e8 / size, 5000, 150_000)), hidden, int(np.clip(2e7 / size, 3000, 40_000))
+
+
+def _split(data: Dataset, seed: int) -> list[Dataset]:
+    if len(data) < _FEWEST:
+        raise InputError(f"training needs at least {_FEWEST} solved conditions, not {len(data)}")
+    held = int(np.clip(_HELD_OUT * len(data), 1, _MOST_HELD_OUT))
+    order = np.random.default_rng(seed).permutation(len(data))
+    return [
+        replace(
+            data, controls=data.controls[rows], voltages=data.voltages[rows], rho=data.rho[rows]
+        )
+        for rows in np.split(order, [len(data) - 2 * held, len(data) - held])
+    ]
