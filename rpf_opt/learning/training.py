@@ -60,10 +60,8 @@ def train(
         require_count("a layer's width", width)
     if steps is not None:
         require_count("steps", steps)
-    if features == "tanh" and find_spec("torch") is None:
-        raise InputError(
-            "training needs torch, which is in the extra rpf-opt[train]: pip install torch"
-        )
+    if features == "tanh":
+        require_torch()
 
     if isinstance(source, Case):
         sampling = {"samples": usual_samples, **sampling}
@@ -101,6 +99,11 @@ def train(
     margin = _PADDING * (high - low)
     surrogate = Surrogate(case, network, low - margin, high + margin, {}, recipe)
     return replace(surrogate, errors=evaluate(surrogate, test).errors)
+
+
+def require_torch() -> None:
+    if find_spec("torch") is None:
+        raise InputError("training needs torch, from the extra rpf-opt[train]: pip install torch")
 
 
 def _sizes(case: Case, optimizer: str) -> tuple[int, tuple[int, int], int]:

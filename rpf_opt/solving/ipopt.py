@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import re
 import signal
 import threading
 from collections.abc import Iterator, Mapping
@@ -39,6 +40,7 @@ _WARM = {
 }
 _WARM_ITERATIONS = 100  # then a cold start is the better bet
 _SOLVERS_KEPT = 6
+_ONE_AT_A_TIME = threading.RLock()  # MUMPS keeps global state
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +75,11 @@ def run_ipopt(problem: Problem, options: Mapping[str, Any], tee: bool) -> Answer
     data = problem.data()
     if data.conflicts or not problem.free:
         return _without_solver(problem, data)
+    with _ONE_AT_A_TIME:
+        return _run(problem, data, options, tee)
+
+
+def _run(problem: Problem, data: Data, options: Mapping[str, Any], tee: bool) -> Answer:
     settings = {"print_level": 5 if tee else 0, "sb": "no" if tee else "yes", **options}
     if problem.multipliers is not None and "warm_start_init_point" not in options:
         limit = (
@@ -128,7 +135,7 @@ def _solver(problem: Problem, settings: dict[str, Any]) -> Any:
     if key not in problem.solvers:
         functions = problem.functions
         x, p = (casadi.MX.sym(name, functions["nlp_f"].numel_in(name)) for name in "xp")
-        nlp = {"x": x, "p": p, "f": functions["nlp_f"](x, p), "g": functions["nlp_g"](x, p)}
+        f, g = (casadi.densify(functions[name](x, p)) for name in ("nlp_f", "nlp_g"))
         options = {
             "ipopt": {name: _plain(value) for name, value in settings.items()},
             "cache": functions,
@@ -139,10 +146,12 @@ def _solver(problem: Problem, settings: dict[str, Any]) -> Any:
             problem.solvers.clear()
         try:
             with contextlib.redirect_stdout(io.StringIO()):
-                problem.solvers[key] = casadi.nlpsol("solver", "ipopt", nlp, options)
+                problem.solvers[key] = casadi.nlpsol(
+                    "solver", "ipopt", {"x": x, "p": p, "f": f, "g": g}, options
+                )
         except (RuntimeError, NotImplementedError) as error:
-            reason = str(error).strip().splitlines()[-1].rpartition(".cpp:")[2].partition(": ")[2]
-            raise InputError(f"IPOPT refuses the options {settings}: {reason}") from None
+            reason = re.sub(r".*\.cpp:\d+: ", "", str(error).strip().splitlines()[-1])
+            raise InputError(f"IPOPT refuses an option: {reason}") from None
     return problem.solvers[key]
 
 

@@ -1,0 +1,123 @@
+"""State estimation by weighted least squares."""
+
+from typing import Any
+
+import casadi
+import numpy as np
+import pyomo.environ as pyo
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from rpf_opt.blocks.grid import GridBlock
+from rpf_opt.blocks.layout import layout
+from rpf_opt.blocks.measurements import read_measurements
+from rpf_opt.blocks.physics import element_outputs, indexed, total
+from rpf_opt.errors import InputError, listing
+from rpf_opt.grid import currents
+from rpf_opt.grid.case import Case
+from rpf_opt.grid.terms import wiring
+from rpf_opt.grid.vectors import control_buses
+from rpf_opt.symbolic import Graph
+
+_DAMPING = 1e-13  # a direction with a smaller squared singular value counts as unseen
+
+
+class StateEstimation(GridBlock):
+    """Minimise `misfit`, the sum of `error[k]**2`, where `error = (estimate - value) / std`.
+
+    `measurements` is a DataFrame or a CSV path with the columns type, element, value and std.
+    Measurements see only a bus's net injection, so one control for P and one for Q is free on
+    each bus: a generator's, or else the load's. A bus with neither injects exactly nothing.
+    """
+
+    def __init__(
+        self,
+        case: Case,
+        measurements: Any,
+        *,
+        surrogate: Any = None,
+        controls: Any = None,
+        objective: bool = True,
+        feasibility: str = "balance",
+        penalty: float | None = None,
+        formulation: str = "full",
+    ) -> None:
+        super().__init__("estimation", case, surrogate, controls)
+        self._free_one_control_per_injection()
+        self._add_injections()
+        found = read_measurements(self.case, measurements)
+        errors = [(self.component(m.component)[m.element] - m.value) / m.std for m in found]
+        self.error = indexed(pyo.Expression, range(1, len(errors) + 1), errors)
+        self.misfit = pyo.Expression(expr=total([error**2 for error in self.error.values()]))
+        self._add_physics(feasibility, penalty, formulation)
+        self._require_observable()
+        self._finish(objective, self.misfit)
+
+    def _free_one_control_per_injection(self) -> None:
+        gens, loads = self.case.generators, self.case.loads
+        at = loads.bus.tolist()
+        p = dict(zip(at, self.load_p.values(), strict=True))
+        q = dict(zip(at, self.load_q.values(), strict=True))
+        for k in np.argsort(gens.p_max - gens.p_min, kind="stable"):  # the widest wins
+            number, bus = int(gens.number[k]), int(gens.bus[k])
+            q[bus] = self.gen_vref[number]
+            if gens.p_max[k] > gens.p_min[k] or (gens.p_max[k] and bus not in p):
+                p[bus] = self.gen_p[number]
+        for control in (*p.values(), *q.values()):
+            control.unfix()
+
+    def _add_injections(self) -> None:
+        """Generation minus load. Shunts belong to the network."""
+        variables = layout(self).variables
+        powers: list[list[Any]] = [[] for _ in self.buses]
+        for term in wiring(self.case).terms:
+            if term.kind in ("generator", "load", "injector"):
+                for bus, law in zip(
+                    term.inputs[:, 0], element_outputs(term, variables), strict=True
+                ):
+                    powers[bus].append(currents.injected_power(variables[bus], *law[:2]))
+        for k, name in enumerate(("p_injected", "q_injected")):
+            sums = [total([pair[k] for pair in pairs]) for pairs in powers]
+            self.add_component(name, indexed(pyo.Expression, self.buses, sums))
+
+    def _require_observable(self) -> None:
+        """No direction may leave both the exact equations and the measurements unchanged."""
+        own, graph = layout(self), Graph()
+        bodies = [
+            *own.residuals,
+            *self.error.values(),
+            *(law.body for law in self.at_rest.values()),
+        ]
+        rows = [graph.add(body) for body in bodies]
+        free = [variable for variable in graph.variables if not variable.fixed]
+        leaves = free + [variable for variable in graph.variables if variable.fixed]
+        x = casadi.SX.sym("x", len(leaves))
+        derivative = casadi.jacobian(graph.build(leaves, x)(rows), x[: len(free)])
+        # Away from a flat start, where some derivatives vanish by chance.
+        rng = np.random.default_rng(0)
+        point = [leaf.value for leaf in leaves] + 0.01 * rng.standard_normal(len(leaves))
+        unseen = _unseen(
+            sparse.csr_array(casadi.Function("h", [x], [derivative])(point).sparse()), rng
+        )
+        hidden = {id(free[k]) for k in np.flatnonzero(unseen)}
+        if hidden:
+            places = [*range(len(self.buses)), *control_buses(self.case).tolist()]
+            variables = [*self.vm.values(), *own.controls]
+            buses = sorted({at for at, v in zip(places, variables, strict=True) if id(v) in hidden})
+            raise InputError(
+                f"the measurements leave {self.case.name} unobservable at bus "
+                f"{listing(self.case.buses.number[buses], 12)}; add measurements there"
+            )
+
+
+def _unseen(jacobian: sparse.csr_array, rng: np.random.Generator) -> np.ndarray:
+    """Which variables have a part in the null space, by inverse iteration."""
+    for axis in (1, 0, 1):
+        scale = 1 / np.maximum(np.sqrt(jacobian.power(2).sum(axis=axis)), 1e-300)
+        jacobian = sparse.csr_array(jacobian.multiply(np.expand_dims(scale, axis)))
+    size = jacobian.shape[1]
+    factors = splu(sparse.csc_array(jacobian.T @ jacobian + _DAMPING * sparse.eye_array(size)))
+    probe = rng.standard_normal((size, 2))
+    for _ in range(8):
+        probe = _DAMPING * factors.solve(probe)
+    return np.abs(probe).max(axis=1) > 1e-5

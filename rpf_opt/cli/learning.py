@@ -1,0 +1,84 @@
+"""`generate`, `train`, `evaluate` and `reproduce`."""
+
+from argparse import Namespace
+from typing import Any
+
+import rpf_opt as rpf
+from rpf_opt.cli import running
+from rpf_opt.errors import InputError
+from rpf_opt.grid.case import Case
+from rpf_opt.scenario_table import conditions
+
+_SAMPLING = ("samples", "sampler", "load_range", "load_spread", "feasible", "slack", "engine")
+_TRAINING = ("features", "hidden", "optimizer", "steps", "physics", "bypass", "whiten", "seed")
+
+
+def generate(args: Namespace) -> int:
+    output = running.require_output(args.out, args.case, args.conditions)
+    case, options = _sampling(args)
+    with running.resumable(output) as folder, running.workers(args) as executor:
+        options |= running.given(args, "seed")
+        data = rpf.generate_dataset(
+            case, **options, executor=executor, checkpoint=folder, progress=True
+        )
+        data.save(output)
+    text = f"{output}: {len(data)} conditions; {data.failed} more had no solution and are left out"
+    running.show(args, {"out": str(output), "samples": len(data), "failed": data.failed}, text)
+    return 0
+
+
+def train(args: Namespace) -> int:
+    output = running.require_output(args.out, args.case, args.conditions)
+    source: Any
+    if args.case.lower().endswith(".npz"):
+        source, options = rpf.load_dataset(args.case), running.given(args, *_SAMPLING, "conditions")
+    else:
+        source, options = _sampling(args)
+    with running.resumable(output) as folder, running.workers(args) as executor:
+        options |= running.given(args, *_TRAINING) | ({"executor": executor} if executor else {})
+        surrogate = rpf.train(source, **options, checkpoint=folder)
+        surrogate.save(output)
+    data = surrogate.recipe["data"]
+    lines = [
+        f"{output}: {data['samples']} conditions; {data['failed']} more had no solution",
+        "errors on held-out conditions:",
+        *(f"  {name:<24}{value:.4g}" for name, value in surrogate.errors.items()),
+    ]
+    content = {"out": str(output), "errors": surrogate.errors, "recipe": surrogate.recipe}
+    running.show(args, content, "\n".join(lines))
+    return 0
+
+
+def evaluate(args: Namespace) -> int:
+    if args.plot:
+        running.require_picture(args.plot)
+    found = rpf.evaluate(args.surrogate, args.dataset, **running.given(args, "samples", "seed"))
+    if args.plot:
+        from matplotlib.figure import Figure
+
+        figure = Figure(layout="constrained")
+        rpf.plots.errors(found, figure.subplots())
+        running.save_figure(figure, args.plot)
+    running.show(args, {"errors": found.errors}, found)
+    return 0
+
+
+def reproduce(args: Namespace) -> int:
+    from rpf_opt.study.report import claims_table, run_study
+
+    claims = run_study(args.out, args.quick, args.seed)
+    running.show(args, {"claims": [claim._asdict() for claim in claims]}, claims_table(claims))
+    return 0
+
+
+def _sampling(args: Namespace) -> tuple[Case, dict[str, Any]]:
+    case, options = rpf.load_case(args.case), running.given(args, *_SAMPLING)
+    if args.slack is not None and not args.feasible:
+        raise InputError("--slack needs --feasible")
+    if args.conditions:
+        if idle := running.given(args, *_SAMPLING[:4]):
+            raise InputError(
+                f"--{next(iter(idle)).replace('_', '-')} does not go with --conditions"
+            )
+        case, options["controls"] = conditions(case, args.conditions)
+    return case, options

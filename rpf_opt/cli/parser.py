@@ -1,0 +1,150 @@
+"""The commands and their flags. An option that is left out keeps the library's default."""
+
+import argparse
+from typing import Any, NoReturn
+
+from rpf_opt import __version__
+from rpf_opt.errors import InputError
+
+_CASE = "a name such as case118, or a .m or .mat file"
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(allow_abbrev=False, **keywords)  # a later flag must not break a script
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="rpf-opt",
+        description="Residual Power Flow: power flow and AC-OPF, exact or on a neural surrogate.",
+        epilog="Exit 0: solved. 1: no solution, or a failed check. 2: bad input.",
+    )
+    parser.add_argument("--version", action="version", version=f"rpf-opt {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, run: str, summary: str) -> Any:
+        sub = commands.add_parser(name, help=summary, description=summary)
+        sub.add_argument("--json", action="store_true", help="print one JSON object")
+        sub.set_defaults(run=run)
+        return sub.add_argument
+
+    _task(command("rpf", "tasks:run", "the voltages that minimise the residual"))
+
+    flag = _task(command("pf", "tasks:run", "power flow with a slack variable"))
+    flag("--slack", type=_slack, help="a generator, 'distributed', or weights such as 1=2,3=1")
+    flag(
+        "--hold-voltage",
+        action="store_true",
+        default=None,
+        help="hold set points, as MATPOWER does",
+    )
+    _surrogate(flag)
+
+    flag = _task(command("qss", "tasks:run", "quasi-steady state: the frequency is the slack"))
+    flag("--droop", type=float, help="of each governor, on Pmax (default 0.04)")
+    _surrogate(flag)
+
+    flag = _task(command("opf", "tasks:run", "AC optimal power flow"))
+    flag("--decide", nargs="+", metavar="CONTROL", help="free controls (default: gen_p gen_vref)")
+    flag("--branch-limit", choices=("apparent", "current"), help="what a rating limits")
+    _surrogate(flag)
+
+    flag = _task(command("estimate", "tasks:run", "state estimation"), scenarios=False)
+    flag("measurements", metavar="MEASUREMENTS.csv", help="columns type, element, value, std")
+    _surrogate(flag)
+
+    flag = command("generate", "learning:generate", "solve sampled conditions for training")
+    flag("case", metavar="CASE", help=_CASE)
+    flag("-o", "--out", required=True, metavar="FILE.npz")
+    _sampling(flag)
+
+    flag = command("train", "learning:train", "train a surrogate; run it again to resume")
+    flag("case", metavar="CASE_OR_DATASET", help=f"{_CASE}, or an .npz from generate")
+    flag("-o", "--out", required=True, metavar="FILE.onnx")
+    flag("--features", choices=("tanh", "linear"))
+    flag("--hidden", type=int, nargs="+", metavar="WIDTH", help="the layers' widths")
+    flag("--optimizer", choices=("soap", "adam", "lbfgs"))
+    flag("--steps", type=int, help="of the optimiser (default: by the grid's size)")
+    flag("--physics", type=float, metavar="WEIGHT", help="of the physics-informed loss")
+    flag("--no-bypass", dest="bypass", action="store_false", default=None, help="no linear part")
+    flag(
+        "--no-whiten",
+        dest="whiten",
+        action="store_false",
+        default=None,
+        help="plain errors as loss",
+    )
+    _sampling(flag)
+
+    flag = command("evaluate", "learning:evaluate", "a surrogate's errors on fresh samples")
+    flag("surrogate", metavar="SURROGATE", help="a shipped name or an .onnx file")
+    flag("dataset", nargs="?", metavar="DATASET.npz", help="in place of fresh samples")
+    flag("--samples", type=int, help="default 1000")
+    flag("--seed", type=int)
+    flag("--plot", metavar="FILE", help="draw the errors")
+
+    flag = command("reproduce", "learning:reproduce", "run the paper's case study")
+    flag("--out", required=True, metavar="DIR", help="for the figures and the table of claims")
+    flag("--quick", action="store_true", help="small sizes, for a first look")
+    flag("--seed", type=int, default=0)
+
+    command("demo", "demo:run", "three tasks on nine buses, by the surrogate and exactly")
+    command("doctor", "doctor:run", "which routes to IPOPT and which extras are present")
+    return parser
+
+
+def _task(flag: Any, scenarios: bool = True) -> Any:
+    flag("case", metavar="CASE", help=_CASE)
+    flag("--surrogate", metavar="S", help="a shipped name or an .onnx file")
+    flag("--solver", help="auto (default), rpf_ipopt, ipopt, or another of Pyomo's")
+    flag("--tee", action="store_true", help="show the solver's log, on standard error")
+    flag("--plot", metavar="FILE", help="draw the network, voltages and dispatch")
+    if scenarios:
+        flag(
+            "--scenarios",
+            metavar="FILE.csv",
+            help="a condition a row, in columns like load_p_mw[5]",
+        )
+        flag("--out", metavar="FILE.csv", help="write one row per scenario")
+        _workers(flag)
+    return flag
+
+
+def _surrogate(flag: Any) -> None:
+    flag("--polish", action="store_true", help="go on from the surrogate to the exact answer")
+    flag("--feasibility", choices=("balance", "penalty"), help="on a surrogate")
+    flag("--penalty", type=float, metavar="LAMBDA", help="with --feasibility penalty")
+    flag("--formulation", choices=("full", "reduced"), help="OMLT's space")
+
+
+def _sampling(flag: Any) -> None:
+    flag("-n", "--samples", type=int, help="the number of conditions")
+    flag("--sampler", choices=("auto", "paper", "dispatch", "wide"))
+    flag("--load-range", type=float, nargs=2, metavar=("LOW", "HIGH"), help="factors of the load")
+    flag("--load-spread", type=float, help="of each load beside that (default 0.1)")
+    flag("--conditions", metavar="FILE.csv", help="your own conditions, as for --scenarios")
+    flag("--feasible", action="store_true", default=None, help="close each balance with a slack")
+    flag("--slack", type=_slack, help="with --feasible; as for pf")
+    flag("--engine", choices=("batch", "pyomo"))
+    flag("--seed", type=int)
+    _workers(flag)
+
+
+def _workers(flag: Any) -> None:
+    flag("--jobs", type=int, metavar="N", help="worker processes")
+    flag("--scheduler", metavar="ADDRESS", help="a Dask scheduler")
+
+
+def _slack(text: str) -> Any:
+    try:
+        if "=" in text:
+            return {int(g): float(w) for g, w in (pair.split("=") for pair in text.split(","))}
+        return text if text in ("distributed", "default") else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a generator's number, 'distributed', or weights such as 1=2,3=1"
+        ) from None

@@ -1,0 +1,89 @@
+"""What the commands share: their options, workers and outputs."""
+
+import json
+import multiprocessing
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from rpf_opt.errors import InputError, require_count
+from rpf_opt.files import atomic_write, require_writable
+from rpf_opt.learning.checkpoints import remove_checkpoints
+
+_PICTURES = ("png", "pdf", "svg", "jpg", "jpeg")
+
+
+def given(args: Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(args, name, None)) is not None}
+
+
+def show(args: Namespace, content: Any, text: object) -> None:
+    print(json.dumps(content, allow_nan=False) if args.json else text)
+
+
+def require_output(path: str, *inputs: str | None) -> Path:
+    target = require_writable(path)
+    for source in (Path(each) for each in inputs if each):
+        if source.exists() and target.exists() and target.samefile(source):
+            raise InputError(f"{path}: this is an input; write to another file")
+    return target
+
+
+def require_picture(path: str) -> None:
+    if require_writable(path).suffix.lower()[1:] not in _PICTURES:
+        raise InputError(f"{path}: a picture's name must end in .{', .'.join(_PICTURES)}")
+
+
+def save_figure(figure: Any, path: str | Path) -> None:
+    with atomic_write(path) as stream:
+        figure.savefig(stream, format=Path(path).suffix.lower()[1:], dpi=110)
+
+
+@contextmanager
+def resumable(output: Path) -> Iterator[Path]:
+    """A checkpoint folder beside the output, which stays only if the run ends early."""
+    folder = output.with_name(f"{output.name}.checkpoint")
+    try:
+        yield folder
+    except KeyboardInterrupt:
+        print(f"rpf-opt: the same command resumes from {folder}", file=sys.stderr)
+        raise
+    else:
+        remove_checkpoints(folder)
+    finally:
+        if folder.is_dir() and not any(folder.iterdir()):
+            folder.rmdir()
+
+
+@contextmanager
+def workers(args: Namespace) -> Iterator[Any]:
+    if args.jobs is not None:
+        require_count("--jobs", args.jobs)
+        if args.scheduler:
+            raise InputError("give --jobs or --scheduler, not both")
+    if args.scheduler:
+        with _dask_client(args.scheduler) as client:
+            yield client
+    elif args.jobs and args.jobs > 1:
+        # A forked child would inherit the locks of BLAS's threads.
+        with ProcessPoolExecutor(args.jobs, multiprocessing.get_context("spawn")) as pool:
+            yield pool
+    else:
+        yield None
+
+
+def _dask_client(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            '--scheduler needs the extra rpf-opt[dask]: pip install "dask[distributed]"'
+        ) from None
+    try:
+        return Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Dask scheduler answers at {address}: {error}") from None

@@ -1,0 +1,134 @@
+"""One task for each row of a table of conditions."""
+
+import json
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm.auto import tqdm
+
+from rpf_opt.blocks.opf import OptimalPowerFlow
+from rpf_opt.blocks.power_flow import PowerFlow
+from rpf_opt.blocks.qss import QuasiSteadyState
+from rpf_opt.blocks.rpf import ResidualPowerFlow
+from rpf_opt.errors import InputError, require_choice
+from rpf_opt.files import PathLike
+from rpf_opt.grid.case import Case, require_case
+from rpf_opt.grid.storage import pack_case
+from rpf_opt.learning.checkpoints import Checkpoints
+from rpf_opt.parallel import run_chunks
+from rpf_opt.scenario_table import Scenario, read_scenarios
+from rpf_opt.solving.result import Result
+from rpf_opt.solving.solve import solve
+from rpf_opt.surrogate.surrogate import as_surrogate, matching_case
+
+TASKS: dict[str, Callable[..., Any]] = {
+    "rpf": ResidualPowerFlow,
+    "pf": PowerFlow,
+    "qss": QuasiSteadyState,
+    "opf": OptimalPowerFlow,
+}
+_CHUNK = 10
+_OUTPUTS = {
+    "generators": {"p_mw": "gen_p_mw", "q_mvar": "gen_q_mvar", "vref_pu": "gen_vref_pu"},
+    "buses": {"vm_pu": "vm_pu", "va_deg": "va_deg", "lmp": "lmp"},
+}
+
+
+def solve_scenarios(
+    case: Case,
+    scenarios: Any,
+    task: str = "pf",
+    *,
+    surrogate: Any = None,
+    polish: bool = False,
+    solver: str = "rpf_ipopt",
+    executor: Any = None,
+    checkpoint: PathLike | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> pd.DataFrame:
+    """Solve "rpf", "pf", "qss" or "opf", with the block's `options`, for each row of a table.
+
+    `scenarios` is a CSV path or a DataFrame with columns such as `load_p_mw[5]`. The answer has a
+    row for each; one that cannot be read has the status "invalid". `checkpoint` is a folder for
+    finished rows, from which the same call resumes.
+    """
+    require_case(case)
+    require_choice("task", task, TASKS)
+    if "controls" in options:
+        raise InputError("the scenarios set the controls; leave out controls=")
+    case, rows = read_scenarios(case, scenarios)
+    if surrogate is not None:
+        surrogate = as_surrogate(surrogate)
+        case = matching_case(surrogate, case)
+    job = _Job(case, task, {**options, "surrogate": surrogate}, polish, solver)
+    job.block()  # a bad option is reported here, not by each worker
+    header, arrays = pack_case(case)
+    weights = [w for layer in surrogate.network.layers for w in layer] if surrogate else []
+    store = Checkpoints(
+        checkpoint, [header, task, repr(options), polish, rows], *arrays.values(), *weights
+    )
+
+    chunks = dict(enumerate(rows[first : first + _CHUNK] for first in range(0, len(rows), _CHUNK)))
+    done = {n: json.loads(str(saved["rows"])) for n in chunks if (saved := store.load(f"rows{n}"))}
+    finished = sum(map(len, done.values()))
+    with tqdm(total=len(rows), initial=finished, unit="scenarios", disable=not progress) as bar:
+        for number, answers in run_chunks(
+            job, {n: c for n, c in chunks.items() if n not in done}, executor
+        ):
+            store.save(f"rows{number}", {"rows": np.array(json.dumps(answers))})
+            done[number] = answers
+            bar.update(len(answers))
+    answers = [row for number in chunks for row in done[number]]
+    return pd.DataFrame(
+        answers, columns=list(max(answers, key=len) | {k: 0 for row in answers for k in row})
+    )
+
+
+@dataclass(eq=False)
+class _Job:
+    case: Case
+    task: str
+    options: dict[str, Any]
+    polish: bool
+    solver: str
+    blocks: dict[int, Any] = field(default_factory=dict)  # one for each thread
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Job, (self.case, self.task, self.options, self.polish, self.solver)
+
+    def block(self) -> Any:
+        if (thread := threading.get_ident()) not in self.blocks:
+            self.blocks[thread] = TASKS[self.task](self.case, **self.options)
+        return self.blocks[thread]
+
+    def __call__(self, chunk: list[Scenario]) -> list[dict[str, Any]]:
+        base = dict(zip(self.case.control_names, self.case.controls.tolist(), strict=True))
+        block, rows = self.block(), []
+        for label, changes, error in chunk:
+            if error:
+                rows.append({"scenario": label, "status": "invalid", "message": error})
+                continue
+            block.set_controls(base | {name: v for name, v in changes.items() if v or name in base})
+            rows.append({"scenario": label, **_row(solve(block, self.solver, self.polish))})
+        return rows
+
+
+def _row(result: Result) -> dict[str, Any]:
+    row: dict[str, Any] = {"status": result.status, "message": result.message}
+    for name in ("cost", "rho", "slack_mw", "frequency_pu"):
+        if (value := getattr(result, name)) is not None:
+            row[name] = value
+    if (check := result.check) is not None:
+        row |= {"check_ok": check.ok, "message": check.message or result.message}
+    if result.status == "solved":
+        row["violations"] = len(result.violations)
+        for table, columns in _OUTPUTS.items():
+            for column, heading in columns.items():
+                values = getattr(result, table)[column].dropna()
+                row |= {f"{heading}[{k}]": float(value) for k, value in values.items()}
+    return row

@@ -1,0 +1,1 @@
+"""The case study of the paper, as `rpf-opt reproduce` runs it."""
