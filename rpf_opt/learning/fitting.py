@@ -56,7 +56,8 @@ class _Loss:
     def __call__(self, rows: Any = slice(None)) -> torch.Tensor:
         x = self.x[rows]
         output = self.model(x)
-        squares = (output - self.y[rows]).square().mean(dim=1)
+        error = output - self.y[rows]
+        squares = torch.linalg.vecdot(error, error) / error.shape[1]
         if self.recipe.physics:
             # Against the solution's own residual, which is not 0 for an infeasible condition.
             excess = self._residual(self.model.voltages(x, output), rows) - self.residual[rows]

@@ -18,7 +18,7 @@ _PAPER_RANGE = tuple(
     total / float(np.hypot([0.9, 1.0, 1.25], [0.3, 0.35, 0.5]).sum()) for total in (1, 4)
 )
 _FEW_INJECTIONS = 8  # generators and loads: few enough to learn every way of sharing the power
-_OWN_SHARE = 0.2  # of the samples that lie round the file's dispatch
+_OWN_SHARE = 0.12  # of the samples that lie round the file's dispatch
 
 Random = np.random.Generator
 Shortage = Callable[[np.ndarray], np.ndarray]  # rows -> the power that each island lacks
@@ -100,7 +100,7 @@ class Sampler:
         centre = self._centres(rng, rows[:, parts.load_p].sum(axis=1))
         width = np.minimum(gens.p_max - gens.p_min, 2 * np.abs(case.loads.p).sum())
         size, shape = rng.uniform(0.1, 1.0, (count, 1)), (count, len(gens))
-        power = centre[:, parts.gen_p] + 0.08 * size * width * rng.standard_normal(shape)
+        power = centre[:, parts.gen_p] + 0.06 * size * width * rng.standard_normal(shape)
         # A few generators go anywhere within their limits.
         anywhere = np.maximum(gens.p_min, -width) + width * rng.random(shape)
         power = np.where(rng.random(shape) < min(0.1, 0.5 / len(gens)), anywhere, power)
@@ -109,7 +109,7 @@ class Sampler:
             np.maximum(gens.p_max, centre[:, parts.gen_p]),
         )
         rows[:, parts.gen_p] = power = np.clip(power, *ends)
-        shift = 0.012 * rng.standard_normal((count, 1)) + 0.012 * rng.standard_normal(shape)
+        shift = 0.012 * rng.standard_normal((count, 1)) + 0.008 * rng.standard_normal(shape)
         rows[:, parts.gen_vref] = centre[:, parts.gen_vref] + size * shift
 
         lacking = (rows - centre)[:, parts.load_p].sum(axis=1) - (rows - centre)[
@@ -137,7 +137,7 @@ class Sampler:
             )
         # Some rows lie between the file's dispatch and an optimal one.
         kind, between = rng.random((2, len(demand), 1))
-        share = np.select([kind < _OWN_SHARE, kind < 1.25 * _OWN_SHARE], [1.0, between], 0.0)
+        share = np.select([kind < _OWN_SHARE, kind < 1.4 * _OWN_SHARE], [1.0, between], 0.0)
         return centres[0] + share * (centres[-1] - centres[0])
 
     def _near_balance(

@@ -109,10 +109,10 @@ def require_torch() -> None:
 def _sizes(case: Case, optimizer: str) -> tuple[int, tuple[int, int], int]:
     """Samples, layers and steps. Large grids get fewer, to keep within memory and minutes."""
     size = len(case.control_names) + len(case.voltage_names)
-    hidden = (100, 100) if size < 300 else (160, 160)
+    hidden = (100, 100) if size < 300 else (224, 144)
     if optimizer == "lbfgs":
         return 4000, hidden, 6000
-    return int(np.clip(1e8 / size, 5000, 150_000)), hidden, int(np.clip(2e7 / size, 3000, 40_000))
+    return int(np.clip(1e8 / size, 5000, 150_000)), hidden, int(np.clip(1.3e7 / size, 3000, 25_000))
 
 
 def _split(data: Dataset, seed: int) -> list[Dataset]:

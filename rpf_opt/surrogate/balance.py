@@ -3,10 +3,11 @@
 import numpy as np
 
 from rpf_opt.exact.batch import BatchSolver
+from rpf_opt.grid.slack import move
 from rpf_opt.grid.vectors import control_slices
 from rpf_opt.surrogate.network import CHUNK, Network
 
-_TOLERANCE = 1e-9  # p.u. of power
+_TOLERANCE = 1e-8  # p.u. of power
 _ITERATIONS = 30
 
 
@@ -17,13 +18,14 @@ def close_balance(
     voltages: np.ndarray,
     rho: np.ndarray,
 ) -> np.ndarray:
-    """Fill `voltages` and `rho`, and return the slacks, by the secant method. NaN where it fails."""
+    """Fill `voltages` and `rho`, and return the slacks. NaN where it fails."""
     slacks = np.full((len(controls), len(solver.system.case.islands)), np.nan)
-    voltages[:], rho[:] = np.nan, np.nan
+    rho[:] = np.nan
     with np.errstate(all="ignore"):
         for first in range(0, len(controls), CHUNK):
             part = slice(first, first + CHUNK)
             _close(network, solver, controls[part], voltages[part], rho[part], slacks[part])
+    voltages[np.isnan(rho)] = np.nan
     return slacks
 
 
@@ -36,7 +38,7 @@ def _close(
     slacks: np.ndarray,
 ) -> None:
     case, slack = solver.system.case, solver.system.slack
-    parts = control_slices(case)
+    parts, k = control_slices(case), slack.moved
     surplus = np.zeros((controls.shape[1], slacks.shape[1]))  # controls -> generation minus load
     surplus[np.arange(len(surplus)), slack.island] = 1.0
     surplus[parts.load_p] *= -1.0
@@ -44,20 +46,43 @@ def _close(
         surplus[other] = 0.0
     slope = slack.shift @ surplus + controls @ (slack.gain[:, None] * surplus)
     value = -(controls @ surplus) / slope  # the lossless answer
-    rows, before = np.arange(len(controls)), None
+
+    # The first layer and the bypass are linear, so each step updates them for the moved controls.
+    rows, given, moved = np.arange(len(controls)), controls[:, k], slack.apply(controls, value)
+    first, direct = network.linear_parts(moved)
+    tried: list[tuple[np.ndarray, np.ndarray]] = []
     for _ in range(_ITERATIONS):
-        moved = slack.apply(controls[rows], value)
-        predicted = network(moved)
+        predicted = network.complete(first, direct)
         balance, measured = solver.measure(predicted, moved)
         error = np.abs(balance).max(axis=1)
-        done = (error < _TOLERANCE) & (predicted[:, : len(case.buses)].min(axis=1) > 0)
+        done = np.flatnonzero(error < _TOLERANCE)
+        done = done[predicted[done, : len(case.buses)].min(axis=1) > 0]
         voltages[rows[done]], rho[rows[done]] = predicted[done], measured[done]
         slacks[rows[done]] = value[done]
-        if before is not None:
-            secant = (balance - before[1]) / (value - before[0])
-            slope = np.where(secant / slope > 0, secant, slope)
-        going = error >= _TOLERANCE
-        if not going.any():
-            return
-        rows, slope, before = rows[going], slope[going], (value[going], balance[going])
-        value = before[0] - before[1] / slope
+        tried = [(value, balance), *tried[:2]]
+        if not (going := error >= _TOLERANCE).all():
+            if not going.any():
+                return
+            rows, given, moved, first, direct, slope = (
+                each[going] for each in (rows, given, moved, first, direct, slope)
+            )
+            tried = [(at[going], off[going]) for at, off in tried]
+        value = _next_guess(tried, slope)
+        change = move(given, value[:, slack.island[k]], slack.shift[k], slack.gain[k]) - moved[:, k]
+        moved[:, k] += change
+        network.update_linear_parts(first, direct, k, change)
+
+
+def _next_guess(tried: list[tuple[np.ndarray, np.ndarray]], slope: np.ndarray) -> np.ndarray:
+    """Interpolate the slack as a function of the balance, through up to three points."""
+    (value, balance), *earlier = tried
+    step = balance / slope
+    if earlier:
+        inverse = (value - earlier[0][0]) / (balance - earlier[0][1])
+        step = np.where((inverse * slope > 0) & np.isfinite(inverse), balance * inverse, step)
+    if len(earlier) == 2:
+        (value_1, balance_1), (value_2, balance_2) = earlier
+        bend = (inverse - (value_1 - value_2) / (balance_1 - balance_2)) / (balance - balance_2)
+        correction = bend * balance * balance_1
+        step -= np.where(np.abs(correction) < 0.5 * np.abs(step), correction, 0.0)
+    return value - step

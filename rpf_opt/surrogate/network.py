@@ -36,7 +36,27 @@ class Network:
             for first in range(0, len(controls), CHUNK):
                 voltages[first : first + CHUNK] = self(controls[first : first + CHUNK])
             return voltages
-        voltages = self.activations(controls)[-1][1]
+        return self.complete(*self.linear_parts(controls))
+
+    def linear_parts(self, controls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The first layer before its tanh, and the bypass (no columns if there is none)."""
+        weights, biases = self.layers[0]
+        first = controls @ weights
+        first += biases
+        return first, controls[..., :0] if self.bypass is None else controls @ self.bypass
+
+    def update_linear_parts(
+        self, first: np.ndarray, direct: np.ndarray, positions: np.ndarray, change: np.ndarray
+    ) -> None:
+        """In place, for a change of the controls at these positions."""
+        first += np.dot(change, self.layers[0][0][positions])
         if self.bypass is not None:
-            voltages += controls @ self.bypass
-        return voltages
+            direct += np.dot(change, self.bypass[positions])
+
+    def complete(self, first: np.ndarray, direct: np.ndarray) -> np.ndarray:
+        """The voltages, from `linear_parts`."""
+        signal = first
+        for weights, biases in self.layers[1:]:
+            signal = np.tanh(signal) @ weights
+            signal += biases
+        return signal if self.bypass is None else signal + direct

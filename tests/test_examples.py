@@ -1,0 +1,42 @@
+"""Every example in the README, the docs and the notebooks."""
+
+import re
+import shlex
+
+import nbclient
+import nbformat
+import pytest
+from answers import ROOT
+
+from rpf_opt.cli import main
+
+PAGES = [ROOT / "README.md", ROOT / "models" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# A csv block names the file that later examples read. A text block takes minutes, and is not run.
+BLOCK = re.compile(r"^```(python|sh|csv) ?(\S*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(), {"__name__": "__main__"}
+    for language, file, code in BLOCK.findall(text):
+        if language == "csv":
+            (tmp_path / file).write_text(code)
+        elif language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        else:
+            for words in (shlex.split(line, comments=True) for line in code.splitlines()):
+                assert words[:1] != ["rpf-opt"] or main(words[1:]) == 0, words
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
+)
+def test_notebook_runs_and_ends_with_a_picture(path, tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    saved = nbformat.read(path, as_version=4)
+    assert "image/png" in saved.cells[-1].outputs[-1].data
+    fresh = nbclient.execute(saved, cwd=tmp_path, timeout=300)
+    assert "image/png" in fresh.cells[-1].outputs[-1].data
