@@ -47,7 +47,7 @@ class BatchSolver:
         # A short first attempt, so that a hard row holds up no easy ones; then the hard together.
         attempts = (
             (self.reference, 12 if least_squares else 7, LONGEST_STEP),
-            (self.reference, 80 if least_squares else 20, LONGEST_STEP / 2),
+            (self.reference, 400 if least_squares else 20, LONGEST_STEP / 2),
             (self.flat, 40 if least_squares else 20, LONGEST_STEP / 2),
         )
         for start, iterations, longest_step in attempts:

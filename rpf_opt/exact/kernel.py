@@ -1,4 +1,4 @@
-"""The method of `newton.py` for many conditions, `LANES` at a time on the vector machine.
+"""Newton and Gauss-Newton for many conditions, `LANES` at a time on the vector machine.
 
 A finished lane is frozen, so a row's answer does not depend on its neighbours.
 """
@@ -43,7 +43,8 @@ def solve_rows(
     """Solve these rows from `start`. The outputs of a row that does not converge stay as they are."""
     size, islands = shape.size, shape.size - shape.first_slack
     error, squares, scale = np.empty(LANES), np.empty(LANES), np.empty(LANES)
-    sums = np.empty((2, islands, LANES))
+    sums, length = np.empty((2, islands, LANES)), np.ones(LANES)
+    previous = np.zeros((size if least_squares else 0, LANES))
     for first in range(0, len(rows), LANES):
         count = min(LANES, len(rows) - first)
         for k in range(size):
@@ -68,11 +69,12 @@ def solve_rows(
                 break
             if not least_squares:
                 run(tapes.factorise, tapes.constants, memory)
+            _relax(memory[tapes.equations :], previous, length, least_squares and iteration >= 2)
             run(tapes.solve, tapes.constants, memory)
             _largest(memory, tapes.step, shape.voltages, scale)
             for lane in range(LANES):
-                length = min(1.0, effort.longest_step / scale[lane])
-                scale[lane] = length if error[lane] >= effort.tolerance else 0.0
+                length[lane] = min(length[lane], effort.longest_step / scale[lane])
+                scale[lane] = length[lane] if error[lane] >= effort.tolerance else 0.0
             for k in range(shape.first_slack if least_squares else size):
                 unknown, step = memory[k], memory[tapes.step + k]
                 for lane in range(LANES):
@@ -126,7 +128,33 @@ def measure_rows(
 
 
 @compiled
+def _relax(removable: np.ndarray, previous: np.ndarray, length: np.ndarray, adapt: bool) -> None:
+    """Aitken's step length, from the last two removable parts of the residual.
+
+    Gauss-Newton leaves out the curvature that comes with a non-zero residual. On a grid with
+    very weak branches its full steps then swing ever wider.
+    """
+    along, norm = np.zeros(LANES), np.zeros(LANES)
+    for k in range(len(previous)):
+        now, before = removable[k], previous[k]
+        for lane in range(LANES):
+            change = before[lane] - now[lane]
+            along[lane] += before[lane] * change
+            norm[lane] += change * change
+            before[lane] = now[lane]
+    for lane in range(LANES):
+        estimate = length[lane] * along[lane] / norm[lane]
+        length[lane] = min(1.0, max(estimate, 1e-3)) if adapt and estimate > 0 else 1.0
+
+
+@compiled
 def _keep_removable_part(tapes: Tapes, shape: Shape, memory: np.ndarray, sums: np.ndarray) -> None:
+    """Leave of the equations what a step in the voltages and states can cancel.
+
+    An island has one more equation than those unknowns, so one direction lies out of their
+    reach: the left null vector of their Jacobian, which the square system's transpose gives.
+    The states' own equations must hold exactly, so nothing of it remains in them.
+    """
     for k in range(shape.size):
         memory[tapes.step + k].fill(1.0 if k >= shape.first_slack else 0.0)
     run(tapes.solve_transposed, tapes.constants, memory)

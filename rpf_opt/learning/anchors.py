@@ -60,18 +60,12 @@ def _own(case: Case, levels: tuple[float, float]) -> np.ndarray:
 
 
 def _optimal(case: Case, rng: np.random.Generator, rows: np.ndarray) -> np.ndarray:
-    """Every other OPF has its costs scattered, since users add constraints and change prices.
-
-    Every fourth also pays for voltage. An OPF on the network would find any hole in the data
-    where the losses seem low, so the data must reach the far side of the feasible set too.
-    """
+    """Every other OPF has its costs scattered, since users add constraints and change prices."""
     model = pyo.ConcreteModel()
     with warnings.catch_warnings(action="ignore", category=CaseWarning):
         model.opf = opf = OptimalPowerFlow(case, objective=False)
     model.surcharge = pyo.Param(opf.generators, initialize=0.0, mutable=True)
     extra = sum(model.surcharge[g] * opf.gen_p[g] for g in opf.generators)
-    model.voltage_price = pyo.Param(opf.buses, initialize=0.0, mutable=True)
-    extra += sum(model.voltage_price[bus] * opf.vm[bus] for bus in opf.buses)
     price, base = np.zeros(len(case.generators)), np.clip(case.generators.p, 0.1, None).tolist()
     for cost in (each for each in costs(case) if each.quantity == "gen_p"):
         ends = [max(cost.piece_values(base[cost.position] + step)) for step in (0.0, 0.01)]
@@ -92,9 +86,6 @@ def _optimal(case: Case, rng: np.random.Generator, rows: np.ndarray) -> np.ndarr
         model.surcharge.store_values(
             dict(zip(opf.generators, (price * scatter).tolist(), strict=True))
         )
-        usual = 0.1 * np.abs(price).mean() * np.abs(case.loads.p).sum() / len(case.buses)
-        pull = usual * (k % 4 == 3) * (rng.uniform(0, 2) + 3 * rng.standard_normal(len(case.buses)))
-        model.voltage_price.store_values(dict(zip(opf.buses, pull.tolist(), strict=True)))
         if routes.run(InProcessIpopt(), model, {"max_iter": 150, "tol": 1e-6}, tee=False).solved:
             found.append(read(variables))
     return np.array(found).reshape(len(found), len(variables))

@@ -140,9 +140,10 @@ class _Run:
         else:
             rng = np.random.default_rng([self.recipe.seed, self.step])  # the same after a resume
             batches = torch.from_numpy(rng.integers(len(loss.x), size=(count, _BATCH)))
+            peak = _RATE * float(np.clip((10_000 / steps) ** 0.5, 1, 5))  # a short run must hurry
             for step, rows in enumerate(batches, start=self.step):
                 warming = min(1.0, (step + 1) / min(200, steps / 10))
-                group["lr"] = _RATE * warming * (1 - step / steps) ** 2
+                group["lr"] = peak * warming * (1 - step / steps) ** 2
                 closure(rows)
                 self.optimizer.step()
         self.step += count

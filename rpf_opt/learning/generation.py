@@ -11,8 +11,10 @@ from rpf_opt.batch import solve_batch
 from rpf_opt.errors import InputError, require_choice, require_count, require_finite
 from rpf_opt.files import PathLike
 from rpf_opt.grid.case import Case, require_case
+from rpf_opt.grid.residual import equations, steady_states
 from rpf_opt.grid.slack import power_slack
 from rpf_opt.grid.storage import pack_case
+from rpf_opt.grid.terms import wiring
 from rpf_opt.grid.vectors import as_rows
 from rpf_opt.learning.anchors import Anchors, find_anchors
 from rpf_opt.learning.checkpoints import Checkpoints
@@ -114,6 +116,11 @@ class _Job:
             rng = _random(self.seed, _CHUNK_STREAM, number)
             rows = self.sampler.draw(rng, count, lambda u: solve(self.case, u, "distributed").slack)
         solved = solve(self.case, rows, self.slack)
+        if wiring(self.case).states:
+            # Only voltages are kept, so the states must be those that follow from them.
+            states = steady_states(self.case, solved.voltages, solved.controls)
+            r = equations(self.case, np.hstack([solved.voltages, states, solved.controls]))
+            solved.rho[~np.isclose(0.5 * (r**2).sum(axis=1), solved.rho, atol=1e-12)] = np.nan
         return {"controls": solved.controls, "voltages": solved.voltages, "rho": solved.rho}
 
 

@@ -2,8 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
 
 from rpf_opt.errors import InputError
 from rpf_opt.grid.case import Case
@@ -19,6 +22,7 @@ _PAPER_RANGE = tuple(
 )
 _FEW_INJECTIONS = 8  # generators and loads: few enough to learn every way of sharing the power
 _OWN_SHARE = 0.12  # of the samples that lie round the file's dispatch
+_REGIONAL_SHARE, _REGIONAL_SHIFT = 0.3, 0.03  # of the samples; p.u.
 
 Random = np.random.Generator
 Shortage = Callable[[np.ndarray], np.ndarray]  # rows -> the power that each island lacks
@@ -109,8 +113,9 @@ class Sampler:
             np.maximum(gens.p_max, centre[:, parts.gen_p]),
         )
         rows[:, parts.gen_p] = power = np.clip(power, *ends)
-        shift = 0.012 * rng.standard_normal((count, 1)) + 0.008 * rng.standard_normal(shape)
+        shift = 0.012 * rng.standard_normal((count, 1)) + 0.01 * rng.standard_normal(shape)
         rows[:, parts.gen_vref] = centre[:, parts.gen_vref] + size * shift
+        rows[:, parts.gen_vref] += self._regional_shifts(rng, rows[:, parts.gen_vref])
 
         lacking = (rows - centre)[:, parts.load_p].sum(axis=1) - (rows - centre)[
             :, parts.gen_p
@@ -120,6 +125,29 @@ class Sampler:
         if len(case.islands) == 1:
             rows[:, parts.gen_p] += self._shares(weights) * lacking[:, None]
         return rows, weights
+
+    def _regional_shifts(self, rng: Random, vref: np.ndarray) -> np.ndarray:
+        """Move whole regions across the voltage band, in some rows.
+
+        A network that has not seen this takes the losses for linear in the voltage, and an OPF on
+        it then gains by lowering the voltage of a region.
+        """
+        noise = rng.standard_normal(vref.shape)
+        near, far = (noise @ kernel for kernel in self._kernels)
+        field = np.where(rng.random((len(vref), 1)) < 0.5, near, far)
+        to_middle = rng.random((len(vref), 1)) * (1.0 - vref.mean(axis=1, keepdims=True))
+        shifts = to_middle + _REGIONAL_SHIFT * np.clip(field, -2.5, 2.5)
+        return shifts * (rng.random((len(vref), 1)) < _REGIONAL_SHARE)
+
+    @cached_property
+    def _kernels(self) -> list[np.ndarray]:
+        """Each turns white noise into noise that electrically close generators share."""
+        branches, at, n = self.case.branches, self.case.generators.bus, len(self.case.buses)
+        lengths = (np.abs(branches.impedance), (branches.from_bus, branches.to_bus))
+        distance = dijkstra(sparse.csr_array(lengths, (n, n)), directed=False, indices=at)[:, at]
+        span = max(distance[np.isfinite(distance)].max(), 1e-9)
+        kernels = [np.exp(-((distance / (share * span)) ** 2)) for share in (0.15, 0.35)]
+        return [kernel / np.linalg.norm(kernel, axis=0) for kernel in kernels]
 
     def _centres(self, rng: Random, demand: np.ndarray) -> np.ndarray:
         """For each row, a mix of two anchors with about its load."""

@@ -112,7 +112,7 @@ def _sizes(case: Case, optimizer: str) -> tuple[int, tuple[int, int], int]:
     hidden = (100, 100) if size < 300 else (224, 144)
     if optimizer == "lbfgs":
         return 4000, hidden, 6000
-    return int(np.clip(1e8 / size, 5000, 150_000)), hidden, int(np.clip(1.3e7 / size, 3000, 25_000))
+    return int(np.clip(1e8 / size, 5000, 150_000)), hidden, int(np.clip(1.1e7 / size, 3000, 25_000))
 
 
 def _split(data: Dataset, seed: int) -> list[Dataset]:

@@ -87,7 +87,7 @@ def penalty_sweep(setup: Setup) -> Finding:
                 label=f"penalty, {name}",
             )
             ax.axhline(summary(values[-1]), color="C1", ls=style, label=f"balance, {name}")
-        ax.set(xlabel=r"$\lambda$", ylabel=label)
+        ax.set(xlabel=r"$\lambda$", ylabel=label, ylim=(np.nanmedian(values[-1]) / 5, None))
     axes[0].legend()
     short, dear = np.nanmedian(short, axis=1), np.nanmedian(dear, axis=1)
     k = _PENALTIES.index(1e7)

@@ -52,7 +52,7 @@ def test_a_day_with_ramps_and_a_battery(case9):
 
 def test_preventive_n_minus_1(case9):
     data, outages = case9.to_dict(), [3, 5, 6, 8]
-    data["branch"][[1, 2, 4, 5, 7, 8], 5] = 130
+    data["branch"][[5, 7], 5] = 120
     case, m = rpf.load_case(data), pyo.ConcreteModel()
     m.base = rpf.OptimalPowerFlow(case)
     m.out = pyo.Block(

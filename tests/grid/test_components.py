@@ -76,7 +76,9 @@ def test_an_injector_goes_through_data_training_and_embedding(tmp_path, case9, i
     case = case9.with_injector(injector, bus=6, name="mine")
     rpf.generate_dataset(case, 2000, sampler="dispatch").save(tmp_path / "d.npz")
     data = rpf.load_dataset(tmp_path / "d.npz")
-    rpf.train(data, hidden=(24,), steps=400, physics=0.1, progress=False).save(tmp_path / "s.onnx")
+    rpf.train(data, hidden=(24, 24), steps=800, physics=0.1, progress=False).save(
+        tmp_path / "s.onnx"
+    )
     exact = solved(rpf.PowerFlow(case))
     learned = solved(rpf.PowerFlow(case, surrogate=tmp_path / "s.onnx"))
     assert learned.check.ok, learned.check

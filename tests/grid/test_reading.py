@@ -91,7 +91,7 @@ def test_a_short_row_is_named_by_its_line(tmp_path):
         ("branch", (0, 3), 0, "branch 1.*impedance"),
         ("gen", (2, 9), 999, "generator 3.*(?i:pmin)"),
         ("branch", ([1, 2], 10), 0, "island of bus 5"),
-        ("bus", (4, 2), np.nan, "bus 5.*NaN"),
+        ("bus", (4, 2), np.nan, "bus row 5.*NaN"),
         ("bus", (4, 0), 4, "bus 4"),
     ],
 )

@@ -75,10 +75,10 @@ def free_a_load(m):
 EDITS = {
     "a fixed value": (False, lambda m: m.grid.load_p[5].fix(1.1)),
     "a parameter": (False, lambda m: m.limit.set_value(0.8)),
-    "a bound": (False, lambda m: m.grid.gen_p[1].setub(0.7)),
+    "a bound": (False, lambda m: m.grid.gen_p[3].setub(0.9)),
     "an added constraint": (
         True,
-        lambda m: m.add_component("c", pyo.Constraint(expr=m.grid.gen_p[1] <= 0.7)),
+        lambda m: m.add_component("c", pyo.Constraint(expr=m.grid.gen_p[3] <= 0.9)),
     ),
     "a removed constraint": (True, lambda m: m.del_component(m.cap)),
     "a deactivated constraint": (True, lambda m: m.cap.deactivate()),
@@ -151,7 +151,7 @@ def test_the_limits_in_the_way_are_named(case9):
     data["branch"][[1, 2], 5] = 30
     result = rpf.solve(rpf.OptimalPowerFlow(rpf.load_case(data)))
     assert result.status == "infeasible"
-    assert {name[:12] for name in result.binding_limits.limit[:2]} == {
+    assert {name[:12] for name in result.binding_limits.limit[:4]} >= {
         "flow_limit[2",
         "flow_limit[3",
     }

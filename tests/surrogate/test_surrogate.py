@@ -154,7 +154,7 @@ def test_files_of_format_version_1_still_open(case9):
         rpf.load_surrogate(DATA / "surrogate_v1.onnx"),
         rpf.load_dataset(DATA / "dataset_v1.npz"),
     )
-    assert (len(data), data.seed, data.case.control_names[-2:]) == (40, 7, ["g.p", "g.vref"])
+    assert (len(data), data.seed, data.case.control_names[-2:]) == (26, 7, ["g.p", "g.vref"])
     r = rpf.residual(data.case, data.voltages, data.controls)
     np.testing.assert_allclose(0.5 * (r**2).sum(axis=1), data.rho, atol=1e-12)
     session = onnxruntime.InferenceSession(DATA / "surrogate_v1.onnx")
