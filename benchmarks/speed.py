@@ -224,7 +224,8 @@ def scale() -> None:
         slack, squares, peer = (1e6 * seconds / len(rows) for seconds in timed(*calls, repeats=3))
         share = solve(rows).converged.mean()
         print(
-            f"| `{name}` | {setup:.1f} | {slack:.0f} | {slack / peer:.2f} | {squares:.0f} | {share:.0%} |",
+            f"| `{name}` | {setup:.1f} | {slack:.0f} | {slack / peer:.2f} "
+            f"| {squares:.0f} | {share:.0%} |",
             flush=True,
         )
 

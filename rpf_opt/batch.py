@@ -70,7 +70,7 @@ def solve_batch(
     step = 32 * max(1, _VALUES_PER_CHUNK // (32 * solver.system.size))
     for first in range(0, count, step):
         part = slice(first, first + step)
-        given = np.require(rows[part], requirements="CAW")
+        given = np.require(rows[part], requirements=["C", "A", "W"])
         voltages, rho = result.voltages[part], result.rho[part]
         if surrogate is None:
             result.slack[part] = solver.solve(given, slack is None, voltages, rho)

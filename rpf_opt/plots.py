@@ -48,9 +48,10 @@ def network(result: Result, ax: Axes | None = None, show: str = "voltage") -> Ax
     )
     for chosen, marker in ((supplied, "s"), (~supplied, "o")):
         ax.scatter(
-            *xy[chosen].T,
-            size,
-            colours[chosen],
+            xy[chosen, 0],
+            xy[chosen, 1],
+            s=size,
+            c=colours[chosen],
             marker=marker,
             edgecolors="0.2",
             linewidths=0.5,

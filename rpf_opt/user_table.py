@@ -55,9 +55,9 @@ class UserTable:
 
     def _with_decimal_point(self, column: str, cell: str) -> str:
         marks = self._decimal_marks
-        if len(marks) != 1 and re.fullmatch(_GROUPED.format(",." if marks else ","), cell):
-            if marks or self.delimiter != ";":
-                raise InputError(f"{column} is {cell!r}: is that a decimal mark or thousands?")
+        in_doubt = len(marks) > 1 or (not marks and self.delimiter != ";")
+        if in_doubt and re.fullmatch(_GROUPED.format(",." if marks else ","), cell):
+            raise InputError(f"{column} is {cell!r}: is that a decimal mark or thousands?")
         decimal = "," if "," in cell and cell.rfind(",") > cell.rfind(".") else "."
         if len(marks) == 1 and re.fullmatch(_GROUPED.format(",."), cell):
             (decimal,) = marks

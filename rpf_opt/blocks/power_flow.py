@@ -47,7 +47,7 @@ class PowerFlow(GridBlock):
         at_bus: dict[int, list[int]] = {}
         for k, bus in enumerate(gens.bus.tolist()):
             at_bus.setdefault(bus, []).append(k)
-        laws = {}
+        laws: dict[int, Any] = {}
         for bus, members in at_bus.items():
             if buses.kind[bus] == c.PQ and bus not in self.case.islands.reference_bus:
                 laws |= {numbers[k]: q[k] == float(gens.q[k]) for k in members}

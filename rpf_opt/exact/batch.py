@@ -46,12 +46,12 @@ class BatchSolver:
         memory, rows = new_memory(self.tapes.slots), np.arange(len(controls))
         # A short first attempt, so that a hard row holds up no easy ones; then the hard together.
         attempts = (
-            (self.reference, 12 if least_squares else 7, LONGEST_STEP),
-            (self.reference, 400 if least_squares else 20, LONGEST_STEP / 2),
-            (self.flat, 40 if least_squares else 20, LONGEST_STEP / 2),
+            (self.reference, 12 if least_squares else 7, LONGEST_STEP, 1.0),
+            (self.reference, 100 if least_squares else 20, LONGEST_STEP / 2, 1.0),
+            (self.reference, 400, 0.05, 0.15) if least_squares else (self.flat, 20, 0.2, 1.0),
         )
-        for start, iterations, longest_step in attempts:
-            effort = kernel.Effort(iterations, longest_step, self.system.tolerance)
+        for start, iterations, longest_step, fraction in attempts:
+            effort = kernel.Effort(iterations, longest_step, fraction, self.system.tolerance)
             task = (self.tapes, self.shape, effort, least_squares, memory, start)
             kernel.solve_rows(*task, controls, rows, voltages, slacks, rho)
             rows = rows[np.isnan(rho[rows])]

@@ -23,6 +23,7 @@ class Shape(NamedTuple):
 class Effort(NamedTuple):
     iterations: int
     longest_step: float
+    fraction: float  # of the full step, at most
     tolerance: float
 
 
@@ -40,11 +41,11 @@ def solve_rows(
     slacks: np.ndarray,
     rho: np.ndarray,
 ) -> None:
-    """Solve these rows from `start`. The outputs of a row that does not converge stay as they are."""
+    """Solve these rows from `start`. A row that does not converge keeps its outputs."""
     size, islands = shape.size, shape.size - shape.first_slack
     error, squares, scale = np.empty(LANES), np.empty(LANES), np.empty(LANES)
     sums, length = np.empty((2, islands, LANES)), np.ones(LANES)
-    previous = np.zeros((size if least_squares else 0, LANES))
+    previous = np.zeros((shape.voltages if least_squares else 0, LANES))
     for first in range(0, len(rows), LANES):
         count = min(LANES, len(rows) - first)
         for k in range(size):
@@ -69,11 +70,11 @@ def solve_rows(
                 break
             if not least_squares:
                 run(tapes.factorise, tapes.constants, memory)
-            _relax(memory[tapes.equations :], previous, length, least_squares and iteration >= 2)
             run(tapes.solve, tapes.constants, memory)
+            _relax(memory[tapes.step :], previous, length, least_squares and iteration >= 2)
             _largest(memory, tapes.step, shape.voltages, scale)
             for lane in range(LANES):
-                length[lane] = min(length[lane], effort.longest_step / scale[lane])
+                length[lane] = min(length[lane], effort.fraction, effort.longest_step / scale[lane])
                 scale[lane] = length[lane] if error[lane] >= effort.tolerance else 0.0
             for k in range(shape.first_slack if least_squares else size):
                 unknown, step = memory[k], memory[tapes.step + k]
@@ -128,15 +129,15 @@ def measure_rows(
 
 
 @compiled
-def _relax(removable: np.ndarray, previous: np.ndarray, length: np.ndarray, adapt: bool) -> None:
-    """Aitken's step length, from the last two removable parts of the residual.
+def _relax(step: np.ndarray, previous: np.ndarray, length: np.ndarray, adapt: bool) -> None:
+    """Aitken's step length, from the last two steps.
 
     Gauss-Newton leaves out the curvature that comes with a non-zero residual. On a grid with
     very weak branches its full steps then swing ever wider.
     """
     along, norm = np.zeros(LANES), np.zeros(LANES)
     for k in range(len(previous)):
-        now, before = removable[k], previous[k]
+        now, before = step[k], previous[k]
         for lane in range(LANES):
             change = before[lane] - now[lane]
             along[lane] += before[lane] * change
@@ -144,7 +145,7 @@ def _relax(removable: np.ndarray, previous: np.ndarray, length: np.ndarray, adap
             before[lane] = now[lane]
     for lane in range(LANES):
         estimate = length[lane] * along[lane] / norm[lane]
-        length[lane] = min(1.0, max(estimate, 1e-3)) if adapt and estimate > 0 else 1.0
+        length[lane] = min(1.0, max(abs(estimate), 0.01)) if adapt else 1.0
 
 
 @compiled

@@ -75,7 +75,8 @@ def _recording(symbols: Any, outputs: Any) -> Formula:
     arguments, first_step = symbols.numel(), symbols.numel() + codes.count(casadi.OP_CONST)
     constants: list[float] = []
     steps: list[tuple[str, int, int]] = []
-    results, held = {}, {}  # `held` maps casadi's reused registers to our numbers
+    results = {}
+    held: dict[int, int] = {}  # from casadi's reused registers to our numbers
     for k, code in enumerate(codes):
         source, target = function.instruction_input(k), function.instruction_output(k)
         if code == casadi.OP_OUTPUT:

@@ -75,7 +75,8 @@ def _optimal(case: Case, rng: np.random.Generator, rows: np.ndarray) -> np.ndarr
         extra += sum(p**2 + p for p in opf.gen_p.values())
     model.cost = pyo.Objective(expr=opf.cost + extra)
 
-    found, variables = [], layout(opf).controls
+    found: list[np.ndarray] = []
+    variables = layout(opf).controls
     for k, row in enumerate(rows):
         if k == _GIVE_UP and not found:
             break

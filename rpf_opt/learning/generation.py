@@ -74,9 +74,11 @@ def generate_dataset(
     store = Checkpoints(checkpoint, [header, recipe, seed, samples], given, *arrays.values())
     source = _sampler(case, recipe, samples, seed, store) if controls is None else None
 
-    sizes = (len(case.control_names), len(case.voltage_names))
-    tables = {"controls": np.empty((samples, sizes[0])), "voltages": np.empty((samples, sizes[1]))}
-    tables["rho"] = np.empty(samples)
+    tables: dict[str, np.ndarray] = {
+        "controls": np.empty((samples, len(case.control_names))),
+        "voltages": np.empty((samples, len(case.voltage_names))),
+        "rho": np.empty(samples),
+    }
     with tqdm(total=samples, desc="solving", unit="conditions", disable=not progress) as bar:
 
         def keep(number: int, solved: Mapping[str, np.ndarray]) -> None:

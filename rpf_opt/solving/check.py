@@ -95,7 +95,8 @@ def _users_violations(
     worst, inequalities = [(0.0, "")] * len(blocks), list(_other_inequalities(model))
     if not inequalities:
         return worst
-    owner, saved = {}, []
+    owner: dict[int, int] = {}
+    saved = []
     try:
         for k, (block, truth) in enumerate(zip(blocks, truths, strict=True)):
             if truth is not None:

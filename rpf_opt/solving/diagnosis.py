@@ -57,7 +57,8 @@ def explain(diagnosis: Diagnosis, points: dict[str, Point], blocks: Sequence[Any
     buses = [f"{point.case.buses.number[k]} ({shares[k]:.0%})" for k in np.argsort(-shares)[:3]]
     parts = [
         *_capacity(block, point),
-        f"the least infeasible point has rho = {point.rho:.3g}, most of it at bus {', '.join(buses)}",
+        f"the least infeasible point has rho = {point.rho:.3g}, "
+        f"most of it at bus {', '.join(buses)}",
     ]
     if diagnosis.limits:
         parts.append(f"the limits in the way are {listing(limit for limit, _ in diagnosis.limits)}")

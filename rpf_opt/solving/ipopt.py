@@ -45,7 +45,7 @@ _ONE_AT_A_TIME = threading.RLock()  # MUMPS keeps global state
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """Where IPOPT stopped. Multipliers have Pyomo's signs: the objective's gain per unit of bound."""
+    """Where IPOPT stopped. Multipliers have Pyomo's signs: the objective's gain per bound."""
 
     problem: Problem
     ending: Ending

@@ -51,7 +51,7 @@ class InProcessIpopt(OptSolver):
         logfile: str | None = None,
         **others: Any,
     ) -> SolverResults:
-        """Only an optimal point is loaded. With `load_solutions=False` the results hold the last."""
+        """Only an optimal point is loaded. `load_solutions=False` returns the last one."""
         if unknown := set(others) - _WITHOUT_EFFECT:
             raise InputError(f"rpf_ipopt takes no keyword {listing(sorted(unknown))}")
         require_model(model)

@@ -131,8 +131,8 @@ class Problem:
             constant = self._constants(start, parameters).full().ravel()
             conflicts += [constraints[k] for k in rows[_outside(constant, *ends[rows].T)]]
         ends = np.vstack([ends[self._rows], np.zeros((len(self.constraints) - len(self._rows), 2))])
-        names = [each.name for each in conflicts[:20]]
-        return Data(start, parameters, lower[:count], upper[:count], ends[:, 0], ends[:, 1], names)
+        named = [each.name for each in conflicts[:20]]
+        return Data(start, parameters, lower[:count], upper[:count], ends[:, 0], ends[:, 1], named)
 
     def _inner_state(self) -> list[Any]:
         return [

@@ -30,6 +30,7 @@ DEFAULT_OPTIONS = {
     "bound_relax_factor": 1e-10,
     "max_iter": 1000,
 }
+_FINE_TOLERANCE = 1e-10
 _ACCEPTED_VIOLATION = 1e-6
 _OPTIMAL = (Ending.optimal, Ending.locallyOptimal, Ending.globallyOptimal)
 
@@ -83,13 +84,17 @@ def choose(solver: Any, model: Any) -> Any:
     raise InputError(f"the solver {solver} is not available; `rpf-opt doctor` lists the routes")
 
 
-def run(solver: Any, model: Any, options: Mapping[str, Any], tee: bool) -> Outcome:
+def run(
+    solver: Any, model: Any, options: Mapping[str, Any], tee: bool, fine: bool = False
+) -> Outcome:
+    """`fine` is for an objective as small as rho, where IPOPT would stop some digits early."""
+    defaults = DEFAULT_OPTIONS | ({"tol": _FINE_TOLERANCE} if fine else {})
     if isinstance(solver, InProcessIpopt):
-        return _run_in_process(model, {**DEFAULT_OPTIONS, **solver.options, **options}, tee)
+        return _run_in_process(model, {**defaults, **solver.options, **options}, tee)
     name = str(getattr(solver, "name", type(solver).__name__))
     if "ipopt" in name.lower():
         own = getattr(solver, "options", {})
-        options = {**{k: v for k, v in DEFAULT_OPTIONS.items() if k not in own}, **options}
+        options = {**{k: v for k, v in defaults.items() if k not in own}, **options}
     if callable(getattr(solver, "executable", None)):
         name = f"{name} ({solver.executable()})"
     return _run_other(name, solver, model, options, tee)

@@ -87,7 +87,8 @@ class _Attempt:
             raise
 
     def _run(self) -> routes.Outcome:
-        return routes.run(self.solver, self.model, self.options, self.tee)
+        fine = {layout(block).task for block in self.blocks} == {"rpf"}
+        return routes.run(self.solver, self.model, self.options, self.tee, fine)
 
     def _restore(self) -> None:
         write(self.variables, self.start)
@@ -98,9 +99,9 @@ class _Attempt:
         points = {}
         for block in self.blocks:
             point = take_point(block)
-            priced = sign is not None and layout(block).task == "opf"
-            if priced and (lmp := prices(block, point, outcome.dual)) is not None:
-                point = replace(point, lmp=sign * lmp)  # type: ignore[operator]
+            if sign is not None and layout(block).task == "opf":
+                lmp = prices(block, point, outcome.dual)
+                point = point if lmp is None else replace(point, lmp=sign * lmp)
             points[block.name] = point
         checks = {}
         if checked:

@@ -68,7 +68,8 @@ def rho_along_slack(setup: Setup) -> Finding:
     )
     ax.legend()
     minima = int((np.diff(np.sign(np.diff(predicted))) > 0).sum())
-    measured = f"{minima} minimum within 0.1 p.u., {abs(slack_mw / case.base_mva - exact):.1e} p.u. from the exact slack"
+    miss = abs(slack_mw / case.base_mva - exact)
+    measured = f"{minima} minimum within 0.1 p.u., {miss:.1e} p.u. from the exact slack"
     return figure, [
         Claim("Along the slack, rho leads to the feasible point", measured, minima == 1)
     ]
@@ -90,7 +91,8 @@ def frequency(setup: Setup) -> Finding:
     right.set(xlabel="load, p.u.", ylabel="error of the frequency, p.u.")
     left.legend()
     typical, size = np.nanmedian(error), np.nanmedian(np.abs(exact))
-    measured = f"median error {typical:.1e} p.u., on deviations of {size:.1e}; {np.isnan(found).sum()} unsolved"
+    unsolved = np.isnan(found).sum()
+    measured = f"median error {typical:.1e} p.u., on deviations of {size:.1e}; {unsolved} unsolved"
     return figure, [
         Claim(
             "The same network solves the quasi-steady state", measured, bool(typical < 0.05 * size)

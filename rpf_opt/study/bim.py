@@ -20,7 +20,7 @@ class BusTypes:
         self.pq, self.angled = np.setdiff1d(buses, self.regulated), np.setdiff1d(buses, self.slack)
 
     def recast(self, data: Dataset) -> Dataset:
-        """In: P at PV buses, V at PV and slack buses, P and Q of loads. Out: the other V and angles."""
+        """In: P at PV buses, V at PV and slack buses, the loads. Out: the other V, and angles."""
         parts, n = control_slices(self.case), len(self.case.buses)
         scheduled = data.controls[:, parts.gen_p][:, ~np.isin(self.case.generators.bus, self.slack)]
         loads = data.controls[:, parts.load_p.start : parts.load_q.stop]

@@ -19,7 +19,8 @@ _PENALTIES = (1e4, 1e5, 1e6, 1e7, 1e8, 1e9)
 
 def contours(setup: Setup) -> Finding:
     """Over P1 and P2, with the other controls as in the file."""
-    case, options = setup.case, {"decide": ("gen_p[1]", "gen_p[2]"), "branch_limit": "current"}
+    case = setup.case
+    options: dict[str, Any] = {"decide": ("gen_p[1]", "gen_p[2]"), "branch_limit": "current"}
     forms: tuple[dict[str, Any], ...] = (
         {},
         {"surrogate": setup.surrogate, "feasibility": "penalty"},

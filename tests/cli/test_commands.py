@@ -23,7 +23,10 @@ def run(capfd, tmp_path, monkeypatch):
 
 
 def modules_after(code):
-    script = f"import sys, contextlib\nfrom rpf_opt.cli import main\nwith contextlib.suppress(SystemExit): {code}\nprint(*sys.modules)"
+    script = (
+        "import sys, contextlib\nfrom rpf_opt.cli import main\n"
+        f"with contextlib.suppress(SystemExit): {code}\nprint(*sys.modules)"
+    )
     return set(
         subprocess.run(
             [sys.executable, "-c", script], capture_output=True, text=True, check=True

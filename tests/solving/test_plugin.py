@@ -62,7 +62,24 @@ def test_duals_are_those_of_pyomos_own_interface():
 
 
 @pytest.mark.parametrize(
-    "name", "sin cos tan sinh cosh tanh asin acos atan asinh atanh exp log log10 sqrt".split()
+    "name",
+    [
+        "sin",
+        "cos",
+        "tan",
+        "sinh",
+        "cosh",
+        "tanh",
+        "asin",
+        "acos",
+        "atan",
+        "asinh",
+        "atanh",
+        "exp",
+        "log",
+        "log10",
+        "sqrt",
+    ],
 )
 def test_functions_without_an_objective(name):
     m, function = pyo.ConcreteModel(), getattr(pyo, name)
@@ -134,7 +151,8 @@ def test_ctrl_c_raises_keyboard_interrupt():
     endless = """
 import rpf_opt as rpf
 block = rpf.OptimalPowerFlow(rpf.load_case("case300"))
-never = {"tol": 1e-30, "acceptable_iter": 0, "max_iter": 10**8, "tiny_step_tol": 0, "mu_target": 0, "accept_every_trial_step": "yes"}
+never = {"tol": 1e-30, "acceptable_iter": 0, "max_iter": 10**8}
+never |= {"tiny_step_tol": 0, "mu_target": 0, "accept_every_trial_step": "yes"}
 try:
     rpf.solve(block, "rpf_ipopt", tee=True, options=never)
 except KeyboardInterrupt:
