@@ -39,7 +39,7 @@ def opf_errors(surrogate: rpf.Surrogate, seed: int) -> dict[str, str]:
         elif (result := rpf.solve(learned)).status != "solved":
             raise SystemExit(f"{case.name}: {result.message}")
         else:
-            vm = rpf.solve_batch(case, result.controls, "default").voltages[: len(case.buses)]
+            vm = rpf.solve_batch(case, result.controls, "default").voltages[0, : len(case.buses)]
             violations.append(np.max([vm - case.buses.vm_max, case.buses.vm_min - vm], initial=0))
             costs.append(abs(result.cost / truth.cost - 1))
             failed += not result.check.ok

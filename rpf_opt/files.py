@@ -3,6 +3,7 @@
 import codecs
 import os
 import secrets
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -47,7 +48,7 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
         raise InputError(f"{path}: {error.strerror}") from None
 
 
-def read_text(path: PathLike, limit: int) -> str:
+def read_text(path: PathLike, limit: int, labelled: bool = False) -> str:
     """The file's text with plain line ends and spaces, however it was saved."""
     raw = read_bytes(path, limit)
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
@@ -59,6 +60,11 @@ def read_text(path: PathLike, limit: int) -> str:
         # Numbers and keywords are ASCII in every legacy code page, so the choice shows only
         # in comments and labels.
         text = raw.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
+        if labelled:
+            warnings.warn(
+                f"{path}: not valid Unicode, so labels may show wrong letters; save it as UTF-8",
+                stacklevel=2,
+            )
     text = text.rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(f"{path}: not a text file")

@@ -1,17 +1,19 @@
 """A table of conditions: one to a row, with units in the headings."""
 
 import re
+import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rpf_opt.errors import InputError, suggestion
+from rpf_opt.errors import InputError, listing, suggestion
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.tables import live_bus_rows
 from rpf_opt.user_table import UserTable, read_table
 
 _LABELS = ("scenario", "name", "id")
+_NUMERIC = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
 _UNITS = {"gen_p": "mw", "gen_vref": "pu", "load_p": "mw", "load_q": "mvar"}
 
 
@@ -60,18 +62,30 @@ def _with_loads_named(case: Case, table: UserTable) -> Case:
     return case if (loaded == case.loaded).all() else replace(case, loaded=loaded)
 
 
+def _remarks(case: Case, table: UserTable, known: list[str]) -> list[str]:
+    """The unknown columns of text. One of numbers may be a misspelt control, so it is refused."""
+    found = []
+    for k, heading in enumerate(table.columns):
+        if heading and heading not in known:
+            cells = (str(cell) for row in table.rows for cell in row[k : k + 1])
+            if "[" in heading or any(map(_NUMERIC.fullmatch, cells)):
+                raise InputError(
+                    f"{table.source}: {case.name} has nothing for the column {heading}."
+                    + suggestion(heading, known)
+                )
+            found.append(heading)
+    if found:
+        warnings.warn(f"{table.source}: the column {listing(found)} is left out", stacklevel=5)
+    return found
+
+
 def _scenarios(case: Case, table: UserTable) -> list[Scenario]:
     columns = {}  # each heading's control, and its units to one p.u.
     for name in case.control_names:
         kind, _, index = name.partition("[")
         heading = f"{kind}_{_UNITS[kind]}[{index}" if index else name.lower()
         columns[heading] = name, case.base_mva if index and kind != "gen_vref" else 1.0
-    for heading in table.columns:
-        if heading not in (*columns, *_LABELS, "load_scale", ""):
-            hint = suggestion(heading, [*columns, *_LABELS, "load_scale"])
-            raise InputError(
-                f"{table.source}: {case.name} has nothing for the column {heading}.{hint}"
-            )
+    text = [*_LABELS, *_remarks(case, table, [*columns, *_LABELS, "load_scale"])]
     loads = {
         n: v
         for n, v in zip(case.control_names, case.controls.tolist(), strict=True)
@@ -82,7 +96,7 @@ def _scenarios(case: Case, table: UserTable) -> list[Scenario]:
     for k, (row, place) in enumerate(zip(table.rows, table.places, strict=True)):
         label = str(k + 1 if label_at is None or label_at >= len(row) else row[label_at])
         try:
-            cells = {name: cell for name, cell in table.cells(k).items() if name not in _LABELS}
+            cells = {name: cell for name, cell in table.cells(k).items() if name not in text}
             given = {name: table.number(name, cell) for name, cell in cells.items()}
         except InputError as error:
             found.append(Scenario(label, {}, f"{place}: {error}"))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from rpf_opt.blocks.opf import OptimalPowerFlow
 from rpf_opt.blocks.power_flow import PowerFlow

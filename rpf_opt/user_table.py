@@ -122,7 +122,7 @@ def _read_csv(
 ) -> UserTable:
     if str(path).lower().endswith((".xlsx", ".xls", ".ods")):
         raise InputError(f"{path}: this is a spreadsheet; save it as CSV")
-    text = read_text(path, MAX_FILE)
+    text = read_text(path, MAX_FILE, labelled=True)
     try:
         for skipped, line in enumerate(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN]):
             splits = {d: list(map(_heading, next(_reader(line, d), []))) for d in ",;\t|"}

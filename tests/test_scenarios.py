@@ -43,6 +43,14 @@ def test_however_it_was_saved(case9, tmp_path, content):
     pd.testing.assert_frame_equal(run(case9, tmp_path, content), run(case9, tmp_path, PLAIN))
 
 
+def test_remarks_and_a_legacy_code_page_get_a_warning(case9, tmp_path):
+    with pytest.warns(UserWarning, match="column remarks is left out"):
+        noted = run(case9, tmp_path, "load_p_mw[5],remarks\n90,as in 2020\n")
+    with pytest.warns(UserWarning, match="save it as UTF-8"):
+        legacy = run(case9, tmp_path, "load_p_mw[5],name\n90,été\n".encode("cp1252"))
+    assert (legacy.scenario[0], legacy.slack_mw[0]) == ("été", noted.slack_mw[0])
+
+
 def test_bad_scenarios_do_not_lose_the_others(case9, tmp_path):
     table = run(
         case9,
@@ -59,6 +67,7 @@ def test_bad_scenarios_do_not_lose_the_others(case9, tmp_path):
     ("content", "named"),
     [
         ("load_p[5]\n1\n", r"Did you mean load_p_mw\[5\]"),
+        ("load_p_mw[5],lod_scale\n90,1.1\n", "Did you mean load_scale"),
         ("load_p_mw[77]\n1\n", "no bus 77"),
         ("load_p_mw[5],LOAD_P_MW[5]\n1,2\n", "twice"),
         ("load_p_mw[5]\n", "no rows"),

@@ -1,5 +1,6 @@
 """The `rpf-opt` command. Exit 0: solved. 1: no solution, or a failed check. 2: bad input."""
 
+import io
 import logging
 import os
 import sys
@@ -13,6 +14,8 @@ from rpf_opt.errors import InputError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a label that the terminal cannot show
     try:
         args = make_parser().parse_args(argv)
         module, function = args.run.split(":")  # loaded only now, so that --help is quick
