@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from rpf_opt.grid.residual import steady_states
 from rpf_opt.learning.checkpoints import Checkpoints
@@ -42,6 +42,8 @@ class _Loss:
         scaling, dtype = model.scaling, model.matrices[0].dtype
         self.x = torch.tensor(scaling.inputs(data.controls), dtype=dtype)
         self.y = torch.tensor(scaling.targets(data.controls, data.voltages), dtype=dtype)
+        if scaling.balance_weight:
+            self.balance = torch.vstack([*_balance_gradients(data, scaling, dtype)])
         if recipe.physics:
             states = steady_states(data.case, data.voltages, data.controls)
             self.given = torch.tensor(np.hstack([states, data.controls]))
@@ -58,6 +60,8 @@ class _Loss:
         output = self.model(x)
         error = output - self.y[rows]
         squares = torch.linalg.vecdot(error, error) / error.shape[1]
+        if self.model.scaling.balance_weight:
+            squares = squares + torch.linalg.vecdot(error, self.balance[rows]) ** 2 / error.shape[1]
         if self.recipe.physics:
             # Against the solution's own residual, which is not 0 for an infeasible condition.
             excess = self._residual(self.model.voltages(x, output), rows) - self.residual[rows]
@@ -66,6 +70,24 @@ class _Loss:
             # torch drops a curvature pair below 1e-10, which would stall a small loss.
             return 1e4 * squares.mean()
         return (squares + 1e-12).sqrt().mean()
+
+
+def _balance_gradients(
+    data: Dataset, scaling: Scaling, dtype: torch.dtype
+) -> Iterator[torch.Tensor]:
+    """How each condition's power balance moves with the network's output, weighted.
+
+    An OPF gains wherever the network understates the losses, so this error counts most.
+    """
+    case, n = data.case, len(data.case.buses)
+    for first in range(0, len(data), _BATCH):
+        v, u = data.voltages[first : first + _BATCH], data.controls[first : first + _BATCH]
+        given = torch.tensor(np.hstack([steady_states(case, v, u), u]))
+        voltages = torch.tensor(v, requires_grad=True)
+        currents = torch_residual(case, torch.hstack([voltages, given]))[:, :n]
+        (gradient,) = torch.autograd.grad((voltages[:, :n] * currents).sum(), voltages)
+        weighted = scaling.balance_weight * times(gradient.numpy(), scaling.colour.T)
+        yield torch.tensor(weighted, dtype=dtype)
 
 
 def fit(
@@ -154,7 +176,7 @@ class _Run:
 
     def state(self) -> dict[str, np.ndarray]:
         """L-BFGS starts a new history after a resume. The others go on exactly."""
-        tensors = {}
+        tensors: dict[str, torch.Tensor] = {}
         for k, matrix in enumerate(self.matrices):
             tensors |= {f"weights.{k}": matrix, f"best.{k}": self.best[k]}
             if self.recipe.optimizer != "lbfgs":

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from rpf_opt.batch import solve_batch
 from rpf_opt.errors import InputError, require_choice, require_count, require_finite

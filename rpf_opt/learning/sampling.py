@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
 
 from rpf_opt.errors import InputError
 from rpf_opt.grid.case import Case
@@ -22,7 +20,6 @@ _PAPER_RANGE = tuple(
 )
 _FEW_INJECTIONS = 8  # generators and loads: few enough to learn every way of sharing the power
 _OWN_SHARE = 0.12  # of the samples that lie round the file's dispatch
-_REGIONAL_SHARE, _REGIONAL_SHIFT = 0.3, 0.03  # of the samples; p.u.
 
 Random = np.random.Generator
 Shortage = Callable[[np.ndarray], np.ndarray]  # rows -> the power that each island lacks
@@ -113,9 +110,8 @@ class Sampler:
             np.maximum(gens.p_max, centre[:, parts.gen_p]),
         )
         rows[:, parts.gen_p] = power = np.clip(power, *ends)
-        shift = 0.012 * rng.standard_normal((count, 1)) + 0.01 * rng.standard_normal(shape)
+        shift = 0.012 * rng.standard_normal((count, 1)) + self._reach * rng.standard_normal(shape)
         rows[:, parts.gen_vref] = centre[:, parts.gen_vref] + size * shift
-        rows[:, parts.gen_vref] += self._regional_shifts(rng, rows[:, parts.gen_vref])
 
         lacking = (rows - centre)[:, parts.load_p].sum(axis=1) - (rows - centre)[
             :, parts.gen_p
@@ -126,28 +122,19 @@ class Sampler:
             rows[:, parts.gen_p] += self._shares(weights) * lacking[:, None]
         return rows, weights
 
-    def _regional_shifts(self, rng: Random, vref: np.ndarray) -> np.ndarray:
-        """Move whole regions across the voltage band, in some rows.
-
-        A network that has not seen this takes the losses for linear in the voltage, and an OPF on
-        it then gains by lowering the voltage of a region.
-        """
-        noise = rng.standard_normal(vref.shape)
-        near, far = (noise @ kernel for kernel in self._kernels)
-        field = np.where(rng.random((len(vref), 1)) < 0.5, near, far)
-        to_middle = rng.random((len(vref), 1)) * (1.0 - vref.mean(axis=1, keepdims=True))
-        shifts = to_middle + _REGIONAL_SHIFT * np.clip(field, -2.5, 2.5)
-        return shifts * (rng.random((len(vref), 1)) < _REGIONAL_SHARE)
-
     @cached_property
-    def _kernels(self) -> list[np.ndarray]:
-        """Each turns white noise into noise that electrically close generators share."""
-        branches, at, n = self.case.branches, self.case.generators.bus, len(self.case.buses)
-        lengths = (np.abs(branches.impedance), (branches.from_bus, branches.to_bus))
-        distance = dijkstra(sparse.csr_array(lengths, (n, n)), directed=False, indices=at)[:, at]
-        span = max(distance[np.isfinite(distance)].max(), 1e-9)
-        kernels = [np.exp(-((distance / (share * span)) ** 2)) for share in (0.15, 0.35)]
-        return [kernel / np.linalg.norm(kernel, axis=0) for kernel in kernels]
+    def _reach(self) -> np.ndarray:
+        """How far each gen_vref scatters, in p.u.
+
+        A weak machine's must move far to have any effect. An OPF takes it there, and gains from
+        the network's errors if no sample has been.
+        """
+        gens, branches = self.case.generators, self.case.branches
+        ends = np.concatenate([branches.from_bus, branches.to_bus])
+        stiffness = np.bincount(
+            ends, np.tile(1 / np.abs(branches.impedance), 2), len(self.case.buses)
+        )
+        return 0.01 * np.clip(stiffness[gens.bus] / gens.k_v, 1, 5)
 
     def _centres(self, rng: Random, demand: np.ndarray) -> np.ndarray:
         """For each row, a mix of two anchors with about its load."""

@@ -13,8 +13,9 @@ from rpf_opt.surrogate.network import Layer, Network
 _CONSTANT = 1e-9  # p.u.: a control that varies less is no input
 _JACOBIANS = 64
 _MOST_WHITENED = 3000  # voltages; the whitening matrix is dense
-# Beside the residual, what an error in a voltage and in the losses counts for.
-_VOLTAGE_WEIGHT, _BALANCE_WEIGHT = 4.0, 3.0
+# Beside the residual, what an error in a voltage counts for, and one in the power balance: by
+# the mean condition's gradient in the whitening, and by each condition's own in the loss.
+_VOLTAGE_WEIGHT, _MEAN_BALANCE_WEIGHT, _OWN_BALANCE_WEIGHT = 7.0, 3.0, 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,7 @@ class Scaling:
     linear: np.ndarray | None
     whiten: np.ndarray  # a matrix, or its diagonal
     colour: np.ndarray  # its inverse
+    balance_weight: float  # what an error in the power balance counts for, in y's units
 
     def inputs(self, controls: np.ndarray) -> np.ndarray:
         return (controls - self.mean) * self.gain
@@ -69,7 +71,8 @@ def fit_scaling(
         values, vectors = np.linalg.eigh(_metric(case, controls, voltages))
         root, inverse = ((vectors * values**power) @ vectors.T for power in (0.5, -0.5))
     size = max(float(np.sqrt(np.mean(times(left[:5000], root) ** 2))), 1e-12)
-    return Scaling(mean, gain, offset, linear, root / size, inverse * size)
+    balance_weight = _OWN_BALANCE_WEIGHT / size if root.ndim == 2 else 0.0
+    return Scaling(mean, gain, offset, linear, root / size, inverse * size, balance_weight)
 
 
 def _metric(case: Case, controls: np.ndarray, voltages: np.ndarray) -> np.ndarray:
@@ -87,5 +90,5 @@ def _metric(case: Case, controls: np.ndarray, voltages: np.ndarray) -> np.ndarra
         jacobian = whole[: system.residuals, : system.voltages]
         squares = squares + jacobian.T @ jacobian
         losses.append(jacobian[:n].T @ v[:n] + np.pad(equations[:n], (0, len(v) - n)))
-    balance = _BALANCE_WEIGHT**2 * np.transpose(losses) @ np.array(losses)
+    balance = _MEAN_BALANCE_WEIGHT**2 * np.transpose(losses) @ np.array(losses)
     return (balance + squares) / len(rows) + _VOLTAGE_WEIGHT**2 * np.eye(system.voltages)

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from rpf_opt.batch import solve_batch
 from rpf_opt.blocks.opf import OptimalPowerFlow

@@ -45,7 +45,10 @@ def _close(
     for other in (parts.gen_vref, parts.load_q, parts.injectors):
         surplus[other] = 0.0
     slope = slack.shift @ surplus + controls @ (slack.gain[:, None] * surplus)
-    value = -(controls @ surplus) / slope  # the lossless answer
+    # The first guess takes the losses of the case's own power flow.
+    known, own = solver.reference[None, : voltages.shape[1]], case.controls[None]
+    losses = np.nan_to_num(own @ surplus - solver.measure(known, own)[0])
+    value = (losses - controls @ surplus) / slope
 
     # The first layer and the bypass are linear, so each step updates them for the moved controls.
     rows, given, moved = np.arange(len(controls)), controls[:, k], slack.apply(controls, value)

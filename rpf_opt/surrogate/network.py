@@ -1,6 +1,7 @@
 """The function from controls to voltages, as matrices."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,11 +33,35 @@ class Network:
 
     def __call__(self, controls: np.ndarray) -> np.ndarray:
         if controls.ndim == 2 and len(controls) > CHUNK:
-            voltages = np.empty((len(controls), len(self.layers[-1][1])))
-            for first in range(0, len(controls), CHUNK):
-                voltages[first : first + CHUNK] = self(controls[first : first + CHUNK])
-            return voltages
+            return self._in_chunks(controls)
         return self.complete(*self.linear_parts(controls))
+
+    def _in_chunks(self, controls: np.ndarray) -> np.ndarray:
+        """The last layer, its biases and the bypass act as one matrix on [hidden, controls, 1]."""
+        used, hidden, last = self._stacked
+        voltages = np.empty((len(controls), last.shape[1]))
+        buffer, width = np.ones((CHUNK, len(last))), len(last) - len(used) - 1
+        for first in range(0, len(controls), CHUNK):
+            rows = controls[first : first + CHUNK]
+            stack = buffer[: len(rows)]
+            stack[:, width:-1] = signal = rows.take(used, axis=1)
+            for k, (weights, biases) in enumerate(hidden, start=1):
+                signal = signal @ weights
+                signal += biases
+                np.tanh(signal, out=stack[:, :width] if k == len(hidden) else signal)
+            np.matmul(stack, last, out=voltages[first : first + CHUNK])
+        return voltages
+
+    @cached_property
+    def _stacked(self) -> tuple[np.ndarray, list[Layer], np.ndarray]:
+        """The controls that have any weight, and the layers without the others."""
+        (entry, entry_biases), (last, biases) = self.layers[0], self.layers[-1]
+        direct = np.zeros((len(entry), len(biases))) if self.bypass is None else self.bypass
+        used = np.flatnonzero(entry.any(axis=1) | direct.any(axis=1))
+        if len(self.layers) == 1:
+            return used, [], np.vstack([(last + direct)[used], biases])
+        hidden = [(entry[used], entry_biases), *self.layers[1:-1]]
+        return used, hidden, np.vstack([last, direct[used], biases])
 
     def linear_parts(self, controls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The first layer before its tanh, and the bypass (no columns if there is none)."""
