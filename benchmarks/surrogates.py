@@ -58,7 +58,7 @@ def opf_errors(surrogate: rpf.Surrogate, seed: int) -> dict[str, str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("surrogates", nargs="*", default=SHIPPED)
-    parser.add_argument("--seed", type=int, default=2026)
+    parser.add_argument("--seed", type=int, default=1221)
     args = parser.parse_args()
     columns = [
         flow_errors(surrogate, args.seed) | opf_errors(surrogate, args.seed)

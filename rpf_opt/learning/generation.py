@@ -137,7 +137,7 @@ def _sampler(
     if kind == "paper":
         return Sampler(case, kind, levels, spread, None)
     if (saved := store.load("anchors")) is None:
-        count = int(np.clip(min(samples // 100, 24_000 // len(case.buses)), 8, 200))
+        count = int(np.clip(min(samples // 100, 48_000 // len(case.buses)), 8, 400))
         saved = asdict(find_anchors(case, _random(seed, _ANCHOR_STREAM), count, levels, spread))
         store.save("anchors", saved)
     return Sampler(case, kind, levels, spread, Anchors(**saved))

@@ -13,9 +13,10 @@ from rpf_opt.surrogate.network import Layer, Network
 _CONSTANT = 1e-9  # p.u.: a control that varies less is no input
 _JACOBIANS = 64
 _MOST_WHITENED = 3000  # voltages; the whitening matrix is dense
-# Beside the residual, what an error in a voltage counts for, and one in the power balance: by
-# the mean condition's gradient in the whitening, and by each condition's own in the loss.
-_VOLTAGE_WEIGHT, _MEAN_BALANCE_WEIGHT, _OWN_BALANCE_WEIGHT = 7.0, 3.0, 6.0
+# What an error counts for, beside the residual that it leaves. That in the power balance enters
+# the whitening by the mean condition's gradient, and the loss by each condition's own.
+_VM_WEIGHT, _PHI_WEIGHT = 20.0, 7.0
+_MEAN_BALANCE_WEIGHT, _OWN_BALANCE_WEIGHT = 3.0, 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,4 +92,5 @@ def _metric(case: Case, controls: np.ndarray, voltages: np.ndarray) -> np.ndarra
         squares = squares + jacobian.T @ jacobian
         losses.append(jacobian[:n].T @ v[:n] + np.pad(equations[:n], (0, len(v) - n)))
     balance = _MEAN_BALANCE_WEIGHT**2 * np.transpose(losses) @ np.array(losses)
-    return (balance + squares) / len(rows) + _VOLTAGE_WEIGHT**2 * np.eye(system.voltages)
+    weights = np.where(np.arange(system.voltages) < n, _VM_WEIGHT, _PHI_WEIGHT)
+    return (balance + squares) / len(rows) + np.diag(weights**2)

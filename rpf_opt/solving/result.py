@@ -154,7 +154,8 @@ class Result:
 
     def _summary(self) -> list[str]:
         lines = [f"{self.status} by {self.solver}: {self.message}"]
-        names = [name for name in _FIGURES if name != "objective" or self.objective != self.cost]
+        repeats = self.cost is not None and np.isclose(self.objective or 0.0, self.cost, rtol=1e-9)
+        names = [name for name in _FIGURES if name != "objective" or not repeats]
         figures = {name: value for name in names if (value := getattr(self, name)) is not None}
         if figures:
             lines.append(", ".join(f"{name} {value:.9g}" for name, value in figures.items()))
