@@ -79,6 +79,17 @@ def test_case33mg_is_cheaper_than_where_matpower_stops():
     assert 0 < MATPOWER["case33mg"]["cost"] / best - 1 < 3e-5
 
 
+def test_a_feeders_price_is_the_cost_of_one_more_megawatt():
+    case, costs = rpf.load_case("case51ga"), []
+    result = solved(rpf.OptimalPowerFlow(case))
+    for step in (1e-4, -1e-4):
+        data = case.to_dict()
+        data["bus"][15, 2] += step
+        data["gen"][0, 5] = result.buses.vm_pu[1]
+        costs.append(20 * pypower_flow(data)["gen"][0, 1])
+    assert result.buses.lmp[16] == pytest.approx((costs[0] - costs[1]) / 2e-4, abs=1e-6)
+
+
 @pytest.mark.parametrize(
     ("name", "cost"),
     [
