@@ -57,8 +57,11 @@ def network(result: Result, ax: Axes | None = None, show: str = "voltage") -> Ax
             linewidths=0.5,
             zorder=3,
         )
-    for number, (x, y) in zip(case.buses.number, xy if small else [], strict=False):
-        ax.text(x, y, str(number), ha="center", va="center_baseline", fontsize=7, zorder=4)
+    for number, (x, y), colour in zip(
+        case.buses.number, xy if small else [], colours, strict=False
+    ):
+        ink = "w" if colour[:3].mean() < 0.45 else "k"
+        ax.text(x, y, str(number), c=ink, ha="center", va="center_baseline", size=7, zorder=4)
     ax.figure.colorbar(scale, ax=ax, label=label, shrink=0.8)
     ax.margins(0.08)
     ax.set_axis_off()
