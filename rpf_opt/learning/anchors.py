@@ -87,6 +87,7 @@ def _optimal(case: Case, rng: np.random.Generator, rows: np.ndarray) -> np.ndarr
         model.surcharge.store_values(
             dict(zip(opf.generators, (price * scatter).tolist(), strict=True))
         )
-        if routes.run(InProcessIpopt(), model, {"max_iter": 150, "tol": 1e-6}, tee=False).solved:
+        options = {"max_iter": 150, "tol": 1e-6}
+        if routes.run(InProcessIpopt(), model, options, tee=False, blocks=[opf]).solved:
             found.append(read(variables))
     return np.array(found).reshape(len(found), len(variables))

@@ -17,7 +17,7 @@ from rpf_opt.grid.vectors import control_slices
 from rpf_opt.solving.ipopt import Answer, run_ipopt
 from rpf_opt.solving.point import Point
 from rpf_opt.solving.problem import Problem
-from rpf_opt.solving.routes import DEFAULT_OPTIONS
+from rpf_opt.solving.routes import default_options
 from rpf_opt.solving.structure import read_structure
 
 _SCALE = 1e3  # keeps a small rho above IPOPT's barrier terms
@@ -36,9 +36,10 @@ def diagnose(model: Any, blocks: Sequence[Any]) -> Diagnosis:
     """Minimise rho on the exact equations, under all other constraints, and load that point."""
     with on_exact_physics(blocks), _elastic(model, blocks) as mismatches:
         problem = Problem(read_structure(model, as_matrices=False))
-        answer = run_ipopt(problem, DEFAULT_OPTIONS | {"mu_strategy": "adaptive"}, tee=False)
+        options = default_options(blocks)
+        answer = run_ipopt(problem, options | {"mu_strategy": "adaptive"}, tee=False)
         if answer.ending != Ending.optimal:
-            answer = run_ipopt(problem, DEFAULT_OPTIONS, tee=False)
+            answer = run_ipopt(problem, options, tee=False)
         if answer.ending != Ending.optimal:
             worst = [k for k in np.argsort(-answer.violations) if answer.violations[k] > 1e-6]
             names = listing((problem.constraints[k].name for k in worst), 4)

@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +16,7 @@ from pyomo.core.expr import identify_variables
 from pyomo.opt import TerminationCondition as Ending
 
 from rpf_opt.blocks.embedding import embedding_of
+from rpf_opt.blocks.layout import layout
 from rpf_opt.errors import InputError, listing
 from rpf_opt.solving.ipopt import run_ipopt
 from rpf_opt.solving.plugin import InProcessIpopt, load_suffixes
@@ -24,13 +25,12 @@ from rpf_opt.solving.structure import read_structure
 
 IN_PROCESS = "rpf_ipopt"
 # IPOPT's own defaults accept a violation of 1e-4, and widen every bound by 1e-8.
-DEFAULT_OPTIONS = {
+_DEFAULT_OPTIONS: dict[str, Any] = {
     "constr_viol_tol": 1e-9,
     "acceptable_constr_viol_tol": 1e-7,
     "bound_relax_factor": 1e-10,
     "max_iter": 1000,
 }
-_FINE_TOLERANCE = 1e-10
 _ACCEPTED_VIOLATION = 1e-6
 _OPTIMAL = (Ending.optimal, Ending.locallyOptimal, Ending.globallyOptimal)
 
@@ -84,11 +84,22 @@ def choose(solver: Any, model: Any) -> Any:
     raise InputError(f"the solver {solver} is not available; `rpf-opt doctor` lists the routes")
 
 
+def default_options(blocks: Sequence[Any]) -> dict[str, Any]:
+    options = dict(_DEFAULT_OPTIONS)
+    if {layout(block).task for block in blocks} == {"rpf"}:
+        options["tol"] = 1e-10  # rho is so small that IPOPT would stop some digits early
+    # Rounding leaves about eps times the largest admittance in a residual.
+    admittances = (np.abs(block.case.branches.admittance).max(initial=0.0) for block in blocks)
+    floor = min(4e-16 * float(max(admittances, default=0.0)), _ACCEPTED_VIOLATION)
+    for name in ("constr_viol_tol", "acceptable_constr_viol_tol"):
+        options[name] = max(options[name], floor)
+    return options
+
+
 def run(
-    solver: Any, model: Any, options: Mapping[str, Any], tee: bool, fine: bool = False
+    solver: Any, model: Any, options: Mapping[str, Any], tee: bool, blocks: Sequence[Any] = ()
 ) -> Outcome:
-    """`fine` is for an objective as small as rho, where IPOPT would stop some digits early."""
-    defaults = DEFAULT_OPTIONS | ({"tol": _FINE_TOLERANCE} if fine else {})
+    defaults = default_options(blocks)
     if isinstance(solver, InProcessIpopt):
         return _run_in_process(model, {**defaults, **solver.options, **options}, tee)
     name = str(getattr(solver, "name", type(solver).__name__))

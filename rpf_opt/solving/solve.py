@@ -87,8 +87,7 @@ class _Attempt:
             raise
 
     def _run(self) -> routes.Outcome:
-        fine = {layout(block).task for block in self.blocks} == {"rpf"}
-        return routes.run(self.solver, self.model, self.options, self.tee, fine)
+        return routes.run(self.solver, self.model, self.options, self.tee, self.blocks)
 
     def _restore(self) -> None:
         write(self.variables, self.start)

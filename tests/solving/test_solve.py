@@ -146,6 +146,12 @@ def test_too_little_capacity(case9, surrogate):
     assert {f"gen_p[{g}] <= 1" for g in (1, 2, 3)} == set(result.binding_limits.limit[:3])
 
 
+def test_a_branch_of_nearly_zero_impedance():
+    case = rpf.load_case("case16am")  # 28.7 MW of load on a 10 MW generator, at 20 $/MWh
+    assert "shortfall of 18.7 MW" in rpf.solve(rpf.OptimalPowerFlow(case)).message
+    assert 1 < solved(rpf.OptimalPowerFlow(case.scale_loads(0.3))).cost / (20 * 0.3 * 28.7) < 1.01
+
+
 def test_the_limits_in_the_way_are_named(case9):
     data = case9.to_dict()
     data["branch"][[1, 2], 5] = 30
