@@ -89,8 +89,9 @@ def default_options(blocks: Sequence[Any]) -> dict[str, Any]:
     if {layout(block).task for block in blocks} == {"rpf"}:
         options["tol"] = 1e-10  # rho is so small that IPOPT would stop some digits early
     # Rounding leaves about eps times the largest admittance in a residual.
-    admittances = (np.abs(block.case.branches.admittance).max(initial=0.0) for block in blocks)
-    floor = min(4e-16 * float(max(admittances, default=0.0)), _ACCEPTED_VIOLATION)
+    admittances = (layout(block).case.branches.admittance for block in blocks)
+    stiffest = max((float(np.abs(each).max(initial=0.0)) for each in admittances), default=0.0)
+    floor = min(4e-16 * stiffest, _ACCEPTED_VIOLATION)
     for name in ("constr_viol_tol", "acceptable_constr_viol_tol"):
         options[name] = max(options[name], floor)
     return options

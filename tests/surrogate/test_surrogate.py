@@ -189,3 +189,15 @@ def test_shipped_surrogates_on_fresh_samples(name, vm, slack):
         result = solved(learned)
         assert result.check.ok
         assert result.cost == pytest.approx(solved(exact).cost, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "options", [{"features": "linear"}, {"hidden": (8,)}, {"hidden": (8, 7, 6), "bypass": False}]
+)
+def test_a_long_batch_is_predicted_as_onnxruntime_does(case9, tmp_path, options):
+    rows = np.tile(case9.controls, (600, 1))
+    rows[:, 5:8] *= np.random.default_rng(0).uniform(0.98, 1.02, (600, 3))
+    surrogate = rpf.train(case9, controls=rows, steps=20, progress=False, **options)
+    surrogate.save(tmp_path / "s.onnx")
+    (expected,) = onnxruntime.InferenceSession(tmp_path / "s.onnx").run(None, {"controls": rows})
+    np.testing.assert_allclose(surrogate.predict(rows), expected, atol=1e-12, rtol=0)
