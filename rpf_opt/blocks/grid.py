@@ -104,9 +104,7 @@ class GridBlock(ScalarBlock):
         self.penalty = pyo.Expression(expr=weight * self.rho if penalised else 0.0)
         if own.surrogate is None:
             return
-        self.exact.deactivate()
-        self.learned = learned = pyo.Block()
-        learned.network = embed(own.surrogate.network, own.controls, own.voltages, formulation)
+        learned = self._add_network(formulation)
         if not penalised:
             powers: list[list[Any]] = [[] for _ in self.islands]
             for bus, island in zip(self.buses, own.case.islands.of_bus, strict=True):
@@ -120,6 +118,15 @@ class GridBlock(ScalarBlock):
             if own.controls[k].lb is None or own.controls[k].lb != own.controls[k].ub
         }
         learned.in_range = pyo.Constraint(list(ranges), rule=ranges)
+
+    def _add_network(self, formulation: str) -> Any:
+        """The block `learned`, in place of `exact`."""
+        own = layout(self)
+        assert own.surrogate is not None
+        self.exact.deactivate()
+        self.learned = learned = pyo.Block()
+        learned.network = embed(own.surrogate.network, own.controls, own.voltages, formulation)
+        return learned
 
     def _finish(self, objective: bool, goal: Any = None) -> None:
         """Minimise the goal and the penalty, if there is either and the user leaves it to us."""

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 from rpf_opt.blocks.grid import GridBlock
 from rpf_opt.blocks.layout import layout
 from rpf_opt.blocks.physics import relaxed_equations, total
-from rpf_opt.errors import InputError
+from rpf_opt.errors import InputError, require_choice
 from rpf_opt.grid.case import Case
 
 
@@ -18,7 +18,7 @@ class ResidualPowerFlow(GridBlock):
     """Minimise `rho = r' W r / 2` over the voltages, with every control fixed.
 
     `weights` is W: its diagonal, or a symmetric positive definite matrix, in the order of
-    `residual`. The default is the identity.
+    `residual`. The default is the identity. On a surrogate, the voltages are its prediction.
     """
 
     def __init__(
@@ -29,13 +29,12 @@ class ResidualPowerFlow(GridBlock):
         controls: Any = None,
         weights: Any = None,
         objective: bool = True,
+        formulation: str = "full",
     ) -> None:
-        if surrogate is not None:
-            raise InputError(
-                "a surrogate is the RPF's answer already, with nothing left to solve; "
-                "use surrogate.predict or solve_batch, or another task"
-            )
-        super().__init__("rpf", case, None, controls)
+        require_choice("formulation", formulation, ("full", "reduced"))
+        if surrogate is not None and weights is not None:
+            raise InputError("a surrogate has learned the RPF without weights; leave out one")
+        super().__init__("rpf", case, surrogate, controls)
         residuals = layout(self).residuals
         matrix = _weight_matrix(weights, len(residuals))
         entries = list(zip(*(a.tolist() for a in (*matrix.coords, matrix.data)), strict=True))
@@ -46,6 +45,9 @@ class ResidualPowerFlow(GridBlock):
         self.relaxed = relaxed_equations(self)
         self.rho.set_value(norm(list(self.relaxed.mismatch.values())))
         self.penalty = pyo.Expression(expr=0.0)
+        self.exact = pyo.Block()  # on exact physics, only the objective moves the voltages
+        if surrogate is not None:
+            self._add_network(formulation)
         self._finish(objective, self.rho)
 
 

@@ -32,7 +32,8 @@ def make_parser() -> argparse.ArgumentParser:
         sub.set_defaults(run=run)
         return sub.add_argument
 
-    _task(command("rpf", "tasks:run", "the voltages that minimise the residual"))
+    flag = _task(command("rpf", "tasks:run", "the voltages that minimise the residual"))
+    _surrogate(flag, balanced=False)
 
     flag = _task(command("pf", "tasks:run", "power flow with a slack variable"))
     flag("--slack", type=_slack, help="a generator, 'distributed', or weights such as 1=2,3=1")
@@ -114,11 +115,12 @@ def _task(flag: Any, scenarios: bool = True) -> Any:
     return flag
 
 
-def _surrogate(flag: Any) -> None:
+def _surrogate(flag: Any, balanced: bool = True) -> None:
     flag("--polish", action="store_true", help="go on from the surrogate to the exact answer")
-    flag("--feasibility", choices=("balance", "penalty"), help="on a surrogate")
-    flag("--penalty", type=float, metavar="LAMBDA", help="with --feasibility penalty")
     flag("--formulation", choices=("full", "reduced"), help="OMLT's space")
+    if balanced:
+        flag("--feasibility", choices=("balance", "penalty"), help="on a surrogate")
+        flag("--penalty", type=float, metavar="LAMBDA", help="with --feasibility penalty")
 
 
 def _sampling(flag: Any) -> None:

@@ -25,7 +25,7 @@ def run(args: Namespace) -> int:
         raise InputError(f"--{next(iter(idle))} needs --surrogate")
     if args.plot:
         running.require_picture(args.plot)
-    case, polish = load_case(args.case), getattr(args, "polish", False)
+    case, polish = load_case(args.case), args.polish
     if running.given(args, "scenarios"):
         return _run_scenarios(args, case, options, polish)
     if idle := running.given(args, "out", "jobs", "scheduler"):

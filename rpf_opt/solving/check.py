@@ -13,7 +13,7 @@ from rpf_opt.errors import listing
 from rpf_opt.exact.newton import newton
 from rpf_opt.exact.system import system_of
 from rpf_opt.grid.limits import violations
-from rpf_opt.grid.residual import generator_q
+from rpf_opt.grid.residual import generator_q, steady_states
 from rpf_opt.grid.slack import Slack, rated_power, weighted_slack
 from rpf_opt.grid.vectors import control_slices
 from rpf_opt.solving.point import Point
@@ -46,8 +46,7 @@ def check_blocks(
     model: Any, blocks: Sequence[Any], points: Sequence[Point], learned: bool
 ) -> list[Check]:
     """Without `learned`, the points are polished, so the training range no longer matters."""
-    slacks = [_closing_slack(block, point) for block, point in zip(blocks, points, strict=True)]
-    truths = [_exact_values(point, slack) for point, slack in zip(points, slacks, strict=True)]
+    truths = [_exact_values(block, point) for block, point in zip(blocks, points, strict=True)]
     users = _users_violations(model, blocks, truths)
     return [_judge(*each, learned) for each in zip(blocks, points, truths, users, strict=True)]
 
@@ -81,11 +80,24 @@ def _closing_slack(block: Any, point: Point) -> Slack:
     return weighted_slack(case, rated_power(case) * clear)
 
 
-def _exact_values(point: Point, slack: Slack) -> np.ndarray | None:
-    system = system_of(point.case, slack)
+def _exact_values(block: Any, point: Point) -> np.ndarray | None:
+    if point.task == "rpf":
+        return _exact_rpf(point)
+    system = system_of(point.case, _closing_slack(block, point))
     states = point.values[system.voltages : system.first_slack]
     solved = newton(system, system.point(point.voltages, states, point.controls))
     return None if solved is None else system.values(solved)
+
+
+def _exact_rpf(point: Point) -> np.ndarray | None:
+    """An RPF claims no balance, so no slack acts."""
+    from rpf_opt.batch import solve_batch  # numba is slow to load, and only this task needs it
+
+    found = solve_batch(point.case, point.controls)
+    if not found.converged[0]:
+        return None
+    states = steady_states(point.case, found.voltages, found.controls)
+    return np.concatenate([found.voltages[0], states[0], point.controls])
 
 
 def _users_violations(

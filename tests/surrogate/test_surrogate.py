@@ -7,7 +7,7 @@ import onnxruntime
 import pyomo.environ as pyo
 import pytest
 import torch
-from answers import DATA, MATPOWER, ROOT, executable, model_of, solved
+from answers import DATA, MATPOWER, ROOT, RPF_POINTS, executable, model_of, solved
 
 import rpf_opt as rpf
 from rpf_opt.learning.model import Model
@@ -78,6 +78,21 @@ def test_each_task_in_each_form(case9, surrogate9, feasibility, formulation):
     assert result.cost == pytest.approx(5296.6865, rel=1e-4 if feasibility == "balance" else 5e-3)
     if feasibility == "balance":
         np.testing.assert_allclose(result.buses.lmp, MATPOWER["case9"]["lmp"], atol=0.01)
+
+
+@pytest.mark.parametrize("formulation", ["full", "reduced"])
+def test_the_rpf_itself_on_a_surrogate(case9, surrogate9, formulation):
+    controls, truth = RPF_POINTS[1]["controls"], np.array(RPF_POINTS[1]["rpf"]["voltages"])
+    block = rpf.ResidualPowerFlow(
+        case9, surrogate=surrogate9, controls=controls, formulation=formulation
+    )
+    polished = solved(block, polish=True)
+    rough = polished.unpolished
+    np.testing.assert_allclose(rough.voltages, surrogate9.predict(controls), atol=1e-9, rtol=0)
+    error = np.abs(rough.voltages - truth)[:9].max()
+    assert rough.check.max_vm_error_pu == pytest.approx(error, abs=1e-8)
+    np.testing.assert_allclose(polished.voltages, truth, atol=1e-7, rtol=0)
+    assert rough.rho > polished.rho > 0
 
 
 def test_the_check_measures_the_true_errors(case9):
