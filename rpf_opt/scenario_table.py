@@ -10,6 +10,7 @@ import numpy as np
 from rpf_opt.errors import InputError, listing, suggestion
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.tables import live_bus_rows
+from rpf_opt.grid.vectors import control_position
 from rpf_opt.user_table import UserTable, read_table
 
 _LABELS = ("scenario", "name", "id")
@@ -36,12 +37,9 @@ def conditions(case: Case, source: Any) -> tuple[Case, np.ndarray]:
     case, scenarios = read_scenarios(case, source)
     if error := next((each.error for each in scenarios if each.error), ""):
         raise InputError(f"{source}, {error}")
-    place, rows = (
-        {name: k for k, name in enumerate(case.control_names)},
-        np.tile(case.controls, (len(scenarios), 1)),
-    )
-    for row, scenario in zip(rows, scenarios, strict=True):
-        row[[place[name] for name in scenario.changes]] = list(scenario.changes.values())
+    rows = np.tile(case.controls, (len(scenarios), 1))
+    for row, (_, changes, _) in zip(rows, scenarios, strict=True):
+        row[[control_position(case, name) for name in changes]] = list(changes.values())
     return case, rows
 
 

@@ -1,14 +1,13 @@
 """A surrogate's network as an OMLT block, with its linear bypass beside it."""
 
 from dataclasses import dataclass
-from operator import is_
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
-from rpf_opt.blocks.layout import read, write
+from rpf_opt.blocks.layout import read, same_objects, write
 from rpf_opt.blocks.physics import indexed
 from rpf_opt.surrogate.network import Network
 
@@ -39,10 +38,8 @@ class Embedding:
                 variable.set_value(value, True)
 
     def is_untouched(self, block: Any) -> bool:
-        contents = _contents(block)
         return (
-            len(contents) == len(self.contents)
-            and all(map(is_, contents, self.contents))
+            same_objects(_contents(block), self.contents)
             and not any(variable.fixed for variable in self.inner)
             and [variable.bounds for variable in self.inner] == self.bounds
         )

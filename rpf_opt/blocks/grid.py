@@ -47,7 +47,7 @@ class GridBlock(ScalarBlock):
 
     def control(self, name: str) -> Any:
         """The variable of a control, by a name from `case.control_names`."""
-        return layout(self).controls[control_position(self.case, self.case.control_names, name)]
+        return layout(self).controls[control_position(self.case, name)]
 
     def set_controls(self, controls: Any) -> None:
         """Change the condition, by a full vector or `{name: value}`, ready for another solve.
@@ -58,7 +58,7 @@ class GridBlock(ScalarBlock):
         if hasattr(controls, "keys") and set(controls.keys()) <= set(names):
             controls = dict(controls)
         if isinstance(controls, Mapping):
-            places = [control_position(self.case, names, name) for name in controls]
+            places = [control_position(self.case, name) for name in controls]
             values = [require_finite(name, value) for name, value in controls.items()]
         else:
             places, values = list(range(len(names))), control_vector(self.case, controls).tolist()

@@ -4,9 +4,10 @@ It rides on the block as plain data. Pyomo moves a block that a rule returns int
 `Block`, which keeps its attributes but not its class.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from operator import is_
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,16 @@ def is_learned(block: Any) -> bool:
 
 def read(variables: Sequence[Any]) -> np.ndarray:
     return np.array([variable.value for variable in variables], dtype=float)
+
+
+def read_bounds(variables: Iterable[Any]) -> np.ndarray:
+    """The lower bounds, then the upper ones, infinite where there is none."""
+    bounds = np.array([variable.bounds for variable in variables], dtype=float).reshape(-1, 2)
+    return np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T
+
+
+def same_objects(a: list[Any], b: list[Any]) -> bool:
+    return len(a) == len(b) and all(map(is_, a, b))
 
 
 def write(variables: Sequence[Any], values: Any) -> None:

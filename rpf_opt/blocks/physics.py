@@ -9,7 +9,7 @@ from pyomo.core.expr import SumExpression
 
 from rpf_opt.blocks.layout import layout
 from rpf_opt.grid import currents
-from rpf_opt.grid.residual import generator_q, steady_states
+from rpf_opt.grid.residual import generator_q, start_states
 from rpf_opt.grid.terms import Term, wiring
 from rpf_opt.grid.vectors import control_slices, start_voltages
 
@@ -44,8 +44,7 @@ def add_variables(block: Any, controls: np.ndarray) -> None:
     voltages = own.surrogate.network(controls) if own.surrogate else start_voltages(case)
     n = len(case.buses)
     voltages[:n] = np.maximum(voltages[:n], 0.1)
-    states = steady_states(case, voltages[None], controls[None])[0]
-    states = np.where(np.isnan(states), wiring(case).state_guess, states)
+    states = start_states(case, voltages, controls)
     own.voltages = variable("vm", block.buses, voltages[:n])
     own.voltages += variable("phi", block.branches, voltages[n:])
     block.vm.setlb(LOWEST_VM)

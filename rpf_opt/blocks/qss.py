@@ -40,8 +40,7 @@ class QuasiSteadyState(GridBlock):
             chosen = policy(self) if callable(policy) else None
             if not isinstance(chosen, Mapping):
                 raise InputError("policy(block) must return {control name: expression}")
-            names = self.case.control_names
-            rules |= {control_position(self.case, names, name): e for name, e in chosen.items()}
+            rules |= {control_position(self.case, name): e for name, e in chosen.items()}
         self._follow(rules)
         read = {id(v) for law in self.response.values() for v in identify_variables(law.expr)}
         for bus, frequency in zip(self.islands, frequencies, strict=True):

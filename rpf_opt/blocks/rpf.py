@@ -35,15 +35,11 @@ class ResidualPowerFlow(GridBlock):
         if surrogate is not None and weights is not None:
             raise InputError("a surrogate has learned the RPF without weights; leave out one")
         super().__init__("rpf", case, surrogate, controls)
-        residuals = layout(self).residuals
-        matrix = _weight_matrix(weights, len(residuals))
-        entries = list(zip(*(a.tolist() for a in (*matrix.coords, matrix.data)), strict=True))
-
-        def norm(r: list[Any]) -> Any:
-            return total([0.5 * w * r[i] * r[j] for i, j, w in entries])
-
+        matrix = _weight_matrix(weights, len(layout(self).residuals))
+        entries = zip(*(a.tolist() for a in (*matrix.coords, matrix.data)), strict=True)
         self.relaxed = relaxed_equations(self)
-        self.rho.set_value(norm(list(self.relaxed.mismatch.values())))
+        r = list(self.relaxed.mismatch.values())
+        self.rho.set_value(total([0.5 * w * r[i] * r[j] for i, j, w in entries]))
         self.penalty = pyo.Expression(expr=0.0)
         self.exact = pyo.Block()  # on exact physics, only the objective moves the voltages
         if surrogate is not None:

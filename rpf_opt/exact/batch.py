@@ -11,9 +11,8 @@ from rpf_opt.exact.newton import LONGEST_STEP, newton
 from rpf_opt.exact.system import System, system_of
 from rpf_opt.exact.tapes import make_tapes
 from rpf_opt.grid.case import Case
-from rpf_opt.grid.residual import steady_states
+from rpf_opt.grid.residual import start_states, steady_states
 from rpf_opt.grid.slack import Slack, power_slack
-from rpf_opt.grid.terms import wiring
 from rpf_opt.grid.vectors import start_voltages
 
 
@@ -79,10 +78,7 @@ _cached = lru_cache(maxsize=8)(BatchSolver)
 def _start(system: System, flat: bool) -> np.ndarray:
     case = system.case
     voltages, controls = start_voltages(case, flat), case.controls
-    states = steady_states(case, voltages[None], controls[None])[0]
-    return system.point(
-        voltages, np.where(np.isnan(states), wiring(case).state_guess, states), controls
-    )
+    return system.point(voltages, start_states(case, voltages, controls), controls)
 
 
 @lru_cache(maxsize=8)

@@ -79,6 +79,12 @@ def steady_states(case: Case, voltages: np.ndarray, controls: np.ndarray) -> np.
     return values[:, wires.voltages : wires.voltages + wires.states]
 
 
+def start_states(case: Case, voltages: np.ndarray, controls: np.ndarray) -> np.ndarray:
+    """For one condition: the states at rest, or their first guess where there is none."""
+    states = steady_states(case, voltages[None], controls[None])[0]
+    return np.where(np.isnan(states), wiring(case).state_guess, states)
+
+
 def _rest(term: Term, own: np.ndarray, count: int) -> np.ndarray:
     formula, entries = _derivatives(term.law, own.shape[1], range(1, 1 + count))
     states = own[:, 1 : 1 + count]

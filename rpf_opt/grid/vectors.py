@@ -1,6 +1,7 @@
 """The control and voltage vectors: their layout, their checks and a starting point."""
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,7 +68,7 @@ def control_vector(case: Case, controls: Any) -> np.ndarray:
         controls = dict(controls)
     if isinstance(controls, Mapping):
         for name, value in controls.items():
-            vector[control_position(case, names, name)] = require_finite(name, value)
+            vector[control_position(case, name)] = require_finite(name, value)
         return vector
     rows = np.atleast_2d(as_rows(controls, names, "controls"))
     if len(rows) != 1:
@@ -75,12 +76,18 @@ def control_vector(case: Case, controls: Any) -> np.ndarray:
     return rows[0].copy()
 
 
-def control_position(case: Case, names: list[str], name: str) -> int:
+def control_position(case: Case, name: str) -> int:
+    positions = _control_positions(case)
     try:
-        return names.index(name)
-    except ValueError:
-        hint = suggestion(str(name), names)
+        return positions[name]
+    except (KeyError, TypeError):
+        hint = suggestion(str(name), positions)
         raise InputError(f"{case.name} has no control {name}.{hint}") from None
+
+
+@lru_cache(maxsize=32)
+def _control_positions(case: Case) -> dict[str, int]:
+    return {name: k for k, name in enumerate(case.control_names)}
 
 
 def start_voltages(case: Case, flat: bool = False) -> np.ndarray:

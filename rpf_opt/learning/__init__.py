@@ -1,1 +1,1 @@
-"""Sampling, datasets and training. Only `model`, `soap` and `fitting` import torch."""
+"""Sampling, datasets and training. Only `model`, `loss`, `soap` and `fitting` import torch."""

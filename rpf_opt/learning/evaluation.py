@@ -9,7 +9,7 @@ from rpf_opt.batch import solve_batch
 from rpf_opt.errors import InputError
 from rpf_opt.learning.dataset import Dataset, load_dataset
 from rpf_opt.learning.generation import generate_dataset
-from rpf_opt.surrogate.surrogate import as_surrogate, matching_case, widen_controls
+from rpf_opt.surrogate.surrogate import as_surrogate, at_edge, matching_case, widen_controls
 
 _SAMPLING = ("sampler", "load_range", "load_spread", "feasible")
 
@@ -68,7 +68,7 @@ def evaluate(
         solve_batch(case, controls, "distributed", each) for each in (None, surrogate)
     )
     slack = np.abs(learned.slack - exact.slack).max(axis=1)[exact.converged]
-    in_range = solve_batch(case, controls, None, surrogate).in_range
+    in_range = np.logical_not(at_edge(surrogate, controls).any(axis=1))
     return Evaluation(
         error[:, :n], error[:, n:], np.where(np.isnan(slack), np.inf, slack), in_range
     )

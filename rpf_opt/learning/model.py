@@ -8,7 +8,7 @@ import torch
 
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.terms import wiring
-from rpf_opt.learning.scaling import Scaling
+from rpf_opt.learning.scaling import Scaling, times
 from rpf_opt.surrogate.network import Network
 
 
@@ -35,8 +35,8 @@ class Model(torch.nn.Module):
 
     def voltages(self, x: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
         """From the scaled input and output, in float64."""
-        scaling, colour = self.scaling, torch.from_numpy(self.scaling.colour)
-        result = y.double() @ colour if colour.ndim == 2 else y.double() * colour
+        scaling = self.scaling
+        result = times(y.double(), torch.from_numpy(scaling.colour))
         if scaling.linear is not None:
             result = result + x.double() @ torch.from_numpy(scaling.linear)
         return result + torch.from_numpy(scaling.offset)

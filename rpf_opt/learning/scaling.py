@@ -1,6 +1,7 @@
 """What is fitted before the network: the inputs' scale, the linear bypass, the outputs' metric."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -53,7 +54,8 @@ class Scaling:
         return Network((*layers[:-1], (weights, biases + offset)), linear)
 
 
-def times(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+def times(rows: Any, matrix: Any) -> Any:
+    """For arrays or tensors. A vector stands for a diagonal matrix."""
     return rows @ matrix if matrix.ndim == 2 else rows * matrix
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from rpf_opt.blocks.layout import layout, read
+from rpf_opt.blocks.layout import layout, read, read_bounds
 from rpf_opt.grid import currents
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.costs import costs, total_cost
@@ -70,13 +70,7 @@ def _limits(block: Any) -> Limits:
     limits = case_limits(own.case, own.on_current)
     if own.task == "opf":
         for name in ("vm", "phi", "gen_p", "gen_q"):
-            bounds = np.array([v.bounds for v in block.component(name).values()], dtype=float)
-            ends = (
-                np.where(np.isnan(bounds), [-np.inf, np.inf], bounds)
-                if len(bounds)
-                else np.zeros((0, 2))
-            )
-            limits.bounds[name] = Limit(*ends.T)
+            limits.bounds[name] = Limit(*read_bounds(block.component(name).values()))
         rating = own.case.branches.rating.copy()
         for (branch, _), limit in block.flow_limit.items():
             squared = limit.ub if limit.active else None

@@ -11,9 +11,10 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.common.numeric_types import native_types
 from pyomo.core.expr import EqualityExpression
 
+from rpf_opt.blocks.layout import read, read_bounds, same_objects
 from rpf_opt.errors import InputError, listing
 from rpf_opt.solving.derivatives import Link, scalar_functions, with_networks
-from rpf_opt.solving.structure import Structure, read_structure, same_objects
+from rpf_opt.solving.structure import Structure, read_structure, refuse_integers
 from rpf_opt.symbolic import Graph
 
 _KEPT = 3  # problems per model: on the surrogate, polished, and one more
@@ -51,11 +52,7 @@ class Problem:
         self.variables, self._named = graph.variables, graph.named
         self._fingerprint = self._inner_state()
         self.free = [variable for variable in self.variables if not variable.fixed]
-        if whole := [variable.name for variable in self.free if not variable.is_continuous()]:
-            raise InputError(
-                f"IPOPT cannot handle integer or binary variables ({listing(whole, 3)}); "
-                "fix or relax them, or use a MINLP solver"
-            )
+        refuse_integers([variable.name for variable in self.free if not variable.is_continuous()])
         self._fixed = [variable for variable in self.variables if variable.fixed]
         self._parameters = graph.parameters
         leaves = self.free + self._fixed + self._parameters
@@ -110,9 +107,8 @@ class Problem:
             raise InputError(
                 f"no finite value for {listing(names, 3)}: it is NaN, infinite or unset"
             )
-        bounds = np.array([v.bounds for v in self.free + self._fixed], dtype=float).reshape(-1, 2)
-        lower, upper = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T
-        start = np.array([variable.value for variable in self.free], dtype=float)
+        lower, upper = read_bounds(self.free + self._fixed)
+        start = read(self.free)
         start[~np.isfinite(start)] = 0.0
         ends, count = self._ends.copy(), len(start)
         for row, side, end in self._changing_ends:

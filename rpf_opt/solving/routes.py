@@ -17,11 +17,11 @@ from pyomo.opt import TerminationCondition as Ending
 
 from rpf_opt.blocks.embedding import embedding_of
 from rpf_opt.blocks.layout import layout
-from rpf_opt.errors import InputError, listing
+from rpf_opt.errors import InputError
 from rpf_opt.solving.ipopt import run_ipopt
 from rpf_opt.solving.plugin import InProcessIpopt, load_suffixes
 from rpf_opt.solving.problem import memory_of, problem_of
-from rpf_opt.solving.structure import read_structure
+from rpf_opt.solving.structure import read_structure, refuse_integers
 
 IN_PROCESS = "rpf_ipopt"
 # IPOPT's own defaults accept a violation of 1e-4, and widen every bound by 1e-8.
@@ -130,7 +130,7 @@ def _run_other(
     constraints = list(model.component_data_objects(pyo.Constraint, active=True))
     objectives = list(model.component_data_objects(pyo.Objective, active=True))
     if "ipopt" in name.lower():
-        _refuse_integers(model)
+        _require_continuous(model)
     for embedding in filter(None, map(embedding_of, model.block_data_objects(active=True))):
         embedding.forward_pass()
     with _dual_suffix(model) as suffix:
@@ -171,8 +171,8 @@ def _refusal(solver: str, constraints: list[Any], violations: np.ndarray) -> Out
     return Outcome(solver, Ending.other, message)
 
 
-def _refuse_integers(model: Any) -> None:
-    """IPOPT's executable would relax them without a word."""
+def _require_continuous(model: Any) -> None:
+    """IPOPT's executable would relax integers without a word."""
     variables = model.component_data_objects(pyo.Var)
     if all(variable.fixed or variable.is_continuous() for variable in variables):
         return
@@ -182,11 +182,7 @@ def _refuse_integers(model: Any) -> None:
         for each in structure.constraints + structure.objectives
         for v in identify_variables(each.expr, False)
     )
-    if whole := {variable.name for variable in used if not variable.is_continuous()}:
-        raise InputError(
-            f"IPOPT cannot handle integer or binary variables ({listing(sorted(whole), 3)}); "
-            "fix or relax them, or use a MINLP solver"
-        )
+    refuse_integers(sorted({variable.name for variable in used if not variable.is_continuous()}))
 
 
 @contextmanager

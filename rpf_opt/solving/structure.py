@@ -1,12 +1,12 @@
 """The active parts of a Pyomo model, and whether they are those of an earlier solve."""
 
 from dataclasses import dataclass, field
-from operator import is_
 from typing import Any
 
 import pyomo.environ as pyo
 
 from rpf_opt.blocks.embedding import Embedding, embedding_of
+from rpf_opt.blocks.layout import same_objects
 from rpf_opt.errors import InputError, listing
 
 _UNDERSTOOD = (
@@ -25,10 +25,6 @@ class Structure:
 
     def matches(self, other: "Structure") -> bool:
         return same_objects(self.identity, other.identity)
-
-
-def same_objects(a: list[Any], b: list[Any]) -> bool:
-    return len(a) == len(b) and all(map(is_, a, b))
 
 
 def read_structure(model: Any, as_matrices: bool) -> Structure:
@@ -68,4 +64,12 @@ def require_one_objective(objectives: list[Any]) -> None:
             f"the model has {len(objectives)} active objectives "
             f"({listing((each.name for each in objectives), 3)}); give the blocks objective=False "
             "and write one, or deactivate the others"
+        )
+
+
+def refuse_integers(names: list[str]) -> None:
+    if names:
+        raise InputError(
+            f"IPOPT cannot handle integer or binary variables ({listing(names, 3)}); "
+            "fix or relax them, or use a MINLP solver"
         )

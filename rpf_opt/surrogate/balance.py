@@ -22,32 +22,40 @@ def close_balance(
     slacks = np.full((len(controls), len(solver.system.case.islands)), np.nan)
     rho[:] = np.nan
     with np.errstate(all="ignore"):
+        surplus, losses = _estimate(solver)
         for first in range(0, len(controls), CHUNK):
-            part = slice(first, first + CHUNK)
-            _close(network, solver, controls[part], voltages[part], rho[part], slacks[part])
+            chunk = (each[first : first + CHUNK] for each in (controls, voltages, rho, slacks))
+            _close(network, solver, surplus, losses, *chunk)
     voltages[np.isnan(rho)] = np.nan
     return slacks
+
+
+def _estimate(solver: BatchSolver) -> tuple[np.ndarray, np.ndarray]:
+    """An island's balance is about `controls @ surplus - losses`, with the case's own losses."""
+    system, case = solver.system, solver.system.case
+    parts, own = control_slices(case), case.controls[None]
+    surplus = np.zeros((own.shape[1], len(case.islands)))
+    surplus[np.arange(len(surplus)), system.slack.island] = 1.0
+    surplus[parts.load_p] *= -1.0
+    for other in (parts.gen_vref, parts.load_q, parts.injectors):
+        surplus[other] = 0.0
+    balance = solver.measure(solver.reference[None, : system.voltages], own)[0]
+    return surplus, np.nan_to_num(own @ surplus - balance)
 
 
 def _close(
     network: Network,
     solver: BatchSolver,
+    surplus: np.ndarray,
+    losses: np.ndarray,
     controls: np.ndarray,
     voltages: np.ndarray,
     rho: np.ndarray,
     slacks: np.ndarray,
 ) -> None:
     case, slack = solver.system.case, solver.system.slack
-    parts, k = control_slices(case), slack.moved
-    surplus = np.zeros((controls.shape[1], slacks.shape[1]))  # controls -> generation minus load
-    surplus[np.arange(len(surplus)), slack.island] = 1.0
-    surplus[parts.load_p] *= -1.0
-    for other in (parts.gen_vref, parts.load_q, parts.injectors):
-        surplus[other] = 0.0
+    k = slack.moved
     slope = slack.shift @ surplus + controls @ (slack.gain[:, None] * surplus)
-    # The first guess takes the losses of the case's own power flow.
-    known, own = solver.reference[None, : voltages.shape[1]], case.controls[None]
-    losses = np.nan_to_num(own @ surplus - solver.measure(known, own)[0])
     value = (losses - controls @ surplus) / slope
 
     # The first layer and the bypass are linear, so each step updates them for the moved controls.
