@@ -7,7 +7,6 @@ from pyomo.opt import SolverFactory as _SolverFactory
 
 if TYPE_CHECKING:
     from rpf_opt import math, plots
-    from rpf_opt.batch import solve_batch
     from rpf_opt.blocks.estimation import StateEstimation
     from rpf_opt.blocks.opf import OptimalPowerFlow
     from rpf_opt.blocks.power_flow import PowerFlow
@@ -16,16 +15,17 @@ if TYPE_CHECKING:
     from rpf_opt.errors import CaseWarning, InputError
     from rpf_opt.grid.case import Case
     from rpf_opt.grid.injectors import Injector, PowerInjector
-    from rpf_opt.grid.machine import SynchronousMachine
     from rpf_opt.grid.reading import load_case
     from rpf_opt.grid.residual import residual
+    from rpf_opt.grid.synchronous import SynchronousMachine
     from rpf_opt.learning.dataset import Dataset, load_dataset
     from rpf_opt.learning.evaluation import evaluate
     from rpf_opt.learning.generation import generate_dataset
     from rpf_opt.learning.training import train
-    from rpf_opt.scenarios import solve_scenarios
     from rpf_opt.solving.result import Result
     from rpf_opt.solving.solve import solve
+    from rpf_opt.studies.batch import solve_batch
+    from rpf_opt.studies.scenarios import solve_scenarios
     from rpf_opt.surrogate.surrogate import Surrogate, load_surrogate
 
 __version__ = "0.1.0"
@@ -45,7 +45,7 @@ _HOMES = {
     "Result": "solving.result",
     "StateEstimation": "blocks.estimation",
     "Surrogate": "surrogate.surrogate",
-    "SynchronousMachine": "grid.machine",
+    "SynchronousMachine": "grid.synchronous",
     "evaluate": "learning.evaluation",
     "generate_dataset": "learning.generation",
     "load_case": "grid.reading",
@@ -53,8 +53,8 @@ _HOMES = {
     "load_surrogate": "surrogate.surrogate",
     "residual": "grid.residual",
     "solve": "solving.solve",
-    "solve_batch": "batch",
-    "solve_scenarios": "scenarios",
+    "solve_batch": "studies.batch",
+    "solve_scenarios": "studies.scenarios",
     "train": "learning.training",
 }
 
@@ -103,4 +103,4 @@ def __dir__() -> list[str]:
 
 @_SolverFactory.register("rpf_ipopt", doc="IPOPT in process, from the casadi wheel")
 def _in_process_ipopt(**keywords: Any) -> Any:
-    return import_module(f"{__name__}.solving.plugin").InProcessIpopt(**keywords)
+    return import_module(f"{__name__}.nlp.plugin").InProcessIpopt(**keywords)

@@ -1,1 +1,1 @@
-"""Pyomo blocks: the grid, the embedded network, and one task to a file."""
+"""Pyomo blocks: the grid, and one task to a file."""

@@ -8,13 +8,13 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import ScalarBlock
 
 from rpf_opt.blocks import physics
-from rpf_opt.blocks.embedding import embed
-from rpf_opt.blocks.layout import Layout, layout, write
-from rpf_opt.blocks.physics import indexed, total
+from rpf_opt.blocks.layout import Layout, layout
 from rpf_opt.errors import InputError, require_choice, require_finite, require_positive
 from rpf_opt.grid.case import Case, require_case
 from rpf_opt.grid.slack import Slack, move
 from rpf_opt.grid.vectors import control_position, control_vector
+from rpf_opt.nlp.components import indexed, total, write
+from rpf_opt.surrogate.embedding import embed
 from rpf_opt.surrogate.surrogate import as_surrogate, matching_case, widen_controls
 
 DEFAULT_PENALTY = 1e7

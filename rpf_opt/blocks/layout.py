@@ -4,16 +4,14 @@ It rides on the block as plain data. Pyomo moves a block that a rule returns int
 `Block`, which keeps its attributes but not its class.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from operator import is_
 from typing import Any
-
-import numpy as np
 
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.slack import Slack
+from rpf_opt.nlp.components import switched
 from rpf_opt.surrogate.surrogate import Surrogate
 
 
@@ -46,36 +44,6 @@ def grid_blocks(model: Any) -> list[Any]:
 
 def is_learned(block: Any) -> bool:
     return layout(block).surrogate is not None and block.learned.active
-
-
-def read(variables: Sequence[Any]) -> np.ndarray:
-    return np.array([variable.value for variable in variables], dtype=float)
-
-
-def read_bounds(variables: Iterable[Any]) -> np.ndarray:
-    """The lower bounds, then the upper ones, infinite where there is none."""
-    bounds = np.array([variable.bounds for variable in variables], dtype=float).reshape(-1, 2)
-    return np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T
-
-
-def same_objects(a: list[Any], b: list[Any]) -> bool:
-    return len(a) == len(b) and all(map(is_, a, b))
-
-
-def write(variables: Sequence[Any], values: Any) -> None:
-    numbers = values.tolist() if isinstance(values, np.ndarray) else values
-    for variable, number in zip(variables, numbers, strict=True):
-        variable.set_value(number, True)  # IPOPT may end a rounding error outside a bound
-
-
-@contextmanager
-def switched(component: Any, active: bool) -> Iterator[None]:
-    before = component.active
-    component.activate() if active else component.deactivate()
-    try:
-        yield
-    finally:
-        component.activate() if before else component.deactivate()
 
 
 @contextmanager

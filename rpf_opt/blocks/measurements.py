@@ -3,8 +3,8 @@
 from typing import Any, NamedTuple
 
 from rpf_opt.errors import InputError, listing, suggestion
+from rpf_opt.files.tables import UserTable, read_table
 from rpf_opt.grid.case import Case
-from rpf_opt.user_table import UserTable, read_table
 
 _COLUMNS = ("type", "element", "value", "std")
 _TYPES = {

@@ -8,12 +8,12 @@ import numpy as np
 import pyomo.environ as pyo
 
 from rpf_opt.blocks.grid import GridBlock, bound
-from rpf_opt.blocks.layout import layout, write
-from rpf_opt.blocks.physics import total
+from rpf_opt.blocks.layout import layout
 from rpf_opt.errors import CaseWarning, InputError, listing, require_choice, suggestion
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.costs import costs
 from rpf_opt.grid.limits import case_limits
+from rpf_opt.nlp.components import total, write
 
 
 class OptimalPowerFlow(GridBlock):

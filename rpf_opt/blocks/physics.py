@@ -5,24 +5,15 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.expr import SumExpression
 
 from rpf_opt.blocks.layout import layout
 from rpf_opt.grid import currents
 from rpf_opt.grid.residual import generator_q, start_states
 from rpf_opt.grid.terms import Term, wiring
 from rpf_opt.grid.vectors import control_slices, start_voltages
+from rpf_opt.nlp.components import indexed, total
 
 LOWEST_VM = 1e-3  # the laws divide by vm
-
-
-def indexed(kind: Any, index: Any, items: Sequence[Any]) -> Any:
-    """An Expression or a Constraint with one given item for each index."""
-    return kind(index, rule=dict(zip(index, items, strict=True)))
-
-
-def total(terms: Sequence[Any]) -> Any:
-    return SumExpression(list(terms)) if terms else 0.0
 
 
 def add_variables(block: Any, controls: np.ndarray) -> None:

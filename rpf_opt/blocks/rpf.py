@@ -9,9 +9,10 @@ from scipy.sparse.linalg import splu
 
 from rpf_opt.blocks.grid import GridBlock
 from rpf_opt.blocks.layout import layout
-from rpf_opt.blocks.physics import relaxed_equations, total
+from rpf_opt.blocks.physics import relaxed_equations
 from rpf_opt.errors import InputError, require_choice
 from rpf_opt.grid.case import Case
+from rpf_opt.nlp.components import total
 
 
 class ResidualPowerFlow(GridBlock):

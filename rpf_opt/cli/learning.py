@@ -7,7 +7,7 @@ import rpf_opt as rpf
 from rpf_opt.cli import running
 from rpf_opt.errors import InputError
 from rpf_opt.grid.case import Case
-from rpf_opt.scenario_table import conditions
+from rpf_opt.grid.conditions import conditions
 
 _SAMPLING = ("samples", "sampler", "load_range", "load_spread", "feasible", "slack", "engine")
 _TRAINING = ("features", "hidden", "optimizer", "steps", "physics", "bypass", "whiten", "seed")
@@ -64,7 +64,7 @@ def evaluate(args: Namespace) -> int:
 
 
 def reproduce(args: Namespace) -> int:
-    from rpf_opt.study.report import claims_table, run_study
+    from rpf_opt.paper.report import claims_table, run_study
 
     claims = run_study(args.out, args.quick, args.seed)
     running.show(args, {"claims": [claim._asdict() for claim in claims]}, claims_table(claims))

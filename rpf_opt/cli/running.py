@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from rpf_opt.errors import InputError, require_count
-from rpf_opt.files import atomic_write, require_writable
-from rpf_opt.learning.checkpoints import remove_checkpoints
+from rpf_opt.files.access import atomic_write, require_writable
+from rpf_opt.files.checkpoints import remove_checkpoints
 
 _PICTURES = ("png", "pdf", "svg", "jpg", "jpeg")
 

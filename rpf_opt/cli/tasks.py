@@ -8,12 +8,12 @@ from typing import Any
 from rpf_opt.blocks.estimation import StateEstimation
 from rpf_opt.cli import running
 from rpf_opt.errors import InputError
+from rpf_opt.files.tables import write_csv
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.reading import load_case
-from rpf_opt.scenarios import TASKS, solve_scenarios
 from rpf_opt.solving.result import Result, records
 from rpf_opt.solving.solve import solve
-from rpf_opt.user_table import write_csv
+from rpf_opt.studies.scenarios import TASKS, solve_scenarios
 
 _ON_A_SURROGATE = ("feasibility", "penalty", "formulation")
 _OPTIONS = ("surrogate", "slack", "hold_voltage", "droop", "decide", "branch_limit", "measurements")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rpf_opt.exact.machine import LANES, compiled, run
+from rpf_opt.exact.lanes import LANES, compiled, run
 from rpf_opt.exact.tapes import Tapes
 
 

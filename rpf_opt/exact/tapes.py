@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rpf_opt.exact.elimination import Pivot, plan_elimination
-from rpf_opt.exact.machine import CODE
+from rpf_opt.exact.lanes import CODE
 from rpf_opt.exact.system import Part, System
 from rpf_opt.grid.formula import Formula
 

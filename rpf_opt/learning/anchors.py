@@ -6,15 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 import pyomo.environ as pyo
 
-from rpf_opt.batch import solve_batch
-from rpf_opt.blocks.layout import layout, read
+from rpf_opt.blocks.layout import layout
 from rpf_opt.blocks.opf import OptimalPowerFlow
 from rpf_opt.errors import CaseWarning
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.costs import costs
 from rpf_opt.grid.vectors import control_slices
-from rpf_opt.solving import routes
-from rpf_opt.solving.plugin import InProcessIpopt
+from rpf_opt.nlp import routes
+from rpf_opt.nlp.components import read
+from rpf_opt.nlp.plugin import InProcessIpopt
+from rpf_opt.studies.batch import solve_batch
 
 _GIVE_UP = 6  # failed OPFs at the start
 _PRICE_SCATTER = 0.25  # of each generator's cost, as a logarithm

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from rpf_opt.archive import read_archive, write_archive
 from rpf_opt.errors import InputError
-from rpf_opt.files import PathLike
+from rpf_opt.files.access import PathLike
+from rpf_opt.files.archives import read_archive, write_archive
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.storage import pack_case, unpack_case
 from rpf_opt.grid.vectors import as_rows

@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from rpf_opt.batch import BatchResult
-from rpf_opt.blocks.layout import layout, read, write
+from rpf_opt.blocks.layout import layout
 from rpf_opt.blocks.power_flow import PowerFlow
 from rpf_opt.blocks.rpf import ResidualPowerFlow
 from rpf_opt.grid.case import Case
-from rpf_opt.solving import routes
-from rpf_opt.solving.plugin import InProcessIpopt
+from rpf_opt.nlp import routes
+from rpf_opt.nlp.components import read, write
+from rpf_opt.nlp.plugin import InProcessIpopt
 from rpf_opt.solving.point import take_point
+from rpf_opt.studies.batch import BatchResult
 
 
 def solve_by_pyomo(case: Case, controls: np.ndarray, slack: Any = None) -> BatchResult:

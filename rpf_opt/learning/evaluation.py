@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from rpf_opt.batch import solve_batch
 from rpf_opt.errors import InputError
 from rpf_opt.learning.dataset import Dataset, load_dataset
 from rpf_opt.learning.generation import generate_dataset
+from rpf_opt.studies.batch import solve_batch
 from rpf_opt.surrogate.surrogate import as_surrogate, at_edge, matching_case, widen_controls
 
 _SAMPLING = ("sampler", "load_range", "load_spread", "feasible")

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from rpf_opt.learning.checkpoints import Checkpoints
+from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.learning.dataset import Dataset
 from rpf_opt.learning.loss import Loss
 from rpf_opt.learning.model import Model

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from rpf_opt.batch import solve_batch
 from rpf_opt.errors import InputError, require_choice, require_count, require_finite
-from rpf_opt.files import PathLike
+from rpf_opt.files.access import PathLike
+from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.grid.case import Case, require_case
 from rpf_opt.grid.residual import equations, steady_states
 from rpf_opt.grid.slack import power_slack
@@ -17,11 +17,11 @@ from rpf_opt.grid.storage import pack_case
 from rpf_opt.grid.terms import wiring
 from rpf_opt.grid.vectors import as_rows
 from rpf_opt.learning.anchors import Anchors, find_anchors
-from rpf_opt.learning.checkpoints import Checkpoints
 from rpf_opt.learning.dataset import Dataset
 from rpf_opt.learning.engines import solve_by_pyomo
 from rpf_opt.learning.sampling import SAMPLERS, Sampler, resolve
-from rpf_opt.parallel import run_chunks
+from rpf_opt.studies.batch import solve_batch
+from rpf_opt.studies.parallel import run_chunks
 
 CHUNK = 1000  # part of the seeding: another size would give other samples
 _ENGINES = {"batch": solve_batch, "pyomo": solve_by_pyomo}

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from rpf_opt.errors import InputError, listing, require_choice, require_count, require_finite
-from rpf_opt.files import PathLike
+from rpf_opt.files.access import PathLike
+from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.grid.case import Case
-from rpf_opt.learning.checkpoints import Checkpoints
 from rpf_opt.learning.dataset import Dataset
 from rpf_opt.learning.evaluation import evaluate
 from rpf_opt.learning.generation import generate_dataset

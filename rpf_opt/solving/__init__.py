@@ -1,1 +1,1 @@
-"""The routes to IPOPT, and what is made of its answer."""
+"""`solve` on a model with grids: the check, the diagnosis and the result."""

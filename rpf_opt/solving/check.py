@@ -8,16 +8,17 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import identify_variables
 
-from rpf_opt.blocks.layout import layout, read, write
+from rpf_opt.blocks.layout import layout
 from rpf_opt.errors import listing
 from rpf_opt.exact.newton import newton
 from rpf_opt.exact.system import system_of
 from rpf_opt.grid.limits import violations
 from rpf_opt.grid.residual import generator_q, steady_states
-from rpf_opt.grid.slack import Slack, rated_power, weighted_slack
+from rpf_opt.grid.slack import Slack, power_slack, rated_power, weighted_slack
 from rpf_opt.grid.vectors import control_slices
+from rpf_opt.nlp.components import read, write
+from rpf_opt.nlp.routes import violation
 from rpf_opt.solving.point import Point
-from rpf_opt.solving.routes import violation
 from rpf_opt.surrogate.surrogate import at_edge
 
 VOLTAGE_TOLERANCE = 1e-3  # p.u. or radians: of an error, and of a violation
@@ -91,13 +92,14 @@ def _exact_values(block: Any, point: Point) -> np.ndarray | None:
 
 def _exact_rpf(point: Point) -> np.ndarray | None:
     """An RPF claims no balance, so no slack acts."""
-    from rpf_opt.batch import solve_batch  # numba is slow to load, and only this task needs it
+    from rpf_opt.exact.rows import row_solver  # numba is slow to load, and only this task needs it
 
-    found = solve_batch(point.case, point.controls)
-    if not found.converged[0]:
+    case, controls = point.case, point.controls[None].copy()
+    voltages, rho = np.empty((1, len(point.voltages))), np.empty(1)
+    row_solver(case, power_slack(case, "distributed")).solve(controls, True, voltages, rho)
+    if np.isnan(rho[0]):
         return None
-    states = steady_states(point.case, found.voltages, found.controls)
-    return np.concatenate([found.voltages[0], states[0], point.controls])
+    return np.concatenate([voltages[0], steady_states(case, voltages, controls)[0], controls[0]])
 
 
 def _users_violations(

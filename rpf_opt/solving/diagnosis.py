@@ -10,15 +10,16 @@ import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 from pyomo.opt import TerminationCondition as Ending
 
-from rpf_opt.blocks.layout import layout, on_exact_physics, read, switched
-from rpf_opt.blocks.physics import relaxed_equations, total
+from rpf_opt.blocks.layout import layout, on_exact_physics
+from rpf_opt.blocks.physics import relaxed_equations
 from rpf_opt.errors import listing
 from rpf_opt.grid.vectors import control_slices
-from rpf_opt.solving.ipopt import Answer, run_ipopt
+from rpf_opt.nlp.components import read, switched, total
+from rpf_opt.nlp.ipopt import Answer, run_ipopt
+from rpf_opt.nlp.problem import Problem
+from rpf_opt.nlp.structure import read_structure
 from rpf_opt.solving.point import Point
-from rpf_opt.solving.problem import Problem
-from rpf_opt.solving.routes import default_options
-from rpf_opt.solving.structure import read_structure
+from rpf_opt.solving.tolerances import default_options
 
 _SCALE = 1e3  # keeps a small rho above IPOPT's barrier terms
 _NEGLIGIBLE = 1e-3  # of the largest sensitivity

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from rpf_opt.blocks.layout import layout, read, read_bounds
+from rpf_opt.blocks.layout import layout
 from rpf_opt.grid import currents
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.costs import costs, total_cost
@@ -15,6 +15,7 @@ from rpf_opt.grid.limits import Limit, Limits, branch_loads, case_limits, violat
 from rpf_opt.grid.residual import equations, flows, generator_q, term_outputs
 from rpf_opt.grid.terms import wiring
 from rpf_opt.grid.vectors import bus_angles, control_slices
+from rpf_opt.nlp.components import read, read_bounds
 
 _REPORTED_VIOLATION = 1e-6  # p.u.
 

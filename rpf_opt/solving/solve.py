@@ -7,18 +7,21 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.opt import TerminationCondition as Ending
 
-from rpf_opt.blocks.embedding import embedding_of, start_from_prediction
-from rpf_opt.blocks.layout import grid_blocks, is_learned, layout, on_exact_physics, write
+from rpf_opt.blocks.layout import grid_blocks, is_learned, layout, on_exact_physics
 from rpf_opt.errors import InputError
-from rpf_opt.solving import routes
+from rpf_opt.nlp import routes
+from rpf_opt.nlp.components import write
+from rpf_opt.nlp.embedding import embedding_of
+from rpf_opt.nlp.plugin import load_suffixes, require_model
+from rpf_opt.nlp.problem import memory_of
+from rpf_opt.nlp.structure import require_one_objective
 from rpf_opt.solving.check import check_blocks
 from rpf_opt.solving.diagnosis import diagnose, explain
-from rpf_opt.solving.plugin import load_suffixes, require_model
 from rpf_opt.solving.point import take_point
 from rpf_opt.solving.prices import prices
-from rpf_opt.solving.problem import memory_of
 from rpf_opt.solving.result import Result
-from rpf_opt.solving.structure import require_one_objective
+from rpf_opt.solving.tolerances import default_options
+from rpf_opt.surrogate.embedding import start_from_prediction
 
 _FEASIBLE = 1e-6  # the largest residual that counts as zero
 _WORTH_A_RETRY = 1e-2
@@ -87,7 +90,8 @@ class _Attempt:
             raise
 
     def _run(self) -> routes.Outcome:
-        return routes.run(self.solver, self.model, self.options, self.tee, self.blocks)
+        defaults = default_options(self.blocks)
+        return routes.run(self.solver, self.model, self.options, self.tee, defaults)
 
     def _restore(self) -> None:
         write(self.variables, self.start)

@@ -1,1 +1,1 @@
-"""A trained network: its file, its predictions and the grid it belongs to."""
+"""A trained network: its file, its predictions, its OMLT block and the grid it belongs to."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rpf_opt.exact.batch import BatchSolver
+from rpf_opt.exact.rows import RowSolver
 from rpf_opt.grid.slack import move
 from rpf_opt.grid.vectors import control_slices
 from rpf_opt.surrogate.network import CHUNK, Network
@@ -13,7 +13,7 @@ _ITERATIONS = 30
 
 def close_balance(
     network: Network,
-    solver: BatchSolver,
+    solver: RowSolver,
     controls: np.ndarray,
     voltages: np.ndarray,
     rho: np.ndarray,
@@ -30,7 +30,7 @@ def close_balance(
     return slacks
 
 
-def _estimate(solver: BatchSolver) -> tuple[np.ndarray, np.ndarray]:
+def _estimate(solver: RowSolver) -> tuple[np.ndarray, np.ndarray]:
     """An island's balance is about `controls @ surplus - losses`, with the case's own losses."""
     system, case = solver.system, solver.system.case
     parts, own = control_slices(case), case.controls[None]
@@ -45,7 +45,7 @@ def _estimate(solver: BatchSolver) -> tuple[np.ndarray, np.ndarray]:
 
 def _close(
     network: Network,
-    solver: BatchSolver,
+    solver: RowSolver,
     surplus: np.ndarray,
     losses: np.ndarray,
     controls: np.ndarray,

@@ -9,7 +9,7 @@ import onnx
 from onnx import helper, numpy_helper
 
 from rpf_opt.errors import InputError
-from rpf_opt.files import MEGABYTE, PathLike, atomic_write, read_bytes
+from rpf_opt.files.access import MEGABYTE, PathLike, atomic_write, read_bytes
 from rpf_opt.surrogate.network import Network
 
 FORMAT_VERSION = 1

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rpf_opt.errors import InputError, MissingFileError, listing
-from rpf_opt.files import PathLike, shipped
+from rpf_opt.files.access import PathLike, shipped
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.storage import pack_case, unpack_case
 from rpf_opt.grid.vectors import as_rows

@@ -4,7 +4,7 @@ import pytest
 from answers import MATPOWER, POUNCE, executable, model_of, solved
 
 import rpf_opt as rpf
-from rpf_opt.solving import problem
+from rpf_opt.nlp import problem
 
 
 def capped(case, **options):

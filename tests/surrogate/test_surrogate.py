@@ -12,7 +12,7 @@ from answers import DATA, MATPOWER, ROOT, RPF_POINTS, executable, model_of, solv
 import rpf_opt as rpf
 from rpf_opt.learning.model import Model
 from rpf_opt.learning.scaling import fit_scaling
-from rpf_opt.solving.problem import problem_of
+from rpf_opt.nlp.problem import problem_of
 
 
 @pytest.mark.parametrize("formulation", ["full", "reduced"])

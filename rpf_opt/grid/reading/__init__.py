@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rpf_opt.errors import CaseWarning, InputError, listing
-from rpf_opt.files import MEGABYTE, PathLike, read_bytes, read_text
+from rpf_opt.files.access import MEGABYTE, PathLike, read_bytes, read_text
 from rpf_opt.grid import columns as c
 from rpf_opt.grid.case import Case, case_from_matrices
 from rpf_opt.grid.reading.mfile import read_script

@@ -9,7 +9,7 @@ from typing import Any
 from scipy.io import loadmat
 
 from rpf_opt.errors import InputError
-from rpf_opt.files import MEGABYTE
+from rpf_opt.files.access import MEGABYTE
 from rpf_opt.grid.reading.statements import MAX_NESTING
 
 MAX_UNPACKED = 400 * MEGABYTE

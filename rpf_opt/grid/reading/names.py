@@ -4,7 +4,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from rpf_opt.errors import MissingFileError, suggestion
-from rpf_opt.files import shipped
+from rpf_opt.files.access import shipped
 
 _PATTERNS = {
     "matpower": ("data/case*.m", "lib/t/t_*case*.m"),

@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 from rpf_opt.errors import InputError, listing
-from rpf_opt.files import MEGABYTE, PathLike, atomic_write, read_text
+from rpf_opt.files.access import MEGABYTE, PathLike, atomic_write, read_text
 
 MAX_FILE = 256 * MEGABYTE
 _HEADER_WITHIN = 50  # lines

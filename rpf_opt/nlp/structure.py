@@ -5,9 +5,9 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from rpf_opt.blocks.embedding import Embedding, embedding_of
-from rpf_opt.blocks.layout import same_objects
 from rpf_opt.errors import InputError, listing
+from rpf_opt.nlp.components import same_objects
+from rpf_opt.nlp.embedding import Embedding, embedding_of
 
 _UNDERSTOOD = (
     *(pyo.Block, pyo.Constraint, pyo.Objective, pyo.Var, pyo.Param, pyo.Expression, pyo.Suffix),

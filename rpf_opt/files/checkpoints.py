@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from rpf_opt.archive import read_archive, write_archive
 from rpf_opt.errors import InputError
-from rpf_opt.files import PathLike
+from rpf_opt.files.access import PathLike
+from rpf_opt.files.archives import read_archive, write_archive
 
 
 class Checkpoints:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rpf_opt.errors import InputError
-from rpf_opt.files import MEGABYTE, PathLike, atomic_write, require_file
+from rpf_opt.files.access import MEGABYTE, PathLike, atomic_write, require_file
 
 MAX_UNPACKED = 8000 * MEGABYTE
 

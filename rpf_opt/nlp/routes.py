@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,23 +15,22 @@ from pyomo.common.log import LoggingIntercept
 from pyomo.core.expr import identify_variables
 from pyomo.opt import TerminationCondition as Ending
 
-from rpf_opt.blocks.embedding import embedding_of
-from rpf_opt.blocks.layout import layout
 from rpf_opt.errors import InputError
-from rpf_opt.solving.ipopt import run_ipopt
-from rpf_opt.solving.plugin import InProcessIpopt, load_suffixes
-from rpf_opt.solving.problem import memory_of, problem_of
-from rpf_opt.solving.structure import read_structure, refuse_integers
+from rpf_opt.nlp.embedding import embedding_of
+from rpf_opt.nlp.ipopt import run_ipopt
+from rpf_opt.nlp.plugin import InProcessIpopt, load_suffixes
+from rpf_opt.nlp.problem import memory_of, problem_of
+from rpf_opt.nlp.structure import read_structure, refuse_integers
 
 IN_PROCESS = "rpf_ipopt"
 # IPOPT's own defaults accept a violation of 1e-4, and widen every bound by 1e-8.
-_DEFAULT_OPTIONS: dict[str, Any] = {
+DEFAULT_OPTIONS: dict[str, Any] = {
     "constr_viol_tol": 1e-9,
     "acceptable_constr_viol_tol": 1e-7,
     "bound_relax_factor": 1e-10,
     "max_iter": 1000,
 }
-_ACCEPTED_VIOLATION = 1e-6
+ACCEPTED_VIOLATION = 1e-6
 _OPTIMAL = (Ending.optimal, Ending.locallyOptimal, Ending.globallyOptimal)
 
 
@@ -84,23 +83,14 @@ def choose(solver: Any, model: Any) -> Any:
     raise InputError(f"the solver {solver} is not available; `rpf-opt doctor` lists the routes")
 
 
-def default_options(blocks: Sequence[Any]) -> dict[str, Any]:
-    options = dict(_DEFAULT_OPTIONS)
-    if {layout(block).task for block in blocks} == {"rpf"}:
-        options["tol"] = 1e-10  # rho is so small that IPOPT would stop some digits early
-    # Rounding leaves about eps times the largest admittance in a residual.
-    admittances = (layout(block).case.branches.admittance for block in blocks)
-    stiffest = max((float(np.abs(each).max(initial=0.0)) for each in admittances), default=0.0)
-    floor = min(4e-16 * stiffest, _ACCEPTED_VIOLATION)
-    for name in ("constr_viol_tol", "acceptable_constr_viol_tol"):
-        options[name] = max(options[name], floor)
-    return options
-
-
 def run(
-    solver: Any, model: Any, options: Mapping[str, Any], tee: bool, blocks: Sequence[Any] = ()
+    solver: Any,
+    model: Any,
+    options: Mapping[str, Any],
+    tee: bool,
+    defaults: Mapping[str, Any] = DEFAULT_OPTIONS,
 ) -> Outcome:
-    defaults = default_options(blocks)
+    """`defaults` are for IPOPT alone, and yield to the solver's own options."""
     if isinstance(solver, InProcessIpopt):
         return _run_in_process(model, {**defaults, **solver.options, **options}, tee)
     name = str(getattr(solver, "name", type(solver).__name__))
@@ -164,7 +154,7 @@ def violation(constraint: Any) -> float:
 
 def _refusal(solver: str, constraints: list[Any], violations: np.ndarray) -> Outcome | None:
     """Take no solver's word that its point is feasible."""
-    if (violations <= _ACCEPTED_VIOLATION).all():
+    if (violations <= ACCEPTED_VIOLATION).all():
         return None
     worst = int(violations.argmax())
     message = f"its point violates {constraints[worst].name} by {violations[worst]:.2g}"

@@ -1,52 +1,14 @@
 """A surrogate's network as an OMLT block, with its linear bypass beside it."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
-from rpf_opt.blocks.layout import read, same_objects, write
-from rpf_opt.blocks.physics import indexed
+from rpf_opt.nlp.components import indexed, read, write
+from rpf_opt.nlp.embedding import Embedding, contents
 from rpf_opt.surrogate.network import Network
-
-
-@dataclass(eq=False)
-class Embedding:
-    """Says that a block, while nobody edits it, means `voltages == network(controls)`."""
-
-    network: Network
-    controls: list[Any]
-    voltages: list[Any]
-    links: list[Any]  # the constraint on each voltage
-    inner: list[Any]  # OMLT's variables
-    signal_of_inner: list[int]  # 0: the input; 2k + 1 and 2k + 2: layer k before and after tanh
-    bounds: list[Any]
-    contents: list[Any]
-
-    def forward_pass(self) -> None:
-        """Give OMLT's variables, which start at 0, their values at the present controls."""
-        controls = np.nan_to_num(read(self.controls))
-        signals = [
-            controls,
-            *(each for pair in self.network.activations(controls) for each in pair),
-        ]
-        values = np.concatenate([signals[k] for k in self.signal_of_inner]).tolist()
-        for variable, value in zip(self.inner, values, strict=True):
-            if not variable.fixed:
-                variable.set_value(value, True)
-
-    def is_untouched(self, block: Any) -> bool:
-        return (
-            same_objects(_contents(block), self.contents)
-            and not any(variable.fixed for variable in self.inner)
-            and [variable.bounds for variable in self.inner] == self.bounds
-        )
-
-
-def embedding_of(block: Any) -> Embedding | None:
-    return getattr(block, "_rpf_embedding", None)
 
 
 def embed(network: Network, controls: list[Any], voltages: list[Any], formulation: str) -> Any:
@@ -88,7 +50,7 @@ def embed(network: Network, controls: list[Any], voltages: list[Any], formulatio
         inner=inner,
         signal_of_inner=[signal for _, signal in groups],
         bounds=[variable.bounds for variable in inner],
-        contents=_contents(block),
+        contents=contents(block),
     )
     block._rpf_embedding.forward_pass()
     return block
@@ -96,9 +58,9 @@ def embed(network: Network, controls: list[Any], voltages: list[Any], formulatio
 
 def start_from_prediction(embedding: Embedding) -> None:
     """Move the free voltages to the network's output, so that the solver starts on it."""
-    predicted = embedding.network(np.nan_to_num(read(embedding.controls)))
-    free = [k for k, voltage in enumerate(embedding.voltages) if not voltage.fixed]
-    write([embedding.voltages[k] for k in free], predicted[free])
+    predicted = embedding.network(np.nan_to_num(read(embedding.inputs)))
+    free = [k for k, voltage in enumerate(embedding.outputs) if not voltage.fixed]
+    write([embedding.outputs[k] for k in free], predicted[free])
 
 
 def _definition(network: Network) -> tuple[Any, list[Any]]:
@@ -121,13 +83,3 @@ def _definition(network: Network) -> tuple[Any, list[Any]]:
         definition.add_edge(layers[-1], layer)
         layers.append(layer)
     return definition, layers
-
-
-def _contents(block: Any) -> list[Any]:
-    kinds = (pyo.Constraint, pyo.Objective, pyo.Expression, pyo.SOSConstraint)
-    return [
-        getattr(data, "expr", data)
-        for component in block.component_objects(kinds, active=True)
-        for data in component.values()
-        if data.active
-    ]

@@ -14,9 +14,9 @@ import casadi
 import numpy as np
 from pyomo.opt import TerminationCondition as Ending
 
-from rpf_opt.blocks.layout import write
 from rpf_opt.errors import InputError, listing
-from rpf_opt.solving.problem import Data, Problem
+from rpf_opt.nlp.components import write
+from rpf_opt.nlp.problem import Data, Problem
 
 _ENDINGS = {
     "Solve_Succeeded": Ending.optimal,

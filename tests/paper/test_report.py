@@ -5,7 +5,7 @@ from answers import pypower_flow
 
 import rpf_opt as rpf
 from rpf_opt.cli import main
-from rpf_opt.study.bim import BusTypes
+from rpf_opt.paper.bim import BusTypes
 
 
 def test_bims_inputs_and_targets_are_a_power_flows(case9):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rpf_opt.errors import InputError
-from rpf_opt.exact.batch import batch_solver
+from rpf_opt.exact.rows import row_solver
 from rpf_opt.grid.case import Case, require_case
 from rpf_opt.grid.slack import DEFAULT_DROOP, frequency_slack, power_slack
 from rpf_opt.grid.vectors import as_rows
@@ -58,7 +58,7 @@ def solve_batch(
             raise InputError("nothing responds to the frequency in an island; set a droop")
     else:
         rule = power_slack(case, "distributed" if slack is None else slack)
-    solver, count = batch_solver(case, rule), len(rows)
+    solver, count = row_solver(case, rule), len(rows)
     result = BatchResult(
         voltages=np.empty((count, solver.system.voltages)),
         controls=np.empty(rows.shape),

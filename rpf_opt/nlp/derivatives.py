@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 import casadi
 
-from rpf_opt.surrogate.network import Network
+from rpf_opt.nlp.embedding import Layers
 
 _XP = ["x", "p"]
 
 
 class Link(NamedTuple):
-    """`voltages == network(controls)`, by positions in the variables followed by the parameters."""
+    """`outputs == network(inputs)`, by positions in the variables followed by the parameters."""
 
-    network: Network
-    controls: list[int]
-    voltages: list[int]
+    network: Layers
+    inputs: list[int]
+    outputs: list[int]
 
 
 def scalar_functions(x: Any, p: Any, f: Any, g: Any, jacobian: Any) -> dict[str, Any]:
@@ -30,19 +30,19 @@ def with_networks(scalar: dict[str, Any], links: Sequence[Link]) -> dict[str, An
     x, p = (casadi.MX.sym(name, scalar["nlp_f"].numel_in(name)) for name in _XP)
     count = scalar["nlp_g"].numel_out(0)
     weight = casadi.MX.sym("weight")
-    multipliers = casadi.MX.sym("multipliers", count + sum(len(k.voltages) for k in links))
+    multipliers = casadi.MX.sym("multipliers", count + sum(len(k.outputs) for k in links))
     rows, jacobians = [scalar["nlp_g"](x, p)], [scalar["nlp_jac_g"](x, p)[1]]
     hessians = [scalar["nlp_hess_l"](x, p, weight, multipliers[:count])]
     values = casadi.vertcat(x, p)
     for link in links:
-        own = multipliers[count : count + len(link.voltages)]
-        count += len(link.voltages)
-        free = sorted((at, k) for k, at in enumerate(link.controls) if at < x.numel())
-        columns, inputs = [at for at, _ in free], [k for _, k in free]
-        output, slope, curvature = _network(link.network, values[link.controls], inputs, own)
+        own = multipliers[count : count + len(link.outputs)]
+        count += len(link.outputs)
+        free = sorted((at, k) for k, at in enumerate(link.inputs) if at < x.numel())
+        columns, varied = [at for at, _ in free], [k for _, k in free]
+        output, slope, curvature = _network(link.network, values[link.inputs], varied, own)
         spread = _selection(columns, x.numel())
-        rows.append(values[link.voltages] - output)
-        jacobians.append(_selection(link.voltages, x.numel()) - casadi.mtimes(slope, spread))
+        rows.append(values[link.outputs] - output)
+        jacobians.append(_selection(link.outputs, x.numel()) - casadi.mtimes(slope, spread))
         hessians.append(-casadi.mtimes([spread.T, casadi.triu(curvature), spread]))
     f, gradient = scalar["nlp_f"](x, p), scalar["nlp_grad_f"](x, p)[1]
     g, jacobian = casadi.vertcat(*rows), casadi.vertcat(*jacobians)
@@ -79,10 +79,10 @@ def _product(a: Any, b: Any) -> Any:
     return casadi.mtimes(casadi.MX(a), casadi.MX(b), "classic")  # BLAS, not casadi's own loops
 
 
-def _network(network: Network, controls: Any, free: list[int], multipliers: Any) -> tuple[Any, ...]:
-    """The output, its Jacobian in the free controls, and the Hessian of `multipliers . output`."""
+def _network(network: Layers, inputs: Any, free: list[int], multipliers: Any) -> tuple[Any, ...]:
+    """The output, its Jacobian in the free inputs, and the Hessian of `multipliers . output`."""
     matrices = [casadi.DM(weights.T) for weights, _ in network.layers]
-    signal, slope, hidden = controls, casadi.DM(network.layers[0][0][free].T), []
+    signal, slope, hidden = inputs, casadi.DM(network.layers[0][0][free].T), []
     for k, (matrix, (_, biases)) in enumerate(zip(matrices, network.layers, strict=True)):
         if k:
             signal = casadi.tanh(signal)
@@ -90,7 +90,7 @@ def _network(network: Network, controls: Any, free: list[int], multipliers: Any)
             slope = _product(matrix, casadi.repmat(1 - signal**2, 1, len(free)) * slope)
         signal = _product(matrix, signal) + casadi.DM(biases)
     if network.bypass is not None:
-        signal += _product(casadi.DM(network.bypass.T), controls)
+        signal += _product(casadi.DM(network.bypass.T), inputs)
         slope += casadi.DM(network.bypass[free].T)
     curvature, adjoint = casadi.MX(len(free), len(free)), multipliers
     for matrix, (value, inner) in zip(matrices[:0:-1], hidden[::-1], strict=True):

@@ -11,11 +11,11 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.common.numeric_types import native_types
 from pyomo.core.expr import EqualityExpression
 
-from rpf_opt.blocks.layout import read, read_bounds, same_objects
 from rpf_opt.errors import InputError, listing
-from rpf_opt.solving.derivatives import Link, scalar_functions, with_networks
-from rpf_opt.solving.structure import Structure, read_structure, refuse_integers
-from rpf_opt.symbolic import Graph
+from rpf_opt.nlp.components import read, read_bounds, same_objects
+from rpf_opt.nlp.derivatives import Link, scalar_functions, with_networks
+from rpf_opt.nlp.structure import Structure, read_structure, refuse_integers
+from rpf_opt.nlp.symbolic import Graph
 
 _KEPT = 3  # problems per model: on the surrogate, polished, and one more
 _CONSTANT_TOLERANCE = 1e-8
@@ -45,7 +45,7 @@ class Problem:
             bodies.append(body)
             bounds.append(ends)
         goals = [graph.add(goal.arg(0)) for goal in structure.objectives] or [graph.add(0.0)]
-        linked = [v for each in structure.embeddings for v in each.controls + each.voltages]
+        linked = [v for each in structure.embeddings for v in each.inputs + each.outputs]
         for variable in linked:
             graph.add(variable)
         self.sign = -1.0 if any(g.sense == pyo.maximize for g in structure.objectives) else 1.0
@@ -74,7 +74,7 @@ class Problem:
         if structure.embeddings:
             at = {id(leaf): k for k, leaf in enumerate(leaves)}
             links = [
-                Link(e.network, [at[id(v)] for v in e.controls], [at[id(v)] for v in e.voltages])
+                Link(e.network, [at[id(v)] for v in e.inputs], [at[id(v)] for v in e.outputs])
                 for e in structure.embeddings
             ]
             self.functions = with_networks(self.functions, links)

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rpf_opt.errors import InputError, listing, suggestion
+from rpf_opt.files.tables import UserTable, read_table
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.tables import live_bus_rows
 from rpf_opt.grid.vectors import control_position
-from rpf_opt.user_table import UserTable, read_table
 
 _LABELS = ("scenario", "name", "id")
 _NUMERIC = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")

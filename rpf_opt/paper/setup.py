@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.reading import load_case
 from rpf_opt.grid.vectors import control_slices
-from rpf_opt.learning.checkpoints import Checkpoints
 from rpf_opt.learning.dataset import Dataset
 from rpf_opt.learning.generation import generate_dataset
 from rpf_opt.learning.scaling import fit_scaling
-from rpf_opt.study.bim import BusTypes
+from rpf_opt.paper.bim import BusTypes
 from rpf_opt.surrogate.network import Network
 from rpf_opt.surrogate.surrogate import Surrogate
 

@@ -24,7 +24,7 @@ _MARKS = (
 
 def shipped(folder: str) -> Path:
     """The `cases` or `models` folder: inside an installed wheel, or beside a checkout's package."""
-    package = Path(__file__).parent
+    package = Path(__file__).parents[1]
     inside = package / "_shipped" / folder
     return inside if inside.is_dir() else package.parent / folder
 

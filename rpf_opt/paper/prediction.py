@@ -7,9 +7,9 @@ import numpy as np
 
 from rpf_opt.grid.residual import residual
 from rpf_opt.grid.vectors import bus_angles
-from rpf_opt.study.bim import BusTypes
-from rpf_opt.study.finding import COLOURS, Claim, Finding, canvas
-from rpf_opt.study.setup import Setup
+from rpf_opt.paper.bim import BusTypes
+from rpf_opt.paper.finding import COLOURS, Claim, Finding, canvas
+from rpf_opt.paper.setup import Setup
 
 _FEATURES = ("linear", "learned")
 

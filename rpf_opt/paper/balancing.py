@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from rpf_opt.batch import solve_batch
 from rpf_opt.blocks.power_flow import PowerFlow
 from rpf_opt.blocks.qss import QuasiSteadyState
 from rpf_opt.grid.vectors import control_slices
+from rpf_opt.paper.finding import Claim, Finding, canvas
+from rpf_opt.paper.setup import Setup
 from rpf_opt.solving.solve import solve
-from rpf_opt.study.finding import Claim, Finding, canvas
-from rpf_opt.study.setup import Setup
+from rpf_opt.studies.batch import solve_batch
 
 
 def slack_errors(setup: Setup) -> Finding:

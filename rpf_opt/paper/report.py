@@ -3,11 +3,11 @@
 from pathlib import Path
 
 from rpf_opt.errors import InputError, require_count
-from rpf_opt.files import PathLike, atomic_write, require_writable
+from rpf_opt.files.access import PathLike, atomic_write, require_writable
 from rpf_opt.learning.training import require_torch
-from rpf_opt.study import balancing, optimising, prediction
-from rpf_opt.study.finding import Claim
-from rpf_opt.study.setup import QUICK, Sizes, prepare
+from rpf_opt.paper import balancing, optimising, prediction
+from rpf_opt.paper.finding import Claim
+from rpf_opt.paper.setup import QUICK, Sizes, prepare
 
 _EXPERIMENTS = (
     *(prediction.angles, prediction.errors, prediction.residuals, prediction.infeasible_training),

@@ -15,14 +15,14 @@ from rpf_opt.blocks.power_flow import PowerFlow
 from rpf_opt.blocks.qss import QuasiSteadyState
 from rpf_opt.blocks.rpf import ResidualPowerFlow
 from rpf_opt.errors import InputError, require_choice
-from rpf_opt.files import PathLike
+from rpf_opt.files.access import PathLike
+from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.grid.case import Case, require_case
+from rpf_opt.grid.conditions import Scenario, read_scenarios
 from rpf_opt.grid.storage import pack_case
-from rpf_opt.learning.checkpoints import Checkpoints
-from rpf_opt.parallel import run_chunks
-from rpf_opt.scenario_table import Scenario, read_scenarios
 from rpf_opt.solving.result import Result
 from rpf_opt.solving.solve import solve
+from rpf_opt.studies.parallel import run_chunks
 from rpf_opt.surrogate.surrogate import as_surrogate, matching_case
 
 TASKS: dict[str, Callable[..., Any]] = {

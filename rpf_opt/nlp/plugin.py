@@ -15,10 +15,10 @@ from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import OptSolver, Solution, SolutionStatus, SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as Ending
 
-from rpf_opt.blocks.layout import read, write
 from rpf_opt.errors import InputError, listing, require_positive
-from rpf_opt.solving.ipopt import Answer, run_ipopt
-from rpf_opt.solving.problem import problem_of
+from rpf_opt.nlp.components import read, write
+from rpf_opt.nlp.ipopt import Answer, run_ipopt
+from rpf_opt.nlp.problem import problem_of
 
 # Other solvers' keywords, about files that this one never writes.
 _WITHOUT_EFFECT = {"symbolic_solver_labels", "keepfiles", "report_timing", "warmstart", "suffixes"}

@@ -6,7 +6,7 @@ import numpy as np
 
 from rpf_opt.errors import InputError
 from rpf_opt.exact import kernel
-from rpf_opt.exact.machine import new_memory
+from rpf_opt.exact.lanes import new_memory
 from rpf_opt.exact.newton import LONGEST_STEP, newton
 from rpf_opt.exact.system import System, system_of
 from rpf_opt.exact.tapes import make_tapes
@@ -16,7 +16,7 @@ from rpf_opt.grid.slack import Slack, power_slack
 from rpf_opt.grid.vectors import start_voltages
 
 
-class BatchSolver:
+class RowSolver:
     def __init__(self, system: System) -> None:
         self.system, case = system, system.case
         self.flat = _start(system, flat=True)
@@ -68,11 +68,11 @@ class BatchSolver:
         return balance, rho
 
 
-def batch_solver(case: Case, slack: Slack) -> BatchSolver:
+def row_solver(case: Case, slack: Slack) -> RowSolver:
     return _cached(system_of(case, slack))
 
 
-_cached = lru_cache(maxsize=8)(BatchSolver)
+_cached = lru_cache(maxsize=8)(RowSolver)
 
 
 def _start(system: System, flat: bool) -> np.ndarray:

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from rpf_opt.batch import solve_batch
 from rpf_opt.blocks.opf import OptimalPowerFlow
 from rpf_opt.grid.costs import total_cost
 from rpf_opt.grid.limits import branch_loads
 from rpf_opt.grid.vectors import control_slices
+from rpf_opt.paper.finding import Claim, Finding, canvas
+from rpf_opt.paper.setup import Setup
 from rpf_opt.solving.solve import solve
-from rpf_opt.study.finding import Claim, Finding, canvas
-from rpf_opt.study.setup import Setup
+from rpf_opt.studies.batch import solve_batch
 
 _PENALTIES = (1e4, 1e5, 1e6, 1e7, 1e8, 1e9)
 

@@ -1,0 +1,1 @@
+"""Any Pyomo model to IPOPT, in process or by an executable. It knows no grid."""

@@ -1,0 +1,22 @@
+"""IPOPT's options for a model with grids."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from rpf_opt.blocks.layout import layout
+from rpf_opt.nlp.routes import ACCEPTED_VIOLATION, DEFAULT_OPTIONS
+
+
+def default_options(blocks: Sequence[Any]) -> dict[str, Any]:
+    options = dict(DEFAULT_OPTIONS)
+    if {layout(block).task for block in blocks} == {"rpf"}:
+        options["tol"] = 1e-10  # rho is so small that IPOPT would stop some digits early
+    # Rounding leaves about eps times the largest admittance in a residual.
+    admittances = (layout(block).case.branches.admittance for block in blocks)
+    stiffest = max((float(np.abs(each).max(initial=0.0)) for each in admittances), default=0.0)
+    floor = min(4e-16 * stiffest, ACCEPTED_VIOLATION)
+    for name in ("constr_viol_tol", "acceptable_constr_viol_tol"):
+        options[name] = max(options[name], floor)
+    return options

@@ -1,0 +1,1 @@
+"""Many solves of one grid: batches and scenario tables, here or on workers."""
