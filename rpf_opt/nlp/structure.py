@@ -1,5 +1,6 @@
 """The active parts of a Pyomo model, and whether they are those of an earlier solve."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,6 +26,17 @@ class Structure:
 
     def matches(self, other: "Structure") -> bool:
         return same_objects(self.identity, other.identity)
+
+
+def active(model: Any, ctype: Any) -> list[Any]:
+    """Each active data object once, however many references lead to it. Blocks: the model first."""
+    if ctype is pyo.Block:
+        return _each_once(model.block_data_objects(active=True))
+    return _each_once(model.component_data_objects(ctype, active=True))
+
+
+def _each_once(objects: Iterable[Any]) -> list[Any]:
+    return list({id(each): each for each in objects}.values())
 
 
 def read_structure(model: Any, as_matrices: bool) -> Structure:
