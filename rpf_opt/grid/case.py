@@ -1,5 +1,6 @@
 """A grid with its set points, and the edits that make a changed copy of it."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from rpf_opt.errors import InputError, listing, require_finite, require_positive
+from rpf_opt.errors import CaseWarning, InputError, listing, require_finite, require_positive
 from rpf_opt.grid import columns as c
 from rpf_opt.grid import tables, topology
 from rpf_opt.grid.injectors import Injector, Placed, place
@@ -30,6 +31,11 @@ class Case:
 
     def __post_init__(self) -> None:
         try:
+            # The matrices show neither injectors nor loads that are zero for now.
+            numbers = self.data.bus[:, c.BUS_I].astype(np.int64)
+            in_use = self.loaded | np.isin(numbers, [each.bus for each in self.injectors])
+            if (cut_off := self.data.spare & in_use).any():
+                raise topology.unsupplied(numbers[cut_off])
             _ = self.islands
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from None
@@ -136,14 +142,21 @@ class Case:
         self.require("branch", branch)
         matrix = self.data.branch.copy()
         matrix[int(branch) - 1, c.BR_STATUS] = 0
-        return replace(self, data=replace(self.data, branch=matrix), stored_cycles=None)
+        edited = replace(self, data=replace(self.data, branch=matrix), stored_cycles=None)
+        warn_of_spare_buses(edited, known=self.data.spare)
+        return edited
 
     def without_generator(self, generator: int) -> "Case":
         """Take a generator out of service. The others keep their numbers."""
         self.require("generator", generator)
         matrix = self.data.gen.copy()
         matrix[int(generator) - 1, c.GEN_STATUS] = 0
-        return replace(self, data=replace(self.data, gen=matrix))
+        data = replace(self.data, gen=matrix)
+        same_branches = np.array_equal(data.spare, self.data.spare)
+        cycles = self.stored_cycles if same_branches else None
+        edited = replace(self, data=data, stored_cycles=cycles)
+        warn_of_spare_buses(edited, known=self.data.spare)
+        return edited
 
     def with_injector(self, injector: Injector, *, bus: int, name: str) -> "Case":
         """Add a component. Its controls are named `name.control` and follow the others."""
@@ -209,6 +222,16 @@ class Case:
 def case_from_matrices(name: str, data: tables.Matrices, credit: str = "") -> Case:
     loaded = (data.bus[:, [c.PD, c.QD]] != 0).any(axis=1)
     return Case(name, data, loaded, np.tile(CONSTANT_POWER, (len(loaded), 1)), credit=credit)
+
+
+def warn_of_spare_buses(case: Case, known: np.ndarray | bool = False) -> None:
+    if (new := case.data.spare & np.logical_not(known)).any():
+        warnings.warn(
+            f"{case.name}: bus {listing(case.data.bus[new, c.BUS_I].astype(np.int64))} is left "
+            "out, as its island has no load and no generator in service",
+            CaseWarning,
+            stacklevel=3,
+        )
 
 
 def require_case(case: Any) -> None:

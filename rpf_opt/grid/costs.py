@@ -8,6 +8,7 @@ import numpy as np
 
 from rpf_opt.grid import columns as c
 from rpf_opt.grid.case import Case
+from rpf_opt.grid.flaws import cost_flaw, cost_points
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,9 @@ class Cost:
 
 @lru_cache(maxsize=32)
 def costs(case: Case) -> tuple[Cost, ...]:
+    """None where they are missing or flawed; `require_opf_data` names the flaw."""
+    if cost_flaw(case):
+        return ()
     gencost, rows = case.data.gencost, len(case.data.gen)
     return tuple(
         Cost(quantity, position, _pieces(gencost[first + number - 1], case.base_mva))
@@ -47,7 +51,9 @@ def _pieces(row: np.ndarray, base_mva: float) -> tuple[tuple[float, ...], ...]:
     if row[c.MODEL] == c.POLYNOMIAL:
         coefficients = row[c.COST : c.COST + count][::-1] * base_mva ** np.arange(count)
         return (tuple(coefficients.tolist()) or (0.0,),)
-    power, cost = row[c.COST : c.COST + 2 * count].reshape(-1, 2).T
+    power, cost = cost_points(row)
+    if len(power) == 1:
+        return ((float(cost[0]),),)
     slopes = np.diff(cost) / np.diff(power)
     offsets = cost[:-1] - slopes * power[:-1]
     return tuple(zip(offsets.tolist(), (slopes * base_mva).tolist(), strict=True))

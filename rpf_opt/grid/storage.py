@@ -1,7 +1,7 @@
 """A case as plain arrays and JSON values, as datasets and surrogates keep it."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from rpf_opt.grid.injectors import Placed
 from rpf_opt.grid.tables import Matrices
 from rpf_opt.grid.topology import cycle_entries
 
-_MATRICES = [field.name for field in fields(Matrices) if field.name != "base_mva"]
+_MATRICES = ("bus", "gen", "branch", "gencost", "branch_g", "k_v")
 
 
 def pack_case(case: Case) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -24,14 +24,17 @@ def pack_case(case: Case) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     arrays["cycles"] = cycle_entries(case.cycles)
     injectors = [asdict(injector) for injector in case.injectors]
     header = {"name": case.name, "base_mva": case.base_mva, "credit": case.credit}
+    if case.data.unread_costs:
+        header["unread_costs"] = case.data.unread_costs
     return header | {"injectors": injectors}, arrays
 
 
 def unpack_case(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Case:
     matrices = {name: np.asarray(arrays[name], dtype=float) for name in _MATRICES}
+    unread_costs = str(header.get("unread_costs", ""))
     return Case(
         name=str(header["name"]),
-        data=Matrices(float(header["base_mva"]), **matrices),
+        data=Matrices(float(header["base_mva"]), **matrices, unread_costs=unread_costs),
         loaded=np.asarray(arrays["loaded"], dtype=bool),
         load_model=np.asarray(arrays["load_model"], dtype=float),
         injectors=tuple(map(_unpack_injector, header["injectors"])),

@@ -1,8 +1,11 @@
 """The elements in service, in per unit and radians, made from a file's matrices."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from rpf_opt.grid import columns as c
 
@@ -24,6 +27,18 @@ class Matrices:
     gencost: np.ndarray  # no rows where the file has no costs
     branch_g: np.ndarray  # charging conductance: pandapower's iron losses
     k_v: np.ndarray  # NaN where the default applies
+    unread_costs: str = ""  # why the file's gencost could not be read
+
+    @cached_property
+    def spare(self) -> np.ndarray:
+        """Per bus row: whether it lies in an island with no load and no generator in service."""
+        numbers, on = self.bus[:, c.BUS_I], self.bus[:, c.BUS_TYPE] != c.ISOLATED
+        ends = self.branch[self.branch[:, c.BR_STATUS] != 0][:, [c.F_BUS, c.T_BUS]]
+        rows = _positions(numbers, ends[np.isin(ends, numbers[on]).all(axis=1)])
+        _, island = group_buses(len(numbers), *rows.T)
+        supplied = np.isin(numbers, self.gen[self.gen[:, c.GEN_STATUS] > 0, c.GEN_BUS])
+        used = on & (supplied | (self.bus[:, [c.PD, c.QD]] != 0).any(axis=1))
+        return on & ~np.isin(island, island[used]) & used.any()
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +56,7 @@ class Buses:
         return len(self.number)
 
     def position(self, numbers: np.ndarray) -> np.ndarray:
-        order = np.argsort(self.number)
-        return order[np.searchsorted(self.number, numbers, sorter=order)]
+        return _positions(self.number, numbers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,19 +106,45 @@ class Branches:
         return len(self.number)
 
 
+def _positions(known: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    order = np.argsort(known)
+    return order[np.searchsorted(known, numbers, sorter=order)]
+
+
+def group_buses(count: int, starts: np.ndarray, ends: np.ndarray) -> tuple[int, np.ndarray]:
+    """The number of islands, and each bus's island."""
+    links = sparse.coo_array((np.ones(len(starts)), (starts, ends)), shape=(count, count))
+    return connected_components(links, directed=False)
+
+
 def live_bus_rows(data: Matrices) -> np.ndarray:
-    return np.flatnonzero(data.bus[:, c.BUS_TYPE] != c.ISOLATED)
+    return np.flatnonzero((data.bus[:, c.BUS_TYPE] != c.ISOLATED) & ~data.spare)
+
+
+def no_room(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Where no finite value lies between two limits."""
+    return (low > high) | (low == np.inf) | (high == -np.inf)
+
+
+def _usable(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A flawed limit counts as none. An OPF never sees this: it refuses the flaw."""
+    crossed = no_room(low, high)
+    return (
+        np.where(crossed | np.isnan(low), -np.inf, low),
+        np.where(crossed | np.isnan(high), np.inf, high),
+    )
 
 
 def make_buses(data: Matrices) -> Buses:
     bus = data.bus[live_bus_rows(data)]
+    vm_min, vm_max = _usable(bus[:, c.VMIN], bus[:, c.VMAX])
     return Buses(
         number=bus[:, c.BUS_I].astype(np.int64),
         kind=bus[:, c.BUS_TYPE].astype(np.int64),
         vm=np.where(bus[:, c.VM] > 0, bus[:, c.VM], 1.0),
         va=np.radians(bus[:, c.VA]),
-        vm_min=bus[:, c.VMIN],
-        vm_max=bus[:, c.VMAX],
+        vm_min=vm_min,
+        vm_max=vm_max,
         shunt_g=bus[:, c.GS] / data.base_mva,
         shunt_b=bus[:, c.BS] / data.base_mva,
     )
@@ -119,7 +159,7 @@ def default_k_v(gen: np.ndarray, base_mva: float) -> np.ndarray:
 
     size = np.hypot(largest([c.PMAX, c.PMIN]), largest([c.QMAX, c.QMIN]))
     unlimited = np.maximum(np.hypot(gen[:, c.PG], gen[:, c.QG]), base_mva)
-    open_ended = np.abs(gen[:, [c.PMAX, c.QMAX]]).max(axis=1) >= _PLACEHOLDER_MW
+    open_ended = ~(np.abs(gen[:, [c.PMAX, c.QMAX]]) < _PLACEHOLDER_MW).all(axis=1)
     size = np.where(open_ended, np.maximum(size, unlimited), size)
     return np.clip(size / base_mva / _VOLTAGE_DROOP, *_K_V_RANGE)
 
@@ -127,7 +167,11 @@ def default_k_v(gen: np.ndarray, base_mva: float) -> np.ndarray:
 def make_generators(data: Matrices, buses: Buses) -> Generators:
     live = (data.gen[:, c.GEN_STATUS] > 0) & np.isin(data.gen[:, c.GEN_BUS], buses.number)
     gen, given = data.gen[live], data.k_v[live]
+    # Pmax is also the machine's size, for droop and slack shares, so it outlives a flawed Pmin.
+    gen[:, c.PMIN], _ = _usable(gen[:, c.PMIN], gen[:, c.PMAX])
+    gen[~np.isfinite(gen[:, c.PMAX]), c.PMAX] = np.inf
     power = gen / data.base_mva
+    q_min, q_max = _usable(power[:, c.QMIN], power[:, c.QMAX])
     return Generators(
         number=np.flatnonzero(live) + 1,
         bus=buses.position(gen[:, c.GEN_BUS]),
@@ -137,8 +181,8 @@ def make_generators(data: Matrices, buses: Buses) -> Generators:
         k_v=np.where(np.isnan(given), default_k_v(gen, data.base_mva), given),
         p_min=power[:, c.PMIN],
         p_max=power[:, c.PMAX],
-        q_min=power[:, c.QMIN],
-        q_max=power[:, c.QMAX],
+        q_min=q_min,
+        q_max=q_max,
         capability=power[:, c.PC1 : c.QC2MAX + 1],
     )
 
@@ -169,7 +213,7 @@ def make_branches(data: Matrices, buses: Buses) -> Branches:
     four = np.stack([y_tt / np.abs(tap) ** 2, -series / tap.conj(), -series / tap, y_tt], axis=1)
 
     # The file limits theta_from - theta_to, which is -phi. 0 and 0 together mean no limit.
-    low, high = branch[:, c.ANGMIN], branch[:, c.ANGMAX]
+    low, high = _usable(branch[:, c.ANGMIN], branch[:, c.ANGMAX])
     unlimited = (low == 0) & (high == 0)
     return Branches(
         number=np.flatnonzero(live) + 1,
@@ -178,7 +222,7 @@ def make_branches(data: Matrices, buses: Buses) -> Branches:
         impedance=impedance,
         shift=shift,
         admittance=np.ascontiguousarray(four).view(np.float64),
-        rating=np.where(branch[:, c.RATE_A] == 0, np.inf, branch[:, c.RATE_A] / data.base_mva),
+        rating=np.where(branch[:, c.RATE_A] > 0, branch[:, c.RATE_A] / data.base_mva, np.inf),
         phi_min=np.where(unlimited | (high >= 360), -np.inf, -np.radians(high)),
         phi_max=np.where(unlimited | (low <= -360), np.inf, -np.radians(low)),
     )

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from rpf_opt.errors import InputError, listing
 from rpf_opt.grid import columns as c
-from rpf_opt.grid.tables import Branches, Buses, Generators
+from rpf_opt.grid.tables import Branches, Buses, Generators, group_buses
 
 # Below this share of a cycle's summed |z|, its reactance counts as zero.
 _VANISHING_REACTANCE = 0.01
@@ -37,20 +36,21 @@ class Forest:
 
 def find_islands(buses: Buses, branches: Branches, generators: Generators) -> Islands:
     """Group the buses. The reference is the first REF bus with a generator, else a PV bus."""
-    links = (np.ones(len(branches)), (branches.from_bus, branches.to_bus))
-    count, of_bus = connected_components(
-        sparse.coo_array(links, shape=(len(buses), len(buses))), directed=False
-    )
+    count, of_bus = group_buses(len(buses), branches.from_bus, branches.to_bus)
     rank = np.select([buses.kind == c.REF, buses.kind == c.PV], [0, 1], 2)[generators.bus]
     preferred = np.lexsort((generators.bus, rank))
     supplied, first = np.unique(of_bus[generators.bus[preferred]], return_index=True)
     if len(supplied) < count:
         members = buses.number[of_bus == np.setdiff1d(np.arange(count), supplied)[0]]
-        raise InputError(
-            f"the island of bus {listing(members)} has no generator in service; "
-            "connect it, or give its buses type 4"
-        )
+        raise unsupplied(members)
     return Islands(of_bus.astype(np.int64), generators.bus[preferred[first]], preferred[first])
+
+
+def unsupplied(members: np.ndarray) -> InputError:
+    return InputError(
+        f"the island of bus {listing(members)} has no generator in service; "
+        "connect it, or give its buses type 4"
+    )
 
 
 def grow_forest(branches: Branches, islands: Islands) -> Forest:

@@ -13,7 +13,8 @@ import numpy as np
 from rpf_opt.errors import CaseWarning, InputError, listing
 from rpf_opt.files.access import MEGABYTE, PathLike, read_bytes, read_text
 from rpf_opt.grid import columns as c
-from rpf_opt.grid.case import Case, case_from_matrices
+from rpf_opt.grid.case import Case, case_from_matrices, warn_of_spare_buses
+from rpf_opt.grid.flaws import limit_flaw
 from rpf_opt.grid.reading.mfile import read_script
 from rpf_opt.grid.reading.names import find_case
 from rpf_opt.grid.reading.statements import ScriptError
@@ -31,6 +32,10 @@ def load_case(source: PathLike | Mapping[str, Any]) -> Case:
         case = _from_file(_locate(source))
     else:
         raise InputError(f"a case is a name, a path or a PYPOWER dict, not {type(source).__name__}")
+    warn_of_spare_buses(case)
+    if flaw := limit_flaw(case):
+        message = f"{case.name}: {flaw}. An OPF refuses such a limit; other tasks leave it out"
+        warnings.warn(message, CaseWarning, stacklevel=2)
     references = np.unique(case.generators.bus[case.buses.kind[case.generators.bus] == c.REF])
     if len(extra := np.setdiff1d(references, case.islands.reference_bus)):
         warnings.warn(

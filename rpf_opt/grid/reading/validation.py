@@ -1,4 +1,7 @@
-"""From loose fields to checked matrices. Each refusal names its line or element."""
+"""From loose fields to checked matrices. Each refusal names its line or element.
+
+Costs and limits pass unchecked, since a power flow needs neither; see `grid.flaws`.
+"""
 
 import warnings
 from collections.abc import Mapping
@@ -6,12 +9,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from rpf_opt.errors import CaseWarning, InputError, listing
 from rpf_opt.grid import columns as c
 from rpf_opt.grid.tables import Matrices
 
+_SOLVED_GEN_WIDTH_1 = 14  # version 1 with an OPF's multipliers
 _NOT_MODELLED = {
     "dcline": "DC lines, which MATPOWER also ignores unless they are switched on",
     "reserves": "reserve requirements",
@@ -82,18 +85,11 @@ class _Source:
         raise InputError(f"{self.name}{line}: {element} {row + 1} {reason}")
 
     def require_numbers(
-        self, key: str, matrix: np.ndarray, live: np.ndarray, finite: list[int], limits: list[int]
+        self, key: str, matrix: np.ndarray, live: np.ndarray, columns: list[int]
     ) -> None:
-        for column in sorted(finite + limits):
-            values = matrix[:, column]
-            bad = ~np.isfinite(values) if column in finite else np.isnan(values)
+        for column in columns:
+            bad = ~np.isfinite(matrix[:, column])
             self.refuse(key, bad & live, f"has NaN or Inf in column {column + 1}")
-
-    def require_order(
-        self, key: str, live: np.ndarray, name: str, low: np.ndarray, high: np.ndarray
-    ) -> None:
-        bad = (low > high) | (low == np.inf) | (high == -np.inf)
-        self.refuse(key, live & bad, f"has {name}min {{}} above {name}max {{}}", low, high)
 
     def warn(self, message: str) -> None:
         warnings.warn(f"{self.name}: {message}", CaseWarning, stacklevel=5)
@@ -113,7 +109,12 @@ def checked_matrices(
     source.refuse("gen", (k_v <= 0) | np.isinf(k_v), "needs a finite k_v above 0, not {}", k_v)
     branch_g = _per_row(source, "branch_g", len(branch), 0.0)
     source.refuse("branch", ~np.isfinite(branch_g), "has a branch_g that is NaN or Inf")
-    return Matrices(base.item(), bus, gen, branch, _costs(source, gen), branch_g, k_v)
+    if _is_version_1(source):  # there, later columns hold results
+        gen[:, c.PC1 :], branch[:, c.ANGMIN :] = 0, 0
+    elif source.matrix("gen").shape[1] == _SOLVED_GEN_WIDTH_1:
+        gen[:, c.PC1 :] = 0  # too few columns for a capability curve
+    gencost, unread_costs = _costs(source)
+    return Matrices(base.item(), bus, gen, branch, gencost, branch_g, k_v, unread_costs)
 
 
 def _report_extras(source: _Source) -> None:
@@ -122,7 +123,7 @@ def _report_extras(source: _Source) -> None:
         raise InputError(f"{source.name}: only versions 1 and 2 are known, not {version}")
     present, unknown = {}, []
     for key, value in source.fields.items():
-        if sparse.issparse(value) or not isinstance(value, np.ndarray | list) or np.size(value):
+        if not _is_empty(value):
             present[str(key).partition(".")[0]] = value
     for key, value in present.items():
         if key in _REFUSED and (not key.endswith("asym") or np.any(value)):
@@ -134,6 +135,12 @@ def _report_extras(source: _Source) -> None:
             unknown += [key] * table
     if unknown:
         source.warn(f"left out, as their meaning is unknown: {listing(unknown)}")
+
+
+def _is_empty(value: Any) -> bool:
+    if isinstance(value, list):
+        return all(map(_is_empty, value))
+    return isinstance(value, np.ndarray) and not value.size
 
 
 def _per_row(source: _Source, key: str, rows: int, default: float) -> np.ndarray:
@@ -156,8 +163,7 @@ def _buses(source: _Source) -> np.ndarray:
     live = kind != c.ISOLATED
     if not live.any():
         raise InputError(f"{source.name}: every bus is isolated (type 4)")
-    source.require_numbers("bus", bus, live, [c.PD, c.QD, c.GS, c.BS, c.VM, c.VA], [c.VMAX, c.VMIN])
-    source.require_order("bus", live, "V", bus[:, c.VMIN], bus[:, c.VMAX])
+    source.require_numbers("bus", bus, live, [c.PD, c.QD, c.GS, c.BS, c.VM, c.VA])
     return bus
 
 
@@ -170,74 +176,51 @@ def _attached(source: _Source, key: str, ends: np.ndarray, bus: np.ndarray) -> n
 
 def _generators(source: _Source, bus: np.ndarray) -> np.ndarray:
     gen = source.table("gen", c.PMIN + 1, c.GEN_WIDTH)
-    if _is_version_1(source):
-        gen[:, c.PC1 :] = 0  # there, later columns hold results
     live = _attached(source, "gen", gen[:, c.GEN_BUS], bus) & ~(gen[:, c.GEN_STATUS] <= 0)
-    finite = [c.PG, c.QG, c.VG, c.GEN_STATUS, *range(c.PC1, c.QC2MAX + 1)]
-    source.require_numbers("gen", gen, live, finite, [c.QMAX, c.QMIN, c.PMAX, c.PMIN])
-    source.require_order("gen", live, "P", gen[:, c.PMIN], gen[:, c.PMAX])
-    source.require_order("gen", live, "Q", gen[:, c.QMIN], gen[:, c.QMAX])
+    source.require_numbers("gen", gen, live, [c.PG, c.QG, c.VG, c.GEN_STATUS])
     source.refuse("gen", live & (gen[:, c.VG] <= 0), "has the voltage set point {}", gen[:, c.VG])
-    backwards = live & (gen[:, c.PC1] > gen[:, c.PC2])
-    source.refuse("gen", backwards, "has a capability curve with Pc1 above Pc2")
     return gen
 
 
 def _branches(source: _Source, bus: np.ndarray) -> np.ndarray:
     branch = source.table("branch", c.BR_STATUS + 1, c.BRANCH_WIDTH)
-    if _is_version_1(source):
-        branch[:, c.ANGMIN :] = 0
     live = branch[:, c.BR_STATUS] != 0
     for column in (c.F_BUS, c.T_BUS):
         live &= _attached(source, "branch", branch[:, column], bus)
     finite = [c.BR_R, c.BR_X, c.BR_B, c.TAP, c.SHIFT, c.BR_STATUS]
-    source.require_numbers("branch", branch, live, finite, [c.RATE_A, c.ANGMIN, c.ANGMAX])
-    start, end, rating = branch[:, c.F_BUS], branch[:, c.T_BUS], branch[:, c.RATE_A]
+    source.require_numbers("branch", branch, live, finite)
+    start, end = branch[:, c.F_BUS], branch[:, c.T_BUS]
     shorted = live & (np.hypot(branch[:, c.BR_R], branch[:, c.BR_X]) < 1e-100)
     reason = "(bus {} to {}) has zero impedance; give it a small reactance or merge the buses"
     source.refuse("branch", shorted, reason, start, end)
     source.refuse("branch", live & (start == end), "joins bus {} to itself", start)
-    source.refuse("branch", live & (rating < 0), "has the negative rating {}", rating)
-    source.require_order("branch", live, "ang", branch[:, c.ANGMIN], branch[:, c.ANGMAX])
     return branch
 
 
 def _is_version_1(source: _Source) -> bool:
-    return str(np.ravel(source.fields.get("version", "2"))[:1]) in ("['1']", "[1]", "[1.]")
+    """Without a version, MATPOWER goes by the generators' columns.
+
+    Many version 2 cases have only 10 of those too, so the branches must not speak against it.
+    """
+    if np.size(version := source.fields.get("version", [])):
+        return float(np.ravel(version)[0]) == 1
+    if source.matrix("gen").shape[1] >= c.GEN_WIDTH:
+        return False
+    # Version 1 has 11 columns, 15 with flows and 17 with multipliers; version 2 has 13, 17 or 21.
+    branch = source.matrix("branch")
+    if branch.shape[1] == 17:
+        # The real power into a branch's two ends nearly cancels, which shows where the flows are.
+        losses_1, losses_2 = (np.nansum(np.abs(branch[:, k] + branch[:, k + 2])) for k in (11, 13))
+        return bool(losses_1 <= losses_2)
+    return branch.shape[1] not in (c.BRANCH_WIDTH, 21)
 
 
-def _costs(source: _Source, gen: np.ndarray) -> np.ndarray:
-    cost = source.matrix("gencost")
-    if not cost.size:
-        return np.zeros((0, c.COST))
-    if len(cost) not in (len(gen), 2 * len(gen)):
-        raise InputError(
-            f"{source.name}: gencost has {len(cost)} rows for {len(gen)} generators; "
-            "it needs one for each, or two with reactive costs"
-        )
-    cost = source.table("gencost", c.COST, cost.shape[1])
-    model, count = cost[:, c.MODEL], cost[:, c.NCOST]
-    live = np.resize(gen[:, c.GEN_STATUS] > 0, len(cost))
-    piecewise = model == c.PIECEWISE
-    unknown = live & ~piecewise & (model != c.POLYNOMIAL)
-    source.refuse("gencost", unknown, "has model {}, not 1 or 2", model)
-    width = count * (1 + piecewise)
-    fits = (count == np.round(count)) & (count >= 2 * piecewise) & (c.COST + width <= cost.shape[1])
-    source.refuse("gencost", live & ~fits, "does not hold the NCOST = {} that it states", count)
-    used = np.arange(cost.shape[1] - c.COST) < width[:, None]
-    broken = (used & ~np.isfinite(cost[:, c.COST :])).any(axis=1)
-    source.refuse("gencost", live & broken, "has NaN or Inf")
-    concave = []
-    for row in np.flatnonzero(live & piecewise):
-        power, dollars = cost[row, c.COST : c.COST + int(width[row])].reshape(-1, 2).T
-        if (np.diff(power) <= 0).any():
-            source.refuse("gencost", np.arange(len(cost)) == row, "has points out of order")
-        slopes = np.diff(dollars) / np.diff(power)
-        if (np.diff(slopes) < -1e-4 * np.abs(slopes).max()).any():
-            concave.append(row + 1)
-    if concave:
-        source.warn(
-            f"gencost row {listing(concave)} is not convex; "
-            "as in MATPOWER, the highest of its lines is taken"
-        )
-    return cost
+def _costs(source: _Source) -> tuple[np.ndarray, str]:
+    """The matrix as it is given, or none and the reason."""
+    none = np.zeros((0, c.COST))
+    try:
+        cost = source.matrix("gencost")
+    except InputError as error:
+        reason = str(error).removeprefix(source.name).lstrip(",: ")
+        return none, f"the costs could not be read: {reason}"
+    return cost if cost.size else none, ""
