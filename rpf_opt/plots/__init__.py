@@ -1,0 +1,6 @@
+"""Pictures of a result. Each takes the axes to draw on, or makes them, and returns them."""
+
+from rpf_opt.plots.charts import dispatch, errors, voltages
+from rpf_opt.plots.diagram import network
+
+__all__ = ["dispatch", "errors", "network", "voltages"]
