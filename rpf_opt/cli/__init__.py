@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
+from rpf_opt.cli import status
 from rpf_opt.cli.parser import make_parser
 from rpf_opt.errors import InputError
 
@@ -42,6 +43,7 @@ def _one_line(message: object) -> str:
 
 
 def _show_warning(message: object, *_: Any, **__: Any) -> None:
+    status.erase()
     print(f"rpf-opt: warning: {_one_line(message)}", file=sys.stderr)
 
 

@@ -1,6 +1,7 @@
 """`demo`: the shipped nine-bus surrogate beside the exact equations."""
 
 from argparse import Namespace
+from typing import Any
 
 import rpf_opt as rpf
 from rpf_opt.cli import running
@@ -18,12 +19,12 @@ def run(args: Namespace) -> int:
         f"{case}\n{surrogate}, embedded through OMLT\n",
         f"{'task':<20}{'figure':<14}{'surrogate':>14}{'exact':>14}{'vm error, p.u.':>16}  check",
     ]
-    content, passed = {}, True
+    results, passed = {}, True
     for key, title, block, figure in _TASKS:
         learned, exact = (
             rpf.solve(getattr(rpf, block)(case, surrogate=s)) for s in (surrogate, None)
         )
-        content[key] = {"surrogate": learned.to_dict(), "exact": exact.to_dict()}
+        results[key] = learned, exact
         check = learned.check
         ok = check is not None and check.ok and exact.status == "solved"
         if check is not None and ok:
@@ -32,5 +33,12 @@ def run(args: Namespace) -> int:
         else:
             lines.append(f"{title:<20}FAILED: {learned!r}, {exact!r}")
         passed &= ok
+
+    def content() -> dict[str, Any]:
+        return {
+            key: {"surrogate": learned.to_dict(), "exact": exact.to_dict()}
+            for key, (learned, exact) in results.items()
+        }
+
     running.show(args, content, "\n".join([*lines, f"\nsolver: {exact.solver}"]))
     return 0 if passed else 1

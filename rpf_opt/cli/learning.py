@@ -4,7 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 import rpf_opt as rpf
-from rpf_opt.cli import running
+from rpf_opt.cli import running, status
 from rpf_opt.errors import InputError
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.conditions import conditions
@@ -19,7 +19,7 @@ def generate(args: Namespace) -> int:
     with running.resumable(output) as folder, running.workers(args) as executor:
         options |= running.given(args, "seed")
         data = rpf.generate_dataset(
-            case, **options, executor=executor, checkpoint=folder, progress=True
+            case, **options, executor=executor, checkpoint=folder, progress=status.on_terminal()
         )
         data.save(output)
     text = f"{output}: {len(data)} conditions; {data.failed} more had no solution and are left out"
@@ -36,7 +36,7 @@ def train(args: Namespace) -> int:
         source, options = _sampling(args)
     with running.resumable(output) as folder, running.workers(args) as executor:
         options |= running.given(args, *_TRAINING) | ({"executor": executor} if executor else {})
-        surrogate = rpf.train(source, **options, checkpoint=folder)
+        surrogate = rpf.train(source, **options, checkpoint=folder, progress=status.on_terminal())
         surrogate.save(output)
     data = surrogate.recipe["data"]
     lines = [
@@ -72,7 +72,7 @@ def reproduce(args: Namespace) -> int:
 
 
 def _sampling(args: Namespace) -> tuple[Case, dict[str, Any]]:
-    case, options = rpf.load_case(args.case), running.given(args, *_SAMPLING)
+    case, options = running.read_case(args.case), running.given(args, *_SAMPLING)
     if args.slack is not None and not args.feasible:
         raise InputError("--slack needs --feasible")
     if args.conditions:

@@ -104,13 +104,19 @@ def _task(flag: Any, scenarios: bool = True) -> Any:
     flag("--solver", help="auto (default), rpf_ipopt, ipopt, or another of Pyomo's")
     flag("--tee", action="store_true", help="show the solver's log, on standard error")
     flag("--plot", metavar="FILE", help="draw the network, voltages and dispatch")
+    flag(
+        "-o",
+        "--out",
+        metavar="FILE",
+        help="write the whole tables: r.csv (with r_generators.csv and so on), a folder, or r.json"
+        + ("; with --scenarios, one row per scenario" if scenarios else ""),
+    )
     if scenarios:
         flag(
             "--scenarios",
             metavar="FILE.csv",
             help="a condition a row, in columns like load_p_mw[5]",
         )
-        flag("--out", metavar="FILE.csv", help="write one row per scenario")
         _workers(flag)
     return flag
 

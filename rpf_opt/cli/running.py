@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import rpf_opt as rpf
+from rpf_opt.cli import status
 from rpf_opt.errors import InputError, require_count
 from rpf_opt.files.access import atomic_write, require_writable
 from rpf_opt.files.checkpoints import remove_checkpoints
@@ -22,7 +24,15 @@ def given(args: Namespace, *names: str) -> dict[str, Any]:
 
 
 def show(args: Namespace, content: Any, text: object) -> None:
-    print(json.dumps(content, allow_nan=False) if args.json else text)
+    """Print `content` as JSON, or `text`. Either may be a function, called only if it is shown."""
+    shown = content if args.json else text
+    shown = shown() if callable(shown) else shown
+    print(json.dumps(shown, allow_nan=False) if args.json else shown)
+
+
+def read_case(source: str) -> "rpf.Case":
+    with status.doing("reading the case"):
+        return rpf.load_case(source)
 
 
 def require_output(path: str, *inputs: str | None) -> Path:

@@ -1,6 +1,5 @@
 """What `solve` returns."""
 
-import html
 import json
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
@@ -12,12 +11,13 @@ import pandas as pd
 
 from rpf_opt.errors import InputError, listing
 from rpf_opt.grid.case import Case
+from rpf_opt.solving import display
 from rpf_opt.solving import point as tables
 from rpf_opt.solving.check import Check, combined
 from rpf_opt.solving.point import Point
 
 TABLES = ("buses", "generators", "branches", "injectors", "islands", "violations")
-_FIGURES = ("cost", "objective", "rho", "slack_mw", "frequency_pu")
+FIGURES = ("cost", "objective", "rho", "slack_mw", "frequency_pu")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -123,7 +123,7 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """Plain values for JSON. Each table is a list of rows."""
         content: dict[str, Any] = {
-            name: getattr(self, name) for name in ("status", "message", "solver", *_FIGURES)
+            name: getattr(self, name) for name in ("status", "message", "solver", *FIGURES)
         }
         if len(self._points) > 1:
             content["blocks"] = {name: self[name].to_dict() for name in self._points}
@@ -138,24 +138,15 @@ class Result:
         return f"<Result {'; '.join(self._summary())}>"
 
     def __str__(self) -> str:
-        parts = ["\n".join(self._summary())]
-        for name, table in self._shown().items():
-            parts.append(
-                f"{name}\n{table.to_string(index=False, float_format=_number, na_rep='-')}"
-            )
-        return "\n\n".join(parts)
+        return self._page().text()
 
     def _repr_html_(self) -> str:
-        parts = ["<p>" + "<br>".join(map(html.escape, self._summary())) + "</p>"]
-        for name, table in self._shown().items():
-            shown = table.to_html(index=False, max_rows=20, float_format=_number, na_rep="")
-            parts.append(f"<h4>{name}</h4>{shown}")
-        return "\n".join(parts)
+        return self._page().html()
 
     def _summary(self) -> list[str]:
         lines = [f"{self.status} by {self.solver}: {self.message}"]
         repeats = self.cost is not None and np.isclose(self.objective or 0.0, self.cost, rtol=1e-9)
-        names = [name for name in _FIGURES if name != "objective" or not repeats]
+        names = [name for name in FIGURES if name != "objective" or not repeats]
         figures = {name: value for name in names if (value := getattr(self, name)) is not None}
         if figures:
             lines.append(", ".join(f"{name} {value:.9g}" for name, value in figures.items()))
@@ -170,24 +161,36 @@ class Result:
                 )
         return lines
 
-    def _shown(self) -> dict[str, pd.DataFrame]:
+    def _page(self) -> display.Page:
+        lines = self._summary()
+        if any(point is not None and point.droops for point in self._points.values()):
+            lines.append(display.DROOP_NOTE)
+        limits = display.first("binding limits", self.binding_limits)
         if len(self._points) > 1:
-            rows = [
-                {
-                    "block": name,
-                    **{key: getattr(self[name], key) for key in _FIGURES if key != "objective"},
-                }
-                for name in self._points
-            ]
-            found = {"blocks": pd.DataFrame(rows)}
+            hint = "result[block] has each block's own, and result.binding_limits every limit"
+            return display.Page(lines, [self._blocks(), limits], hint)
+        found = {name: getattr(self, name) for name in TABLES}
+        if len(found["islands"]) < 2:
+            del found["islands"]
+        if len(self.buses) > display.WHOLE:
+            lines += display.grid_totals(found)
+            sections = display.grid_sections(found)
         else:
-            found = {name: _flat(getattr(self, name)) for name in TABLES}
-            if len(found["islands"]) < 2:
-                del found["islands"]
-        found["binding limits"] = self.binding_limits.head(10)
-        return {
-            name: table.dropna(axis=1, how="all") for name, table in found.items() if len(table)
-        }
+            sections = [display.whole(name, table) for name, table in found.items()]
+        file = "FILE.csv" if is_solution(self) else "FILE.json"
+        hint = f"--out {file} writes the whole tables; in Python they are result.buses and so on"
+        return display.Page(lines, [*sections, limits], hint)
+
+    def _blocks(self) -> display.Section:
+        names = list(self._points)
+        figures = [key for key in FIGURES if key != "objective"]
+        shown = names if len(names) <= display.WHOLE else names[:10]
+        parts = {name: self[name] for name in shown}
+        rows = [
+            {"block": name, **{key: getattr(part, key) for key in figures}}
+            for name, part in parts.items()
+        ]
+        return display.Section("blocks", pd.DataFrame(rows), len(names), "the first")
 
     @property
     def _solved(self) -> list[Point]:
@@ -214,15 +217,12 @@ class Result:
         return pd.DataFrame() if point is None else make(point)
 
 
+def is_solution(result: Result) -> bool:
+    """Solved, and not refuted by the check of a surrogate's answer."""
+    return result.status == "solved" and (result.check is None or result.check.ok)
+
+
 def records(table: pd.DataFrame) -> list[dict[str, Any]]:
     """Rows of plain values, with None for NaN."""
-    text = json.dumps(_flat(table).to_dict("records"))
+    text = json.dumps(display.flat(table).to_dict("records"))
     return json.loads(text, parse_constant=lambda _: None)
-
-
-def _flat(table: pd.DataFrame) -> pd.DataFrame:
-    return table.reset_index() if table.index.name else table
-
-
-def _number(value: float) -> str:
-    return f"{value:.4f}" if abs(value) >= 1e-3 else f"{value:.1e}" if abs(value) > 1e-9 else "0"

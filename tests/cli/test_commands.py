@@ -1,4 +1,3 @@
-import json
 import subprocess
 import sys
 
@@ -6,20 +5,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from answers import MATPOWER
-
-from rpf_opt.cli import main
-
-
-@pytest.fixture
-def run(capfd, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(line, code=0):
-        assert main(line.split()) == code
-        out, err = capfd.readouterr()
-        return (json.loads(out) if "--json" in line and code < 2 else out), err
-
-    return run
 
 
 def modules_after(code):

@@ -1,0 +1,93 @@
+"""`--out`: where named tables go, checked before the work and written after it."""
+
+import json
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from rpf_opt.cli.running import require_output
+from rpf_opt.errors import InputError
+from rpf_opt.files.access import atomic_write, require_writable
+from rpf_opt.files.tables import write_csv
+from rpf_opt.solving.display import flat
+
+_PLAIN_TEXT = (".csv", ".txt", ".dat", ".out")  # endings that promise no other format than CSV
+
+
+@dataclass(frozen=True)
+class Destination:
+    """`path` is what the user named, and `files` has each table's CSV file. JSON needs none."""
+
+    path: Path
+    files: Mapping[str, Path]
+
+    @property
+    def is_json(self) -> bool:
+        return not self.files
+
+
+def destination(out: str, names: Sequence[str], *inputs: str | None) -> Destination:
+    """Plan the files for the tables `names`, and refuse now what could not be written later.
+
+    r.csv takes the first table and r_<name>.csv each other one. For several tables, a name
+    without an ending is a folder of <name>.csv. r.json takes everything.
+    """
+    if not out.strip():
+        raise InputError("--out is empty; give a name such as result.csv")
+    path = Path(out).expanduser()
+    # The .05 of load_1.05 names no format.
+    ending = path.suffix.lower() if any(map(str.isalpha, path.suffix)) else ""
+    is_folder = out.endswith(("/", os.sep)) or path.is_dir()
+    if len(names) > 1 and (is_folder or not ending):
+        return Destination(path, _in_folder(path, names, inputs))
+    if is_folder:
+        raise InputError(f"{out}: this is a folder; give a file name such as {path / 'result.csv'}")
+    require_output(out, *inputs)
+    if ending == ".json":
+        return Destination(path, {})
+    if ending and ending not in _PLAIN_TEXT:
+        mend = path.with_name(f"{path.stem.removesuffix('.csv')}.csv")
+        raise InputError(
+            f"{out}: --out writes CSV or JSON, not {ending}; give {mend}, which spreadsheets open"
+        )
+    beside = [path.with_name(f"{path.stem}_{name}{path.suffix}") for name in names[1:]]
+    files = [path, *(require_output(str(file), *inputs) for file in beside)]
+    return Destination(path, dict(zip(names, files, strict=True)))
+
+
+def write_tables(
+    where: Destination, tables: Mapping[str, pd.DataFrame], content: Callable[[], Any]
+) -> list[Path]:
+    """Write `tables` as CSV, or `content()` as JSON, and return the files.
+
+    A table without rows is written too, so that no file of an earlier run stays among them.
+    """
+    if where.is_json:
+        with atomic_write(where.path) as stream:
+            stream.write(json.dumps(content(), allow_nan=False).encode() + b"\n")
+        return [where.path]
+    for name, file in where.files.items():
+        file.parent.mkdir(exist_ok=True)
+        write_csv(file, flat(tables[name]))
+    return list(where.files.values())
+
+
+def announce(args: Namespace, files: Sequence[Path]) -> None:
+    """With --json, standard output holds the one object alone."""
+    print(f"wrote {', '.join(map(str, files))}", file=sys.stderr if args.json else sys.stdout)
+
+
+def _in_folder(folder: Path, names: Sequence[str], inputs: Sequence[str | None]) -> dict[str, Path]:
+    files = {name: folder / f"{name}.csv" for name in names}
+    if folder.is_dir():
+        return {name: require_output(str(file), *inputs) for name, file in files.items()}
+    if folder.exists():
+        raise InputError(f"{folder}: this is a file; give a folder, or a name that ends in .csv")
+    require_writable(folder)
+    return files
