@@ -51,6 +51,20 @@ def with_networks(scalar: dict[str, Any], links: Sequence[Link]) -> dict[str, An
     )
 
 
+def rescaled(plain: dict[str, Any], of_x: Any, of_g: Any, of_f: float) -> dict[str, Any]:
+    """The same problem in the variables `of_x * x`, with rows `of_g * g` and goal `of_f * f`."""
+    x, p = (casadi.MX.sym(name, plain["nlp_f"].numel_in(name)) for name in _XP)
+    weight, multipliers = casadi.MX.sym("weight"), casadi.MX.sym("multipliers", len(of_g))
+    columns, rows = casadi.diag(casadi.DM(1 / of_x)), casadi.diag(casadi.DM(of_g))
+    at = (casadi.mtimes(columns, x), p)
+    f, g = of_f * plain["nlp_f"](*at), casadi.mtimes(rows, plain["nlp_g"](*at))
+    gradient = of_f * casadi.mtimes(columns, plain["nlp_grad_f"](*at)[1])
+    jacobian = casadi.mtimes([rows, plain["nlp_jac_g"](*at)[1], columns])
+    curvature = plain["nlp_hess_l"](*at, of_f * weight, casadi.mtimes(rows, multipliers))
+    hessian = casadi.mtimes([columns, curvature, columns])
+    return _functions(x, p, weight, multipliers, f, gradient, g, jacobian, hessian)
+
+
 def _functions(x: Any, p: Any, weight: Any, multipliers: Any, *outputs: Any) -> dict[str, Any]:
     """Under the names by which casadi's IPOPT interface looks for them."""
     f, gradient, g, jacobian, hessian = outputs

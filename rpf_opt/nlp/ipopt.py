@@ -8,15 +8,20 @@ import threading
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import casadi
 import numpy as np
+from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import TerminationCondition as Ending
 
 from rpf_opt.errors import InputError, listing
 from rpf_opt.nlp.components import write
-from rpf_opt.nlp.problem import Data, Problem
+from rpf_opt.nlp.options import library_options, uses_files
+from rpf_opt.nlp.problem import Problem
+from rpf_opt.nlp.progress import Progress, Watcher
+from rpf_opt.nlp.scaling import Scaling, read_scaling
 
 _ENDINGS = {
     "Solve_Succeeded": Ending.optimal,
@@ -31,6 +36,8 @@ _ENDINGS = {
     "User_Requested_Stop": Ending.userInterrupt,
     "Not_Enough_Degrees_Of_Freedom": Ending.invalidProblem,
 }
+_FINAL = (Ending.optimal, Ending.maxTimeLimit, Ending.userInterrupt)  # no cause to try again
+_NOT_FINITE = re.compile("(NaN|Inf) detected")
 _WARM = {
     "warm_start_init_point": "yes",
     "mu_init": 1e-4,
@@ -58,9 +65,12 @@ class Answer:
     violations: np.ndarray  # of each constraint, relative to its bound where that exceeds 1
 
     def load(self) -> None:
+        """As after any Pyomo solve, a variable that it did not set is `stale`."""
+        StaleFlagManager.mark_all_as_stale()
         write(self.problem.free, self.x)
         for embedding in self.problem.structure.embeddings:
             embedding.forward_pass()
+        StaleFlagManager.mark_all_as_stale(delayed=True)
 
     def dual(self, constraint: Any) -> float:
         return self._duals.get(id(constraint), 0.0)
@@ -72,96 +82,120 @@ class Answer:
 
 def run_ipopt(problem: Problem, options: Mapping[str, Any], tee: bool) -> Answer:
     """Start from the model's values, and from the last solution's multipliers if there is one."""
-    data = problem.data()
-    if data.conflicts or not problem.free:
-        return _without_solver(problem, data)
-    with _ONE_AT_A_TIME:
-        return _run(problem, data, options, tee)
+    options = library_options(options)
+    with _ONE_AT_A_TIME, Progress(wanted=not tee) as progress:
+        run = _Run(problem, options, tee, progress)
+        answer = run.answer()
+        # A parameter at 0 or 1 may switch off a term that has no value, or a whole equation.
+        suspect = run.met_invalid_number or answer.ending == Ending.invalidProblem
+        if suspect and answer.ending not in _FINAL and len(run.data.parameters):
+            return _Run(Problem(problem.structure, folded=True), options, tee, progress).answer()
+        return answer
 
 
-def _run(problem: Problem, data: Data, options: Mapping[str, Any], tee: bool) -> Answer:
-    settings = {"print_level": 5 if tee else 0, "sb": "no" if tee else "yes", **options}
-    if problem.multipliers is not None and "warm_start_init_point" not in options:
-        limit = (
-            {}
-            if "max_iter" in options and int(options["max_iter"]) < 1000
-            else {"max_iter": _WARM_ITERATIONS}
+class _Run:
+    def __init__(
+        self, problem: Problem, options: dict[str, Any], tee: bool, progress: Progress
+    ) -> None:
+        self.problem, self.data, self.progress = problem, problem.data(), progress
+        self.settings = {"print_level": 5 if tee else 0, "sb": "no" if tee else "yes", **options}
+        self.scaling = Scaling()
+        if options.get("nlp_scaling_method") == "user-scaling":
+            self.scaling = read_scaling(problem)
+            self.settings = self.scaling.settings(self.settings)
+        self.met_invalid_number = False
+
+    def answer(self) -> Answer:
+        problem, settings, start = self.problem, self.settings, self.data.start
+        if self.data.conflicts or not problem.free:
+            return self._without_solver()
+        answer = None
+        if problem.multipliers is not None and "warm_start_init_point" not in settings:
+            few = int(settings.get("max_iter", 1000)) < 1000
+            limit = {} if few else {"max_iter": _WARM_ITERATIONS}
+            answer = self._attempt(_WARM | settings | limit, start)
+        if answer is None or answer.ending not in _FINAL:
+            answer = self._attempt(settings, start)
+        if answer.ending == Ending.optimal and self.scaling.hides(answer.violations, settings):
+            return self._attempt(self.scaling.tightened(settings), answer.x)
+        return answer
+
+    def _attempt(self, settings: dict[str, Any], start: np.ndarray) -> Answer:
+        problem, data = self.problem, self.data
+        of_x, of_g, of_f = self.scaling
+        given = {"x0": of_x * start, "lbx": of_x * data.lower, "ubx": of_x * data.upper}
+        given |= {"p": data.parameters, "lbg": of_g * data.row_lower, "ubg": of_g * data.row_upper}
+        if (last := problem.multipliers) is not None:
+            given |= {"lam_g0": last["rows"] * of_f / of_g, "lam_x0": last["bounds"] * of_f / of_x}
+        solver = self._solver(settings)
+        # casadi's warnings say what the ending says, and whether a value was ever not finite.
+        with _interruptible(), contextlib.redirect_stderr(io.StringIO()) as warnings:
+            found = {name: value.full().ravel() for name, value in solver(**given).items()}
+        stats = solver.stats()
+        status = stats["return_status"]
+        if status == "Invalid_Number_Detected" or _NOT_FINITE.search(warnings.getvalue()):
+            self.met_invalid_number = True
+        ending, g = _ENDINGS.get(status, Ending.error), found["g"] / of_g
+        duals, bound_duals = found["lam_g"] * of_g / of_f, found["lam_x"] * of_x / of_f
+        solved = ending == Ending.optimal
+        problem.multipliers = {"rows": duals, "bounds": bound_duals} if solved else None
+        nearest = np.clip(g, data.row_lower, data.row_upper)
+        return Answer(
+            problem,
+            ending,
+            status.replace("_", " ").lower(),
+            stats.get("iter_count", 0),
+            found["x"] / of_x,
+            problem.sign * float(found["f"][0]) / of_f,
+            -problem.sign * duals,
+            -problem.sign * bound_duals,
+            np.abs(g - nearest) / np.maximum(1, np.abs(nearest)),
         )
-        answer = _attempt(problem, data, _WARM | settings | limit, problem.multipliers)
-        if answer.ending in (Ending.optimal, Ending.maxTimeLimit):
-            return answer
-    return _attempt(problem, data, settings, problem.multipliers or {})
+
+    def _without_solver(self) -> Answer:
+        problem, data = self.problem, self.data
+        objective = problem.sign * float(problem.functions["nlp_f"](data.start, data.parameters))
+        ending, message = Ending.optimal, "nothing is free, and the constraints hold"
+        if data.conflicts:
+            ending = Ending.infeasible
+            message = f"the fixed values or bounds contradict {listing(data.conflicts)}"
+        elif not np.isfinite(objective):
+            ending, message = Ending.error, "nothing is free, and the objective has no finite value"
+        if log := self.settings.get("output_file"):  # or it would show an earlier run
+            Path(log).write_text(f"IPOPT did not run: {message}\n")
+        rows, free = np.zeros(len(problem.constraints)), np.zeros(len(problem.free))
+        return Answer(problem, ending, message, 0, data.start, objective, rows, free, rows)
+
+    def _solver(self, settings: dict[str, Any]) -> Any:
+        kept, shown = self.problem.solvers, self.progress.is_shown
+        key = (repr(sorted(settings.items())), self.scaling.key(), shown)
+        # IPOPT opens its files when the solver is made, and closes them when it is dropped.
+        reusable = not uses_files(settings)
+        if not (reusable and key in kept):
+            functions = self.scaling.applied_to(self.problem.functions)
+            watcher = Watcher(functions) if shown else None
+            if len(kept) >= _SOLVERS_KEPT:
+                kept.clear()
+            kept[key] = _new_solver(functions, settings, watcher), watcher
+        solver, self._watcher = kept[key] if reusable else kept.pop(key)
+        if self._watcher is not None:
+            self._watcher.follow(self.progress, self.data, self.scaling)
+        return solver
 
 
-def _attempt(
-    problem: Problem, data: Data, settings: dict[str, Any], multipliers: Mapping[str, Any]
-) -> Answer:
-    solver = _solver(problem, settings)
-    bounds = {"lbx": data.lower, "ubx": data.upper, "lbg": data.row_lower, "ubg": data.row_upper}
-    # casadi warns of more equations than variables, which the ending says as well.
-    with _interruptible(), contextlib.redirect_stderr(io.StringIO()):
-        found = solver(x0=data.start, p=data.parameters, **bounds, **multipliers)
-    stats = solver.stats()
-    ending = _ENDINGS.get(stats["return_status"], Ending.error)
-    x, g, duals, bound_duals = (found[name].full().ravel() for name in ("x", "g", "lam_g", "lam_x"))
-    solved = ending == Ending.optimal
-    problem.multipliers = {"lam_g0": found["lam_g"], "lam_x0": found["lam_x"]} if solved else None
-    nearest = np.clip(g, data.row_lower, data.row_upper)
-    return Answer(
-        problem,
-        ending,
-        stats["return_status"].replace("_", " ").lower(),
-        stats.get("iter_count", 0),
-        x,
-        problem.sign * float(found["f"]),
-        -problem.sign * duals,
-        -problem.sign * bound_duals,
-        np.abs(g - nearest) / np.maximum(1, np.abs(nearest)),
-    )
-
-
-def _without_solver(problem: Problem, data: Data) -> Answer:
-    ending, message = Ending.optimal, "nothing is free, and the constraints hold"
-    if data.conflicts:
-        ending = Ending.infeasible
-        message = f"the fixed values or bounds contradict {listing(data.conflicts)}"
-    objective = problem.sign * float(problem.functions["nlp_f"](data.start, data.parameters))
-    rows, free = np.zeros(len(problem.constraints)), np.zeros(len(problem.free))
-    return Answer(problem, ending, message, 0, data.start, objective, rows, free, rows)
-
-
-def _solver(problem: Problem, settings: dict[str, Any]) -> Any:
-    key = repr(sorted(settings.items()))
-    if key not in problem.solvers:
-        functions = problem.functions
-        x, p = (casadi.MX.sym(name, functions["nlp_f"].numel_in(name)) for name in "xp")
-        f, g = (casadi.densify(functions[name](x, p)) for name in ("nlp_f", "nlp_g"))
-        options = {
-            "ipopt": {name: _plain(value) for name, value in settings.items()},
-            "cache": functions,
-            "no_nlp_grad": True,
-            **dict.fromkeys(("print_time", "calc_lam_p", "show_eval_warnings"), False),
-        }
-        if len(problem.solvers) >= _SOLVERS_KEPT:
-            problem.solvers.clear()
-        try:
-            with contextlib.redirect_stdout(io.StringIO()):
-                problem.solvers[key] = casadi.nlpsol(
-                    "solver", "ipopt", {"x": x, "p": p, "f": f, "g": g}, options
-                )
-        except (RuntimeError, NotImplementedError) as error:
-            reason = re.sub(r".*\.cpp:\d+: ", "", str(error).strip().splitlines()[-1])
-            raise InputError(f"IPOPT refuses an option: {reason}") from None
-    return problem.solvers[key]
-
-
-def _plain(value: Any) -> Any:
-    """Pyomo's users write numbers as text or as NumPy scalars too."""
-    if isinstance(value, str):
-        for number in (int, float):
-            with contextlib.suppress(ValueError):
-                return number(value)
-    return value.item() if isinstance(value, np.generic) else value
+def _new_solver(functions: dict[str, Any], settings: dict[str, Any], watcher: Any) -> Any:
+    x, p = (casadi.MX.sym(name, functions["nlp_f"].numel_in(name)) for name in "xp")
+    f, g = (casadi.densify(functions[name](x, p)) for name in ("nlp_f", "nlp_g"))
+    options = {"ipopt": settings, "cache": functions, "no_nlp_grad": True}
+    options |= {"print_time": False, "calc_lam_p": False}
+    if watcher is not None:
+        options["iteration_callback"] = watcher
+    try:
+        with contextlib.redirect_stdout(io.StringIO()):
+            return casadi.nlpsol("solver", "ipopt", {"x": x, "p": p, "f": f, "g": g}, options)
+    except (RuntimeError, NotImplementedError) as error:
+        reason = re.sub(r".*\.cpp:\d+: ", "", str(error).strip().splitlines()[-1])
+        raise InputError(f"IPOPT refuses an option: {reason}") from None
 
 
 @contextlib.contextmanager

@@ -35,13 +35,19 @@ class Data:
 
 
 class Problem:
-    """Fixed variables and mutable parameters are parameters here, so their values may change."""
+    """Fixed variables and mutable parameters are parameters here, so their values may change.
 
-    def __init__(self, structure: Structure) -> None:
+    A `folded` problem is for their present values only. It takes them as numbers, as Pyomo's
+    writers do, so that `0 * log(x)` is 0 and `x**1` is `x` wherever `x` lies.
+    """
+
+    def __init__(self, structure: Structure, folded: bool = False) -> None:
         self.structure, graph = structure, Graph()
         bodies, bounds = [], []
-        for constraint in structure.constraints:
-            body, ends = _standard_form(constraint.expr, graph)
+        for constraint, relation in zip(structure.constraints, structure.relations, strict=True):
+            if relation is None:
+                raise InputError(f"{constraint.name} has no expression")
+            body, ends = _standard_form(relation, graph)
             bodies.append(body)
             bounds.append(ends)
         goals = [graph.add(goal.arg(0)) for goal in structure.objectives] or [graph.add(0.0)]
@@ -57,7 +63,8 @@ class Problem:
         self._parameters = graph.parameters
         leaves = self.free + self._fixed + self._parameters
         x, p = casadi.SX.sym("x", len(self.free)), casadi.SX.sym("p", len(leaves) - len(self.free))
-        column = graph.build(leaves, casadi.vertcat(x, p))
+        given = casadi.SX(casadi.DM(self._given_values())) if folded else p
+        column = graph.build(leaves, casadi.vertcat(x, given))
         g, f = column(bodies), self.sign * column(goals)
 
         # A row without free variables would make IPOPT's Jacobian singular.
@@ -99,25 +106,17 @@ class Problem:
         return any(id(variable) in inner for variable in self.variables)
 
     def data(self) -> Data:
-        given = self._fixed + self._parameters
-        values = [v.value for v in self._fixed] + [p(exception=False) for p in self._parameters]
-        parameters = np.array(values, dtype=float)
-        if not np.isfinite(parameters).all():
-            names = (given[k].name for k in np.flatnonzero(~np.isfinite(parameters)))
-            raise InputError(
-                f"no finite value for {listing(names, 3)}: it is NaN, infinite or unset"
-            )
+        parameters = self._given_values()
         lower, upper = read_bounds(self.free + self._fixed)
         start = read(self.free)
         start[~np.isfinite(start)] = 0.0
         ends, count = self._ends.copy(), len(start)
-        for row, side, end in self._changing_ends:
-            ends[row, side] = pyo.value(end)
         constraints, rows = self.structure.constraints, self._constant_rows
+        for row, side, end in self._changing_ends:
+            ends[row, side] = _bound_value(end, constraints[row])
         if np.isnan(ends).any():
-            raise InputError(
-                f"a bound of {constraints[np.isnan(ends).any(1).argmax()].name} is NaN"
-            )
+            unset = constraints[np.isnan(ends).any(1).argmax()]
+            raise InputError(f"a bound of {unset.name} is NaN or unset")
 
         held = parameters[: len(self._fixed)]
         conflicts = [self.free[k] for k in np.flatnonzero(lower[:count] > upper[:count])]
@@ -129,6 +128,17 @@ class Problem:
         ends = np.vstack([ends[self._rows], np.zeros((len(self.constraints) - len(self._rows), 2))])
         named = [each.name for each in conflicts[:20]]
         return Data(start, parameters, lower[:count], upper[:count], ends[:, 0], ends[:, 1], named)
+
+    def _given_values(self) -> np.ndarray:
+        given = self._fixed + self._parameters
+        values = [v.value for v in self._fixed] + [p(exception=False) for p in self._parameters]
+        numbers = np.array(values, dtype=float)
+        if not np.isfinite(numbers).all():
+            names = (given[k].name for k in np.flatnonzero(~np.isfinite(numbers)))
+            raise InputError(
+                f"no finite value for {listing(names, 3)}: it is NaN, infinite or unset"
+            )
+        return numbers
 
     def _inner_state(self) -> list[Any]:
         return [
@@ -174,9 +184,6 @@ def _standard_form(relation: Any, graph: Graph) -> tuple[int, tuple[Any, Any]]:
     """The body's number and its bounds, arranged as Pyomo does, which sets the dual's sign."""
     if len(relation.args) == 3:
         low, body, high = relation.args
-        for end in (low, high):
-            if _is_variable(end) and not end.is_fixed():
-                raise InputError(f"the range {relation} has a free variable in a bound; split it")
         return graph.add(body), (-np.inf if low is None else low, np.inf if high is None else high)
     left, right = relation.args
     equal = isinstance(relation, EqualityExpression)
@@ -187,6 +194,14 @@ def _standard_form(relation: Any, graph: Graph) -> tuple[int, tuple[Any, Any]]:
         left = -np.inf if left is None else left
         return graph.add(right), (left, left if equal else np.inf)
     return graph.difference(graph.add(left), graph.add(right)), (0.0 if equal else -np.inf, 0.0)
+
+
+def _bound_value(end: Any, constraint: Any) -> float:
+    """Checked at each solve: a bound is not compiled, and an edit may have freed it."""
+    if _is_variable(end) and not end.is_fixed():
+        raise InputError(f"the range {constraint.name} has a free variable in a bound; split it")
+    value = pyo.value(end, exception=False)
+    return np.nan if value is None else value
 
 
 def _is_variable(part: Any) -> bool:

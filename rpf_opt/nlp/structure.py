@@ -1,17 +1,18 @@
 """The active parts of a Pyomo model, and whether they are those of an earlier solve."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.expr import RangedExpression
 
 from rpf_opt.errors import InputError, listing
 from rpf_opt.nlp.components import same_objects
 from rpf_opt.nlp.embedding import Embedding, embedding_of
 
 _UNDERSTOOD = (
-    *(pyo.Block, pyo.Constraint, pyo.Objective, pyo.Var, pyo.Param, pyo.Expression, pyo.Suffix),
+    *(pyo.Block, pyo.Constraint, pyo.Objective, pyo.Var, pyo.Param, pyo.Expression),
     *(pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.BuildAction, pyo.BuildCheck, pyo.ExternalFunction),
 )
 _PASSIVE = ("Port", "BooleanVar", "ContinuousSet")
@@ -19,7 +20,9 @@ _PASSIVE = ("Port", "BooleanVar", "ContinuousSet")
 
 @dataclass(eq=False)
 class Structure:
+    model: Any = None
     constraints: list[Any] = field(default_factory=list)
+    relations: list[Any] = field(default_factory=list)  # each constraint's expression
     objectives: list[Any] = field(default_factory=list)
     embeddings: list[Embedding] = field(default_factory=list)
     identity: list[Any] = field(default_factory=list)  # Pyomo replaces what it edits
@@ -30,9 +33,37 @@ class Structure:
 
 def active(model: Any, ctype: Any) -> list[Any]:
     """Each active data object once, however many references lead to it. Blocks: the model first."""
+    blocks = list(_blocks(model, model, set())) if model.active else []
     if ctype is pyo.Block:
-        return _each_once(model.block_data_objects(active=True))
-    return _each_once(model.component_data_objects(ctype, active=True))
+        return blocks
+    return _each_once(data for block in blocks for data in _own(block, ctype, model))
+
+
+def _blocks(block: Any, model: Any, seen: set[int]) -> Iterator[Any]:
+    if id(block) not in seen:
+        seen.add(id(block))
+        yield block
+        for child in _own(block, pyo.Block, model):
+            yield from _blocks(child, model, seen)
+
+
+def _own(block: Any, ctype: Any, model: Any) -> list[Any]:
+    components = block.component_objects(ctype, active=True, descend_into=False)
+    return [data for component in components for data in _members(component, model)]
+
+
+def _members(component: Any, model: Any) -> list[Any]:
+    """A reference adds only what lies outside the model: the rest counts where it is declared."""
+    members = [data for data in component.values() if data.active]
+    if component.is_reference():
+        return [data for data in members if not _lies_in(data, model)]
+    return members
+
+
+def _lies_in(data: Any, model: Any) -> bool:
+    while data is not None and data is not model:
+        data = data.parent_block()
+    return data is model
 
 
 def _each_once(objects: Iterable[Any]) -> list[Any]:
@@ -41,8 +72,11 @@ def _each_once(objects: Iterable[Any]) -> list[Any]:
 
 def read_structure(model: Any, as_matrices: bool) -> Structure:
     """With `as_matrices`, an untouched network stands in for its constraints."""
-    found, blocks = Structure(), [model]
+    found, blocks, seen = Structure(model), [model], set()
     for block in blocks:
+        if id(block) in seen:
+            continue
+        seen.add(id(block))
         embedding = embedding_of(block)
         if as_matrices and embedding is not None and embedding.is_untouched(block):
             found.embeddings.append(embedding)
@@ -50,24 +84,50 @@ def read_structure(model: Any, as_matrices: bool) -> Structure:
         for component in block.component_objects(active=True, descend_into=False):
             kind = component.ctype
             if kind is pyo.Constraint:
-                found.constraints += [data for data in component.values() if data.active]
+                found.constraints += _members(component, model)
             elif kind is pyo.Objective:
-                found.objectives += [data for data in component.values() if data.active]
+                found.objectives += _members(component, model)
             elif kind is pyo.Block:
-                blocks += [data for data in component.values() if data.active]
-            elif kind not in _UNDERSTOOD and kind.__name__ not in _PASSIVE:
-                raise InputError(
-                    f"IPOPT takes smooth models only, but {component.name} is a {kind.__name__}"
-                )
+                blocks += _members(component, model)
+            else:
+                _require_smooth(component, model)
+    found.constraints, found.objectives = map(_each_once, (found.constraints, found.objectives))
     require_one_objective(found.objectives)
+    found.relations = [_relation(constraint) for constraint in found.constraints]
     found.identity = [
         *found.constraints,
-        *[constraint.expr for constraint in found.constraints],
+        *found.relations,
         *found.objectives,
         *[part for goal in found.objectives for part in (goal.arg(0), goal.sense)],
         *found.embeddings,
     ]
     return found
+
+
+def _relation(constraint: Any) -> Any:
+    """A row of a matrix constraint keeps no expression, so it gets a new one for each solve."""
+    try:
+        return constraint.expr
+    except AttributeError:
+        return RangedExpression(constraint.to_bounded_expression(), False)
+
+
+def _require_smooth(component: Any, model: Any) -> None:
+    kind = component.ctype
+    if kind is pyo.Suffix:
+        # The .nl format's own way to declare special ordered sets.
+        if component.local_name == "sosno" and any(component.values()):
+            kind = pyo.SOSConstraint
+        else:
+            return
+    elif kind in _UNDERSTOOD or kind.__name__ in _PASSIVE:
+        return
+    elif hasattr(component, "values") and not _members(component, model):
+        return
+    mend = "; use a solver for integers, such as Bonmin" if kind is pyo.SOSConstraint else ""
+    raise InputError(
+        f"IPOPT takes smooth models only, but {component.name} is a {kind.__name__}{mend}"
+    )
 
 
 def require_one_objective(objectives: list[Any]) -> None:

@@ -1,0 +1,47 @@
+"""Options as Pyomo's users write them for IPOPT's executable, translated for the library."""
+
+import contextlib
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+_FOR_THE_OPTIONS_FILE = "OF_"
+_AMPL_NAMES = {"maxit": "max_iter", "outlev": "print_level"}
+_FOR_THE_EXECUTABLE_ONLY = ("halt_on_ampl_error", "wantsol", "solver")
+_FILES = ("output_file", "option_file_name")
+
+
+def library_name(name: str) -> str:
+    name = str(name).removeprefix(_FOR_THE_OPTIONS_FILE)
+    return _AMPL_NAMES.get(name, name)
+
+
+def library_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Of two spellings of one option, the later wins."""
+    named = {library_name(name): value for name, value in options.items()}
+    return {
+        name: str(value) if name in _FILES else _plain(value)
+        for name, value in named.items()
+        if name not in _FOR_THE_EXECUTABLE_ONLY
+    }
+
+
+def with_defaults(defaults: Mapping[str, Any], *given: Mapping[str, Any]) -> dict[str, Any]:
+    """Later options replace earlier ones, under any spelling."""
+    latest = {library_name(k): (k, v) for each in (defaults, *given) for k, v in each.items()}
+    return dict(latest.values())
+
+
+def uses_files(settings: Mapping[str, Any]) -> bool:
+    return any(settings.get(name) for name in _FILES) or os.path.exists("ipopt.opt")
+
+
+def _plain(value: Any) -> Any:
+    """Pyomo's users write numbers as text or as NumPy scalars too."""
+    if isinstance(value, str):
+        for number in (int, float):
+            with contextlib.suppress(ValueError):
+                return number(value)
+    return value.item() if isinstance(value, np.generic) else value

@@ -1,0 +1,77 @@
+"""One line on a terminal that shows how a long solve is going."""
+
+import sys
+import time
+from typing import Any
+
+import casadi
+import numpy as np
+
+from rpf_opt.nlp.problem import Data
+from rpf_opt.nlp.scaling import Scaling
+
+QUIET_SECONDS = 2.0  # a solve that is shorter shows nothing
+_REFRESH_SECONDS = 0.2
+
+
+class Progress:
+    """Writes to stderr if that is a terminal, and wipes its line at the end."""
+
+    def __init__(self, wanted: bool) -> None:
+        self._stream = sys.stderr
+        self.is_shown = wanted and _is_terminal(self._stream)
+        self._began = time.monotonic()
+        self._due, self._width = self._began + QUIET_SECONDS, 0
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._width:
+            self._write(" " * self._width + "\r")
+
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._due
+
+    def show(self, iteration: int, violation: float) -> None:
+        now = time.monotonic()
+        line = f"IPOPT: {now - self._began:.0f} s, iteration {iteration}, violation {violation:.1e}"
+        self._due, self._width = now + _REFRESH_SECONDS, max(self._width, len(line))
+        self._write(line.ljust(self._width))
+
+    def _write(self, text: str) -> None:
+        print("\r" + text, end="", file=self._stream, flush=True)
+
+
+class Watcher(casadi.Callback):
+    """What casadi calls after each of IPOPT's iterations. It must live as long as its solver."""
+
+    def __init__(self, functions: dict[str, Any]) -> None:
+        super().__init__()
+        self._rows = functions["nlp_g"].numel_out(0)
+        self.construct("watcher", {})
+
+    def follow(self, progress: Progress, data: Data, scaling: Scaling) -> None:
+        self._progress, self._data, self._of_g, self._iteration = progress, data, scaling.of_g, 0
+
+    def get_n_in(self) -> int:
+        return casadi.nlpsol_n_out()
+
+    def get_sparsity_in(self, index: int) -> Any:
+        wanted = casadi.nlpsol_out(index) == "g"
+        return casadi.Sparsity.dense(self._rows) if wanted else casadi.Sparsity(0, 0)
+
+    def eval(self, iterate: list[Any]) -> list[int]:
+        if self._progress.is_due():
+            g = iterate[casadi.nlpsol_out().index("g")].full().ravel() / self._of_g
+            excess = np.abs(g - np.clip(g, self._data.row_lower, self._data.row_upper))
+            self._progress.show(self._iteration, float(excess.max(initial=0.0)))
+        self._iteration += 1
+        return [0]  # go on
+
+
+def _is_terminal(stream: Any) -> bool:
+    try:
+        return bool(stream.isatty())
+    except (AttributeError, ValueError):  # there is none, or it is closed
+        return False
