@@ -10,7 +10,7 @@ _shown = ""
 
 def on_terminal() -> bool:
     """A log or a pipe gets no status and no progress bars."""
-    return sys.stderr.isatty()
+    return sys.stderr is not None and sys.stderr.isatty()  # None after the shell's 2>&-
 
 
 @contextmanager

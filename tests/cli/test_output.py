@@ -136,3 +136,8 @@ def test_the_status_fits_its_line_and_is_erased_after_an_error(capsys, monkeypat
     with pytest.raises(KeyboardInterrupt), status.doing("reading the case"):
         raise KeyboardInterrupt
     assert capsys.readouterr().err == "reading t\r\r         \r"
+
+
+def test_a_closed_standard_error_is_no_terminal(run, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", None)
+    assert "solved" in run("pf case9")[0]
