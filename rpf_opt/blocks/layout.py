@@ -9,9 +9,12 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+import pyomo.environ as pyo
+
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.slack import Slack
 from rpf_opt.nlp.components import switched
+from rpf_opt.nlp.structure import active
 from rpf_opt.surrogate.surrogate import Surrogate
 
 
@@ -26,6 +29,8 @@ class Layout:
     residuals: list[Any] = field(default_factory=list)
     slack: Slack | None = None
     on_current: bool = False
+    holds_voltage: bool = False
+    squared_flows: dict[tuple[int, str], Any] = field(default_factory=dict)  # flow_limit's bodies
     components: frozenset[str] = frozenset()  # the block's own, as against a user's additions
 
     @property
@@ -39,7 +44,7 @@ def layout(block: Any) -> Layout:
 
 def grid_blocks(model: Any) -> list[Any]:
     """The active blocks of ours in a model, or in one of its blocks."""
-    return [block for block in model.block_data_objects(True) if hasattr(block, "_rpf_layout")]
+    return [block for block in active(model, pyo.Block) if hasattr(block, "_rpf_layout")]
 
 
 def is_learned(block: Any) -> bool:

@@ -12,6 +12,7 @@ from rpf_opt.blocks.layout import layout
 from rpf_opt.errors import CaseWarning, InputError, listing, require_choice, suggestion
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.costs import costs
+from rpf_opt.grid.flaws import require_opf_data
 from rpf_opt.grid.limits import case_limits
 from rpf_opt.nlp.components import total, write
 
@@ -38,6 +39,7 @@ class OptimalPowerFlow(GridBlock):
     ) -> None:
         require_choice("branch_limit", branch_limit, ("apparent", "current"))
         super().__init__("opf", case, surrogate, controls)
+        require_opf_data(self.case, with_costs=objective)
         if objective and not costs(self.case):
             raise InputError(
                 f"{case.name} has no gencost; add costs, or pass objective=False and write your own"
@@ -89,6 +91,7 @@ class OptimalPowerFlow(GridBlock):
             ):
                 squared = p[number] ** 2 + q[number] ** 2
                 load = squared / own.voltages[bus] ** 2 if own.on_current else squared
+                own.squared_flows[number, end] = load
                 limits[number, end] = load <= rating**2
         self.flow_limit = pyo.Constraint(list(limits), rule=limits)
 
@@ -134,10 +137,24 @@ class OptimalPowerFlow(GridBlock):
                 continue
             cost = self.piecewise_cost[quantity, g]
             cost.set_value(max(curve.piece_values(power.value)))
-            if None not in power.bounds:  # else a user's objective could leave it unbounded
-                cost.setub(2 * max(abs(v) for p in power.bounds for v in curve.piece_values(p)) + 1)
             for k, line in enumerate(curve.piece_values(power), start=1):
                 segments[quantity, g, k] = cost >= line
             terms.append(cost)
         self.cost_segment = pyo.Constraint(list(segments), rule=segments)
         self.cost = pyo.Expression(expr=total(terms))
+
+
+def rating_limits(block: Any) -> dict[tuple[int, str], Any]:
+    """The entries of `flow_limit` that are still ratings. One with another body is the user's."""
+    limits, squares = getattr(block, "flow_limit", {}), layout(block).squared_flows
+    return {key: each for key, each in limits.items() if each.body is squares.get(key)}
+
+
+def tighten_costs(block: Any) -> None:
+    """Lower each piecewise cost onto its curve. Only an objective that holds it does so itself."""
+    numbers = layout(block).case.generators.number.tolist()
+    for curve in costs(layout(block).case):
+        key = curve.quantity, numbers[curve.position]
+        if key in block.piecewise_cost and not block.piecewise_cost[key].fixed:
+            power = block.component(curve.quantity)[key[1]].value
+            write([block.piecewise_cost[key]], [max(curve.piece_values(power))])

@@ -9,8 +9,9 @@ import pyomo.environ as pyo
 from rpf_opt.blocks.layout import layout
 from rpf_opt.grid import currents
 from rpf_opt.grid.residual import generator_q, start_states
+from rpf_opt.grid.starts import start_voltages
 from rpf_opt.grid.terms import Term, wiring
-from rpf_opt.grid.vectors import control_slices, start_voltages
+from rpf_opt.grid.vectors import control_slices
 from rpf_opt.nlp.components import indexed, total
 
 LOWEST_VM = 1e-3  # the laws divide by vm

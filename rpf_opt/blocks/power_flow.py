@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import numpy as np
 import pyomo.environ as pyo
 
 from rpf_opt.blocks.grid import GridBlock
 from rpf_opt.blocks.layout import layout
-from rpf_opt.grid import columns as c
 from rpf_opt.grid.case import Case
+from rpf_opt.grid.regulation import reactive_shares, regulating
 from rpf_opt.grid.slack import power_slack
 
 
@@ -42,30 +41,17 @@ class PowerFlow(GridBlock):
 
     def _hold_voltage(self) -> None:
         """One equation for each freed gen_vref."""
-        buses, gens = self.case.buses, self.case.generators
+        own, gens = layout(self), self.case.generators
         numbers, q = gens.number.tolist(), list(self.gen_q.values())
-        at_bus: dict[int, list[int]] = {}
-        for k, bus in enumerate(gens.bus.tolist()):
-            at_bus.setdefault(bus, []).append(k)
-        laws: dict[int, Any] = {}
-        for bus, members in at_bus.items():
-            if buses.kind[bus] == c.PQ and bus not in self.case.islands.reference_bus:
-                laws |= {numbers[k]: q[k] == float(gens.q[k]) for k in members}
-                continue
+        laws = {g: q[k] == float(gens.q[k]) for k, g in enumerate(numbers)}
+        for bus, members in regulating(self.case).items():
             # Where set points on a bus differ, MATPOWER takes the last.
-            last, vm = members[-1], layout(self).voltages[bus]
-            laws[numbers[last]] = vm == self.setpoint[f"gen_vref[{numbers[last]}]"]
-            floors, shares = _reactive_shares(gens.q_min[members], gens.q_max[members])
-            surplus = sum(q[k] for k in members) - sum(floors)
-            for k, floor, share in zip(members[:-1], floors, shares, strict=False):
-                laws[numbers[k]] = q[k] == floor + share * surplus
+            *others, last = members
+            laws[numbers[last]] = own.voltages[bus] == self.setpoint[f"gen_vref[{numbers[last]}]"]
+            if others:
+                total = sum(q[k] for k in members)
+                shares = reactive_shares(total, gens.q_min[members], gens.q_max[members])
+                laws |= {numbers[k]: q[k] == each for k, each in zip(others, shares, strict=False)}
         self.gen_vref.unfix()
         self.voltage_hold = pyo.Constraint(self.generators, rule=laws)
-
-
-def _reactive_shares(q_min: np.ndarray, q_max: np.ndarray) -> tuple[list[float], list[float]]:
-    """Each generator on a bus stands at the same fraction of its range; equal parts otherwise."""
-    width, equal = q_max - q_min, [1 / len(q_min)] * len(q_min)
-    if not np.isfinite(width).all():
-        return [0.0] * len(q_min), equal
-    return q_min.tolist(), (width / width.sum()).tolist() if width.sum() > 0 else equal
+        own.holds_voltage = True

@@ -28,7 +28,7 @@ class Violation(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Limits:
-    """Bounds on vm, phi, gen_p, gen_q and each branch's flow, by those names."""
+    """Bounds on vm, phi, gen_p, gen_q and flow, by those names. Flow has a row for each end."""
 
     bounds: dict[str, Limit]
     on_current: bool = False
@@ -41,18 +41,18 @@ def case_limits(case: Case, on_current: bool = False) -> Limits:
         "phi": Limit(branches.phi_min, branches.phi_max),
         "gen_p": Limit(gens.p_min, gens.p_max),
         "gen_q": Limit(gens.q_min, gens.q_max),
-        "flow": Limit(-branches.rating, branches.rating),
+        "flow": Limit(np.zeros((2, len(branches))), np.tile(branches.rating, (2, 1))),
     }
     return Limits(bounds, on_current)
 
 
 def branch_loads(case: Case, voltages: np.ndarray, on_current: bool = False) -> np.ndarray:
-    """Apparent power, or current, at the more loaded end of each branch."""
+    """Apparent power, or current, in a row for the from ends and one for the to ends."""
     p_from, q_from, p_to, q_to = flows(case, voltages)
     ends = np.array([np.hypot(p_from, q_from), np.hypot(p_to, q_to)])
     if on_current:
         ends /= voltages[[case.branches.from_bus, case.branches.to_bus]]
-    return ends.max(axis=0)
+    return ends
 
 
 def violations(case: Case, values: np.ndarray, limits: Limits, tolerance: float) -> list[Violation]:
@@ -69,6 +69,9 @@ def violations(case: Case, values: np.ndarray, limits: Limits, tolerance: float)
     found = []
     for name, (elements, actual) in quantities.items():
         nearest = np.clip(actual, *limits.bounds[name])
+        if name == "flow":
+            worse_end = (actual - nearest).argmax(axis=0), np.arange(len(elements))
+            actual, nearest = actual[worse_end], nearest[worse_end]
         for k in np.flatnonzero(np.abs(actual - nearest) > tolerance):
             found.append(Violation(name, int(elements[k]), float(actual[k]), float(nearest[k])))
     return found

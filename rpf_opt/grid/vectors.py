@@ -1,4 +1,4 @@
-"""The control and voltage vectors: their layout, their checks and a starting point."""
+"""The control and voltage vectors: their layout and their checks."""
 
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rpf_opt.errors import InputError, listing, require_finite, suggestion
-from rpf_opt.grid import columns as c
 from rpf_opt.grid.case import Case
 
 
@@ -88,20 +87,6 @@ def control_position(case: Case, name: str) -> int:
 @lru_cache(maxsize=32)
 def _control_positions(case: Case) -> dict[str, int]:
     return {name: k for k, name in enumerate(case.control_names)}
-
-
-def start_voltages(case: Case, flat: bool = False) -> np.ndarray:
-    """The file's voltages, with each regulated bus at its set point."""
-    buses, gens, branches = case.buses, case.generators, case.branches
-    vm = np.ones(len(buses)) if flat else buses.vm.copy()
-    regulating = buses.kind[gens.bus] != c.PQ
-    vm[gens.bus[regulating]] = gens.vref[regulating]
-    difference = buses.va[branches.to_bus] - buses.va[branches.from_bus]
-    if flat or not difference.any():
-        return np.concatenate([vm, -branches.shift])  # no current through a phase shifter
-    return np.concatenate(
-        [vm, np.angle(np.exp(1j * (difference + branches.shift))) - branches.shift]
-    )
 
 
 def bus_angles(case: Case, phi: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from rpf_opt.grid.vectors import control_slices
 from rpf_opt.nlp import routes
 from rpf_opt.nlp.components import read
 from rpf_opt.nlp.plugin import InProcessIpopt
+from rpf_opt.solving.tolerances import default_options
 from rpf_opt.studies.batch import solve_batch
 
 _GIVE_UP = 6  # failed OPFs at the start
@@ -89,6 +90,6 @@ def _optimal(case: Case, rng: np.random.Generator, rows: np.ndarray) -> np.ndarr
             dict(zip(opf.generators, (price * scatter).tolist(), strict=True))
         )
         options = {"max_iter": 150, "tol": 1e-6}
-        if routes.run(InProcessIpopt(), model, options, tee=False, blocks=[opf]).solved:
+        if routes.run(InProcessIpopt(), model, options, False, default_options([opf])).solved:
             found.append(read(variables))
     return np.array(found).reshape(len(found), len(variables))

@@ -34,12 +34,13 @@ def contours(setup: Setup) -> Finding:
     rows[:, 0], rows[:, 1] = p_1.ravel(), p_2.ravel()
     batches = [solve_batch(case, rows, None, each) for each in (setup.surrogate, None)]
     cost = np.array([total_cost(case, row[:3], np.zeros(3)) for row in rows])
+    rating = case.branches.rating
     panels = {
         r"$\log_{10} \rho$": ([np.log10(batch.rho) for batch in batches], np.arange(-6.0, -0.5)),
         r"cost, \$/h": ([cost, cost], 8),
         "highest branch current, % of its limit": (
             [
-                [100 * max(branch_loads(case, v, True) / case.branches.rating) for v in b.voltages]
+                [100 * (branch_loads(case, v, True) / rating).max() for v in b.voltages]
                 for b in batches
             ],
             8,

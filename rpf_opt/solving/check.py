@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 from pyomo.core.expr import identify_variables
 
 from rpf_opt.blocks.layout import layout
@@ -18,6 +17,7 @@ from rpf_opt.grid.slack import Slack, power_slack, rated_power, weighted_slack
 from rpf_opt.grid.vectors import control_slices
 from rpf_opt.nlp.components import read, write
 from rpf_opt.nlp.routes import violation
+from rpf_opt.solving.additions import users_constraints
 from rpf_opt.solving.point import Point
 from rpf_opt.surrogate.surrogate import at_edge
 
@@ -106,7 +106,7 @@ def _users_violations(
     model: Any, blocks: Sequence[Any], truths: Sequence[np.ndarray | None]
 ) -> list[tuple[float, str]]:
     """For each block, the worst of the other inequalities that read it, at the exact values."""
-    worst, inequalities = [(0.0, "")] * len(blocks), list(_other_inequalities(model))
+    worst, inequalities = [(0.0, "")] * len(blocks), _other_inequalities(model, blocks)
     if not inequalities:
         return worst
     owner: dict[int, int] = {}
@@ -128,19 +128,10 @@ def _users_violations(
     return worst
 
 
-def _other_inequalities(block: Any) -> Any:
+def _other_inequalities(model: Any, blocks: Sequence[Any]) -> list[Any]:
     """All but those that the arrays cover, and those that only serve the formulation."""
-    ours = (
-        ("flow_limit", "cost_segment", "learned", "exact") if hasattr(block, "_rpf_layout") else ()
-    )
-    for part in block.component_objects((pyo.Constraint, pyo.Block), True, descend_into=False):
-        if part.local_name in ours:
-            continue
-        for data in (data for data in part.values() if data.active):
-            if part.ctype is pyo.Block:
-                yield from _other_inequalities(data)
-            elif not data.equality:
-                yield data
+    curves = [each for block in blocks for each in getattr(block, "capability", {}).values()]
+    return [each for each in users_constraints(model) + curves if each.active and not each.equality]
 
 
 def _judge(

@@ -17,7 +17,7 @@ from rpf_opt.grid.vectors import control_slices
 from rpf_opt.nlp.components import read, switched, total
 from rpf_opt.nlp.ipopt import Answer, run_ipopt
 from rpf_opt.nlp.problem import Problem
-from rpf_opt.nlp.structure import read_structure
+from rpf_opt.nlp.structure import active, read_structure
 from rpf_opt.solving.point import Point
 from rpf_opt.solving.tolerances import default_options
 
@@ -93,7 +93,7 @@ def _capacity(block: Any, point: Point) -> Iterator[str]:
 @contextmanager
 def _elastic(model: Any, blocks: Sequence[Any]) -> Iterator[list[Any]]:
     with ExitStack() as stack:
-        for objective in list(model.component_data_objects(pyo.Objective, active=True)):
+        for objective in active(model, pyo.Objective):
             stack.enter_context(switched(objective, False))
         name = unique_component_name(model, "least_infeasible")
         model.add_component(name, holder := pyo.Block())

@@ -8,6 +8,7 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from rpf_opt.blocks.layout import layout
+from rpf_opt.blocks.opf import rating_limits
 from rpf_opt.grid import currents
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.costs import costs, total_cost
@@ -32,6 +33,7 @@ class Point:
     limits: Limits
     slack: np.ndarray | None  # per island: power in p.u., or the frequency
     lmp: np.ndarray | None = None
+    droops: bool = False  # a power flow without hold_voltage
 
     @property
     def voltages(self) -> np.ndarray:
@@ -62,7 +64,8 @@ def take_point(block: Any) -> Point:
     rho = float(pyo.value(block.rho) if own.task == "rpf" else 0.5 * residual @ residual)
     name = {"pf": "slack", "qss": "frequency"}.get(own.task)
     slack = read(list(block.component(name).values())) if name else None
-    return Point(own.case, own.task, values, residual, rho, _limits(block), slack)
+    droops = own.task == "pf" and not own.holds_voltage
+    return Point(own.case, own.task, values, residual, rho, _limits(block), slack, droops=droops)
 
 
 def _limits(block: Any) -> Limits:
@@ -72,11 +75,11 @@ def _limits(block: Any) -> Limits:
     if own.task == "opf":
         for name in ("vm", "phi", "gen_p", "gen_q"):
             limits.bounds[name] = Limit(*read_bounds(block.component(name).values()))
-        rating = own.case.branches.rating.copy()
-        for (branch, _), limit in block.flow_limit.items():
-            squared = limit.ub if limit.active else None
-            rating[own.case.require("branch", branch)] = np.inf if squared is None else squared**0.5
-        limits.bounds["flow"] = Limit(-rating, rating)
+        ratings = limits.bounds["flow"].high
+        ratings[:] = np.inf
+        for (branch, end), limit in rating_limits(block).items():
+            if limit.active and (squared := limit.ub) is not None:
+                ratings[int(end == "to"), own.case.require("branch", branch)] = abs(squared) ** 0.5
     return limits
 
 
@@ -102,6 +105,7 @@ def generator_table(point: Point) -> pd.DataFrame:
         "p_mw": point.controls[parts.gen_p] * case.base_mva,
         "q_mvar": generator_q(case, point.values) * case.base_mva,
         "vref_pu": point.controls[parts.gen_vref],
+        "vm_pu": point.values[case.generators.bus],
     }
     return pd.DataFrame(columns, index=pd.Index(case.generators.number, name="generator"))
 
@@ -109,13 +113,15 @@ def generator_table(point: Point) -> pd.DataFrame:
 def branch_table(point: Point) -> pd.DataFrame:
     case, branches = point.case, point.case.branches
     powers = (flow * case.base_mva for flow in flows(case, point.voltages))
-    loading = 100 * branch_loads(case, point.voltages, point.limits.on_current) / branches.rating
+    loads = branch_loads(case, point.voltages, point.limits.on_current).max(axis=0)
     columns = {
         "from_bus": case.buses.number[branches.from_bus],
         "to_bus": case.buses.number[branches.to_bus],
         "phi_deg": np.degrees(point.voltages[len(case.buses) :]),
         **dict(zip(("p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar"), powers, strict=True)),
-        "loading_percent": np.where(np.isfinite(branches.rating), loading, np.nan),
+        "loading_percent": np.where(
+            np.isfinite(branches.rating), 100 * loads / branches.rating, np.nan
+        ),
     }
     return pd.DataFrame(columns, index=pd.Index(branches.number, name="branch"))
 

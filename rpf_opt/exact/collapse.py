@@ -1,0 +1,39 @@
+"""Tell the operating point from the other solutions, on the low branch of the nose curve."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from rpf_opt.exact.system import System
+from rpf_opt.grid.case import Case
+
+_HEALTHY_VM = 0.9  # p.u.: above this everywhere, the magnitudes are taken to be on the high branch
+_RIGID = 1e7  # a K_V that holds the voltage
+
+
+def looks_healthy(case: Case, voltages: np.ndarray) -> bool:
+    return voltages[: len(case.buses)].min() > _HEALTHY_VM and not _overturned(case, voltages)
+
+
+def _overturned(case: Case, voltages: np.ndarray) -> bool:
+    return bool((np.abs(voltages[len(case.buses) :] + case.branches.shift) > np.pi / 2).any())
+
+
+def is_collapsed(system: System, point: np.ndarray, held: np.ndarray | None = None) -> bool:
+    """Whether a branch is beyond its angle of greatest flow, or some voltage would fall if all
+    the generators raised theirs. The buses at the positions `held` do not droop."""
+    case, n = system.case, len(system.case.buses)
+    if _overturned(case, point[: system.voltages]):
+        return True
+    if looks_healthy(case, point[: system.voltages]):
+        return False
+    rigid = np.zeros(n)
+    rigid[[] if held is None else held] = _RIGID
+    buses, shape = np.arange(n), (system.size, system.size)
+    jacobian = system.linearise(point)[1] + sparse.csc_array((rigid, (n + buses, buses)), shape)
+    push = np.zeros(system.size)
+    push[n : 2 * n] = np.bincount(case.generators.bus, case.generators.k_v, n) + rigid
+    try:
+        return bool(splu(jacobian).solve(push)[:n].min() < 0)
+    except RuntimeError:  # the tip of the nose
+        return True

@@ -1,0 +1,41 @@
+"""Which generators hold a voltage, and how those on one bus share its reactive power."""
+
+from typing import Any
+
+import numpy as np
+
+from rpf_opt.grid import columns as c
+from rpf_opt.grid.case import Case
+
+
+def regulating(case: Case) -> dict[int, list[int]]:
+    """By position, each bus whose voltage MATPOWER holds, with its generators."""
+    held = case.buses.kind != c.PQ
+    held[case.islands.reference_bus] = True
+    found: dict[int, list[int]] = {}
+    for k, bus in enumerate(case.generators.bus.tolist()):
+        if held[bus]:
+            found.setdefault(bus, []).append(k)
+    return found
+
+
+def reactive_shares(total: Any, q_min: np.ndarray, q_max: np.ndarray) -> list[Any]:
+    """MATPOWER's rule: each generator stands at the same fraction of its range.
+
+    An infinite limit counts as the total's size plus that of all the finite limits.
+    """
+    limits = np.array([q_min, q_max])
+    finite = np.where(np.isfinite(limits), limits, 0.0)
+    sides = np.where(np.isnan(limits), [[-1.0], [1.0]], np.sign(limits)) * ~np.isfinite(limits)
+    if not sides.any():
+        floors, widths = finite[0].tolist(), (finite[1] - finite[0]).tolist()
+        widths = widths if sum(widths) > 0 else [1.0] * len(widths)
+    else:
+        large = abs(total) + float(np.abs(finite).sum())
+        floors = [a + b * large for a, b in zip(finite[0].tolist(), sides[0].tolist(), strict=True)]
+        fixed, growing = (finite[1] - finite[0]).tolist(), (sides[1] - sides[0]).tolist()
+        widths = [a + b * large for a, b in zip(fixed, growing, strict=True)]
+        if not finite.any():
+            widths = growing  # the same shares, also at a total of 0
+    fraction = (total - sum(floors)) / sum(widths)
+    return [floor + width * fraction for floor, width in zip(floors, widths, strict=True)]

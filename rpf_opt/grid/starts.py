@@ -1,0 +1,88 @@
+"""Voltages to start from. A file's own count only where they beat those that we work out."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from rpf_opt.grid import columns as c
+from rpf_opt.grid.case import Case
+from rpf_opt.grid.residual import equations, start_states
+from rpf_opt.grid.slack import power_slack
+
+_PLAUSIBLE_VM = (0.7, 1.5)
+_PLAUSIBLE_ANGLE = np.pi / 2  # across a branch's impedance
+
+
+def start_voltages(case: Case) -> np.ndarray:
+    return _starts(case)[0].copy()
+
+
+def sound_voltages(case: Case) -> np.ndarray:
+    """Magnitudes without load and angles of a linear power flow. The file's play no part."""
+    return _starts(case)[1].copy()
+
+
+@lru_cache(maxsize=32)
+def _starts(case: Case) -> tuple[np.ndarray, np.ndarray]:
+    vm = _unloaded_magnitudes(case)
+    without_current = np.concatenate([vm, -case.branches.shift])
+    sound = _best(case, without_current, np.concatenate([vm, _linear_angles(case)]))
+    return _best(case, sound, _file_voltages(case)), sound
+
+
+def _best(case: Case, fallback: np.ndarray, other: np.ndarray) -> np.ndarray:
+    n, (low, high) = len(case.buses), _PLAUSIBLE_VM
+    plausible = (low < other[:n]).all() and (other[:n] < high).all()
+    plausible &= (np.abs(other[n:] + case.branches.shift) < _PLAUSIBLE_ANGLE).all()
+    return other if plausible and _mismatch(case, other) < _mismatch(case, fallback) else fallback
+
+
+def _mismatch(case: Case, voltages: np.ndarray) -> float:
+    controls = case.controls
+    values = np.concatenate([voltages, start_states(case, voltages, controls), controls])
+    return float(np.linalg.norm(equations(case, values[None])))
+
+
+def _file_voltages(case: Case) -> np.ndarray:
+    buses, branches = case.buses, case.branches
+    across = buses.va[branches.to_bus] - buses.va[branches.from_bus] + branches.shift
+    return np.concatenate([buses.vm, np.angle(np.exp(1j * across)) - branches.shift])
+
+
+def _differences(case: Case, at_from_bus: np.ndarray) -> sparse.csr_array:
+    """A row for each branch: the to bus's value less a multiple of the from bus's."""
+    branches, rows = case.branches, np.arange(len(case.branches))
+    entries = np.concatenate([np.ones(len(rows)), -at_from_bus])
+    places = (np.tile(rows, 2), np.concatenate([branches.to_bus, branches.from_bus]))
+    return sparse.csr_array((entries, places), shape=(len(rows), len(case.buses)))
+
+
+def _unloaded_magnitudes(case: Case) -> np.ndarray:
+    """The generators' set points, spread through the transformers' ratios."""
+    gens, branches, n = case.generators, case.branches, len(case.buses)
+    ratio = case.data.branch[branches.number - 1, c.TAP]
+    drops = _differences(case, 1 / np.abs(np.where(ratio == 0, 1.0, ratio)))
+    matrix = drops.T @ sparse.diags_array(1 / np.abs(branches.impedance)) @ drops
+    matrix += sparse.diags_array(np.bincount(gens.bus, gens.k_v, n))
+    return splu(sparse.csc_array(matrix)).solve(np.bincount(gens.bus, gens.k_v * gens.vref, n))
+
+
+def _linear_angles(case: Case) -> np.ndarray:
+    """The DC power flow, with each island's surplus shared among its generators."""
+    gens, loads, branches, islands = case.generators, case.loads, case.branches, case.islands
+    n = len(case.buses)
+    power = np.bincount(gens.bus, gens.p, n) - np.bincount(loads.bus, loads.p, n)
+    power -= case.buses.shunt_g
+    share = np.bincount(gens.bus, power_slack(case, "distributed").shift[: len(gens)], n)
+    power -= share * np.bincount(islands.of_bus, power)[islands.of_bus]
+    stiffness = np.where(branches.impedance.imag < 0, -1.0, 1.0) / np.abs(branches.impedance)
+    across = _differences(case, np.ones(len(branches)))
+    anchored = sparse.diags_array(np.bincount(islands.reference_bus, minlength=n).astype(float))
+    matrix = across.T @ sparse.diags_array(stiffness) @ across + anchored
+    try:
+        factors = splu(sparse.csc_array(matrix))
+    except RuntimeError:  # a series capacitor cancels a line exactly
+        return -branches.shift
+    return across @ factors.solve(power - across.T @ (stiffness * branches.shift))

@@ -1,0 +1,35 @@
+"""What a message must add about the point that it describes."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from rpf_opt.errors import listing
+from rpf_opt.grid import columns as c
+from rpf_opt.grid.case import Case
+from rpf_opt.solving.point import Point
+
+
+def splits(cases: Iterable[Case]) -> list[str]:
+    """An island without a reference bus was not meant to be one."""
+    found = {}
+    for case in dict.fromkeys(cases):
+        island = case.islands.of_bus
+        if len(case.islands) > 1:
+            meant = island[case.buses.kind == c.REF]
+            apart = ~np.isin(island, meant if len(meant) else np.bincount(island).argmax())
+            if apart.any():
+                found[listing(case.buses.number[apart])] = None
+    return [
+        f"the grid has split: bus {buses} is cut off, and only its own generators balance it"
+        for buses in list(found)[:3]
+    ]
+
+
+def collapse(name: str, point: Point) -> str:
+    vm = point.values[: len(point.case.buses)]
+    return (
+        f"but the voltages of {name} have collapsed ({vm.min():.3g} p.u. at bus "
+        f"{point.case.buses.number[vm.argmin()]}): the point is on the low branch of the nose "
+        "curve or at its tip, and a sound start found no other"
+    )
