@@ -1,6 +1,6 @@
 """State estimation by weighted least squares."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import casadi
 import numpy as np
@@ -30,6 +30,11 @@ class StateEstimation(GridBlock):
     Measurements see only a bus's net injection, so one control for P and one for Q is free on
     each bus: a generator's, or else the load's. A bus with neither injects exactly nothing.
     """
+
+    misfit: Annotated[pyo.Expression, "", "the sum of squared errors"]
+    error: Annotated[pyo.Expression, "row", "in standard deviations"]
+    p_injected: Annotated[pyo.Expression, "bus", "generation less load"]
+    q_injected: Annotated[pyo.Expression, "bus", "generation less load"]
 
     def __init__(
         self,

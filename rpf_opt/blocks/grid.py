@@ -1,13 +1,13 @@
 """What every task's block is made of."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.base.block import ScalarBlock
 
 from rpf_opt.blocks import physics
+from rpf_opt.blocks.declared import DeclaredBlock
 from rpf_opt.blocks.layout import Layout, layout
 from rpf_opt.errors import InputError, require_choice, require_finite, require_positive
 from rpf_opt.grid.case import Case, require_case
@@ -20,8 +20,34 @@ from rpf_opt.surrogate.surrogate import as_surrogate, matching_case, widen_contr
 DEFAULT_PENALTY = 1e7
 
 
-class GridBlock(ScalarBlock):
+class GridBlock(DeclaredBlock):
     """A grid with all controls fixed. A task frees some, and adds its own equations."""
+
+    vm: Annotated[pyo.Var, "bus", "voltage magnitude"]
+    phi: Annotated[pyo.Var, "branch", "the to bus's angle less the from bus's"]
+    gen_p: Annotated[pyo.Var, "generator", "active power into the bus"]
+    gen_q: Annotated[pyo.Var, "generator", "reactive power into the bus"]
+    gen_vref: Annotated[pyo.Var, "generator", "the voltage at which gen_q is 0"]
+    load_p: Annotated[pyo.Var, "bus", "active power drawn"]
+    load_q: Annotated[pyo.Var, "bus", "reactive power drawn"]
+    injector_control: Annotated[pyo.Var, "name, key", "an injector's set point"]
+    injector_state: Annotated[pyo.Var, "name, key", "a dynamic injector's state"]
+    setpoint: Annotated[pyo.Var, "control", "a control before the task moves it"]
+    p_from: Annotated[pyo.Expression, "branch", "active power into the from end"]
+    q_from: Annotated[pyo.Expression, "branch", "reactive power into the from end"]
+    p_to: Annotated[pyo.Expression, "branch", "active power into the to end"]
+    q_to: Annotated[pyo.Expression, "branch", "reactive power into the to end"]
+    kcl_real: Annotated[pyo.Expression, "bus", "the real sum of currents"]
+    kcl_imag: Annotated[pyo.Expression, "bus", "the imaginary sum of currents"]
+    kvl: Annotated[pyo.Expression, "cycle", "the weighted sum of angles"]
+    rho: Annotated[pyo.Expression, "", "half the squared residual"]
+    penalty: Annotated[pyo.Expression, "", "lambda * rho in the penalty form"]
+    buses: Annotated[pyo.Set, "", "by the file's numbers"]
+    loads: Annotated[pyo.Set, "", "by bus"]
+    generators: Annotated[pyo.Set, "", "by row, from 1"]
+    branches: Annotated[pyo.Set, "", "by row, from 1"]
+    cycles: Annotated[pyo.Set, "", "from 1"]
+    islands: Annotated[pyo.Set, "", "by reference bus"]
 
     def __init__(self, task: str, case: Case, surrogate: Any, controls: Any) -> None:
         require_case(case)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -23,6 +23,11 @@ class OptimalPowerFlow(GridBlock):
     `decide` names the free controls, by kind ("gen_p") or singly ("gen_p[2]", "battery.p").
     `branch_limit` is "apparent" for power, or "current" for the rating's current at 1 p.u.
     """
+
+    cost: Annotated[pyo.Expression, "", "the generators' cost in $/h"]
+    flow_limit: Annotated[pyo.Constraint, "branch, end", "the rating, on the squared flow"]
+    capability: Annotated[pyo.Constraint, "generator, side", "the P-Q curve"]
+    power_factor: Annotated[pyo.Constraint, "generator", "of a dispatchable load"]
 
     def __init__(
         self,

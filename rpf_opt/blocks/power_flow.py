@@ -1,6 +1,6 @@
 """Power flow: one slack variable per island makes the condition feasible."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import pyomo.environ as pyo
 
@@ -18,6 +18,8 @@ class PowerFlow(GridBlock):
     default, the generator that MATPOWER would use. `hold_voltage=True` frees `gen_vref` and holds
     each regulated bus at its set point, as MATPOWER's `runpf` does.
     """
+
+    slack: Annotated[pyo.Var, "", "the added power; by island if there are several"]
 
     def __init__(
         self,

@@ -1,8 +1,9 @@
 """Quasi-steady state: the frequency is the slack variable."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Annotated, Any
 
+import pyomo.environ as pyo
 from pyomo.core.expr import identify_variables
 
 from rpf_opt.blocks.grid import GridBlock
@@ -19,6 +20,8 @@ class QuasiSteadyState(GridBlock):
     `{control name: expression}` in terms of `block.frequency`, `block.vm` and
     `block.setpoint[name]`; it replaces the built-in response of the controls that it names.
     """
+
+    frequency: Annotated[pyo.Var, "", "1 is nominal; by island if there are several"]
 
     def __init__(
         self,

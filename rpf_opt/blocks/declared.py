@@ -1,0 +1,30 @@
+"""Components declared as annotations: an editor completes them, and `help()` opens with them."""
+
+import inspect
+from typing import Annotated, Any, get_args, get_origin
+
+from pyomo.core.base.block import ScalarBlock
+
+
+class DeclaredBlock(ScalarBlock):
+    """A subclass writes `name: Annotated[kind, index, meaning]` for each component it builds."""
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        rows = [
+            f"{name + f'[{index}]' * bool(index):<32} {kind.__name__:<11} {meaning}"
+            for name, (kind, index, meaning) in declarations(cls).items()
+        ]
+        if cls.__doc__ and cls.__module__.startswith("rpf_opt."):
+            heading = "Components, in per unit and radians:"
+            cls.__doc__ = "\n".join([inspect.cleandoc(cls.__doc__), "", heading, "", *rows])
+
+
+def declarations(block_class: type) -> dict[str, tuple[Any, ...]]:
+    """A task's own components first."""
+    found: dict[str, tuple[Any, ...]] = {}
+    for base in block_class.__mro__:
+        for name, hint in inspect.get_annotations(base).items():
+            if get_origin(hint) is Annotated and len(get_args(hint)) == 3:
+                found.setdefault(name, get_args(hint))
+    return found

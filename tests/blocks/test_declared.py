@@ -1,0 +1,27 @@
+import pydoc
+
+import pytest
+
+import rpf_opt as rpf
+from rpf_opt.blocks.declared import declarations
+
+TASKS = [rpf.ResidualPowerFlow, rpf.PowerFlow, rpf.QuasiSteadyState, rpf.OptimalPowerFlow]
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_a_block_builds_what_it_declares(case9, task):
+    block = task(case9)
+    built = {name: block.component(name).ctype for name in declarations(task)}
+    assert built == {name: kind for name, (kind, _, _) in declarations(task).items()}
+
+
+@pytest.mark.parametrize("task", [*TASKS, rpf.StateEstimation])
+def test_help_opens_with_the_components(task):
+    assert "gen_q[generator]" in "".join(pydoc.render_doc(task).splitlines()[:30])
+
+
+def test_an_editor_completes_a_component():
+    import jedi
+
+    script = jedi.Script("import rpf_opt as rpf\nrpf.OptimalPowerFlow(None).gen_")
+    assert {"gen_p", "gen_q", "gen_vref"} <= {each.name for each in script.complete()}
