@@ -17,7 +17,10 @@ from rpf_opt.files.access import atomic_write, require_writable
 from rpf_opt.files.tables import write_csv
 from rpf_opt.solving.display import flat
 
-_PLAIN_TEXT = (".csv", ".txt", ".dat", ".out")  # endings that promise no other format than CSV
+_OTHER_FORMATS = (  # endings under which CSV text would not open
+    *(".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".feather", ".h5", ".hdf5", ".pkl", ".npz"),
+    *(".mat", ".m", ".onnx", ".gz", ".bz2", ".xz", ".zip", ".png", ".pdf", ".svg", ".html", ".xml"),
+)
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ def destination(out: str, names: Sequence[str], *inputs: str | None) -> Destinat
     require_output(out, *inputs)
     if ending == ".json":
         return Destination(path, {})
-    if ending and ending not in _PLAIN_TEXT:
+    if ending in _OTHER_FORMATS:
         mend = path.with_name(f"{path.stem.removesuffix('.csv')}.csv")
         raise InputError(
             f"{out}: --out writes CSV or JSON, not {ending}; give {mend}, which spreadsheets open"

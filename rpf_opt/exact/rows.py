@@ -1,7 +1,6 @@
 """Prepare a case for the kernel once, and feed it rows."""
 
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -48,8 +47,8 @@ class RowSolver:
         rho[:] = np.nan
         memory, rows = new_memory(self.tapes.slots), np.arange(len(controls))
 
-        def attempt(start: np.ndarray, *effort: Any) -> None:
-            limits = kernel.Effort(*effort, self.system.tolerance)
+        def attempt(start: np.ndarray, iterations: int, longest: float, fraction: float) -> None:
+            limits = kernel.Effort(iterations, longest, fraction, self.system.tolerance)
             task = (self.tapes, self.shape, limits, least_squares, memory, start)
             kernel.solve_rows(*task, controls, rows, voltages, slacks, rho)
 

@@ -103,7 +103,7 @@ def frequency(setup: Setup) -> Finding:
 def _each(block: Any, rows: np.ndarray, figure: str) -> np.ndarray:
     """One of the result's figures and rho, for each row; NaN where it is not solved."""
     found = np.full((len(rows), 2), np.nan)
-    for k, row in enumerate(tqdm(rows, desc=type(block).__name__, mininterval=1)):
+    for k, row in enumerate(tqdm(rows, desc=type(block).__name__, mininterval=1, disable=None)):
         block.set_controls(row)
         if (result := solve(block, "rpf_ipopt")).status == "solved":
             found[k] = getattr(result, figure), result.rho

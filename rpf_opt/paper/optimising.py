@@ -74,7 +74,8 @@ def penalty_sweep(setup: Setup) -> Finding:
         vref.bounds = (surrogate.low[k], surrogate.high[k])
     best = _outcomes(setup, exact, rows)[:, 1]
     forms = [{"feasibility": "penalty", "penalty": each} for each in _PENALTIES] + [{}]
-    blocks = (OptimalPowerFlow(case, surrogate=surrogate, **form) for form in tqdm(forms, "lambda"))
+    shown = tqdm(forms, "lambda", disable=None)
+    blocks = (OptimalPowerFlow(case, surrogate=surrogate, **form) for form in shown)
     found = np.array([_outcomes(setup, block, rows) for block in blocks])
     short, dear = np.abs(found[:, :, 0]), np.abs(found[:, :, 1] / best - 1)
     figure, axes = canvas(1, 2, (10, 4))

@@ -12,7 +12,7 @@ from rpf_opt.solving.point import Point
 
 def splits(cases: Iterable[Case]) -> list[str]:
     """An island without a reference bus was not meant to be one."""
-    found = {}
+    found: dict[str, None] = {}
     for case in dict.fromkeys(cases):
         island = case.islands.of_bus
         if len(case.islands) > 1:

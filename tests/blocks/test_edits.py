@@ -38,7 +38,7 @@ def test_generators_on_one_bus_share_q_as_in_matpower():
     data = rpf.load_case(DATA / "reference_angle.m").to_dict()
     data["gen"] = np.repeat(data["gen"], 2, axis=0)
     data["gen"][:, QMAX], data["gen"][:, QMIN] = (np.inf, 5), (-np.inf, -5)
-    data["bus"][1, 3] = 42.0
+    data["bus"][1, 3] = 42.16
     del data["gencost"], data["k_v"]
     result = solved(rpf.PowerFlow(rpf.load_case(data), hold_voltage=True))
     total = result.generators.q_mvar.sum()
