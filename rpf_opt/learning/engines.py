@@ -12,6 +12,7 @@ from rpf_opt.nlp import routes
 from rpf_opt.nlp.components import read, write
 from rpf_opt.nlp.plugin import InProcessIpopt
 from rpf_opt.solving.point import take_point
+from rpf_opt.solving.tolerances import default_options
 from rpf_opt.studies.batch import BatchResult
 
 
@@ -27,11 +28,11 @@ def solve_by_pyomo(case: Case, controls: np.ndarray, slack: Any = None) -> Batch
         slack=np.full((count, len(case.islands)), np.nan),
         in_range=np.ones(count, dtype=bool),
     )
-    start = read(voltages)
+    start, defaults = read(voltages), default_options([block])
     for k, row in enumerate(controls):
         block.set_controls(row)
         write(voltages, start)
-        if routes.run(solver, block, {"tol": 1e-10, "max_iter": 100}, tee=False).solved:
+        if routes.run(solver, block, {"tol": 1e-10, "max_iter": 100}, False, defaults).solved:
             point = take_point(block)
             result.voltages[k], result.controls[k] = point.voltages, point.controls
             result.rho[k], result.converged[k] = point.rho, True

@@ -38,20 +38,20 @@ class Embedding:
 
     def forward_pass(self) -> None:
         """Give OMLT's variables, which start at 0, their values at the present inputs."""
-        inputs = np.nan_to_num(read(self.inputs))
-        signals = [
-            inputs,
-            *(each for pair in self.network.activations(inputs) for each in pair),
-        ]
-        values = np.concatenate([signals[k] for k in self.signal_of_inner]).tolist()
-        for variable, value in zip(self.inner, values, strict=True):
+        for variable, value in zip(self.inner, self.inner_values(read(self.inputs)), strict=True):
             if not variable.fixed:
                 variable.set_value(value, True)
+
+    def inner_values(self, inputs: Any) -> list[float]:
+        inputs = np.nan_to_num(np.asarray(inputs, dtype=float))
+        signals = [inputs, *(each for pair in self.network.activations(inputs) for each in pair)]
+        return np.concatenate([signals[k] for k in self.signal_of_inner]).tolist()
 
     def is_untouched(self, block: Any) -> bool:
         return (
             same_objects(contents(block), self.contents)
             and not any(variable.fixed for variable in self.inner)
+            and all(variable.domain is pyo.Reals for variable in self.inner)
             and [variable.bounds for variable in self.inner] == self.bounds
         )
 

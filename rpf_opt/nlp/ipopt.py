@@ -37,7 +37,8 @@ _ENDINGS = {
     "Not_Enough_Degrees_Of_Freedom": Ending.invalidProblem,
 }
 _FINAL = (Ending.optimal, Ending.maxTimeLimit, Ending.userInterrupt)  # no cause to try again
-_NOT_FINITE = re.compile("(NaN|Inf) detected")
+# A parameter at 0 or 1 may leave a derivative without a value, or an equation without a variable.
+_MENDED_BY_FOLDING = ("invalid number detected", "not enough degrees of freedom")
 _WARM = {
     "warm_start_init_point": "yes",
     "mu_init": 1e-4,
@@ -85,12 +86,11 @@ def run_ipopt(problem: Problem, options: Mapping[str, Any], tee: bool) -> Answer
     options = library_options(options)
     with _ONE_AT_A_TIME, Progress(wanted=not tee) as progress:
         run = _Run(problem, options, tee, progress)
-        answer = run.answer()
-        # A parameter at 0 or 1 may switch off a term that has no value, or a whole equation.
-        suspect = run.met_invalid_number or answer.ending == Ending.invalidProblem
-        if suspect and answer.ending not in _FINAL and len(run.data.parameters):
-            return _Run(Problem(problem.structure, folded=True), options, tee, progress).answer()
-        return answer
+        if not problem.has_a_term_switched_off(run.data):
+            answer = run.answer()
+            if answer.message not in _MENDED_BY_FOLDING or not len(run.data.parameters):
+                return answer
+        return _Run(Problem(problem.structure, folded=True), options, tee, progress).answer()
 
 
 class _Run:
@@ -103,7 +103,6 @@ class _Run:
         if options.get("nlp_scaling_method") == "user-scaling":
             self.scaling = read_scaling(problem)
             self.settings = self.scaling.settings(self.settings)
-        self.met_invalid_number = False
 
     def answer(self) -> Answer:
         problem, settings, start = self.problem, self.settings, self.data.start
@@ -128,13 +127,11 @@ class _Run:
         if (last := problem.multipliers) is not None:
             given |= {"lam_g0": last["rows"] * of_f / of_g, "lam_x0": last["bounds"] * of_f / of_x}
         solver = self._solver(settings)
-        # casadi's warnings say what the ending says, and whether a value was ever not finite.
-        with _interruptible(), contextlib.redirect_stderr(io.StringIO()) as warnings:
+        # casadi warns of more equations than variables, which the ending says as well.
+        with _interruptible(), contextlib.redirect_stderr(io.StringIO()):
             found = {name: value.full().ravel() for name, value in solver(**given).items()}
         stats = solver.stats()
         status = stats["return_status"]
-        if status == "Invalid_Number_Detected" or _NOT_FINITE.search(warnings.getvalue()):
-            self.met_invalid_number = True
         ending, g = _ENDINGS.get(status, Ending.error), found["g"] / of_g
         duals, bound_duals = found["lam_g"] * of_g / of_f, found["lam_x"] * of_x / of_f
         solved = ending == Ending.optimal
@@ -187,7 +184,7 @@ def _new_solver(functions: dict[str, Any], settings: dict[str, Any], watcher: An
     x, p = (casadi.MX.sym(name, functions["nlp_f"].numel_in(name)) for name in "xp")
     f, g = (casadi.densify(functions[name](x, p)) for name in ("nlp_f", "nlp_g"))
     options = {"ipopt": settings, "cache": functions, "no_nlp_grad": True}
-    options |= {"print_time": False, "calc_lam_p": False}
+    options |= dict.fromkeys(("print_time", "calc_lam_p", "show_eval_warnings"), False)
     if watcher is not None:
         options["iteration_callback"] = watcher
     try:

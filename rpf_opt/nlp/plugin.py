@@ -16,12 +16,17 @@ from pyomo.opt import OptSolver, Solution, SolutionStatus, SolverResults, Solver
 from pyomo.opt import TerminationCondition as Ending
 
 from rpf_opt.errors import InputError, listing, require_positive
-from rpf_opt.nlp.components import read, write
 from rpf_opt.nlp.ipopt import Answer, run_ipopt
+from rpf_opt.nlp.options import library_options, with_defaults
 from rpf_opt.nlp.problem import problem_of
 
 # Other solvers' keywords, about files that this one never writes.
-_WITHOUT_EFFECT = {"symbolic_solver_labels", "keepfiles", "report_timing", "warmstart", "suffixes"}
+_WITHOUT_EFFECT = {
+    *("keepfiles", "solnfile", "report_timing", "warmstart", "suffixes", "select", "available"),
+    *("use_signal_handling", "symbolic_solver_labels", "show_section_timing", "file_determinism"),
+    *("skip_trivial_constraints", "scale_model", "linear_presolve", "row_order", "column_order"),
+    *("export_nonlinear_variables", "export_defined_variables"),
+}
 _WARNINGS = (Ending.infeasible, Ending.unbounded, Ending.maxIterations, Ending.maxTimeLimit)
 
 
@@ -55,21 +60,23 @@ class InProcessIpopt(OptSolver):
         if unknown := set(others) - _WITHOUT_EFFECT:
             raise InputError(f"rpf_ipopt takes no keyword {listing(sorted(unknown))}")
         require_model(model)
-        settings = {
-            **self.options,
-            **self._options_string_to_dict(options_string),
-            **(options or {}),
-        }
+        settings = library_options(
+            with_defaults(self.options, options or {}, self._options_string_to_dict(options_string))
+        )
         if timelimit is not None:
             settings["max_wall_time"] = require_positive("timelimit", timelimit)
         if logfile is not None:
-            settings |= {"output_file": str(logfile), "file_print_level": 5}
+            settings = {"file_print_level": 5, **settings, "output_file": logfile}
         began = time.perf_counter()
         answer = run_ipopt(problem_of(model), settings, tee)
         results = _results(model, answer)
         results.solver.time = time.perf_counter() - began
         if not load_solutions:
             _attach_solution(results, answer)
+        elif answer.ending == Ending.optimal and hasattr(model, "solutions"):
+            _attach_solution(results, answer)
+            model.solutions.load_from(results)  # which `store_to` and `select` then find
+            results.solution.clear()
         elif answer.ending == Ending.optimal:
             answer.load()
             load_suffixes(model, answer)
@@ -139,10 +146,10 @@ def _attach_solution(results: SolverResults, answer: Answer) -> None:
     """In the form that `model.solutions.load_from(results)` reads."""
     problem, solution, symbols = answer.problem, Solution(), SymbolMap()
     variables = problem.free + [v for each in problem.structure.embeddings for v in each.inner]
-    before = [variable.value for variable in variables]
-    answer.load()
-    values = read(variables).tolist()
-    write(variables, before)
+    values = answer.x.tolist()
+    point = dict(zip(map(id, problem.free), values, strict=True))
+    for each in problem.structure.embeddings:
+        values += each.inner_values([point.get(id(v), v.value) for v in each.inputs])
 
     def entry(table: Any, component: Any) -> dict[str, Any]:
         label = f"n{id(component)}"

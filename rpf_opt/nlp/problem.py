@@ -66,6 +66,7 @@ class Problem:
         given = casadi.SX(casadi.DM(self._given_values())) if folded else p
         column = graph.build(leaves, casadi.vertcat(x, given))
         g, f = column(bodies), self.sign * column(goals)
+        self._switches = casadi.Function("switches", [x, p], [column(graph.switches())])
 
         # A row without free variables would make IPOPT's Jacobian singular.
         jacobian = casadi.jacobian(g, x)
@@ -104,6 +105,13 @@ class Problem:
     def reads_inside_a_network(self) -> bool:
         inner = {id(variable) for each in self.structure.embeddings for variable in each.inner}
         return any(id(variable) in inner for variable in self.variables)
+
+    def has_a_term_switched_off(self, data: Data) -> bool:
+        """A factor that is 0 at an arbitrary point is 0 everywhere."""
+        if not self._switches.numel_out(0) or not len(data.parameters):
+            return False
+        anywhere = np.random.default_rng(0).uniform(0.3, 0.7, len(self.free))
+        return not self._switches(anywhere, data.parameters).full().all()
 
     def data(self) -> Data:
         parameters = self._given_values()

@@ -1,26 +1,27 @@
 """Choose between an IPOPT executable and the in-process library, and run either the same way."""
 
-import os
-import shutil
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.errors import ApplicationError, InfeasibleConstraintException
+from pyomo.common.errors import ApplicationError, InfeasibleConstraintException, PyomoException
 from pyomo.common.log import LoggingIntercept
-from pyomo.core.expr import identify_variables
+from pyomo.core.base.external import AMPLExternalFunction
 from pyomo.opt import TerminationCondition as Ending
 
 from rpf_opt.errors import InputError
 from rpf_opt.nlp.embedding import embedding_of
+from rpf_opt.nlp.executable import Executable, idaes_executable, is_ipopt, path_executable
+from rpf_opt.nlp.handover import handed_over, require_smooth
 from rpf_opt.nlp.ipopt import run_ipopt
+from rpf_opt.nlp.options import with_defaults
 from rpf_opt.nlp.plugin import InProcessIpopt, load_suffixes
 from rpf_opt.nlp.problem import memory_of, problem_of
-from rpf_opt.nlp.structure import read_structure, refuse_integers
+from rpf_opt.nlp.structure import active
 
 IN_PROCESS = "rpf_ipopt"
 # IPOPT's own defaults accept a violation of 1e-4, and widen every bound by 1e-8.
@@ -49,38 +50,37 @@ class Outcome:
         return self.ending == Ending.optimal
 
 
-def idaes_executable() -> Path | None:
-    """Where `idaes get-extensions` puts IPOPT. Importing idaes to ask would take seconds."""
-    folder = os.environ.get("IDAES_DATA")
-    if not folder:
-        windows = os.name == "nt"
-        folder = os.path.expandvars(r"%LOCALAPPDATA%\idaes") if windows else "~/.idaes"
-    found = shutil.which("ipopt", path=Path(folder).expanduser() / "bin")
-    return Path(found) if found else None
-
-
-def path_executable() -> Path | None:
-    found = shutil.which("ipopt")
-    return Path(found) if found else None
+class _NoAnswer(Exception):
+    """The solver's program did not start, or died."""
 
 
 def choose(solver: Any, model: Any) -> Any:
-    """A Pyomo solver object. "auto" goes in process from a model's second solve on."""
+    """A Pyomo solver object."""
     if not isinstance(solver, str):
         if not callable(getattr(solver, "solve", None)):
             raise InputError(f"solver must be a name or a Pyomo solver, not {solver!r}")
         return solver
-    if solver == IN_PROCESS or (solver == "auto" and memory_of(model).solves):
-        return InProcessIpopt()
-    if solver in ("auto", "ipopt") and (executable := idaes_executable() or path_executable()):
-        return pyo.SolverFactory("ipopt", executable=str(executable))
-    if solver == "auto":
+    if solver in ("auto", "ipopt") and (path := idaes_executable() or path_executable()):
+        if solver == "ipopt":
+            return Executable(path)
+        if _suits_an_executable(model):
+            return Executable(path, optional=True)
+    if solver in ("auto", IN_PROCESS):
         return InProcessIpopt()
     with LoggingIntercept(module="pyomo"):
         chosen = pyo.SolverFactory(solver)
         if chosen.available(exception_flag=False):
             return chosen
     raise InputError(f"the solver {solver} is not available; `rpf-opt doctor` lists the routes")
+
+
+def _suits_an_executable(model: Any) -> bool:
+    """In process, a model stays built and a network is matrices, but no library can be called."""
+    if any(
+        isinstance(f, AMPLExternalFunction) for f in model.component_objects(pyo.ExternalFunction)
+    ):
+        return True
+    return not memory_of(model).solves and not any(map(embedding_of, active(model, pyo.Block)))
 
 
 def run(
@@ -91,15 +91,27 @@ def run(
     defaults: Mapping[str, Any] = DEFAULT_OPTIONS,
 ) -> Outcome:
     """`defaults` are for IPOPT alone, and yield to the solver's own options."""
-    if isinstance(solver, InProcessIpopt):
-        return _run_in_process(model, {**defaults, **solver.options, **options}, tee)
-    name = str(getattr(solver, "name", type(solver).__name__))
-    if "ipopt" in name.lower():
-        own = getattr(solver, "options", {})
-        options = {**{k: v for k, v in defaults.items() if k not in own}, **options}
+    if isinstance(solver, InProcessIpopt) or (isinstance(solver, Executable) and solver.is_broken):
+        return _run_in_process(model, with_defaults(defaults, solver.options, options), tee)
+    name, settings = str(getattr(solver, "name", type(solver).__name__)), options
     if callable(getattr(solver, "executable", None)):
         name = f"{name} ({solver.executable()})"
-    return _run_other(name, solver, model, options, tee)
+    if is_ipopt(solver):
+        require_smooth(model)
+        settings = with_defaults(defaults, getattr(solver, "options", {}), options)
+    optional = isinstance(solver, Executable) and solver.optional
+    try:
+        # Pyomo logs a crash as an error, which it is not if the solve goes on.
+        with LoggingIntercept(module="pyomo.opt") if optional else nullcontext():
+            return _run_other(name, solver, model, settings, tee)
+    except _NoAnswer as failure:
+        if not optional:
+            return Outcome(name, Ending.error, str(failure))
+        message = f"{solver.path} gave no answer ({failure}), so IPOPT runs in process"
+    solver.is_broken = True
+    outcome = run(solver, model, options, tee, defaults)  # first, as a bad option may be the cause
+    warnings.warn(f"{message}; `rpf-opt doctor` tries each route", RuntimeWarning, stacklevel=2)
+    return outcome
 
 
 def _run_in_process(model: Any, options: Mapping[str, Any], tee: bool) -> Outcome:
@@ -117,23 +129,28 @@ def _run_in_process(model: Any, options: Mapping[str, Any], tee: bool) -> Outcom
 def _run_other(
     name: str, solver: Any, model: Any, options: Mapping[str, Any], tee: bool
 ) -> Outcome:
-    constraints = list(model.component_data_objects(pyo.Constraint, active=True))
-    objectives = list(model.component_data_objects(pyo.Objective, active=True))
-    if "ipopt" in name.lower():
-        _require_continuous(model)
-    for embedding in filter(None, map(embedding_of, model.block_data_objects(active=True))):
+    constraints, objectives = active(model, pyo.Constraint), active(model, pyo.Objective)
+    for embedding in filter(None, map(embedding_of, active(model, pyo.Block))):
         embedding.forward_pass()
-    with _dual_suffix(model) as suffix:
+    with handed_over(model, solver) as suffix:
         try:
             extra = {"options": dict(options)} if options else {}
             results = solver.solve(model, tee=tee, load_solutions=False, **extra)
         except InfeasibleConstraintException as error:
             return Outcome(name, Ending.infeasible, str(error))
-        except ApplicationError as error:
-            return Outcome(name, Ending.error, str(error))
+        except (PyomoException, NotImplementedError) as error:
+            raise InputError(f"{name} cannot take this model: {error}") from None
+        except (ApplicationError, OSError) as error:
+            raise _NoAnswer(str(error)) from None
         ending = results.solver.termination_condition
+        said = results.solver.message
+        detail = said if ending == Ending.other and isinstance(said, str) else ""
+        if ending == Ending.other and not detail and not len(results.solution):
+            raise _NoAnswer("it wrote no solution")
         if ending not in _OPTIMAL:
-            return Outcome(name, ending, str(ending))
+            return Outcome(name, ending, detail or str(ending))
+        if not len(results.solution):
+            return Outcome(name, Ending.other, "it returned no point")
         model.solutions.load_from(results)
         duals = {id(constraint): value for constraint, value in suffix.items()}
     if refusal := _refusal(name, constraints, np.array([violation(c) for c in constraints])):
@@ -159,30 +176,3 @@ def _refusal(solver: str, constraints: list[Any], violations: np.ndarray) -> Out
     worst = int(violations.argmax())
     message = f"its point violates {constraints[worst].name} by {violations[worst]:.2g}"
     return Outcome(solver, Ending.other, message)
-
-
-def _require_continuous(model: Any) -> None:
-    """IPOPT's executable would relax integers without a word."""
-    variables = model.component_data_objects(pyo.Var)
-    if all(variable.fixed or variable.is_continuous() for variable in variables):
-        return
-    structure = read_structure(model, as_matrices=False)
-    used = (
-        v
-        for each in structure.constraints + structure.objectives
-        for v in identify_variables(each.expr, False)
-    )
-    refuse_integers(sorted({variable.name for variable in used if not variable.is_continuous()}))
-
-
-@contextmanager
-def _dual_suffix(model: Any) -> Iterator[Any]:
-    """The model's own `dual` suffix, or one lent for this solve, since prices need it."""
-    if hasattr(model, "dual"):
-        yield model.dual if isinstance(model.dual, pyo.Suffix) else {}
-        return
-    model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-    try:
-        yield model.dual
-    finally:
-        model.del_component("dual")

@@ -115,19 +115,19 @@ def _relation(constraint: Any) -> Any:
 def _require_smooth(component: Any, model: Any) -> None:
     kind = component.ctype
     if kind is pyo.Suffix:
-        # The .nl format's own way to declare special ordered sets.
-        if component.local_name == "sosno" and any(component.values()):
-            kind = pyo.SOSConstraint
-        else:
+        if component.local_name != "sosno" or not any(component.values()):
             return
-    elif kind in _UNDERSTOOD or kind.__name__ in _PASSIVE:
+        kind = pyo.SOSConstraint  # declared in the .nl format's own way
+    elif kind in _UNDERSTOOD or kind.__name__ in _PASSIVE or _is_idle(component, model):
         return
-    elif hasattr(component, "values") and not _members(component, model):
-        return
-    mend = "; use a solver for integers, such as Bonmin" if kind is pyo.SOSConstraint else ""
+    mend = "; use a solver that takes special ordered sets" if kind is pyo.SOSConstraint else ""
     raise InputError(
         f"IPOPT takes smooth models only, but {component.name} is a {kind.__name__}{mend}"
     )
+
+
+def _is_idle(component: Any, model: Any) -> bool:
+    return hasattr(component, "values") and not _members(component, model)
 
 
 def require_one_objective(objectives: list[Any]) -> None:

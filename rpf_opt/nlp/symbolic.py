@@ -20,6 +20,7 @@ _FUNCTIONS = (
     *("sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan"),
     *("asinh", "acosh", "atanh", "exp", "log", "log10", "sqrt", "ceil", "floor"),
 )
+_PARTIAL = ("log", "log10", "sqrt", "asin", "acos", "acosh", "atanh")  # NaN outside a domain
 _BUILD: dict[str, Callable[..., Any]] = {
     **{name: getattr(casadi, name) for name in _FUNCTIONS},
     "abs": casadi.fabs,
@@ -80,6 +81,25 @@ class Graph:
 
     def difference(self, a: int, b: int) -> int:
         return self._node("sum", [a, self._node("neg", [b])])
+
+    def switches(self) -> list[int]:
+        """The nodes which, at 0, switch off a term that may have no value: `p` in `p * log(x)`."""
+        whole = {number for value, number in self._constants.items() if value.is_integer()}
+        partial = {
+            node[0]
+            for (_, kind), nodes in self._groups.items()
+            if kind in _PARTIAL or kind == "pow"
+            for node in nodes
+            if kind != "pow" or node[2] not in whole
+        }
+        found = []
+        for (_, kind), nodes in sorted(self._groups.items()) if partial else ():
+            for number, *parts in nodes:
+                if not partial.isdisjoint(parts):
+                    partial.add(number)
+                    if kind in ("mul", "div", "pow"):
+                        found += [a for a, b in (parts, parts[::-1]) if b in partial]
+        return found
 
     def build(self, leaves: Sequence[Any], symbols: Any) -> Callable[[Sequence[int]], Any]:
         """With a symbol for each variable and parameter, a function from numbers to a column."""

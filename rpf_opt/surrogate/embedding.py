@@ -22,6 +22,7 @@ def embed(network: Network, controls: list[Any], voltages: list[Any], formulatio
         FullSpaceSmoothNNFormulation if formulation == "full" else ReducedSpaceSmoothNNFormulation
     )
     omlt.build_formulation(space(definition))
+    _forget_recipes(omlt)
 
     fed = [given == control for given, control in zip(omlt.inputs.values(), controls, strict=True)]
     block.feed = indexed(pyo.Constraint, range(len(controls)), fed)
@@ -61,6 +62,17 @@ def start_from_prediction(embedding: Embedding) -> None:
     predicted = embedding.network(np.nan_to_num(read(embedding.inputs)))
     free = [k for k, voltage in enumerate(embedding.outputs) if not voltage.fixed]
     write([embedding.outputs[k] for k in free], predicted[free])
+
+
+def _forget_recipes(omlt: Any) -> None:
+    """OMLT's rules are local functions and its formulation holds a weak reference.
+
+    Neither is needed once the block is built, and either would keep the model from pickling.
+    """
+    omlt._OmltBlockData__formulation = None
+    for component in omlt.component_objects((pyo.Block, pyo.Constraint, pyo.Expression)):
+        for name in {"_rule", "rule"} & vars(component).keys():  # by Pyomo's version
+            setattr(component, name, None)
 
 
 def _definition(network: Network) -> tuple[Any, list[Any]]:

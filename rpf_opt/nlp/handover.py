@@ -1,0 +1,84 @@
+"""Prepare a model for a solver that reads it through Pyomo, and put it back afterwards."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.base.PyomoModel import ModelSolutions
+from pyomo.core.expr import identify_variables
+from pyomo.opt import OptSolver
+
+from rpf_opt.nlp.components import switched
+from rpf_opt.nlp.structure import active, read_structure, refuse_integers
+
+
+def require_smooth(model: Any) -> None:
+    """IPOPT's executable would relax integers and drop special ordered sets without a word."""
+    read_structure(model, as_matrices=True)
+    refuse_integers(free_integers(model))
+
+
+def free_integers(model: Any) -> list[str]:
+    """The names of those that an active constraint or objective reads."""
+    declared = model.model() or model  # a block may read variables from outside itself
+    variables = (*declared.component_data_objects(pyo.Var), *model.component_data_objects(pyo.Var))
+    if all(variable.fixed or variable.is_continuous() for variable in variables):
+        return []
+    parts = [constraint.body for constraint in active(model, pyo.Constraint)]
+    parts += [objective.expr for objective in active(model, pyo.Objective)]
+    used = (variable for part in parts for variable in identify_variables(part, False))
+    return sorted({variable.name for variable in used if not variable.is_continuous()})
+
+
+@contextmanager
+def handed_over(model: Any, solver: Any) -> Iterator[Any]:
+    """Yields where the duals will be, since prices need them. It stays empty if there are none."""
+    if not hasattr(model, "solutions"):  # a block, which only some of Pyomo's writers provide for
+        model.solutions = ModelSolutions(model)
+    with ExitStack() as stack:
+        for part in _revived_by_references(model):
+            stack.enter_context(switched(part, False))
+        # Pyomo's older interfaces leave out what the solver does not give. The newer ones raise.
+        if not isinstance(solver, OptSolver) and free_integers(model):
+            for name in ("dual", "rc"):
+                stack.enter_context(_not_imported(model.component(name)))
+            yield {}
+        else:
+            yield stack.enter_context(_dual_suffix(model))
+
+
+def _revived_by_references(model: Any) -> Iterator[Any]:
+    """Pyomo's writers would take a deactivated block's constraint if a reference leads to it."""
+    kinds = (pyo.Block, pyo.Constraint, pyo.Objective)
+    if any(each.is_reference() for each in model.component_objects(kinds, active=True)):
+        for kind in kinds[1:]:
+            meant = set(map(id, active(model, kind)))
+            seen = list(model.component_data_objects(kind, active=True))
+            yield from (part for part in seen if id(part) not in meant)
+
+
+@contextmanager
+def _not_imported(suffix: Any) -> Iterator[None]:
+    if not (isinstance(suffix, pyo.Suffix) and suffix.import_enabled()):
+        yield
+        return
+    direction, suffix.direction = suffix.direction, pyo.Suffix.LOCAL
+    suffix.clear()
+    try:
+        yield
+    finally:
+        suffix.direction = direction
+
+
+@contextmanager
+def _dual_suffix(model: Any) -> Iterator[Any]:
+    """The model's own `dual` suffix, or one lent for this solve."""
+    if hasattr(model, "dual"):
+        yield model.dual if isinstance(model.dual, pyo.Suffix) else {}
+        return
+    model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    try:
+        yield model.dual
+    finally:
+        model.del_component("dual")
