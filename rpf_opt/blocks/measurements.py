@@ -1,9 +1,11 @@
 """A table of measurements, checked and brought to per unit."""
 
+import math
 from typing import Any, NamedTuple
 
 from rpf_opt.errors import InputError, listing, suggestion
-from rpf_opt.files.tables import UserTable, read_table
+from rpf_opt.files.labels import find_labels
+from rpf_opt.files.tables import read_table
 from rpf_opt.grid.case import Case
 
 _COLUMNS = ("type", "element", "value", "std")
@@ -23,34 +25,43 @@ class Measurement(NamedTuple):
     element: int
     value: float
     std: float
+    label: str  # the row's number from 1, if the table gives none
 
 
 def read_measurements(case: Case, source: Any) -> list[Measurement]:
+    """Columns other than the four and the labels are not read."""
     expected = f"the columns {listing(_COLUMNS)}"
-    table = read_table(source, _COLUMNS.__contains__, expected, text_columns=("type",))
+    table = read_table(source, expected, _COLUMNS.__contains__)
     if missing := [name for name in _COLUMNS if name not in table.columns]:
-        raise InputError(f"{table.source}: no column {listing(missing)}; it needs {expected}")
+        others = [name for name in table.columns if name not in _COLUMNS]
+        near = [name for name in others if suggestion(name, missing)]
+        hint = f". Did you mean {listing(missing)} by {listing(near)}?" if near else ""
+        raise InputError(f"{table.source}: no column {listing(missing)}; it needs {expected}{hint}")
+    labels = find_labels(table, _COLUMNS)
+    kinds = table.text(table.columns.index("type"))
+    numbers, faults = table.numbers(_COLUMNS[1:])
     found = []
-    for row, place in enumerate(table.places):
+    for k, place in enumerate(table.places):
         try:
-            found.append(_measurement(case, table, table.cells(row)))
+            if fault := faults.get(k) or labels.faults.get(k):
+                raise InputError(fault)
+            found.append(_measurement(case, kinds[k].lower(), numbers[k].tolist(), labels.rows[k]))
         except InputError as error:
             raise InputError(f"{table.source}, {place}: {error}") from None
     return found
 
 
-def _measurement(case: Case, table: UserTable, cells: dict[str, Any]) -> Measurement:
-    kind = str(cells["type"]).strip().lower()
+def _measurement(case: Case, kind: str, numbers: list[float], label: str) -> Measurement:
     if kind not in _TYPES:
         raise InputError(
             f"type {kind!r} is none of {listing(_TYPES, 7)}.{suggestion(kind, _TYPES)}"
         )
-    element, value, std = (table.number(name, cells[name]) for name in _COLUMNS[1:])
-    if element is None or value is None or std is None:
+    if any(map(math.isnan, numbers)):
         raise InputError("element, value and std must each hold a number")
+    element, value, std = numbers
     if std <= 0:
         raise InputError(f"std must be above 0, not {std:g}")
     where, component = _TYPES[kind]
     case.require(where, int(element) if element.is_integer() else element)
     unit = 1.0 if kind == "vm_pu" else case.base_mva
-    return Measurement(component, int(element), value / unit, std / unit)
+    return Measurement(component, int(element), value / unit, std / unit, label)

@@ -1,102 +1,120 @@
 """Users' tables of numbers: CSV files as spreadsheets save them, or DataFrames."""
 
 import csv
-import io
-import math
 import os
 import re
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from numbers import Real
+from operator import itemgetter
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from rpf_opt.errors import InputError, listing
 from rpf_opt.files.access import MEGABYTE, PathLike, atomic_write, read_text
+from rpf_opt.files.numerals import BETWEEN_CELLS, NUMBER, Numerals
 
 MAX_FILE = 256 * MEGABYTE
 _HEADER_WITHIN = 50  # lines
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-_GROUPED = r"[-+]?[1-9]\d{{0,2}}([{}]\d{{3}})+"
+_DELIMITERS = ",;\t|"
+_UNNAMED = re.compile(r"unnamed:_\d+")  # what pandas calls a column without a heading
+
+Recogniser = Callable[[str], Any]
+Faults = dict[int, str]  # why a row cannot be read, by its position
 
 
 @dataclass(frozen=True, eq=False)
-class UserTable:
+class UserTable(ABC):
     source: str
-    columns: list[str]  # in lower case, without spaces
-    rows: list[list[Any]]  # a row may be longer or shorter than the header
+    columns: list[str]  # in lower case and without spaces; empty where there is no heading
     places: list[str]  # "line 7" or "row 3"
-    delimiter: str = ","
-    text_columns: tuple[str, ...] = ()
 
-    def cells(self, row: int) -> dict[str, Any]:
-        cells, width = self.rows[row], len(self.columns)
-        if len(cells) < width or any(cells[width:]):
-            raise InputError(f"{len(cells)} cells under a header of {width}")
-        named = list(zip(self.columns, cells, strict=False))
-        if stray := [cell for name, cell in named if not name and cell]:
-            raise InputError(f"the cell {stray[0]!r} has no heading")
-        return {name: cell for name, cell in named if name}
+    @abstractmethod
+    def text(self, column: int) -> list[str]:
+        """The cells of the column at this position."""
 
-    def number(self, column: str, cell: Any) -> float | None:
-        """None for an empty cell."""
-        if not isinstance(cell, str):
-            if pd.isna(cell):
-                raise InputError(f"{column} is NaN")
-            cell = repr(float(cell)) if pd.api.types.is_number(cell) else str(cell)
-        elif not (cell := cell.strip()):
-            return None
-        else:
-            cell = self._with_decimal_point(column, cell)
-        if not _NUMBER.fullmatch(cell) or not math.isfinite(float(cell)):
-            raise InputError(f"{column} is {cell[:40]!r}, which is no finite number")
-        return float(cell)
+    @abstractmethod
+    def numbers(self, names: Sequence[str]) -> tuple[np.ndarray, Faults]:
+        """These columns as an array, with NaN for an empty cell, and each row's first fault."""
 
-    def _with_decimal_point(self, column: str, cell: str) -> str:
-        marks = self._decimal_marks
-        in_doubt = len(marks) > 1 or (not marks and self.delimiter != ";")
-        if in_doubt and re.fullmatch(_GROUPED.format(",." if marks else ","), cell):
-            raise InputError(f"{column} is {cell!r}: is that a decimal mark or thousands?")
-        decimal = "," if "," in cell and cell.rfind(",") > cell.rfind(".") else "."
-        if len(marks) == 1 and re.fullmatch(_GROUPED.format(",."), cell):
-            (decimal,) = marks
-        whole, mark, fraction = cell.partition(decimal)
-        if re.fullmatch(_GROUPED.format(",.' \u202f"), whole):
-            whole = re.sub("[,.' \u202f]", "", whole)
-        return whole + ("." if mark else "") + fraction
-
-    @cached_property
-    def _decimal_marks(self) -> set[str]:
-        """The marks of the cells that leave no doubt, such as 0,25 or 1.5."""
-        found = set()
-        for row in self.rows:
-            for name, cell in zip(self.columns, row, strict=False):
-                plain = isinstance(cell, str) and name not in self.text_columns
-                match = plain and re.fullmatch(r"[-+]?[\d.,]*?([.,])\d+([eE][-+]?\d+)?", cell)
-                if match and not re.fullmatch(_GROUPED.format(match[1]), cell):
-                    found.add(match[1])
-        return found
+    def positions(self, names: Sequence[str]) -> list[int]:
+        at = {name: k for k, name in enumerate(self.columns)}
+        return [at[name] for name in names]
 
 
-def read_table(
-    source: Any, is_column: Callable[[str], Any], expected: str, text_columns: tuple[str, ...]
-) -> UserTable:
-    """The header is the first line with a known column; lines above it are a title."""
+@dataclass(frozen=True, eq=False)
+class _FileTable(UserTable):
+    rows: list[str]  # cells joined by BETWEEN_CELLS: a tenth of the memory of a list of them
+    delimiter: str
+
+    def text(self, column: int) -> list[str]:
+        split = (row.split(BETWEEN_CELLS, column + 1) for row in self.rows)
+        return [cells[column].strip() if column < len(cells) else "" for cells in split]
+
+    def numbers(self, names: Sequence[str]) -> tuple[np.ndarray, Faults]:
+        positions, width = self.positions(names), len(self.columns)
+        values, faults = np.full((len(self.rows), len(names)), np.nan), {}
+        pick = itemgetter(*positions, 0, 0)  # two spare cells, so that it always gives a tuple
+
+        def texts() -> Iterator[str]:
+            split = (row.split(BETWEEN_CELLS) for row in self.rows)
+            return (BETWEEN_CELLS.join(pick(cells)[:-2]) for cells in split if len(cells) >= width)
+
+        has_commas = any("," in row for row in self.rows)
+        numerals = Numerals(texts if has_commas else tuple, self.delimiter)
+        for k, row in enumerate(self.rows):
+            cells = row.split(BETWEEN_CELLS)
+            if len(cells) < width or "".join(cells[width:]).strip():
+                faults[k] = f"{len(cells)} cells under a header of {width}"
+                continue
+            values[k], bad = numerals.read(pick(cells)[:-2])
+            if bad:
+                faults[k] = f"{names[min(bad)]} {bad[min(bad)]}"
+        return values, faults
+
+
+@dataclass(frozen=True, eq=False)
+class _FrameTable(UserTable):
+    series: list[pd.Series]
+
+    def text(self, column: int) -> list[str]:
+        cells = self.series[column]
+        return cells.astype(str).where(cells.notna(), "").str.strip().tolist()
+
+    def numbers(self, names: Sequence[str]) -> tuple[np.ndarray, Faults]:
+        values = np.full((len(self.places), len(names)), np.nan, order="F")
+        written = []  # for each column: the rows that hold text, and that text
+        for k, position in enumerate(self.positions(names)):
+            values[:, k], rows, cells = _numbers_and_text(self.series[position])
+            written.append((rows, cells))
+        numerals = Numerals(lambda: (BETWEEN_CELLS.join(cells) for _, cells in written), ",")
+        faults: Faults = {}
+        for name, column, (rows, cells) in zip(names, values.T, written, strict=True):
+            for row in np.setdiff1d(np.flatnonzero(~np.isfinite(column)), rows).tolist():
+                what = "NaN" if np.isnan(column[row]) else "infinite"
+                faults.setdefault(row, f'{name} is {what}; give a number, or "" for an empty cell')
+            column[rows], bad = numerals.read(cells)
+            for k, reason in bad.items():
+                faults.setdefault(rows[k], f"{name} {reason}")
+        return np.ascontiguousarray(values), faults
+
+
+def read_table(source: Any, expected: str, *recognisers: Recogniser) -> UserTable:
+    """A file's header is the first line with a heading that is recognised; above it is a title.
+
+    A later recogniser is asked only if the earlier ones find nothing.
+    """
     if isinstance(source, str | os.PathLike):
-        table = _read_csv(source, is_column, expected, text_columns)
+        table = _read_csv(source, expected, recognisers)
     else:
-        try:
-            frame = pd.DataFrame(source)
-        except (TypeError, ValueError):
-            raise InputError(f"expected a CSV path or a DataFrame with {expected}") from None
-        frame = frame.reset_index() if frame.index.name else frame
-        rows = frame.astype(object).to_numpy().tolist()
-        places = [f"row {label}" for label in frame.index]
-        table = UserTable("the table", list(map(_heading, frame)), rows, places, ",", text_columns)
-    if twice := {name for name in table.columns if name and table.columns.count(name) > 1}:
+        table = _read_frame(source, expected)
+    if twice := [name for name, count in Counter(table.columns).items() if name and count > 1]:
         raise InputError(f"{table.source}: the column {listing(sorted(twice))} appears twice")
-    if not table.rows:
+    if not table.places:
         raise InputError(f"{table.source}: there are no rows under the header")
     return table
 
@@ -106,53 +124,109 @@ def write_csv(path: PathLike, table: pd.DataFrame) -> None:
 
     def as_text(cell: Any) -> Any:
         risky = isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r"))
-        return f"'{cell}" if risky and not _NUMBER.fullmatch(cell) else cell
+        return f"'{cell}" if risky and not NUMBER.fullmatch(cell) else cell
 
     texts = {name: table[name].map(as_text) for name in table.select_dtypes(exclude="number")}
+    safe = table.assign(**texts).rename(columns=as_text)  # a label's heading is the user's too
     with atomic_write(path) as stream:
-        stream.write(table.assign(**texts).to_csv(index=False, lineterminator="\n").encode())
+        stream.write(safe.to_csv(index=False, lineterminator="\n").encode())
 
 
-def _heading(cell: Any) -> str:
-    return re.sub(r"\s+", "_", re.sub(r"\s*([\[\]])\s*", r"\1", str(cell).strip().lower()))
+def heading(cell: Any) -> str:
+    """The form in which a table's headings are compared."""
+    name = "_".join(str(cell).lower().split())
+    return "" if _UNNAMED.fullmatch(name) else re.sub(r"_?([\[\]])_?", r"\1", name)
 
 
-def _read_csv(
-    path: PathLike, is_column: Callable[[str], Any], expected: str, text_columns: tuple[str, ...]
-) -> UserTable:
+def _read_frame(source: Any, expected: str) -> UserTable:
+    """The index comes first, as in `to_csv()`. pandas' default one says nothing, so it does not."""
+    try:
+        frame = pd.DataFrame(source)
+    except (TypeError, ValueError):
+        raise InputError(f"expected a CSV path or a DataFrame with {expected}") from None
+    index, columns = frame.index, list(map(heading, frame.columns))
+    is_default = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
+    levels = [
+        ("" if name is None else heading(name), pd.Series(index.get_level_values(k)))
+        for k, name in enumerate(index.names)
+        if (not is_default if name is None else heading(name) not in columns)
+    ]
+    return _FrameTable(
+        "the table",
+        [name for name, _ in levels] + columns,
+        [f"row {label}" for label in index],
+        [cells for _, cells in levels] + [cells for _, cells in frame.items()],
+    )
+
+
+def _numbers_and_text(cells: pd.Series) -> tuple[np.ndarray, list[int], list[str]]:
+    """The cells that are numbers already, then the rows of the others, and their text."""
+    if cells.dtype.kind in "biuf":
+        return cells.to_numpy(float, na_value=np.nan), [], []
+    objects = cells.to_numpy(object, na_value=np.nan, copy=True)
+    rows = [k for k, cell in enumerate(objects) if not isinstance(cell, float | Real)]
+    text = [str(cell).replace(BETWEEN_CELLS, "?") for cell in objects[rows]]
+    objects[rows] = np.nan
+    return objects.astype(float), rows, text
+
+
+def _read_csv(path: PathLike, expected: str, recognisers: Sequence[Recogniser]) -> UserTable:
     if str(path).lower().endswith((".xlsx", ".xls", ".ods")):
         raise InputError(f"{path}: this is a spreadsheet; save it as CSV")
-    text = read_text(path, MAX_FILE, labelled=True)
+    lines = read_text(path, MAX_FILE, labelled=True).split("\n")
     try:
-        for skipped, line in enumerate(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN]):
-            splits = {d: list(map(_heading, next(_reader(line, d), []))) for d in ",;\t|"}
-            delimiter = max(splits, key=lambda d: sum(bool(is_column(n)) for n in splits[d]))
-            if any(map(is_column, columns := splits[delimiter])):
-                below = "".join(text.split("\n", skipped + 1)[skipped + 1 :])
-                break
-        else:
+        if not (header := _find_header(lines[:_HEADER_WITHIN], recognisers)):
             raise InputError(
                 f"{path}: no header with {expected} in the first {_HEADER_WITHIN} lines"
             )
-        # With one column, a comma can only be a decimal mark.
-        delimiter = ";" if len(columns) == 1 else delimiter
-        rows, places, reader = [], [], _reader(below, delimiter)
-        for cells in ([cell.strip() for cell in row] for row in reader):
-            comment = (
-                cells
-                and cells[0].startswith("#")
-                and not any(cells[1:])
-                and len(cells) != len(columns)
-            )
-            if any(cells) and not comment and list(map(_heading, cells[:3])) != columns[:3]:
-                rows.append(cells)
-                places.append(f"line {skipped + 1 + reader.line_num}")
+        header_line, columns, delimiter = header
+        rows, places = [], []
+        for line, row in _records(lines[header_line:], delimiter):
+            if _holds_data(row, columns):
+                rows.append(row)
+                places.append(f"line {header_line + line}")
     except csv.Error as error:
         raise InputError(f"{path}: not a readable CSV file ({error})") from None
     while not columns[-1]:
         columns.pop()
-    return UserTable(str(path), columns, rows, places, delimiter, text_columns)
+    return _FileTable(str(path), columns, places, rows, delimiter)
 
 
-def _reader(text: str, delimiter: str) -> Any:
-    return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+def _find_header(
+    lines: list[str], recognisers: Sequence[Recogniser]
+) -> tuple[int, list[str], str] | None:
+    """Its line's number, its headings and the delimiter."""
+    for recognises in recognisers:
+        for number, line in enumerate(lines, start=1):
+            splits = {d: list(map(heading, _first_cells(line, d))) for d in _DELIMITERS}
+            found = {d: sum(bool(recognises(name)) for name in splits[d]) for d in splits}
+            delimiter = max(splits, key=lambda d: (found[d], len(splits[d])))
+            if found[delimiter]:
+                # With one column, a comma can only be a decimal mark.
+                return number, splits[delimiter], delimiter if len(splits[delimiter]) > 1 else ";"
+    return None
+
+
+def _first_cells(line: str, delimiter: str) -> list[str]:
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:  # with the wrong delimiter, a wide header is one cell that is too long
+        return []
+
+
+def _records(lines: list[str], delimiter: str) -> Iterator[tuple[int, str]]:
+    """Each row's last line, and its cells joined by BETWEEN_CELLS."""
+    if not any('"' in line for line in lines):
+        return enumerate((line.replace(delimiter, BETWEEN_CELLS) for line in lines), start=1)
+    reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
+    return ((reader.line_num, BETWEEN_CELLS.join(cells)) for cells in reader)
+
+
+def _holds_data(row: str, columns: list[str]) -> bool:
+    """Not so for an empty row, a comment, or the header again where files were joined."""
+    first, _, others = row.partition(BETWEEN_CELLS)
+    if not re.search(r"[^\s\0]", others):
+        is_whole = row.count(BETWEEN_CELLS) + 1 == len(columns)
+        if not first.strip() or (first.lstrip().startswith("#") and not is_whole):
+            return False
+    return list(map(heading, row.split(BETWEEN_CELLS, 3)[:3])) != columns[:3]

@@ -2,57 +2,109 @@
 
 import re
 import warnings
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from rpf_opt.errors import InputError, listing, suggestion
-from rpf_opt.files.tables import UserTable, read_table
+from rpf_opt.files.labels import Labels, find_labels
+from rpf_opt.files.numerals import is_numeral
+from rpf_opt.files.tables import UserTable, heading, read_table
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.tables import live_bus_rows
-from rpf_opt.grid.vectors import control_position
+from rpf_opt.grid.vectors import control_slices
 
-_LABELS = ("scenario", "name", "id")
-_NUMERIC = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
+_SCALE = "load_scale"
 _UNITS = {"gen_p": "mw", "gen_vref": "pu", "load_p": "mw", "load_q": "mvar"}
+_CONTROL = re.compile(r"(gen|load)_\w+\[[^][]*\]")
+_MISSPELT = re.compile(r"[a-z_.]+(\[\d+\])?")  # the shape of a heading, which a title lacks
 
 
-class Scenario(NamedTuple):
-    label: str
-    changes: dict[str, float]  # by control name, in p.u.
-    error: str = ""  # why the row cannot be read
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    source: str  # the table's name in messages
+    case: Case  # with a load on each bus that a column names
+    labels: list[str]
+    label_columns: dict[str, list[str]]  # what the labels were taken from, by heading
+    controls: np.ndarray  # rows by `case.control_names`, in p.u.
+    given: dict[str, str]  # the heading of each control that has a column with a number in it
+    extra: dict[str, np.ndarray]  # the caller's own columns as written, with NaN for an empty cell
+    faults: dict[int, str]  # why a row cannot be read, by its position; its numbers mean nothing
+
+    def require_readable(self) -> None:
+        if self.faults:
+            raise InputError(f"{self.source}, {self.faults[min(self.faults)]}")
 
 
-def read_scenarios(case: Case, source: Any) -> tuple[Case, list[Scenario]]:
-    """The case comes back with a load on each bus that a column names."""
-    expected = "columns such as load_p_mw[5]"
-    table = read_table(source, lambda name: _is_column(case, name), expected, _LABELS)
+def read_conditions(case: Case, source: Any, extra: Iterable[str] = ()) -> Conditions:
+    """Read a CSV path or a DataFrame. A control keeps the case's value where it is not set.
+
+    `extra` lists further headings of numbers that the table may have, such as "price[2]".
+    """
+    own = {heading(name): name for name in extra}
+    usual = {_SCALE, *own, *_control_columns(case)}
+    table = read_table(
+        source,
+        "columns such as load_p_mw[5]",
+        lambda name: name in usual or _CONTROL.fullmatch(name),
+        lambda name: _MISSPELT.fullmatch(name) and suggestion(name, usual),
+    )
     case = _with_loads_named(case, table)
-    return case, _scenarios(case, table)
+    columns = _control_columns(case)
+    known = {_SCALE, *own, *columns}
+    labels = find_labels(table, known)
+    _report_other_columns(case, table, labels, known)
+
+    names = [name for name in table.columns if name in known]
+    values, faults = table.numbers(names)
+    written = dict(zip(names, values.T, strict=True))
+    controls = np.tile(case.controls, (len(values), 1))
+    if _SCALE in written:
+        parts = control_slices(case)
+        scale = np.nan_to_num(written[_SCALE], nan=1.0)
+        controls[:, parts.load_p.start : parts.load_q.stop] *= scale[:, None]
+    given, control_names = {}, case.control_names
+    for name in filter(columns.__contains__, names):
+        (position, unit), filled = columns[name], ~np.isnan(cells := written[name].copy())
+        np.copyto(controls[:, position], cells / unit, where=filled)
+        if filled.any():
+            given[control_names[position]] = name
+    return Conditions(
+        source=table.source,
+        case=case,
+        labels=labels.rows,
+        label_columns=labels.columns,
+        controls=controls,
+        given=given,
+        extra={own[name]: written[name].copy() for name in names if name in own},
+        faults={k: f"{table.places[k]}: {why}" for k, why in (labels.faults | faults).items()},
+    )
 
 
 def conditions(case: Case, source: Any) -> tuple[Case, np.ndarray]:
     """The table as rows of controls. Here a row that cannot be read is an error."""
-    case, scenarios = read_scenarios(case, source)
-    if error := next((each.error for each in scenarios if each.error), ""):
-        raise InputError(f"{source}, {error}")
-    rows = np.tile(case.controls, (len(scenarios), 1))
-    for row, (_, changes, _) in zip(rows, scenarios, strict=True):
-        row[[control_position(case, name) for name in changes]] = list(changes.values())
-    return case, rows
+    found = read_conditions(case, source)
+    found.require_readable()
+    return found.case, found.controls
 
 
-def _is_column(case: Case, name: str) -> bool:
-    own = "." in name and name in map(str.lower, case.control_names)
-    return own or bool(re.fullmatch(r"(gen|load)_\w+\[.*\]|load_scale", name))
+def _control_columns(case: Case) -> dict[str, tuple[int, float]]:
+    """For each heading: its control's position, and its units to one p.u."""
+    columns = {}
+    for position, name in enumerate(case.control_names):
+        kind, _, index = name.partition("[")
+        unit = case.base_mva if index and kind != "gen_vref" else 1.0
+        columns[f"{kind}_{_UNITS[kind]}[{index}" if index else name.lower()] = position, unit
+    return columns
 
 
 def _with_loads_named(case: Case, table: UserTable) -> Case:
     """A column may put a load on a bus that has none in the file."""
     loaded, rows = case.loaded.copy(), live_bus_rows(case.data)
     for name in table.columns:
-        if match := re.fullmatch(r"load_(?:p_mw|q_mvar)\[(\d+)\]", name):
+        if match := re.fullmatch(r"load_(?:p_mw|q_mvar)\[(\d{1,18})\]", name):
             try:
                 loaded[rows[case.require("bus", int(match[1]))]] = True
             except InputError as error:
@@ -60,47 +112,23 @@ def _with_loads_named(case: Case, table: UserTable) -> Case:
     return case if (loaded == case.loaded).all() else replace(case, loaded=loaded)
 
 
-def _remarks(case: Case, table: UserTable, known: list[str]) -> list[str]:
-    """The unknown columns of text. One of numbers may be a misspelt control, so it is refused."""
-    found = []
-    for k, heading in enumerate(table.columns):
-        if heading and heading not in known:
-            cells = (str(cell) for row in table.rows for cell in row[k : k + 1])
-            if "[" in heading or any(map(_NUMERIC.fullmatch, cells)):
-                raise InputError(
-                    f"{table.source}: {case.name} has nothing for the column {heading}."
-                    + suggestion(heading, known)
-                )
-            found.append(heading)
-    if found:
-        warnings.warn(f"{table.source}: the column {listing(found)} is left out", stacklevel=5)
-    return found
-
-
-def _scenarios(case: Case, table: UserTable) -> list[Scenario]:
-    columns = {}  # each heading's control, and its units to one p.u.
-    for name in case.control_names:
-        kind, _, index = name.partition("[")
-        heading = f"{kind}_{_UNITS[kind]}[{index}" if index else name.lower()
-        columns[heading] = name, case.base_mva if index and kind != "gen_vref" else 1.0
-    text = [*_LABELS, *_remarks(case, table, [*columns, *_LABELS, "load_scale"])]
-    loads = {
-        n: v
-        for n, v in zip(case.control_names, case.controls.tolist(), strict=True)
-        if "[" in n and n.startswith("load_")
-    }
-    label_at = next((table.columns.index(name) for name in _LABELS if name in table.columns), None)
-    found = []
-    for k, (row, place) in enumerate(zip(table.rows, table.places, strict=True)):
-        label = str(k + 1 if label_at is None or label_at >= len(row) else row[label_at])
-        try:
-            cells = {name: cell for name, cell in table.cells(k).items() if name not in text}
-            given = {name: table.number(name, cell) for name, cell in cells.items()}
-        except InputError as error:
-            found.append(Scenario(label, {}, f"{place}: {error}"))
-            continue
-        scale = given.pop("load_scale", None)
-        changes = {} if scale is None else {name: scale * value for name, value in loads.items()}
-        changes |= {columns[h][0]: v / columns[h][1] for h, v in given.items() if v is not None}
-        found.append(Scenario(label, changes))
-    return found
+def _report_other_columns(
+    case: Case, table: UserTable, labels: Labels, known: Collection[str]
+) -> None:
+    """Remarks are left out. A column of numbers may be a misspelt control, so it is refused."""
+    for k in labels.unused:
+        name = table.columns[k]
+        if re.search(r"\[\d+\]", name) or any(map(is_numeral, table.text(k))):
+            mend = suggestion(name, known) or " Remove it, or call it scenario if it is the label."
+            raise InputError(
+                f"{table.source}: {case.name} has nothing for the column {name}.{mend}"
+            )
+    if labels.unused:
+        remarks = listing(table.columns[k] for k in labels.unused)
+        warnings.warn(f"{table.source}: the column {remarks} is left out", stacklevel=4)
+    if labels.guessed:
+        warnings.warn(
+            f"{table.source}: the column {labels.guessed} is taken as the label, and sets nothing; "
+            "call it scenario if that is meant",
+            stacklevel=4,
+        )

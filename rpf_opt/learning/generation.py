@@ -21,6 +21,7 @@ from rpf_opt.learning.dataset import Dataset
 from rpf_opt.learning.engines import solve_by_pyomo
 from rpf_opt.learning.sampling import SAMPLERS, Sampler, resolve
 from rpf_opt.studies.batch import solve_batch
+from rpf_opt.studies.options import checks_options
 from rpf_opt.studies.parallel import run_chunks
 
 CHUNK = 1000  # part of the seeding: another size would give other samples
@@ -28,6 +29,7 @@ _ENGINES = {"batch": solve_batch, "pyomo": solve_by_pyomo}
 _ANCHOR_STREAM, _CHUNK_STREAM = 0, 1
 
 
+@checks_options
 def generate_dataset(
     case: Case,
     samples: int = 2000,

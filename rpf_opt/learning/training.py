@@ -15,6 +15,7 @@ from rpf_opt.learning.dataset import Dataset
 from rpf_opt.learning.evaluation import evaluate
 from rpf_opt.learning.generation import generate_dataset
 from rpf_opt.learning.scaling import fit_scaling
+from rpf_opt.studies.options import require_options
 from rpf_opt.surrogate.surrogate import Surrogate
 
 _FEWEST = 10  # conditions
@@ -44,6 +45,7 @@ def train(
     size. 5% of the conditions choose the weights, and another 5% give `errors`. With a
     `checkpoint` folder, the same call resumes an interrupted run.
     """
+    require_options("train", sampling, train, generate_dataset)
     require_choice("features", features, ("tanh", "linear"))
     require_choice("optimizer", optimizer, ("soap", "adam", "lbfgs"))
     require_count("seed", seed, least=0)

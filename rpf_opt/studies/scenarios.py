@@ -2,6 +2,7 @@
 
 import json
 import threading
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,14 +15,15 @@ from rpf_opt.blocks.opf import OptimalPowerFlow
 from rpf_opt.blocks.power_flow import PowerFlow
 from rpf_opt.blocks.qss import QuasiSteadyState
 from rpf_opt.blocks.rpf import ResidualPowerFlow
-from rpf_opt.errors import InputError, require_choice
+from rpf_opt.errors import InputError, listing, require_choice
 from rpf_opt.files.access import PathLike
 from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.grid.case import Case, require_case
-from rpf_opt.grid.conditions import Scenario, read_scenarios
+from rpf_opt.grid.conditions import Conditions, read_conditions
 from rpf_opt.grid.storage import pack_case
 from rpf_opt.solving.result import Result
 from rpf_opt.solving.solve import solve
+from rpf_opt.studies.options import require_options
 from rpf_opt.studies.parallel import run_chunks
 from rpf_opt.surrogate.surrogate import as_surrogate, matching_case
 
@@ -54,25 +56,30 @@ def solve_scenarios(
     """Solve "rpf", "pf", "qss" or "opf", with the block's `options`, for each row of a table.
 
     `scenarios` is a CSV path or a DataFrame with columns such as `load_p_mw[5]`. The answer has a
-    row for each; one that cannot be read has the status "invalid". `checkpoint` is a folder for
-    finished rows, from which the same call resumes.
+    row for each, with its label under `scenario`; one that cannot be read has the status
+    "invalid". `checkpoint` is a folder for finished rows, from which the same call resumes.
     """
     require_case(case)
     require_choice("task", task, TASKS)
     if "controls" in options:
         raise InputError("the scenarios set the controls; leave out controls=")
-    case, rows = read_scenarios(case, scenarios)
+    require_options(f"the task {task}", options, TASKS[task], solve_scenarios)
+    table = read_conditions(case, scenarios)
+    case = table.case
     if surrogate is not None:
         surrogate = as_surrogate(surrogate)
         case = matching_case(surrogate, case)
-    job = _Job(case, task, {**options, "surrogate": surrogate}, polish, solver)
-    job.block()  # a bad option is reported here, not by each worker
+    settings = {**options, "surrogate": surrogate}
+    job = _Job(case, table.case.control_names, task, settings, polish, solver)
+    block = job.block()  # a bad option is reported here, not by each worker
+    if task == "opf":
+        _warn_of_decided_columns(block, table)
     header, arrays = pack_case(case)
     weights = [w for layer in surrogate.network.layers for w in layer] if surrogate else []
-    store = Checkpoints(
-        checkpoint, [header, task, repr(options), polish, rows], *arrays.values(), *weights
-    )
+    inputs = [header, task, repr(options), polish, job.names, table.faults]
+    store = Checkpoints(checkpoint, inputs, table.controls, *arrays.values(), *weights)
 
+    rows = [(controls, table.faults.get(k, "")) for k, controls in enumerate(table.controls)]
     chunks = dict(enumerate(rows[first : first + _CHUNK] for first in range(0, len(rows), _CHUNK)))
     done = {n: json.loads(str(saved["rows"])) for n in chunks if (saved := store.load(f"rows{n}"))}
     finished = sum(map(len, done.values()))
@@ -84,14 +91,35 @@ def solve_scenarios(
             done[number] = answers
             bar.update(len(answers))
     answers = [row for number in chunks for row in done[number]]
-    return pd.DataFrame(
-        answers, columns=list(max(answers, key=len) | {k: 0 for row in answers for k in row})
-    )
+    columns = list(max(answers, key=len) | {k: 0 for row in answers for k in row})
+    return _labelled(pd.DataFrame(answers, columns=columns), table)
+
+
+def _warn_of_decided_columns(block: Any, table: Conditions) -> None:
+    own = set(block.case.control_names)
+    decided = [name for name in table.given if name in own and not block.control(name).fixed]
+    if decided:
+        warnings.warn(
+            f"{table.source}: the column {listing(table.given[name] for name in decided)} gives "
+            f"only a starting value, since the OPF decides {listing(decided)}; "
+            "to hold a control at the table's values, leave it out of decide",
+            stacklevel=3,
+        )
+
+
+def _labelled(answers: pd.DataFrame, table: Conditions) -> pd.DataFrame:
+    """`scenario` comes first. Where several columns label a row, each follows it."""
+    labels = {"scenario": table.labels}
+    for name, cells in table.label_columns.items():
+        if cells != table.labels:
+            labels[f"{name}_label" if name in answers else name] = cells
+    return pd.concat([pd.DataFrame(labels), answers], axis=1)
 
 
 @dataclass(eq=False)
 class _Job:
     case: Case
+    names: list[str]  # of the table's controls; a surrogate's case may have other loads
     task: str
     options: dict[str, Any]
     polish: bool
@@ -99,22 +127,23 @@ class _Job:
     blocks: dict[int, Any] = field(default_factory=dict)  # one for each thread
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Job, (self.case, self.task, self.options, self.polish, self.solver)
+        return _Job, (self.case, self.names, self.task, self.options, self.polish, self.solver)
 
     def block(self) -> Any:
         if (thread := threading.get_ident()) not in self.blocks:
             self.blocks[thread] = TASKS[self.task](self.case, **self.options)
         return self.blocks[thread]
 
-    def __call__(self, chunk: list[Scenario]) -> list[dict[str, Any]]:
+    def __call__(self, chunk: list[tuple[np.ndarray, str]]) -> list[dict[str, Any]]:
         base = dict(zip(self.case.control_names, self.case.controls.tolist(), strict=True))
         block, rows = self.block(), []
-        for label, changes, error in chunk:
-            if error:
-                rows.append({"scenario": label, "status": "invalid", "message": error})
+        for controls, fault in chunk:
+            if fault:
+                rows.append({"status": "invalid", "message": fault})
                 continue
+            changes = dict(zip(self.names, controls.tolist(), strict=True))
             block.set_controls(base | {name: v for name, v in changes.items() if v or name in base})
-            rows.append({"scenario": label, **_row(solve(block, self.solver, self.polish))})
+            rows.append(_row(solve(block, self.solver, self.polish)))
         return rows
 
 

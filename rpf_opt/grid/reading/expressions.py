@@ -2,15 +2,15 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from rpf_opt.grid.reading import functions
+from rpf_opt.grid.reading.indexing import Index, select
+from rpf_opt.grid.reading.scope import SAVECASE, Scope, UnreadError
 from rpf_opt.grid.reading.statements import CONTINUED, ScriptError, Statement
-
-MAX_NUMBERS = 100_000_000  # in all the values that a file computes, added up
-MAX_OPERATIONS = 1_000_000  # plain rows of numbers do not count
 
 _NUMBER = re.compile(r"(?:\d+(?:\.(?![*/^'])\d*)?|\.\d+)(?:[eEdD][-+]?\d+)?(?!\w)", re.ASCII)
 _NAME = re.compile(r"[A-Za-z]\w*(?:\.[A-Za-z]\w*)*")
@@ -37,25 +37,8 @@ _BINARY: dict[str, tuple[int, Any]] = {
     "/": (6, np.divide),
     "./": (6, np.divide),
 }
-_FUNCTIONS = {
-    name: getattr(np, name) for name in ("sqrt", "sin", "cos", "tan", "exp", "log", "abs")
-}
-_FUNCTIONS |= {"asin": np.arcsin, "acos": np.arccos, "atan": np.arctan}
-_CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan}
-_CONSTANTS |= {"true": True, "false": False}
-
-
-class UnsupportedError(ScriptError):
-    """Not in the subset that we read. It matters only if the case depends on it."""
-
-
-@dataclass
-class Scope:
-    """Names, dotted for fields, with a 2-D array, a text, or the error that left them unknown."""
-
-    values: dict[str, Any] = field(default_factory=dict)
-    numbers: int = 0
-    operations: int = 0
+_IS_FIELD = re.compile(r'\s*([A-Za-z][\w.]*)\s*,\s*"(\w+)"\s*\)')
+_BRACKET_OR_COMMA = re.compile(r"[][(),]")
 
 
 class Parser:
@@ -74,9 +57,10 @@ class Parser:
         self._counted = max(self.at, self._counted)
         return self._line
 
-    def unsupported(self, reason: str = "") -> UnsupportedError:
+    def unsupported(self, reason: str = "") -> UnreadError:
         rest = self.text[self.at : self.at + 24].split("\n")[0]
-        return UnsupportedError(self.line, reason or f"cannot read {rest or 'the end of it'!r}")
+        reason = reason or f"cannot read {rest or 'the end of it'!r}"
+        return UnreadError(self.line, f"{reason}; {SAVECASE}")
 
     def take(self, *marks: str) -> str:
         """Pass over the first of `marks` that comes next, and return it."""
@@ -98,44 +82,52 @@ class Parser:
         """The value of all that is left."""
         if self.take('"'):
             return self.text[self.at : -1]
-        with np.errstate(all="ignore"):
-            value = self._expression()
+        value = self._expression()
         if self._after_space(self.at) < len(self.text):
             raise self.unsupported()
         return value
 
     def lookup(self, name: str) -> np.ndarray:
-        value = self.scope.values.get(name, _CONSTANTS.get(name))
-        if isinstance(value, UnsupportedError):
+        value = self.scope.values.get(name, functions.CONSTANTS.get(name))
+        if isinstance(value, UnreadError):
             raise value
         if value is None or isinstance(value, str):
             raise self.unsupported(f"{name} is not a known number or function")
         return np.atleast_2d(value)
 
-    def indices(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """After a `(`: the rows and columns up to the `)`, as a NumPy index."""
-        axes = []
-        for size, closer in zip(matrix.shape, ",)", strict=True):
+    def index(self, matrix: np.ndarray) -> Index:
+        """After a `(`: the subscripts up to the `)`."""
+        index: Index = []
+        for size in matrix.shape if self._comma_follows() else [matrix.size]:
             self._end.append(size)
-            chosen = np.arange(1, size + 1) if self.take(":") else self._expression().ravel()
+            index.append(None if self.take(":") else self._expression())
             self._end.pop()
-            if not self.take(closer):
-                raise self.unsupported("an index must give rows and columns")
-            if chosen.dtype == bool:
-                chosen = np.flatnonzero(chosen) + 1
-            if not ((chosen >= 1) & (chosen <= size) & (chosen == np.round(chosen))).all():
-                raise self.unsupported(f"an index is not a whole number from 1 to {size}")
-            axes.append(chosen.astype(np.int64) - 1)
-        self.spend(len(axes[0]) * len(axes[1]))
-        return axes[0][:, None], axes[1][None, :]
+            if self.take(")"):
+                return index
+            if not self.take(","):
+                raise self.unsupported()
+        raise self.unsupported("an index may give rows and columns, and no more")
+
+    def apply(self, operation: Callable[..., Any], *arguments: Any) -> Any:
+        """Call a function of `functions` or `indexing`, and give its complaint a line."""
+        try:
+            return operation(self.spend, *arguments)
+        except functions.MismatchError as error:
+            raise UnreadError(self.line, str(error)) from None
 
     def spend(self, numbers: float) -> None:
-        self.scope.numbers += int(min(numbers, MAX_NUMBERS + 1))
-        self.scope.operations += 1
-        if self.scope.numbers > MAX_NUMBERS:
-            raise ScriptError(self.line, f"computes more than the limit of {MAX_NUMBERS:,} numbers")
-        if self.scope.operations > MAX_OPERATIONS:
-            raise ScriptError(self.line, f"more than the limit of {MAX_OPERATIONS:,} operations")
+        if passed := self.scope.spend(numbers):
+            raise ScriptError(self.line, passed)
+
+    def _comma_follows(self) -> bool:
+        """Whether an index has a second subscript, which decides what `end` means in its first."""
+        depth = 0
+        for found in _BRACKET_OR_COMMA.finditer(self.text, self.at):
+            self.spend(0)
+            depth += (found.group() in "[(") - (found.group() in "])")
+            if depth < 0 or (depth == 0 and found.group() == ","):
+                return depth == 0
+        return False
 
     def _after_space(self, at: int) -> int:
         return _SPACE.match(self.text, at).end()  # type: ignore[union-attr]
@@ -150,24 +142,20 @@ class Parser:
                 break
             self.at = found.end()
             right = self._expression(in_matrix, _BINARY[mark][0])
-            left = self._range(left, right) if mark == ":" else self._combine(mark, left, right)
+            if mark != ":":
+                left = self._combine(mark, left, right)
+            else:
+                last = [self._expression(in_matrix, _BINARY[mark][0])] if self.take(":") else []
+                left = self.apply(functions.sequence, left, right, *last)
         return left
 
-    def _range(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-        stepped = self.text.startswith(":", self._after_space(self.at))
-        if first.size != 1 or last.size != 1 or stepped or not np.isfinite(last - first).all():
-            raise self.unsupported("a range must be first:last")
-        self.spend(max(last.item() - first.item(), 0))
-        return np.arange(first.item(), last.item() + 1e-9)[None, :]
-
     def _combine(self, mark: str, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        scalars = (left.size == 1, right.size == 1)
-        elementwise = {"*": any(scalars), "/": scalars[1], "^": all(scalars)}
-        if not elementwise.get(mark, any(scalars) or left.shape == right.shape):
-            raise self.unsupported(f"{mark} between matrices of these shapes is not supported")
-        self.spend(max(left.size, right.size))
-        operation = np.power if mark.endswith("^") else _BINARY[mark][1]
-        return operation(left.astype(float), right.astype(float))
+        if mark == "*" and left.size != 1 and right.size != 1:
+            return self.apply(functions.product, left, right)
+        if (mark in ("/", "^") and right.size != 1) or (mark == "^" and left.size != 1):
+            raise self.unsupported(f"{mark} of matrices is not supported, though .{mark} is")
+        law = np.power if mark.endswith("^") else _BINARY[mark][1]
+        return self.apply(functions.broadcast, law, left, right)
 
     def _signed(self, in_matrix: bool, exponent: bool = False) -> np.ndarray:
         signs = []
@@ -201,12 +189,29 @@ class Parser:
             return np.array([[float(self._end[-1])]])
         if (in_matrix and not self.text.startswith("(", self.at)) or not self.take("("):
             return self.lookup(name)
-        if name in _FUNCTIONS and name not in self.scope.values:
-            argument = self._enclosed().astype(float)
-            self.spend(argument.size)
-            return _FUNCTIONS[name](argument)
+        if name == "isfield" and (found := _IS_FIELD.match(self.text, self.at)):
+            self.at = found.end()
+            self.spend(100 * len(self.scope.values))
+            if isinstance(unknown := self.scope.values.get(found[1]), UnreadError):
+                raise unknown
+            return np.array([[bool(self.scope.under(f"{found[1]}.{found[2]}"))]])
+        if name in functions.FUNCTIONS and name not in self.scope.values:
+            return self._call(name)
         matrix = self.lookup(name)
-        return matrix[self.indices(matrix)]
+        return self.apply(select, matrix, self.index(matrix))
+
+    def _call(self, name: str) -> np.ndarray:
+        arguments: list[np.ndarray] = []
+        while not self.take(")"):
+            if arguments and not self.take(","):
+                raise self.unsupported()
+            arguments.append(self._expression())
+        if name not in functions.ASK_ONLY_THE_SIZE:
+            self.spend(sum(max(each.size, *each.shape) for each in arguments))
+        try:
+            return np.atleast_2d(self.apply(functions.FUNCTIONS[name], *arguments))
+        except (TypeError, ValueError, IndexError):
+            raise self.unsupported(f"{name} is not supported with these arguments") from None
 
     def _enclosed(self) -> np.ndarray:
         value = self._expression()
@@ -230,11 +235,11 @@ class Parser:
         if len(widths) > 1:
             usual = max(widths, key=lambda width: (widths[width], width))
             odd = next(k for k, row in enumerate(rows) if len(row) != usual)
-            raise UnsupportedError(
+            raise UnreadError(
                 lines[odd], f"this row has {len(rows[odd])} numbers, but the others have {usual}"
             )
         self.row_lines = lines
-        return np.array(rows, dtype=float) if rows else np.zeros((0, 0))
+        return np.array(rows) if rows else np.zeros((0, 0))
 
     def _plain_row(self) -> list[list[float]] | None:
         """The fast path, which nearly every row takes: numbers and nothing else."""
@@ -260,4 +265,4 @@ class Parser:
                 raise self.unsupported()
         if len({len(part) for part in parts}) > 1:
             raise self.unsupported("the parts of this row differ in height")
-        return np.hstack(parts).astype(float).tolist() if parts else []
+        return np.hstack(parts).tolist() if parts else []  # true and false stay a mask

@@ -6,8 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from rpf_opt.grid.reading.expressions import Parser, Scope, UnsupportedError
-from rpf_opt.grid.reading.statements import MAX_NESTING, ScriptError, Statement, split_statements
+from rpf_opt.grid.reading import indexing
+from rpf_opt.grid.reading.expressions import Parser
+from rpf_opt.grid.reading.scope import SAVECASE, Scope, UnreadError
+from rpf_opt.grid.reading.statements import (
+    CONTINUED,
+    MAX_NESTING,
+    ScriptError,
+    Statement,
+    split_statements,
+)
 
 MAX_STATEMENTS = 100_000
 
@@ -28,10 +36,13 @@ _INDEX_VALUES = {
     "idx_cost": [1, 2, *range(1, 6)],
 }
 _HEADER = re.compile(r"function\s+([A-Za-z]\w*)\s*=|function\s*\[\s*([A-Za-z]\w*)\s*\]\s*=")
-_UNPACKING = re.compile(r"\[([\w\s,~]*)\]\s*=\s*(idx_\w+)\s*(?:\(\s*\))?")
-_ASSIGNMENT = re.compile(r"([A-Za-z][\w.]*+)\s*+(\([^=]*\)|\{[^=]*\})?\s*=(?!=)")
+_UNPACKING = re.compile(r"\[([\w\s,~]*)\]\s*=(?!=)\s*(.*)", re.DOTALL)
+_ASSIGNMENT = re.compile(r"([A-Za-z][\w.]*+)\s*+(?:[({].*?[)}][\w.]*+\s*+)?=(?!=)", re.DOTALL)
+_NEW_STRUCT = re.compile(r"([A-Za-z]\w*)\s*=\s*(?:struct\s*(?:\(\s*\))?|\[\s*\])")
+_REMOVAL = re.compile(r'([A-Za-z]\w*)\s*=\s*rmfield\s*\(\s*\1\s*,\s*"(\w+)"\s*\)')
+_DELETION = re.compile(r"\s*\[\s*\]")
 _REACHES_OUT = re.compile(r"\b(?:eval|evalc|evalin|assignin|feval|run|load)\s*\(")
-_PRINTS = ("disp", "fprintf", "warning")
+_HARMLESS = ("disp", "display", "fprintf", "printf", "warning", "clc", "close", "format")
 _LOOPS = ("for", "parfor", "while", "switch", "try")
 _ENDS = ("end", "endif", "endfor", "endwhile", "endswitch", "endfunction", "end_try_catch")
 
@@ -43,12 +54,13 @@ class _Branching:
     decided: bool
 
 
+@np.errstate(all="ignore")
 def read_script(text: str) -> tuple[dict[str, Any], dict[str, list[int]]]:
     """The case's fields, and the line of each row of its matrices.
 
     A field that could not be worked out holds the error that says why.
     """
-    scope, lines = Scope(), dict[str, list[int]]()
+    scope = Scope()
     prefix: str | None = None
     open_blocks: list[_Branching] = []
     for count, statement in enumerate(split_statements(text)):
@@ -68,7 +80,7 @@ def read_script(text: str) -> tuple[dict[str, Any], dict[str, list[int]]]:
             open_blocks.clear()
             break
         else:
-            _run(word, statement, scope, lines, prefix or "mpc.")
+            _run(word, statement, scope, prefix or "mpc.")
     if open_blocks:
         raise ScriptError(open_blocks[-1].line, "this block has no end")
     if prefix is None:
@@ -77,7 +89,7 @@ def read_script(text: str) -> tuple[dict[str, Any], dict[str, list[int]]]:
     def fields(named: dict[str, Any]) -> dict[str, Any]:
         return {k.removeprefix(prefix): v for k, v in named.items() if k.startswith(prefix)}
 
-    return fields(scope.values), fields(lines)
+    return fields(scope.values), fields(scope.lines)
 
 
 def _steer(word: str, statement: Statement, scope: Scope, blocks: list[_Branching]) -> bool:
@@ -106,14 +118,12 @@ def _steer(word: str, statement: Statement, scope: Scope, blocks: list[_Branchin
     return True
 
 
-def _run(
-    word: str, statement: Statement, scope: Scope, lines: dict[str, list[int]], prefix: str
-) -> None:
-    text = statement.text
+def _run(word: str, statement: Statement, scope: Scope, prefix: str) -> None:
+    text, struct = statement.text.replace(CONTINUED, " "), prefix[:-1]
     refusal = ScriptError(
         statement.line,
         f"this statement could change the case and is not supported: {text[:50].splitlines()[0]!r}"
-        "; run the file in MATPOWER and write the result with savecase",
+        f"; {SAVECASE}",
     )
     if _REACHES_OUT.search(text):
         raise refusal
@@ -122,35 +132,71 @@ def _run(
             scope.values.update(
                 zip(names.split(), map(float, _INDEX_VALUES[function]), strict=True)
             )
-    elif (unpacking := _UNPACKING.fullmatch(text)) and unpacking[2] in _INDEX_VALUES:
-        targets = unpacking[1].replace(",", " ").split()
-        scope.values.update(zip(targets, map(float, _INDEX_VALUES[unpacking[2]]), strict=False))
-    elif (target := _ASSIGNMENT.match(text)) and f"{target[1]}." != prefix:
+    elif unpacking := _UNPACKING.fullmatch(text):
+        if struct in (targets := unpacking[1].replace(",", " ").split()):
+            raise refusal
+        _unpack(targets, Parser(Statement(statement.line, unpacking[2]), scope))
+    elif (new := _NEW_STRUCT.fullmatch(text)) and new[1] == struct:
+        _forget([struct], Parser(statement, scope))
+    elif removal := _REMOVAL.fullmatch(text):
+        _forget([f"{removal[1]}.{removal[2]}"], Parser(statement, scope))
+    elif word in ("clear", "clearvars") and re.fullmatch(r"[\w\s]*", text):
+        cleared = text.split()[1:]
+        if cleared in ([], ["all"], ["variables"]):
+            scope.values.clear()
+        _forget(cleared, Parser(statement, scope))
+    elif (target := _ASSIGNMENT.match(text)) and target[1] != struct:
         try:
-            _assign(Parser(statement, scope), lines)
-        except UnsupportedError as error:
+            _assign(Parser(statement, scope))
+        except UnreadError as error:
             scope.values[target[1]] = error
-    elif word not in _PRINTS:
+    elif word not in _HARMLESS:
         raise refusal
 
 
-def _assign(parser: Parser, lines: dict[str, list[int]]) -> None:
-    name, values = parser.name(), parser.scope.values
+def _forget(names: list[str], parser: Parser) -> None:
+    for name in names:
+        parser.spend(100 * len(parser.scope.values))
+        for key in parser.scope.under(name):
+            del parser.scope.values[key]
+
+
+def _unpack(targets: list[str], parser: Parser) -> None:
+    """`[a, b] = ...`, from one of MATPOWER's index functions or from `size`."""
+    try:
+        function = parser.name()
+        if function in _INDEX_VALUES:
+            values: list[Any] = list(map(float, _INDEX_VALUES[function]))
+        elif function == "size" and len(targets) == 2:
+            parser.at = 0
+            values = parser.rest().ravel().tolist()
+        else:
+            raise parser.unsupported(f"several results of {function} are not supported")
+    except UnreadError as error:
+        values = [error] * len(targets)
+    parser.scope.values.update(zip(targets, values, strict=False))
+
+
+def _assign(parser: Parser) -> None:
+    name, values, lines = parser.name(), parser.scope.values, parser.scope.lines
     if parser.take("="):
         values[name] = parser.rest()
+        parser.spend(np.size(values[name]))  # a later change to a part will copy it
         lines[name] = parser.row_lines
         return
-    matrix = parser.lookup(name).astype(float)
-    parser.spend(matrix.size)
+    matrix = parser.lookup(name) if name in values else np.zeros((0, 0))
     if not parser.take("("):
         raise parser.unsupported()
-    place = parser.indices(matrix)
+    index = parser.index(matrix)
     if not parser.take("="):
         raise parser.unsupported()
-    value, shape = parser.rest(), (place[0].size, place[1].size)
-    if isinstance(value, str) or not (
-        value.size == 1 or np.squeeze(value).shape == tuple(n for n in shape if n != 1)
-    ):
-        raise parser.unsupported("the two sides of this assignment differ in size")
-    matrix[place] = value.item() if value.size == 1 else value.reshape(shape)
-    values[name] = matrix
+    known = lines.get(name, [])
+    if _DELETION.fullmatch(parser.text, parser.at):
+        values[name], gone = parser.apply(indexing.delete, matrix, index)
+        lines[name] = np.delete(known, gone).tolist() if len(known) == len(matrix) else []
+        return
+    if isinstance(value := parser.rest(), str):
+        raise parser.unsupported("a text cannot be put into a matrix")
+    values[name] = parser.apply(indexing.assign, matrix, index, value)
+    if len(known) == len(matrix) < len(values[name]):
+        lines[name] = known + [parser.line] * (len(values[name]) - len(matrix))

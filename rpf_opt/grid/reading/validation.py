@@ -14,7 +14,7 @@ from rpf_opt.errors import CaseWarning, InputError, listing
 from rpf_opt.grid import columns as c
 from rpf_opt.grid.tables import Matrices
 
-_SOLVED_GEN_WIDTH_1 = 14  # version 1 with an OPF's multipliers
+_SOLVED_GEN_WIDTH_1, _SOLVED_BRANCH_WIDTH_1 = 14, 17  # version 1 with an OPF's multipliers
 _NOT_MODELLED = {
     "dcline": "DC lines, which MATPOWER also ignores unless they are switched on",
     "reserves": "reserve requirements",
@@ -109,7 +109,7 @@ def checked_matrices(
     source.refuse("gen", (k_v <= 0) | np.isinf(k_v), "needs a finite k_v above 0, not {}", k_v)
     branch_g = _per_row(source, "branch_g", len(branch), 0.0)
     source.refuse("branch", ~np.isfinite(branch_g), "has a branch_g that is NaN or Inf")
-    if _is_version_1(source):  # there, later columns hold results
+    if _is_version_1(source, branch):  # there, later columns hold results
         gen[:, c.PC1 :], branch[:, c.ANGMIN :] = 0, 0
     elif source.matrix("gen").shape[1] == _SOLVED_GEN_WIDTH_1:
         gen[:, c.PC1 :] = 0  # too few columns for a capability curve
@@ -146,7 +146,10 @@ def _is_empty(value: Any) -> bool:
 def _per_row(source: _Source, key: str, rows: int, default: float) -> np.ndarray:
     values = source.matrix(key).ravel()
     if values.size not in (0, rows):
-        raise InputError(f"{source.name}: {key} has {values.size} values for {rows} rows")
+        raise InputError(
+            f"{source.name}: {key} has {values.size} values for {rows} rows; "
+            f"give one for each row, with {default:g} for the default, or leave {key} out"
+        )
     return values if values.size else np.full(rows, default)
 
 
@@ -197,22 +200,21 @@ def _branches(source: _Source, bus: np.ndarray) -> np.ndarray:
     return branch
 
 
-def _is_version_1(source: _Source) -> bool:
-    """Without a version, MATPOWER goes by the generators' columns.
-
-    Many version 2 cases have only 10 of those too, so the branches must not speak against it.
-    """
+def _is_version_1(source: _Source, branch: np.ndarray) -> bool:
+    """Without a version, MATPOWER takes fewer than 21 generator columns for version 1."""
     if np.size(version := source.fields.get("version", [])):
         return float(np.ravel(version)[0]) == 1
-    if source.matrix("gen").shape[1] >= c.GEN_WIDTH:
+    too_wide = source.matrix("branch").shape[1] > _SOLVED_BRANCH_WIDTH_1
+    if source.matrix("gen").shape[1] >= c.GEN_WIDTH or too_wide:
         return False
-    # Version 1 has 11 columns, 15 with flows and 17 with multipliers; version 2 has 13, 17 or 21.
-    branch = source.matrix("branch")
-    if branch.shape[1] == 17:
-        # The real power into a branch's two ends nearly cancels, which shows where the flows are.
-        losses_1, losses_2 = (np.nansum(np.abs(branch[:, k] + branch[:, k + 2])) for k in (11, 13))
-        return bool(losses_1 <= losses_2)
-    return branch.shape[1] not in (c.BRANCH_WIDTH, 21)
+    low, high = branch[:, c.ANGMIN], branch[:, c.ANGMAX]
+    limited = ((low > -360) | (high < 360)) & (low < high)
+    if source.matrix("branch").shape[1] == c.BRANCH_WIDTH and limited.any():
+        source.warn(
+            "it states no version and has fewer than 21 generator columns, so as in MATPOWER it "
+            "is read as version 1, without angle limits; set version to '2' to keep them"
+        )
+    return True
 
 
 def _costs(source: _Source) -> tuple[np.ndarray, str]:
