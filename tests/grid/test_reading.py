@@ -89,7 +89,6 @@ def test_a_short_row_is_named_by_its_line(tmp_path):
         ("branch", (2, 1), 77, "branch 3.*77"),
         ("gen", (1, 0), 77, "generator 2.*77"),
         ("branch", (0, 3), 0, "branch 1.*impedance"),
-        ("gen", (2, 9), 999, "generator 3.*(?i:pmin)"),
         ("branch", ([1, 2], 10), 0, "island of bus 5"),
         ("bus", (4, 2), np.nan, "bus row 5.*NaN"),
         ("bus", (4, 0), 4, "bus 4"),

@@ -6,8 +6,8 @@ import pytest
 from answers import pypower_opf
 
 import rpf_opt as rpf
-from rpf_opt.studies import scenarios
 from rpf_opt.files.tables import write_csv
+from rpf_opt.studies import scenarios
 
 PLAIN = "scenario,load_p_mw[5],gen_vref_pu[1]\nlow,80.5,1.025\nhigh,110.25,\n"
 
