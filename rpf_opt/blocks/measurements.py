@@ -1,6 +1,8 @@
 """A table of measurements, checked and brought to per unit."""
 
 import math
+import warnings
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 from rpf_opt.errors import InputError, listing, suggestion
@@ -48,7 +50,25 @@ def read_measurements(case: Case, source: Any) -> list[Measurement]:
             found.append(_measurement(case, kinds[k].lower(), numbers[k].tolist(), labels.rows[k]))
         except InputError as error:
             raise InputError(f"{table.source}, {place}: {error}") from None
+    _warn_of_several_moments(table.source, found)
     return found
+
+
+def _warn_of_several_moments(source: str, found: list[Measurement]) -> None:
+    """Labels that each cover the same several meters are most likely the times of a series."""
+    meters = defaultdict(set)
+    for each in found:
+        meters[each.label].add((each.component, each.element))
+    alike = defaultdict(list)
+    for label, places in meters.items():
+        if len(places) > 1:
+            alike[frozenset(places)].append(label)
+    if len(labels := max(alike.values(), key=len, default=[])) > 1:
+        warnings.warn(
+            f"{source}: the rows labelled {listing(labels)} measure the same quantities, and are "
+            "all taken as one moment; if they are different times, estimate each on its own",
+            stacklevel=4,
+        )
 
 
 def _measurement(case: Case, kind: str, numbers: list[float], label: str) -> Measurement:

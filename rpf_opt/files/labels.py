@@ -17,6 +17,7 @@ _LABEL_WORDS = {
     *("t", "h", "hr"),
 }
 _QUANTITY = re.compile(r"\[\d+\]|(?<![a-z])(?:load|gen|[km]w|[km]var|pu)(?![a-z])")
+_AMOUNT = re.compile(r"[-+]?[\d.,]+ ?(?:%|[km]?w|[km]?var|p\.?u\.?)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ def find_labels(table: UserTable, known: Collection[str]) -> Labels:
             continue
         cells = table.text(k)
         filled = [cell for cell in cells if cell]
-        is_text = bool(filled) and not any(map(is_numeral, filled))
+        is_text = bool(filled) and not any(map(_is_amount, filled))
         is_first = not any(table.columns[other] for other in found)
         if _names_a_label(name) or (k < start and is_text) or (not name and k <= start):
             if filled:
@@ -53,7 +54,7 @@ def find_labels(table: UserTable, known: Collection[str]) -> Labels:
             faults = stray | faults
         elif k < start and filled and is_first and not resembles(name, known):
             found[k] = cells
-            guessed = name if all(map(is_numeral, filled)) and not _counts(cells) else ""
+            guessed = name if all(map(_is_amount, filled)) and not _counts(cells) else ""
         else:
             unused.append(k)
     columns = _by_heading(table, found)
@@ -63,6 +64,11 @@ def find_labels(table: UserTable, known: Collection[str]) -> Labels:
 def resembles(name: str, known: Collection[str]) -> bool:
     """Whether a heading may be a misspelling of a known one, or another name for a quantity."""
     return bool(_QUANTITY.search(name) or suggestion(name, known))
+
+
+def _is_amount(cell: str) -> bool:
+    """A number, also with a unit, as in `70%` or `90 MW`."""
+    return is_numeral(cell) or bool(_AMOUNT.fullmatch(cell))
 
 
 def _names_a_label(name: str) -> bool:
