@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from rpf_opt.blocks.rpf import ResidualPowerFlow
     from rpf_opt.errors import CaseWarning, InputError
     from rpf_opt.grid.case import Case
-    from rpf_opt.grid.injectors import Injector, PowerInjector
+    from rpf_opt.grid.injectors import Battery, Injector, PowerInjector
     from rpf_opt.grid.reading import load_case
     from rpf_opt.grid.residual import residual
     from rpf_opt.grid.synchronous import SynchronousMachine
@@ -32,6 +32,7 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that `rpf-opt --help` waits for no numerical library.
 _HOMES = {
+    "Battery": "grid.injectors",
     "Case": "grid.case",
     "CaseWarning": "errors",
     "Dataset": "learning.dataset",
@@ -59,6 +60,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "Battery",
     "Case",
     "CaseWarning",
     "Dataset",

@@ -9,11 +9,12 @@ import pyomo.environ as pyo
 
 from rpf_opt.blocks.grid import GridBlock, bound
 from rpf_opt.blocks.layout import layout
-from rpf_opt.errors import CaseWarning, InputError, listing, require_choice, suggestion
+from rpf_opt.errors import CaseWarning, InputError, listing, require_choice
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.costs import costs
 from rpf_opt.grid.flaws import require_opf_data
 from rpf_opt.grid.limits import case_limits
+from rpf_opt.grid.vectors import decided_controls
 from rpf_opt.nlp.components import total, write
 
 
@@ -60,18 +61,10 @@ class OptimalPowerFlow(GridBlock):
         self._finish(objective, self.cost)
 
     def _free(self, decide: str | Iterable[str]) -> list[int]:
-        known: dict[str, list[int]] = {}
-        for k, name in enumerate(self.case.control_names):
-            known[name] = [k]
-            known.setdefault(name.replace(".", "[").partition("[")[0], []).append(k)
-        decided = set()
-        for name in [decide] if isinstance(decide, str) else decide:
-            if name not in known:
-                raise InputError(f"decide: no control {name}.{suggestion(str(name), known)}")
-            decided.update(known[name])
+        decided = decided_controls(self.case, decide)
         for k in decided:
             layout(self).controls[k].unfix()
-        return sorted(decided)
+        return decided
 
     def _add_bounds(self) -> None:
         limits = case_limits(self.case).bounds
@@ -84,6 +77,9 @@ class OptimalPowerFlow(GridBlock):
                 variable.bounds = (bound(low), bound(high))
                 if not variable.fixed:
                     write([variable], [min(max(variable.value, low), high)])
+        for each in self.case.injectors:
+            for key, ends in each.store.limits.items() if each.store else ():
+                self.injector_control[each.name, key].bounds = ends
 
     def _add_flow_limits(self) -> None:
         branches, own = self.case.branches, layout(self)

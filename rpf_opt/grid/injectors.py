@@ -1,13 +1,13 @@
-"""Users' own components."""
+"""Components at one bus: users' own, constant-power sources and batteries."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from types import MappingProxyType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from rpf_opt.errors import InputError, listing, require_finite
+from rpf_opt.errors import InputError, listing, require_finite, require_positive
 from rpf_opt.grid import currents
 from rpf_opt.grid.formula import Formula, record
 
@@ -35,13 +35,68 @@ class Injector:
 
 
 class PowerInjector(Injector):
-    """A constant-power source, such as a battery, with the controls `p` and `q` in p.u."""
+    """A constant-power source, such as a solar plant, with the controls `p` and `q` in p.u."""
 
     def __init__(self, p: float = 0.0, q: float = 0.0) -> None:
         self.controls = {"p": p, "q": q}
 
     def current(self, vm: Any, u: Any, x: Any) -> tuple[Any, Any]:
         return currents.load(vm, -u.p, -u.q)
+
+
+@dataclass(frozen=True)
+class Store:
+    """A battery's ratings, as `Battery` describes them."""
+
+    power: float
+    energy: float
+    reactive: float
+    efficiency: float
+    start: float | None
+
+    @property
+    def limits(self) -> dict[str, tuple[float, float]]:
+        return {"p": (-self.power, self.power), "q": (0.0 - self.reactive, self.reactive)}
+
+
+class Battery(PowerInjector):
+    """Storage with the controls `p`, positive when it discharges, and `q`.
+
+    `power` and `reactive` bound them, in p.u., and `energy` is its size in p.u. hours.
+    `efficiency` applies each way. `start` is the share that it holds at the start of a `Schedule`,
+    and at least at the end; with None it ends with whatever it began with.
+    """
+
+    def __init__(
+        self,
+        power: float,
+        energy: float,
+        *,
+        reactive: float = 0.0,
+        efficiency: float = 1.0,
+        start: float | None = None,
+    ) -> None:
+        super().__init__()
+        self.power, self.energy, self.reactive = power, energy, reactive
+        self.efficiency, self.start = efficiency, start
+        self.ranges = self._store().limits
+
+    def __repr__(self) -> str:
+        return f"Battery({', '.join(f'{k}={v}' for k, v in asdict(self._store()).items())})"
+
+    def _store(self) -> Store:
+        if require_finite("a battery's reactive", self.reactive) < 0:
+            raise InputError(f"a battery's reactive must not be negative, not {self.reactive}")
+        if not 0 < require_finite("a battery's efficiency", self.efficiency) <= 1:
+            raise InputError(
+                f"a battery's efficiency must be above 0 and at most 1, not {self.efficiency}"
+            )
+        start = None if self.start is None else require_finite("a battery's start", self.start)
+        if start is not None and not 0 <= start <= 1:
+            raise InputError(f"a battery's start is a share of its energy, 0 to 1, not {start}")
+        power = require_positive("a battery's power", self.power)
+        energy = require_positive("a battery's energy", self.energy)
+        return Store(power, energy, float(self.reactive), float(self.efficiency), start)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +109,7 @@ class Placed:
     ranges: dict[str, tuple[float, float]]
     states: dict[str, float]
     law: Formula
+    store: Store | None = None  # of a battery
 
 
 def place(injector: Injector, name: str, bus: int) -> Placed:
@@ -90,4 +146,6 @@ def place(injector: Injector, name: str, bus: int) -> Placed:
         raise InputError(f"injector {name}: its equations give NaN; use rpf_opt.math, not math")
     if len(formula.outputs) != 2 + len(states):
         raise InputError(f"injector {name}: `dynamics` must return one derivative for each state")
-    return Placed(name, bus, controls, ranges, states, formula)
+    store = injector._store() if isinstance(injector, Battery) else None
+    ranges |= store.limits if store else {}
+    return Placed(name, bus, controls, ranges, states, formula, store)

@@ -8,7 +8,7 @@ import numpy as np
 
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.formula import Formula
-from rpf_opt.grid.injectors import Placed
+from rpf_opt.grid.injectors import Placed, Store
 from rpf_opt.grid.tables import Matrices
 from rpf_opt.grid.topology import cycle_entries
 
@@ -22,7 +22,10 @@ def pack_case(case: Case) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     arrays["k_v"][case.generators.number - 1] = case.generators.k_v
     arrays |= {"loaded": case.loaded, "load_model": case.load_model}
     arrays["cycles"] = cycle_entries(case.cycles)
-    injectors = [asdict(injector) for injector in case.injectors]
+    injectors = [
+        {key: value for key, value in asdict(injector).items() if value is not None}
+        for injector in case.injectors
+    ]
     header = {"name": case.name, "base_mva": case.base_mva, "credit": case.credit}
     if case.data.unread_costs:
         header["unread_costs"] = case.data.unread_costs
@@ -53,4 +56,5 @@ def _unpack_injector(saved: Mapping[str, Any]) -> Placed:
     )
     ranges = {key: (float(low), float(high)) for key, (low, high) in saved["ranges"].items()}
     controls, states = dict(saved["controls"]), dict(saved["states"])
-    return Placed(str(saved["name"]), int(saved["bus"]), controls, ranges, states, formula)
+    store = Store(**saved["store"]) if "store" in saved else None
+    return Placed(str(saved["name"]), int(saved["bus"]), controls, ranges, states, formula, store)

@@ -1,6 +1,6 @@
 """The control and voltage vectors: their layout and their checks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -82,6 +82,27 @@ def control_position(case: Case, name: str) -> int:
     except (KeyError, TypeError):
         hint = suggestion(str(name), positions)
         raise InputError(f"{case.name} has no control {name}.{hint}") from None
+
+
+def decided_controls(case: Case, decide: str | Iterable[str] | None) -> list[int]:
+    """The positions of controls named singly ("gen_p[2]", "b.p") or by kind ("gen_p", "b").
+
+    None is a schedule's default: gen_p, gen_vref and every battery.
+    """
+    known: dict[str, list[int]] = {}
+    for k, name in enumerate(case.control_names):
+        known[name] = [k]
+        known.setdefault(name.replace(".", "[").partition("[")[0], []).append(k)
+    if decide is None:
+        decide = ["gen_p", "gen_vref", *(each.name for each in case.injectors if each.store)]
+    if not isinstance(decide, Iterable):
+        raise InputError(f"decide must name controls, such as gen_p or gen_p[2], not {decide!r}")
+    decided = set()
+    for name in [decide] if isinstance(decide, str) else decide:
+        if not isinstance(name, str) or name not in known:
+            raise InputError(f"decide: no control {name}.{suggestion(str(name), known)}")
+        decided.update(known[name])
+    return sorted(decided)
 
 
 @lru_cache(maxsize=32)
