@@ -78,6 +78,25 @@ def _repmat(spend: Spend, value: np.ndarray, *times: np.ndarray) -> np.ndarray:
     return np.tile(value, (down, across))
 
 
+def _kron(spend: Spend, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    spend(max(left.size, *left.shape) * max(right.size, *right.shape))
+    return np.kron(left.astype(float), right.astype(float))
+
+
+def _diag(spend: Spend, value: np.ndarray) -> np.ndarray:
+    """A square matrix from a row or a column, and otherwise the diagonal as a column."""
+    if 1 not in value.shape:
+        return np.diag(value)[:, None]
+    spend(value.size**2)
+    return np.diag(value.ravel())
+
+
+def _round(spend: Spend, value: np.ndarray, digits: np.ndarray | None = None) -> np.ndarray:
+    """Halves go away from zero. NumPy would take them to the even side."""
+    scale = 1.0 if digits is None else np.power(10.0, digits.item())
+    return broadcast(spend, lambda x: np.trunc(x * scale + np.copysign(0.5, x)) / scale, value)
+
+
 def _reshape(spend: Spend, value: np.ndarray, *shape: np.ndarray) -> np.ndarray:
     if len(shape) == 2:  # [] stands for the side that follows from the other
         rows, columns = (_whole(side) if side.size else -1 for side in shape)
@@ -157,14 +176,17 @@ _OF_ONE = {
     "sind": lambda x: np.sin(np.radians(x)),
     "cosd": lambda x: np.cos(np.radians(x)),
     "tand": lambda x: np.tan(np.radians(x)),
+    "asind": lambda x: np.degrees(np.arcsin(x)),
+    "acosd": lambda x: np.degrees(np.arccos(x)),
+    "atand": lambda x: np.degrees(np.arctan(x)),
     "fix": np.trunc,
-    "round": lambda x: np.trunc(x + np.copysign(0.5, x)),  # NumPy's takes halves to the even side
     "double": lambda x: x,
     "logical": lambda x: x != 0,
 }
 _OF_TWO = {
     "atan2": np.arctan2,
     "hypot": np.hypot,
+    "power": np.power,
     "mod": lambda x, y: np.where(y == 0, x, np.mod(x, y)),
     "rem": np.fmod,
 }
@@ -183,7 +205,14 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "min": partial(_extreme, np.fmin),
     "vertcat": partial(_joined, 0),
     "horzcat": partial(_joined, 1),
+    "cat": lambda spend, along, *parts: _joined((1, 2).index(_whole(along)), spend, *parts),
+    "transpose": lambda _, value: value.T,
+    "flipud": lambda _, value: value[::-1],
+    "fliplr": lambda _, value: value[:, ::-1],
+    "round": _round,
     "eye": _eye,
+    "diag": _diag,
+    "kron": _kron,
     "repmat": _repmat,
     "reshape": _reshape,
     "linspace": _linspace,

@@ -42,7 +42,7 @@ _NEW_STRUCT = re.compile(r"([A-Za-z]\w*)\s*=\s*(?:struct\s*(?:\(\s*\))?|\[\s*\])
 _REMOVAL = re.compile(r'([A-Za-z]\w*)\s*=\s*rmfield\s*\(\s*\1\s*,\s*"(\w+)"\s*\)')
 _DELETION = re.compile(r"\s*\[\s*\]")
 _REACHES_OUT = re.compile(r"\b(?:eval|evalc|evalin|assignin|feval|run|load)\s*\(")
-_HARMLESS = ("disp", "display", "fprintf", "printf", "warning", "clc", "close", "format")
+_HARMLESS = ("disp", "display", "fprintf", "printf", "warning", "assert", "clc", "close", "format")
 _LOOPS = ("for", "parfor", "while", "switch", "try")
 _ENDS = ("end", "endif", "endfor", "endwhile", "endswitch", "endfunction", "end_try_catch")
 
@@ -149,6 +149,8 @@ def _run(word: str, statement: Statement, scope: Scope, prefix: str) -> None:
         try:
             _assign(Parser(statement, scope))
         except UnreadError as error:
+            if target[0].rstrip("= \t") == target[1]:  # all of it is replaced, so its fields go
+                _forget([target[1]], Parser(statement, scope))
             scope.values[target[1]] = error
     elif word not in _HARMLESS:
         raise refusal
@@ -184,6 +186,9 @@ def _assign(parser: Parser) -> None:
         parser.spend(np.size(values[name]))  # a later change to a part will copy it
         lines[name] = parser.row_lines
         return
+    owner = values.get(name.rpartition(".")[0])
+    if name not in values and isinstance(owner, UnreadError):
+        raise owner  # the rest of this field came with its struct, so it is not zeros
     matrix = parser.lookup(name) if name in values else np.zeros((0, 0))
     if not parser.take("("):
         raise parser.unsupported()
