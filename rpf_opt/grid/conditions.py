@@ -19,6 +19,7 @@ from rpf_opt.grid.vectors import control_slices
 _SCALE = "load_scale"
 _UNITS = {"gen_p": "mw", "gen_vref": "pu", "load_p": "mw", "load_q": "mvar"}
 _CONTROL = re.compile(r"(gen|load)_\w+\[[^][]*\]")
+_TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 _MISSPELT = re.compile(r"[a-z_.]+(\[\d+\])?")  # the shape of a heading, which a title lacks
 
 
@@ -56,6 +57,12 @@ def read_conditions(case: Case, source: Any, extra: Iterable[str] = ()) -> Condi
     known = {_SCALE, *own, *columns}
     labels = find_labels(table, known)
     _report_other_columns(case, table, labels, known)
+    if _TOTAL.fullmatch(labels.rows[-1]):
+        warnings.warn(
+            f"{table.source}, {table.places[-1]}: {labels.rows[-1]!r} is read like any other row; "
+            "remove it if it adds up those above",
+            stacklevel=3,
+        )
 
     names = [name for name in table.columns if name in known]
     values, faults = table.numbers(names)

@@ -109,6 +109,11 @@ def test_a_first_column_of_amounts_is_no_silent_label(case9, tmp_path):
         answers(case9, tmp_path, "lod_scale,load_p_mw[5]\n70%,90\n")
 
 
+def test_a_spreadsheets_total_row_gets_a_warning(case9, tmp_path):
+    with pytest.warns(UserWarning, match="line 4: 'Total' is read like any other row"):
+        answers(case9, tmp_path, "hour,load_p_mw[5]\n1,40\n2,50\nTotal,90\n")
+
+
 def test_a_column_that_the_opf_decides(case9, tmp_path):
     text = "gen_p_mw[2]\n100\n"
     with pytest.warns(UserWarning, match=r"gen_p_mw\[2\] gives only a starting value.*decide"):
