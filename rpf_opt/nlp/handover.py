@@ -10,7 +10,7 @@ from pyomo.core.expr import identify_variables
 from pyomo.opt import OptSolver
 
 from rpf_opt.nlp.components import switched
-from rpf_opt.nlp.structure import active, read_structure, refuse_integers
+from rpf_opt.nlp.structure import active, is_reference, read_structure, refuse_integers
 
 
 def require_smooth(model: Any) -> None:
@@ -51,7 +51,7 @@ def handed_over(model: Any, solver: Any) -> Iterator[Any]:
 def _revived_by_references(model: Any) -> Iterator[Any]:
     """Pyomo's writers would take a deactivated block's constraint if a reference leads to it."""
     kinds = (pyo.Block, pyo.Constraint, pyo.Objective)
-    if any(each.is_reference() for each in model.component_objects(kinds, active=True)):
+    if any(map(is_reference, model.component_objects(kinds, active=True))):
         for kind in kinds[1:]:
             meant = set(map(id, active(model, kind)))
             seen = list(model.component_data_objects(kind, active=True))

@@ -161,7 +161,10 @@ def _run_other(
 
 def violation(constraint: Any) -> float:
     """Relative to the bound, where that exceeds 1."""
-    low, body, high = constraint.to_bounded_expression(evaluate_bounds=True)
+    try:
+        low, body, high = constraint.to_bounded_expression(evaluate_bounds=True)
+    except AttributeError:  # a row of a matrix constraint keeps no expression
+        low, body, high = constraint.lower, constraint.body, constraint.upper
     value = pyo.value(body, exception=False)
     if value is None:
         return np.inf

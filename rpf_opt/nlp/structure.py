@@ -55,9 +55,14 @@ def _own(block: Any, ctype: Any, model: Any) -> list[Any]:
 def _members(component: Any, model: Any) -> list[Any]:
     """A reference adds only what lies outside the model: the rest counts where it is declared."""
     members = [data for data in component.values() if data.active]
-    if component.is_reference():
+    if is_reference(component):
         return [data for data in members if not _lies_in(data, model)]
     return members
+
+
+def is_reference(component: Any) -> bool:
+    """Pyomo's own method says yes for a matrix constraint too, which owns its rows."""
+    return hasattr(component, "referent")
 
 
 def _lies_in(data: Any, model: Any) -> bool:
@@ -109,7 +114,7 @@ def _relation(constraint: Any) -> Any:
     try:
         return constraint.expr
     except AttributeError:
-        return RangedExpression(constraint.to_bounded_expression(), False)
+        return RangedExpression((constraint.lower, constraint.body, constraint.upper), False)
 
 
 def _require_smooth(component: Any, model: Any) -> None:

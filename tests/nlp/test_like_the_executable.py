@@ -9,12 +9,13 @@ import pyomo.environ as pyo
 import pyomo.solvers.tests.models as pyomo_models
 import pytest
 from answers import executable, solved
+from pyomo.core.base.matrix_constraint import MatrixConstraint
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.opt import TerminationCondition as Ending
 from pyomo.solvers.tests.models.base import all_models
 
 import rpf_opt as rpf
-from rpf_opt.nlp import progress
+from rpf_opt.nlp import progress, routes
 
 for module in pkgutil.iter_modules(pyomo_models.__path__):
     importlib.import_module(f"{pyomo_models.__name__}.{module.name}")
@@ -66,6 +67,19 @@ def test_pyomos_own_models(name, load, tmp_path):
         suffixes=ours.test_suffixes, exclude_suffixes={}
     )
     assert matches, difference
+
+
+def test_all_of_pyomos_continuous_models_are_tried():
+    assert len(CONTINUOUS) >= 21
+
+
+def test_a_matrix_constraint_holds():
+    m = disc()
+    m.rows = MatrixConstraint([1.0, 1.0], [0, 1], [0, 2], [None], [1.0], list(m.x.values()))
+    assert solved(m).objective == pytest.approx(1)
+    assert m.dual[m.rows[0]] == pytest.approx(1)
+    m.x.set_values({1: 1, 2: 0.5})
+    assert routes.violation(m.rows[0]) == pytest.approx(0.5)
 
 
 @pytest.mark.parametrize("fixed", [False, True])
