@@ -15,6 +15,11 @@ from rpf_opt.grid.topology import cycle_entries
 _MATRICES = ("bus", "gen", "branch", "gencost", "branch_g", "k_v")
 
 
+def case_version(case: Case) -> int:
+    """The lowest format version that holds this case. Version 1 has no batteries."""
+    return 2 if any(injector.store for injector in case.injectors) else 1
+
+
 def pack_case(case: Case) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The cycle basis and the K_V in use go along, so that later defaults change nothing."""
     arrays = {name: getattr(case.data, name) for name in _MATRICES}

@@ -61,6 +61,15 @@ def _own(case: Case, levels: tuple[float, float]) -> np.ndarray:
     return np.vstack([batch.controls[batch.converged] for batch in batches])
 
 
+def marginal_costs(case: Case) -> np.ndarray:
+    """Near the file's dispatch, in $/h per p.u. 0 for a generator without a cost."""
+    price, base = np.zeros(len(case.generators)), np.clip(case.generators.p, 0.1, None).tolist()
+    for cost in (each for each in costs(case) if each.quantity == "gen_p"):
+        ends = [max(cost.piece_values(base[cost.position] + step)) for step in (0.0, 0.01)]
+        price[cost.position] = (ends[1] - ends[0]) / 0.01
+    return price
+
+
 def _optimal(case: Case, rng: np.random.Generator, rows: np.ndarray) -> np.ndarray:
     """Every other OPF has its costs scattered, since users add constraints and change prices."""
     model = pyo.ConcreteModel()
@@ -68,10 +77,7 @@ def _optimal(case: Case, rng: np.random.Generator, rows: np.ndarray) -> np.ndarr
         model.opf = opf = OptimalPowerFlow(case, objective=False)
     model.surcharge = pyo.Param(opf.generators, initialize=0.0, mutable=True)
     extra = sum(model.surcharge[g] * opf.gen_p[g] for g in opf.generators)
-    price, base = np.zeros(len(case.generators)), np.clip(case.generators.p, 0.1, None).tolist()
-    for cost in (each for each in costs(case) if each.quantity == "gen_p"):
-        ends = [max(cost.piece_values(base[cost.position] + step)) for step in (0.0, 0.01)]
-        price[cost.position] = (ends[1] - ends[0]) / 0.01
+    price = marginal_costs(case)
     if not price.any():
         price[:] = 1.0
         extra += sum(p**2 + p for p in opf.gen_p.values())

@@ -9,10 +9,10 @@ from rpf_opt.errors import InputError
 from rpf_opt.files.access import PathLike
 from rpf_opt.files.archives import read_archive, write_archive
 from rpf_opt.grid.case import Case
-from rpf_opt.grid.storage import pack_case, unpack_case
+from rpf_opt.grid.storage import case_version, pack_case, unpack_case
 from rpf_opt.grid.vectors import as_rows
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest; 2 adds batteries
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,7 +37,7 @@ class Dataset:
         case, arrays = pack_case(self.case)
         header = {"seed": self.seed, "failed": self.failed, "recipe": self.recipe, "case": case}
         content = {
-            "format_version": np.array(FORMAT_VERSION),
+            "format_version": np.array(case_version(self.case)),
             "controls": self.controls,
             "voltages": self.voltages,
             "rho": self.rho,
@@ -52,8 +52,8 @@ def load_dataset(path: PathLike) -> Dataset:
     header, arrays = read_archive(path, "dataset")
     try:
         version = int(arrays["format_version"])
-        if version == FORMAT_VERSION:
-            return _version_1(header, arrays)
+        if 1 <= version <= FORMAT_VERSION:
+            return _unpack(header, arrays)
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise InputError(f"{path}: damaged dataset ({error})") from None
     raise InputError(
@@ -62,7 +62,7 @@ def load_dataset(path: PathLike) -> Dataset:
     )
 
 
-def _version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Dataset:
+def _unpack(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Dataset:
     own = {name.removeprefix("case_"): array for name, array in arrays.items()}
     case = unpack_case(header["case"], own)
     controls = as_rows(arrays["controls"], case.control_names, "controls")

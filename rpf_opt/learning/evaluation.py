@@ -5,11 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from rpf_opt.errors import InputError
+from rpf_opt.errors import InputError, require_count
+from rpf_opt.grid.case import Case
 from rpf_opt.learning.dataset import Dataset, load_dataset
 from rpf_opt.learning.generation import generate_dataset
+from rpf_opt.learning.schedules.sampler import ScheduleSampler
 from rpf_opt.studies.batch import solve_batch
-from rpf_opt.surrogate.surrogate import as_surrogate, at_edge, matching_case, widen_controls
+from rpf_opt.surrogate.surrogate import (
+    Surrogate,
+    as_surrogate,
+    at_edge,
+    matching_case,
+    widen_controls,
+)
 
 _SAMPLING = ("sampler", "load_range", "load_spread", "feasible")
 
@@ -19,7 +27,8 @@ class Evaluation:
     """Absolute errors, a row per condition. `errors` sums them up.
 
     `slack_error` is that of the power flow with a distributed slack, for the conditions that have
-    one; it is infinite where the surrogate finds none.
+    one; it is infinite where the surrogate finds none. A schedule's surrogate is compared in
+    everything with the power flow of the default slack, which is what it learned.
     """
 
     vm_error: np.ndarray
@@ -56,18 +65,44 @@ def evaluate(
             raise InputError("this surrogate learned from your own conditions; give a dataset")
         if seed == data["seed"]:
             raise InputError(f"seed {seed} made the training data; choose another")
-        options = {name: data[name] for name in _SAMPLING}
         seed = data["seed"] + 1 if seed is None else seed
+        if data["sampler"] == "schedule":
+            require_count("samples", samples)
+            require_count("seed", seed, least=0)
+            sampler = ScheduleSampler.unpack(surrogate.case, surrogate.sampling)
+            return against_power_flow(surrogate, sampler.draw(np.random.default_rng(seed), samples))
+        options = {name: data[name] for name in _SAMPLING}
         dataset = generate_dataset(surrogate.case, samples, seed=seed, **options)
     elif not isinstance(dataset, Dataset):
         dataset = load_dataset(dataset)
     case = matching_case(surrogate, dataset.case)
-    controls, n = widen_controls(dataset.case, case, dataset.controls), len(case.buses)
-    error = np.abs(surrogate.predict(controls) - dataset.voltages)
+    controls = widen_controls(dataset.case, case, dataset.controls)
+    if "schedule" in surrogate.recipe:
+        return against_power_flow(surrogate, controls, case)
     exact, learned = (
         solve_batch(case, controls, "distributed", each) for each in (None, surrogate)
     )
     slack = np.abs(learned.slack - exact.slack).max(axis=1)[exact.converged]
+    return _compared(surrogate, controls, dataset.voltages, slack)
+
+
+def against_power_flow(
+    surrogate: Surrogate, controls: np.ndarray, case: Case | None = None
+) -> Evaluation:
+    """With the default slack. Conditions that have no exact solution are left out."""
+    case = surrogate.case if case is None else case
+    exact = solve_batch(case, controls, "default")
+    if not exact.converged.any():
+        raise InputError(f"none of the {len(controls)} conditions of {case.name} has a solution")
+    closed = exact.controls[exact.converged]
+    slack = np.abs(solve_batch(case, closed, "default", surrogate).slack).max(axis=1)
+    return _compared(surrogate, closed, exact.voltages[exact.converged], slack)
+
+
+def _compared(
+    surrogate: Surrogate, controls: np.ndarray, voltages: np.ndarray, slack: np.ndarray
+) -> Evaluation:
+    error, n = np.abs(surrogate.predict(controls) - voltages), len(surrogate.case.buses)
     in_range = np.logical_not(at_edge(surrogate, controls).any(axis=1))
     return Evaluation(
         error[:, :n], error[:, n:], np.where(np.isnan(slack), np.inf, slack), in_range

@@ -1,10 +1,10 @@
 """The training loop."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -32,6 +32,22 @@ class Recipe:
     physics: float
     seed: int
 
+    @property
+    def dtype(self) -> torch.dtype:
+        return torch.float64 if self.optimizer == "lbfgs" else torch.float32
+
+    @property
+    def squared(self) -> bool:
+        return self.optimizer == "lbfgs"
+
+
+class Objective(Protocol):
+    """A loss over some rows of `x`, or over all."""
+
+    x: torch.Tensor
+
+    def __call__(self, rows: Any = ...) -> torch.Tensor: ...
+
 
 def fit(
     training: Dataset,
@@ -41,15 +57,27 @@ def fit(
     store: Checkpoints,
     progress: bool,
 ) -> Model:
-    """The weights with the least validation loss."""
-    dtype = torch.float64 if recipe.optimizer == "lbfgs" else torch.float32
-    model = Model(scaling, recipe.hidden, recipe.seed, dtype)
-    squared = recipe.optimizer == "lbfgs"
-    loss, held_out = (Loss(model, data, recipe.physics, squared) for data in (training, validation))
-    run = _Run(model, recipe)
+    model = Model(scaling, recipe.hidden, recipe.seed, recipe.dtype)
+    loss, held_out = (
+        Loss(model, data, recipe.physics, recipe.squared) for data in (training, validation)
+    )
+    descend(list(model.matrices), loss, held_out, recipe, store, progress)
+    return model.double()
+
+
+def descend(
+    matrices: Sequence[torch.Tensor],
+    loss: Objective,
+    held_out: Objective,
+    recipe: Recipe,
+    store: Checkpoints,
+    progress: bool,
+) -> None:
+    """Leave the matrices at the weights with the least validation loss."""
+    run = _Run(matrices, recipe)
     if (saved := store.load("training")) is not None:
         run.restore(saved)
-    last_saved, size = time.monotonic(), sum(matrix.numel() for matrix in model.matrices)
+    last_saved, size = time.monotonic(), sum(matrix.numel() for matrix in matrices)
     bar = tqdm(
         total=recipe.steps, initial=run.step, desc="training", disable=not progress, mininterval=1
     )
@@ -70,14 +98,13 @@ def fit(
         finally:
             store.save("training", state)
     with torch.no_grad():
-        for matrix, best in zip(model.matrices, run.best, strict=True):
+        for matrix, best in zip(matrices, run.best, strict=True):
             matrix.copy_(best)
-    return model.double()
 
 
 class _Run:
-    def __init__(self, model: Model, recipe: Recipe) -> None:
-        self.recipe, self.matrices, self.step = recipe, list(model.matrices), 0
+    def __init__(self, matrices: Sequence[torch.Tensor], recipe: Recipe) -> None:
+        self.recipe, self.matrices, self.step = recipe, list(matrices), 0
         self.best, self.best_loss = [matrix.detach().clone() for matrix in self.matrices], np.inf
         self.optimizer: Any
         if recipe.optimizer == "lbfgs":
@@ -92,7 +119,7 @@ class _Run:
             kind = Soap if recipe.optimizer == "soap" else torch.optim.Adam
             self.optimizer = kind(self.matrices, lr=_RATE)
 
-    def advance(self, loss: Loss, count: int) -> None:
+    def advance(self, loss: Objective, count: int) -> None:
         def closure(rows: Any = slice(None)) -> torch.Tensor:
             self.optimizer.zero_grad()
             value = loss(rows)

@@ -117,7 +117,7 @@ class _Job:
     def __call__(self, chunk: tuple[int, int, np.ndarray]) -> dict[str, np.ndarray]:
         (number, count, rows), solve = chunk, _ENGINES[self.engine]
         if self.sampler is not None:
-            rng = _random(self.seed, _CHUNK_STREAM, number)
+            rng = random_stream(self.seed, _CHUNK_STREAM, number)
             rows = self.sampler.draw(rng, count, lambda u: solve(self.case, u, "distributed").slack)
         solved = solve(self.case, rows, self.slack)
         if wiring(self.case).states:
@@ -128,7 +128,7 @@ class _Job:
         return {"controls": solved.controls, "voltages": solved.voltages, "rho": solved.rho}
 
 
-def _random(seed: int, *stream: int) -> np.random.Generator:
+def random_stream(seed: int, *stream: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=stream))
 
 
@@ -140,7 +140,8 @@ def _sampler(
         return Sampler(case, kind, levels, spread, None)
     if (saved := store.load("anchors")) is None:
         count = int(np.clip(min(samples // 100, 48_000 // len(case.buses)), 8, 400))
-        saved = asdict(find_anchors(case, _random(seed, _ANCHOR_STREAM), count, levels, spread))
+        rng = random_stream(seed, _ANCHOR_STREAM)
+        saved = asdict(find_anchors(case, rng, count, levels, spread))
         store.save("anchors", saved)
     return Sampler(case, kind, levels, spread, Anchors(**saved))
 

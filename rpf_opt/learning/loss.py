@@ -47,10 +47,14 @@ class Loss:
             # Against the solution's own residual, which is not 0 for an infeasible condition.
             excess = self._residual(self.model.voltages(x, output), rows) - self.residual[rows]
             squares = squares + self.physics * excess.square().mean(dim=1) / self.unit
-        if self.squared:
-            # torch drops a curvature pair below 1e-10, which would stall a small loss.
-            return 1e4 * squares.mean()
-        return (squares + 1e-12).sqrt().mean()
+        return mean_error(squares, self.squared)
+
+
+def mean_error(squares: torch.Tensor, squared: bool) -> torch.Tensor:
+    if squared:
+        # torch drops a curvature pair below 1e-10, which would stall a small loss.
+        return 1e4 * squares.mean()
+    return (squares + 1e-12).sqrt().mean()
 
 
 def _balance_gradients(

@@ -19,13 +19,8 @@ class Model(torch.nn.Module):
         self, scaling: Scaling, hidden: Sequence[int], seed: int, dtype: torch.dtype
     ) -> None:
         super().__init__()
-        self.scaling, rng = scaling, np.random.default_rng(seed)
-        sizes, matrices = [len(scaling.mean), *hidden, len(scaling.offset)], []
-        for inputs, outputs in pairwise(sizes):
-            matrix = rng.standard_normal((inputs + 1, outputs)) * 0.5 / np.sqrt(inputs)
-            matrix[-1] = rng.uniform(-0.5, 0.5, outputs)
-            matrices.append(matrix)
-        matrices[-1] *= 0.01  # so that training starts from the linear fit
+        self.scaling = scaling
+        matrices = first_matrices([len(scaling.mean), *hidden, len(scaling.offset)], seed)
         self.matrices = torch.nn.ParameterList(torch.tensor(each, dtype=dtype) for each in matrices)
 
     def forward(self, signal: torch.Tensor) -> torch.Tensor:
@@ -44,6 +39,16 @@ class Model(torch.nn.Module):
     def export(self) -> Network:
         matrices = [matrix.detach().double().numpy().copy() for matrix in self.matrices]
         return self.scaling.fold([(matrix[:-1], matrix[-1]) for matrix in matrices])
+
+
+def first_matrices(sizes: Sequence[int], seed: int) -> list[np.ndarray]:
+    rng, matrices = np.random.default_rng(seed), []
+    for inputs, outputs in pairwise(sizes):
+        matrix = rng.standard_normal((inputs + 1, outputs)) * 0.5 / np.sqrt(inputs)
+        matrix[-1] = rng.uniform(-0.5, 0.5, outputs)
+        matrices.append(matrix)
+    matrices[-1] *= 0.01  # so that training starts from the linear fit
+    return matrices
 
 
 def torch_residual(case: Case, values: torch.Tensor) -> torch.Tensor:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -44,6 +43,18 @@ def resolve(case: Case, sampler: str, load_range: object) -> tuple[str, tuple[fl
     except (TypeError, ValueError):
         pass
     raise InputError(f"load_range must be two factors, low then high, not {load_range!r}")
+
+
+def vref_reach(case: Case) -> np.ndarray:
+    """How far each gen_vref scatters, in p.u.
+
+    A weak machine's must move far to have any effect. An OPF takes it there, and gains from
+    the network's errors if no sample has been.
+    """
+    gens, branches = case.generators, case.branches
+    ends = np.concatenate([branches.from_bus, branches.to_bus])
+    stiffness = np.bincount(ends, np.tile(1 / np.abs(branches.impedance), 2), len(case.buses))
+    return 0.01 * np.clip(stiffness[gens.bus] / gens.k_v, 1, 5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +121,8 @@ class Sampler:
             np.maximum(gens.p_max, centre[:, parts.gen_p]),
         )
         rows[:, parts.gen_p] = power = np.clip(power, *ends)
-        shift = 0.012 * rng.standard_normal((count, 1)) + self._reach * rng.standard_normal(shape)
+        shift = 0.012 * rng.standard_normal((count, 1))
+        shift = shift + vref_reach(case) * rng.standard_normal(shape)
         rows[:, parts.gen_vref] = centre[:, parts.gen_vref] + size * shift
 
         lacking = (rows - centre)[:, parts.load_p].sum(axis=1) - (rows - centre)[
@@ -121,20 +133,6 @@ class Sampler:
         if len(case.islands) == 1:
             rows[:, parts.gen_p] += self._shares(weights) * lacking[:, None]
         return rows, weights
-
-    @cached_property
-    def _reach(self) -> np.ndarray:
-        """How far each gen_vref scatters, in p.u.
-
-        A weak machine's must move far to have any effect. An OPF takes it there, and gains from
-        the network's errors if no sample has been.
-        """
-        gens, branches = self.case.generators, self.case.branches
-        ends = np.concatenate([branches.from_bus, branches.to_bus])
-        stiffness = np.bincount(
-            ends, np.tile(1 / np.abs(branches.impedance), 2), len(self.case.buses)
-        )
-        return 0.01 * np.clip(stiffness[gens.bus] / gens.k_v, 1, 5)
 
     def _centres(self, rng: Random, demand: np.ndarray) -> np.ndarray:
         """For each row, a mix of two anchors with about its load."""

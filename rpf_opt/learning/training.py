@@ -1,6 +1,6 @@
 """From a case or a dataset to a surrogate."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, replace
 from importlib.util import find_spec
 from typing import Any
@@ -15,6 +15,7 @@ from rpf_opt.learning.dataset import Dataset
 from rpf_opt.learning.evaluation import evaluate
 from rpf_opt.learning.generation import generate_dataset
 from rpf_opt.learning.scaling import fit_scaling
+from rpf_opt.learning.schedules.training import Options, train_for_schedule
 from rpf_opt.studies.options import require_options
 from rpf_opt.surrogate.surrogate import Surrogate
 
@@ -26,6 +27,8 @@ _PADDING = 0.01  # of a range, so that a limit which samples only touch lies ins
 def train(
     source: Case | Dataset,
     *,
+    periods: Any = None,
+    decide: str | Iterable[str] | None = None,
     features: str = "tanh",
     hidden: Sequence[int] | None = None,
     optimizer: str = "soap",
@@ -44,6 +47,9 @@ def train(
     `physics` the weight of the residual in the loss. What is left as None follows the grid's
     size. 5% of the conditions choose the weights, and another 5% give `errors`. With a
     `checkpoint` folder, the same call resumes an interrupted run.
+
+    With `periods`, a `Schedule`'s table, it learns only what such a schedule can do: conditions
+    like the table's, and the controls of `decide` within their limits.
     """
     require_options("train", sampling, train, generate_dataset)
     require_choice("features", features, ("tanh", "linear"))
@@ -53,18 +59,27 @@ def train(
         raise InputError(f"physics must not be negative, not {physics}")
     if not isinstance(source, Case | Dataset):
         raise InputError(f"train takes a case or a dataset, not {type(source).__name__}")
-    case = source if isinstance(source, Case) else source.case
-    usual_samples, usual_hidden, usual_steps = _sizes(case, optimizer)
-    hidden = usual_hidden if hidden is None else hidden
-    if np.ndim(hidden) != 1 or not len(hidden):
-        raise InputError(f"hidden must list the layers' widths, such as (100, 100), not {hidden!r}")
-    for width in hidden:
-        require_count("a layer's width", width)
+    if hidden is not None:
+        _require_widths(hidden)
     if steps is not None:
         require_count("steps", steps)
     if features == "tanh":
         require_torch()
+    if periods is not None:
+        if not isinstance(source, Case):
+            raise InputError("periods= draws its own conditions; give train a case, not a dataset")
+        changed = {"bypass": not bypass, "whiten": not whiten, "physics": physics}
+        idle = [name for name in sampling if name not in ("samples", "executor")]
+        if idle := idle + [name for name in changed if changed[name]]:
+            raise InputError(f"{listing(idle)} would have no effect with periods=; leave it out")
+        options = Options(features, hidden, optimizer, steps, int(seed), checkpoint, progress)
+        return train_for_schedule(source, periods, decide, replace(options, **sampling))
+    if decide is not None:
+        raise InputError("decide= needs periods=, the table of the schedule to train for")
 
+    case = source if isinstance(source, Case) else source.case
+    usual_samples, usual_hidden, usual_steps = _sizes(case, optimizer)
+    hidden = usual_hidden if hidden is None else hidden
     if isinstance(source, Case):
         sampling = {"samples": usual_samples, **sampling}
         source = generate_dataset(
@@ -106,6 +121,13 @@ def train(
 def require_torch() -> None:
     if find_spec("torch") is None:
         raise InputError("training needs torch, from the extra rpf-opt[train]: pip install torch")
+
+
+def _require_widths(hidden: Any) -> None:
+    if np.ndim(hidden) != 1 or not len(hidden):
+        raise InputError(f"hidden must list the layers' widths, such as (100, 100), not {hidden!r}")
+    for width in hidden:
+        require_count("a layer's width", width)
 
 
 def _sizes(case: Case, optimizer: str) -> tuple[int, tuple[int, int], int]:

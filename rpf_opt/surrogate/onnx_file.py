@@ -12,13 +12,13 @@ from rpf_opt.errors import InputError
 from rpf_opt.files.access import MEGABYTE, PathLike, atomic_write, read_bytes
 from rpf_opt.surrogate.network import Network
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest; 2 adds batteries, and training for a schedule
 MAX_FILE = 1000 * MEGABYTE
 _KEY, _CHECKSUM = "rpf_opt", "rpf_opt_sha256"
 _OPSET, _IR_VERSION = 17, 8  # fixed, so that an older onnxruntime opens the file too
 
 
-def write_onnx(path: PathLike, network: Network, metadata: dict[str, Any]) -> None:
+def write_onnx(path: PathLike, network: Network, metadata: dict[str, Any], version: int) -> None:
     tensors = _tensors(network)
     sizes = {"controls": len(network.layers[0][0]), "voltages": len(network.layers[-1][1])}
     source, result = (
@@ -33,7 +33,7 @@ def write_onnx(path: PathLike, network: Network, metadata: dict[str, Any]) -> No
         ir_version=_IR_VERSION,
         opset_imports=[helper.make_opsetid("", _OPSET)],
     )
-    text = json.dumps({"format_version": FORMAT_VERSION, **metadata}, allow_nan=False)
+    text = json.dumps({"format_version": version, **metadata}, allow_nan=False)
     helper.set_model_props(model, {_KEY: text, _CHECKSUM: _checksum(tensors, text)})
     with atomic_write(path) as stream:
         stream.write(model.SerializeToString())
@@ -47,7 +47,7 @@ def read_onnx(path: PathLike) -> tuple[Network, dict[str, Any]]:
         if _KEY not in properties:
             raise InputError(f"{path}: damaged, or not written by rpf-opt: it has no metadata")
         metadata = json.loads(properties[_KEY])
-        if (version := metadata.pop("format_version")) != FORMAT_VERSION:
+        if (version := metadata.pop("format_version")) not in range(1, FORMAT_VERSION + 1):
             raise InputError(
                 f"{path}: has format version {version}, but this release reads up to "
                 f"{FORMAT_VERSION}; upgrade rpf-opt"

@@ -1,7 +1,7 @@
 """A trained network with the grid, the range and the errors that go with it."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 from rpf_opt.errors import InputError, MissingFileError, listing
 from rpf_opt.files.access import PathLike, shipped
 from rpf_opt.grid.case import Case
-from rpf_opt.grid.storage import pack_case, unpack_case
+from rpf_opt.grid.storage import case_version, pack_case, unpack_case
 from rpf_opt.grid.vectors import as_rows
 from rpf_opt.surrogate.identity import adopt, fingerprint
 from rpf_opt.surrogate.network import Network
@@ -24,7 +24,8 @@ class Surrogate:
     """Made by `train` or `load_surrogate`.
 
     `case` is the grid it was trained on, `low` and `high` bound the controls it saw, `errors`
-    holds its errors on held-out samples, and `recipe` the options that trained it.
+    holds its errors on held-out samples, and `recipe` the options that trained it. One that was
+    trained for a schedule keeps in `sampling` what `evaluate` needs to draw more conditions.
     """
 
     case: Case
@@ -33,6 +34,7 @@ class Surrogate:
     high: np.ndarray
     errors: dict[str, float]
     recipe: dict[str, Any]
+    sampling: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         widths = " x ".join(str(len(biases)) for _, biases in self.network.layers[:-1])
@@ -54,14 +56,7 @@ class Surrogate:
         from rpf_opt.surrogate.onnx_file import write_onnx
 
         header, arrays = pack_case(self.case)
-        # As text, since JSON has no Inf or NaN.
-        header["arrays"] = {
-            name: {
-                "shape": array.shape,
-                "values": " ".join(map(repr, (array * 1.0).ravel().tolist())),
-            }
-            for name, array in arrays.items()
-        }
+        header["arrays"] = _as_text(arrays)
         metadata = {
             "fingerprint": fingerprint(self.case),
             "control_names": self.control_names,
@@ -72,7 +67,25 @@ class Surrogate:
             "credit": self.case.credit,
             "case": header,
         }
-        write_onnx(path, self.network, metadata)
+        version = case_version(self.case)
+        if "schedule" in self.recipe:
+            version, metadata["sampling"] = max(version, 2), _as_text(self.sampling)
+        write_onnx(path, self.network, metadata, version)
+
+
+def _as_text(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    """JSON has no Inf or NaN."""
+    return {
+        name: {"shape": array.shape, "values": " ".join(map(repr, (array * 1.0).ravel().tolist()))}
+        for name, array in arrays.items()
+    }
+
+
+def _from_text(saved: dict[str, Any]) -> dict[str, np.ndarray]:
+    return {
+        name: np.array(each["values"].split(), dtype=float).reshape(each["shape"])
+        for name, each in saved.items()
+    }
 
 
 def load_surrogate(source: PathLike) -> Surrogate:
@@ -92,13 +105,10 @@ def load_surrogate(source: PathLike) -> Surrogate:
         path = known[path.name]
     network, metadata = read_onnx(path)
     try:
-        arrays = {
-            name: np.array(saved["values"].split(), dtype=float).reshape(saved["shape"])
-            for name, saved in metadata["case"]["arrays"].items()
-        }
-        case = unpack_case(metadata["case"], arrays)
+        case = unpack_case(metadata["case"], _from_text(metadata["case"]["arrays"]))
         low, high = (np.array(metadata["training_range"][end]) for end in ("low", "high"))
-        surrogate = Surrogate(case, network, low, high, metadata["test_errors"], metadata["recipe"])
+        errors, sampling = metadata["test_errors"], _from_text(metadata.get("sampling", {}))
+        surrogate = Surrogate(case, network, low, high, errors, metadata["recipe"], sampling)
         if not np.isfinite(surrogate.predict([low, high])).all():
             raise ValueError("it predicts NaN")
     except (KeyError, IndexError, TypeError, ValueError) as error:

@@ -135,7 +135,7 @@ def test_a_saved_dataset_keeps_its_grid(tmp_path):
 def test_damaged_pickled_and_newer_datasets(tmp_path):
     path, good = tmp_path / "d.npz", dict(np.load(DATA / "dataset_v1.npz"))
     changes = {
-        "version 2": {"format_version": 2},
+        "version 99": {"format_version": 99},
         "damaged": {"rho": good["rho"][:3]},
         "NaN": {"voltages": good["voltages"] * np.nan},
         "(?i)pickle": {"rho": np.array([{}])},

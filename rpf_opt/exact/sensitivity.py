@@ -1,0 +1,60 @@
+"""Exact derivatives at one solved point."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from rpf_opt.errors import InputError
+from rpf_opt.exact.system import system_of
+from rpf_opt.grid.case import Case
+from rpf_opt.grid.formula import record_with_derivatives
+from rpf_opt.grid.residual import start_states
+from rpf_opt.grid.slack import power_slack
+from rpf_opt.grid.terms import Term, wiring
+
+_COLUMNS = 256  # solved for at once
+_recorded = lru_cache(maxsize=256)(record_with_derivatives)
+
+
+def term_jacobian(term: Term, values: np.ndarray) -> sparse.csr_array:
+    """By (voltages, states, controls). Output k of element e is row `k * elements + e`."""
+    (count, outputs), inputs = term.rows.shape, term.inputs.shape[1]
+    formula, entries = _recorded(term.law, inputs + term.parameters.shape[1], range(inputs))
+    slopes = formula(*values[term.inputs.T], *term.parameters.T)[outputs:]
+    data = np.array([np.broadcast_to(slope, count) for slope in slopes])
+    output, argument = np.array(entries, dtype=np.int64).reshape(-1, 2).T
+    rows, columns = output[:, None] * count + np.arange(count), term.inputs.T[argument]
+    shape = (outputs * count, len(values))
+    return sparse.csr_array((data.ravel(), (rows.ravel(), columns.ravel())), shape=shape)
+
+
+def equation_jacobian(case: Case, values: np.ndarray) -> sparse.csc_array:
+    """The residual, then the states' derivatives, by (voltages, states, controls)."""
+    wires = wiring(case)
+    terms = [term for term in wires.terms if len(term.rows)]
+    outputs = sparse.coo_array(sparse.vstack([term_jacobian(term, values) for term in terms]))
+    rows = np.concatenate([term.rows.T.ravel() for term in terms])[outputs.row]
+    shape = (wires.residuals + wires.states, len(values))
+    return sparse.csc_array((outputs.data, (rows, outputs.col)), shape=shape)
+
+
+def voltage_jacobian(case: Case, voltages: np.ndarray, controls: np.ndarray) -> np.ndarray:
+    """Voltages by controls at a power flow, while each island's default slack closes the balance.
+
+    `controls` are those after the slack has acted. The slacks' own gen_p have columns of zeros.
+    """
+    system = system_of(case, power_slack(case, "default"))
+    point = system.point(voltages, start_states(case, voltages, controls), controls)
+    try:
+        factors = splu(system.linearise(point)[1])
+    except RuntimeError:
+        raise InputError(f"{case.name}: the power flow is singular at this point") from None
+    by_controls = equation_jacobian(case, system.values(point))[:, system.first_slack :]
+    jacobian = np.empty((system.voltages, len(controls)), order="F")
+    for first in range(0, len(controls), _COLUMNS):
+        part = slice(first, first + _COLUMNS)
+        jacobian[:, part] = -factors.solve(by_controls[:, part].toarray())[: system.voltages]
+    jacobian[:, case.islands.slack_generator] = 0.0  # rounding leaves them about 1e-17
+    return jacobian

@@ -1,0 +1,1 @@
+"""Training for one schedule: its table's conditions, and what it decides."""

@@ -1,0 +1,44 @@
+"""Learning the hidden layers. Least squares makes the last layer from them afterwards."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from rpf_opt.files.checkpoints import Checkpoints
+from rpf_opt.learning.fitting import Recipe, descend
+from rpf_opt.learning.loss import mean_error
+from rpf_opt.learning.model import first_matrices
+from rpf_opt.surrogate.network import Layer
+
+
+class _Error:
+    """The last matrix is a bypass that learns too, so that no unit is spent on being linear."""
+
+    def __init__(
+        self, matrices: Sequence[torch.Tensor], x: np.ndarray, y: np.ndarray, recipe: Recipe
+    ) -> None:
+        self.matrices, self.squared = matrices, recipe.squared
+        self.x, self.y = (torch.tensor(each, dtype=recipe.dtype) for each in (x, y))
+
+    def __call__(self, rows: Any = slice(None)) -> torch.Tensor:
+        *layers, bypass = self.matrices
+        signal = x = self.x[rows]
+        for k, matrix in enumerate(layers):
+            signal = torch.addmm(matrix[-1], torch.tanh(signal) if k else signal, matrix[:-1])
+        error = torch.addmm(signal, x, bypass) - self.y[rows]
+        return mean_error(torch.linalg.vecdot(error, error) / error.shape[1], self.squared)
+
+
+def learn_features(
+    x: np.ndarray, y: np.ndarray, held: int, recipe: Recipe, store: Checkpoints, progress: bool
+) -> list[Layer]:
+    """The tanh layers of a network from x to y. The last `held` rows choose the weights."""
+    start = first_matrices([x.shape[1], *recipe.hidden, y.shape[1]], recipe.seed)
+    start.append(np.zeros((x.shape[1], y.shape[1])))
+    matrices = [torch.tensor(each, dtype=recipe.dtype, requires_grad=True) for each in start]
+    loss = _Error(matrices, x[:-held], y[:-held], recipe)
+    descend(matrices, loss, _Error(matrices, x[-held:], y[-held:], recipe), recipe, store, progress)
+    learned = [matrix.detach().double().numpy() for matrix in matrices[:-2]]
+    return [(matrix[:-1].copy(), matrix[-1].copy()) for matrix in learned]
