@@ -50,7 +50,8 @@ def test_pyomos_own_models(name, load, tmp_path):
         case.warmstart_model()
     # Pyomo's wheel lacks its files of right values, so the executable makes them.
     right = ours.results_file = tmp_path / "right.json"
-    if pyo.check_optimal_termination(executable().solve(theirs.model, load_solutions=False)):
+    solvable = pyo.check_optimal_termination(executable().solve(theirs.model, load_solutions=False))
+    if solvable:
         executable().solve(theirs.model)
         theirs.save_current_solution(right, suffixes=theirs.test_suffixes)
     solver, results = ours.solve("rpf_ipopt", "python", {}, {}, False, load)
@@ -58,7 +59,8 @@ def test_pyomos_own_models(name, load, tmp_path):
         ours.post_solve_test_validation(None, results)
     elif not load:  # loading uses the map up, as with any solver
         assert all(id(row) in results._smap.byObject for row in ours.model.c.values())
-    if results.solver.termination_condition != Ending.optimal:
+    assert pyo.check_optimal_termination(results) == solvable
+    if not solvable:
         return
     if not load:
         default = solver.default_variable_value()
@@ -148,6 +150,16 @@ def test_an_upper_bounds_multiplier_is_its_sensitivity(sense):
     gain = 1 - 0.6 / 0.8  # of x1 + x2 along the circle, per unit of x2
     assert m.ipopt_zU_out[m.x[2]] == pytest.approx(-int(sense) * gain, abs=1e-6)
     assert m.ipopt_zL_out[m.x[2]] == pytest.approx(0, abs=1e-6)
+
+
+def test_a_multiplier_is_given_for_the_bound_that_exists():
+    m = disc()
+    m.x[1].setub(None)
+    m.x[2].setlb(None)
+    plugin().solve(m)
+    assert [x.name for x in m.ipopt_zL_out] == ["x[1]"]
+    assert [x.name for x in m.ipopt_zU_out] == ["x[2]"]
+    assert m.ipopt_zU_out[m.x[2]] == pytest.approx(0.25, abs=1e-6)
 
 
 def test_scaling_factors_change_the_path_and_not_the_answer(capfd):
