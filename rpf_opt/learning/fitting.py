@@ -61,7 +61,8 @@ def fit(
     loss, held_out = (
         Loss(model, data, recipe.physics, recipe.squared) for data in (training, validation)
     )
-    descend(list(model.matrices), loss, held_out, recipe, store, progress)
+    rate = _RATE * float(np.clip((10_000 / recipe.steps) ** 0.5, 1, 5))  # a short run must hurry
+    descend(list(model.matrices), loss, held_out, recipe, rate, store, progress)
     return model.double()
 
 
@@ -70,10 +71,11 @@ def descend(
     loss: Objective,
     held_out: Objective,
     recipe: Recipe,
+    rate: float,
     store: Checkpoints,
     progress: bool,
 ) -> None:
-    """Leave the matrices at the weights with the least validation loss."""
+    """Leave the matrices at the weights with the least validation loss. `rate` is the peak."""
     run = _Run(matrices, recipe)
     if (saved := store.load("training")) is not None:
         run.restore(saved)
@@ -86,7 +88,7 @@ def descend(
         try:
             while run.step < recipe.steps:
                 count = min(_ROUND[recipe.optimizer], recipe.steps - run.step)
-                run.advance(loss, count)
+                run.advance(loss, count, rate)
                 with torch.no_grad():
                     run.keep_if_best(float(held_out()))
                 state = run.state()
@@ -119,7 +121,7 @@ class _Run:
             kind = Soap if recipe.optimizer == "soap" else torch.optim.Adam
             self.optimizer = kind(self.matrices, lr=_RATE)
 
-    def advance(self, loss: Objective, count: int) -> None:
+    def advance(self, loss: Objective, count: int, peak: float) -> None:
         def closure(rows: Any = slice(None)) -> torch.Tensor:
             self.optimizer.zero_grad()
             value = loss(rows)
@@ -133,7 +135,6 @@ class _Run:
         else:
             rng = np.random.default_rng([self.recipe.seed, self.step])  # the same after a resume
             batches = torch.from_numpy(rng.integers(len(loss.x), size=(count, _BATCH)))
-            peak = _RATE * float(np.clip((10_000 / steps) ** 0.5, 1, 5))  # a short run must hurry
             for step, rows in enumerate(batches, start=self.step):
                 warming = min(1.0, (step + 1) / min(200, steps / 10))
                 group["lr"] = peak * warming * (1 - step / steps) ** 2

@@ -12,6 +12,8 @@ from rpf_opt.learning.loss import mean_error
 from rpf_opt.learning.model import first_matrices
 from rpf_opt.surrogate.network import Layer
 
+_RATE = 1e-2  # for layers of up to 64 units
+
 
 class _Error:
     """The last matrix is a bypass that learns too, so that no unit is spent on being linear."""
@@ -39,6 +41,8 @@ def learn_features(
     start.append(np.zeros((x.shape[1], y.shape[1])))
     matrices = [torch.tensor(each, dtype=recipe.dtype, requires_grad=True) for each in start]
     loss = _Error(matrices, x[:-held], y[:-held], recipe)
-    descend(matrices, loss, _Error(matrices, x[-held:], y[-held:], recipe), recipe, store, progress)
+    held_out = _Error(matrices, x[-held:], y[-held:], recipe)
+    rate = _RATE * min(1.0, 64 / max(recipe.hidden)) ** 0.5
+    descend(matrices, loss, held_out, recipe, rate, store, progress)
     learned = [matrix.detach().double().numpy() for matrix in matrices[:-2]]
     return [(matrix[:-1].copy(), matrix[-1].copy()) for matrix in learned]

@@ -8,6 +8,7 @@ import numpy as np
 from tqdm import tqdm
 
 from rpf_opt.files.checkpoints import Checkpoints
+from rpf_opt.grid.vectors import control_slices
 from rpf_opt.learning.generation import CHUNK, random_stream
 from rpf_opt.learning.schedules.sampler import ScheduleSampler
 from rpf_opt.learning.schedules.tangent import Tangent
@@ -15,6 +16,8 @@ from rpf_opt.studies.batch import solve_batch
 from rpf_opt.studies.parallel import run_chunks
 
 _STREAM = 1
+_CHOICE = 3  # rows drawn for each that is solved
+_NEAR = 0.03  # p.u. of voltage beyond a limit, where a row's chance is halved
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,13 +44,25 @@ class Job:
 
     def __call__(self, chunk: tuple[int, int]) -> dict[str, np.ndarray]:
         number, count = chunk
-        rows = self.sampler.draw(random_stream(self.seed, _STREAM, number), count, noisy=False)
+        rows = self._near_limits(random_stream(self.seed, _STREAM, number), count)
         batch = solve_batch(self.sampler.case, rows, "default")
         controls = batch.controls[batch.converged]
         inputs = controls @ self.projection
         bends = batch.voltages[batch.converged] - self.offset - inputs @ self.slopes
         ends = [controls.min(axis=0, initial=np.inf), controls.max(axis=0, initial=-np.inf)]
         return {"inputs": inputs, "bends": bends.astype(np.float32), "range": np.array(ends)}
+
+    def _near_limits(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Prefer rows that, by the tangent, keep the limits of vm and gen_q, as schedules do."""
+        rows, case = self.sampler.draw(rng, _CHOICE * count, noisy=False), self.sampler.case
+        buses, gens = case.buses, case.generators
+        vm = self.offset[: len(buses)] + rows @ self.projection @ self.slopes[:, : len(buses)]
+        droop = rows[:, control_slices(case).gen_vref] - vm[:, gens.bus]  # about gen_q / K_V
+        beyond = [buses.vm_min - vm, vm - buses.vm_max]
+        beyond += [gens.q_min / gens.k_v - droop, droop - gens.q_max / gens.k_v]
+        worst = np.max([each.max(axis=1) for each in beyond], axis=0).clip(0)
+        chance = 1 / (1 + (worst / _NEAR) ** 2)
+        return rows[rng.permutation(rng.choice(len(rows), count, False, chance / chance.sum()))]
 
 
 def make_job(sampler: ScheduleSampler, tangent: Tangent, to_scores: np.ndarray, seed: int) -> Job:

@@ -12,7 +12,7 @@ from rpf_opt.grid.terms import wiring
 from rpf_opt.studies.batch import solve_batch
 
 # Each kind's part in the loss, as a multiple of its own error after the linear fit.
-_SLACK_WEIGHT, _CURRENT_WEIGHT, _VM_WEIGHT, _REACTIVE_WEIGHT = 1.5, 1.0, 0.5, 0.3
+_SLACK_WEIGHT, _CURRENT_WEIGHT, _VM_WEIGHT, _REACTIVE_WEIGHT = 4.0, 1.0, 0.5, 0.3
 
 
 @dataclass(frozen=True, eq=False)

@@ -87,13 +87,20 @@ def _usual_samples(inputs: int, voltages: int, optimizer: str) -> int:
     return int(np.clip(min(1200 * inputs, _MOST_VALUES / voltages), 5000, 60_000))
 
 
+def _usual_steps(inputs: int, optimizer: str) -> int:
+    """A step costs more with many inputs, so their number falls again, to keep within minutes."""
+    if optimizer == "lbfgs":
+        return 3000
+    return int(min(np.clip(25 * inputs**2, 1500, 15_000), max(1.5e6 / inputs, 5000)))
+
+
 def _fit(
     samples: Samples, projection: np.ndarray, tangent: Tangent, held: int, options: Options
 ) -> tuple[Network, dict[str, Any]]:
     """The network, and what its recipe gains."""
     mean, spread = samples.inputs.mean(axis=0), samples.inputs.std(axis=0)
     x, inputs = (samples.inputs - mean) / spread, len(mean)
-    width = int(np.clip(16 * np.ceil(inputs / 8), 32, 192))
+    width = int(np.clip(16 * np.ceil(inputs / 8), 32 if inputs <= 6 else 64, 192))
     y = compressed_targets(x, samples.bends, tangent, width)
     layers: list[Layer] = []
     fitted: dict[str, Any] = {}
@@ -102,7 +109,7 @@ def _fit(
         from rpf_opt.learning.schedules.features import learn_features
 
         hidden = (width, width) if options.hidden is None else tuple(map(int, options.hidden))
-        steps = int(options.steps or np.clip(250 * inputs, 1500, 6000))
+        steps = int(options.steps or _usual_steps(inputs, options.optimizer))
         plan = Recipe(hidden, options.optimizer, steps, 0.0, options.seed)
         fitted = asdict(plan) | {"hidden": list(hidden)}
         store = Checkpoints(options.checkpoint, fitted, x, y)
