@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from rpf_opt.blocks.power_flow import PowerFlow
     from rpf_opt.blocks.qss import QuasiSteadyState
     from rpf_opt.blocks.rpf import ResidualPowerFlow
+    from rpf_opt.blocks.schedule import Schedule
     from rpf_opt.errors import CaseWarning, InputError
     from rpf_opt.grid.case import Case
     from rpf_opt.grid.injectors import Battery, Injector, PowerInjector
@@ -44,6 +45,7 @@ _HOMES = {
     "QuasiSteadyState": "blocks.qss",
     "ResidualPowerFlow": "blocks.rpf",
     "Result": "solving.result",
+    "Schedule": "blocks.schedule",
     "StateEstimation": "blocks.estimation",
     "Surrogate": "surrogate.surrogate",
     "SynchronousMachine": "grid.synchronous",
@@ -72,6 +74,7 @@ __all__ = [
     "QuasiSteadyState",
     "ResidualPowerFlow",
     "Result",
+    "Schedule",
     "StateEstimation",
     "Surrogate",
     "SynchronousMachine",

@@ -11,7 +11,7 @@ from rpf_opt.blocks.grid import GridBlock, bound
 from rpf_opt.blocks.layout import layout
 from rpf_opt.errors import CaseWarning, InputError, listing, require_choice
 from rpf_opt.grid.case import Case
-from rpf_opt.grid.costs import costs
+from rpf_opt.grid.costs import Cost, costs
 from rpf_opt.grid.flaws import require_opf_data
 from rpf_opt.grid.limits import case_limits
 from rpf_opt.grid.vectors import decided_controls
@@ -125,24 +125,26 @@ class OptimalPowerFlow(GridBlock):
         self.power_factor = pyo.Constraint(list(laws), rule=laws)
 
     def _add_cost(self) -> None:
-        """A piecewise linear cost is a variable that lies above each segment's line."""
         numbers = self.case.generators.number.tolist()
         curves = {(k.quantity, numbers[k.position]): k for k in costs(self.case)}
-        kinked = [key for key, curve in curves.items() if len(curve.pieces) > 1]
-        self.piecewise_cost = pyo.Var(kinked)
-        terms, segments = [], {}
-        for (quantity, g), curve in curves.items():
-            power = self.component(quantity)[g]
-            if len(curve.pieces) == 1:
-                terms += curve.piece_values(power)
-                continue
-            cost = self.piecewise_cost[quantity, g]
-            cost.set_value(max(curve.piece_values(power.value)))
-            for k, line in enumerate(curve.piece_values(power), start=1):
-                segments[quantity, g, k] = cost >= line
-            terms.append(cost)
-        self.cost_segment = pyo.Constraint(list(segments), rule=segments)
-        self.cost = pyo.Expression(expr=total(terms))
+        powers = {(quantity, g): self.component(quantity)[g] for quantity, g in curves}
+        self.cost = pyo.Expression(expr=total(list(cost_terms(self, curves, powers).values())))
+
+
+def cost_terms(block: Any, curves: dict[Any, Cost], powers: dict[Any, Any]) -> dict[Any, Any]:
+    """Each curve's cost. A piecewise linear one is a variable above each segment's line."""
+    block.piecewise_cost = pyo.Var([key for key, curve in curves.items() if len(curve.pieces) > 1])
+    terms, segments = {}, {}
+    for key, curve in curves.items():
+        lines = curve.piece_values(powers[key])
+        if len(lines) == 1:
+            terms[key] = lines[0]
+            continue
+        terms[key] = cost = block.piecewise_cost[key]
+        cost.set_value(max(curve.piece_values(powers[key].value)))
+        segments |= {(*key, k): cost >= line for k, line in enumerate(lines, start=1)}
+    block.cost_segment = pyo.Constraint(list(segments), rule=segments)
+    return terms
 
 
 def rating_limits(block: Any) -> dict[tuple[int, str], Any]:
@@ -151,11 +153,11 @@ def rating_limits(block: Any) -> dict[tuple[int, str], Any]:
     return {key: each for key, each in limits.items() if each.body is squares.get(key)}
 
 
-def tighten_costs(block: Any) -> None:
+def tighten_costs(block: Any, case: Case) -> None:
     """Lower each piecewise cost onto its curve. Only an objective that holds it does so itself."""
-    numbers = layout(block).case.generators.number.tolist()
-    for curve in costs(layout(block).case):
-        key = curve.quantity, numbers[curve.position]
-        if key in block.piecewise_cost and not block.piecewise_cost[key].fixed:
-            power = block.component(curve.quantity)[key[1]].value
-            write([block.piecewise_cost[key]], [max(curve.piece_values(power))])
+    numbers = case.generators.number.tolist()
+    curves = {(each.quantity, numbers[each.position]): each for each in costs(case)}
+    for (*period, quantity, g), cost in block.piecewise_cost.items():
+        if not cost.fixed:
+            power = block.component(quantity)[(*period, g) if period else g].value
+            write([cost], [max(curves[quantity, g].piece_values(power))])

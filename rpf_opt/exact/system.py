@@ -59,16 +59,24 @@ class System:
 
     def linearise(self, point: np.ndarray) -> tuple[np.ndarray, sparse.csc_array]:
         """The equations and their Jacobian."""
-        outputs, entries = [], []
+        equations, jacobian = self.linearise_all(point[None])
+        return equations[0], jacobian
+
+    def linearise_all(self, points: np.ndarray) -> tuple[np.ndarray, sparse.csc_array]:
+        """A row of equations for each point, and the Jacobians along one matrix's diagonal."""
+        outputs, entries, count = [], [], len(points)
         for part in self.parts:
-            results = np.empty((len(part.formula.outputs), len(part.rows)))
-            for k, result in enumerate(part.formula(*point[part.inputs.T], *part.parameters.T)):
-                results[k] = result
-            outputs.append(results[: part.rows.shape[1]].ravel())
-            entries.append(results[part.rows.shape[1] :].ravel())
-        equations = np.bincount(self._rows, np.concatenate(outputs), self.size)
-        data = np.concatenate(entries)[self._kept]
-        return equations, sparse.csc_array((data, self._entries), shape=(self.size, self.size))
+            results = np.empty((count, len(part.formula.outputs), len(part.rows)))
+            arguments = (points[:, column] for column in part.inputs.T)
+            for k, result in enumerate(part.formula(*arguments, *part.parameters.T)):
+                results[:, k] = result
+            outputs.append(results[:, : part.rows.shape[1]].reshape(count, -1))
+            entries.append(results[:, part.rows.shape[1] :].reshape(count, -1))
+        first, size = self.size * np.arange(count)[:, None], self.size * count
+        equations = np.bincount((first + self._rows).ravel(), np.hstack(outputs).ravel(), size)
+        places = tuple((first + each).ravel() for each in self._entries)
+        data = np.hstack(entries)[:, self._kept].ravel()
+        return equations.reshape(count, -1), sparse.csc_array((data, places), shape=(size, size))
 
     def _part(self, term: Term) -> Part:
         slack, control = self.slack, term.inputs - self.first_slack

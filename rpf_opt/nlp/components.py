@@ -23,8 +23,12 @@ def read(variables: Sequence[Any]) -> np.ndarray:
 
 
 def read_bounds(variables: Iterable[Any]) -> np.ndarray:
+    return as_bounds([variable.bounds for variable in variables])
+
+
+def as_bounds(pairs: Sequence[Any]) -> np.ndarray:
     """The lower bounds, then the upper ones, infinite where there is none."""
-    bounds = np.array([variable.bounds for variable in variables], dtype=float).reshape(-1, 2)
+    bounds = np.array(pairs, dtype=float).reshape(-1, 2)
     return np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T
 
 

@@ -13,6 +13,7 @@ from rpf_opt.errors import InputError
 from rpf_opt.nlp import routes
 from rpf_opt.nlp.components import write
 from rpf_opt.nlp.embedding import embedding_of
+from rpf_opt.nlp.options import library_name
 from rpf_opt.nlp.plugin import load_suffixes
 from rpf_opt.nlp.problem import memory_of
 from rpf_opt.nlp.structure import active
@@ -69,9 +70,9 @@ class Attempt:
         write(self.variables, self.start)
 
     def _cut_short(self, outcome: routes.Outcome) -> bool:
+        given = map(library_name, {**getattr(self.solver, "options", {}), **self.options})
         return outcome.ending in (Ending.maxTimeLimit, Ending.userInterrupt) or (
-            outcome.ending == Ending.maxIterations
-            and "max_iter" in {**getattr(self.solver, "options", {}), **self.options}
+            outcome.ending == Ending.maxIterations and "max_iter" in given
         )
 
     def _solved(self, outcome: routes.Outcome, checked: Sequence[Any]) -> Result:
@@ -110,7 +111,7 @@ class Attempt:
         weights = cost_weights(self.model, objective, costs, outcome.dual)
         for block, weight in zip(dispatches, weights, strict=True):
             if weight is None:
-                tighten_costs(block)
+                tighten_costs(block, layout(block).case)
             point = points[block.name]
             if objective is not None and (lmp := prices(block, point, outcome.dual)) is not None:
                 scale = float(objective.sense) / (weight or 1.0)

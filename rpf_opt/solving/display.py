@@ -72,7 +72,7 @@ class Page:
 
 def flat(table: pd.DataFrame) -> pd.DataFrame:
     """With the elements' numbers as the first column."""
-    return table.reset_index() if table.index.name else table
+    return table.reset_index() if any(table.index.names) else table
 
 
 def whole(name: str, table: pd.DataFrame) -> Section:

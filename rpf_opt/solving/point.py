@@ -34,6 +34,7 @@ class Point:
     slack: np.ndarray | None  # per island: power in p.u., or the frequency
     lmp: np.ndarray | None = None
     droops: bool = False  # a power flow without hold_voltage
+    priced: float | None = None  # the cost in $/h, where it is not that of the case's curves
 
     @property
     def voltages(self) -> np.ndarray:
@@ -51,8 +52,8 @@ class Point:
 
     @property
     def cost(self) -> float | None:
-        if self.task != "opf" or not costs(self.case):
-            return None
+        if self.priced is not None or self.task != "opf" or not costs(self.case):
+            return self.priced
         gen_p = self.controls[: len(self.case.generators)]
         return total_cost(self.case, gen_p, generator_q(self.case, self.values))
 

@@ -8,6 +8,7 @@ from scipy.sparse.linalg import splu
 
 from rpf_opt.blocks.layout import is_learned
 from rpf_opt.exact.system import system_of
+from rpf_opt.grid.case import Case
 from rpf_opt.grid.slack import power_slack
 from rpf_opt.solving.point import Point
 
@@ -24,19 +25,19 @@ def prices(block: Any, point: Point, dual: Callable[[Any], float | None]) -> np.
     if not hasattr(block.learned, "balance"):
         return None
     per_bus = duals(block.learned.balance)[case.islands.of_bus]
-    currents = _through_network(point, duals(block.learned.network.predict))
+    currents = through_network(case, point.values, duals(block.learned.network.predict))
     return (per_bus + currents[: len(vm)] / vm) / case.base_mva
 
 
-def _through_network(point: Point, voltage_duals: np.ndarray) -> np.ndarray:
+def through_network(case: Case, values: np.ndarray, voltage_duals: np.ndarray) -> np.ndarray:
     """Turn duals on voltages into duals on currents, by the map that the network imitates.
 
     The network itself has no input for a bus without a load. The RPF moves the voltages by the
     Jacobian's pseudo-inverse, so this is the shortest y with J'y = the voltages' duals.
     """
-    system = system_of(point.case, power_slack(point.case, "distributed"))
-    states = point.values[system.voltages : system.first_slack]
-    factors = splu(system.linearise(system.point(point.voltages, states, point.controls))[1])
+    system = system_of(case, power_slack(case, "distributed"))
+    point = system.point(*np.split(values, [system.voltages, system.first_slack]))
+    factors = splu(system.linearise(point)[1])
     rows, island = np.arange(system.size), system.island_of_row
     some = factors.solve(np.pad(voltage_duals, (0, system.size - system.voltages)), trans="T")
     normal = factors.solve((rows >= system.first_slack) * 1.0, trans="T")

@@ -6,7 +6,9 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from rpf_opt.blocks.horizon import is_on_surrogate, schedules, without_surrogates
 from rpf_opt.blocks.layout import grid_blocks, is_learned, on_exact_physics
+from rpf_opt.blocks.lazy import sparse_view
 from rpf_opt.errors import InputError
 from rpf_opt.nlp import routes
 from rpf_opt.nlp.plugin import require_model
@@ -14,6 +16,7 @@ from rpf_opt.nlp.problem import memory_of
 from rpf_opt.nlp.structure import active, require_one_objective
 from rpf_opt.solving.attempt import Attempt
 from rpf_opt.solving.result import Result
+from rpf_opt.solving.schedules.attempt import ScheduleAttempt
 
 
 def solve(
@@ -32,17 +35,31 @@ def solve(
     require_model(model)
     if options is not None and not isinstance(options, Mapping):
         raise InputError(f"options must be a dict, not {type(options).__name__}")
+    with sparse_view():
+        return _solve(model, solver, polish, tee, options or {})
+
+
+def _solve(model: Any, solver: Any, polish: bool, tee: bool, options: Mapping[str, Any]) -> Result:
     require_one_objective(active(model, pyo.Objective))
-    chosen, blocks = routes.choose(solver, model), grid_blocks(model)
+    blocks, plans = grid_blocks(model), schedules(model)
+    # No executable can take a schedule's derivatives once for all periods.
+    chosen = routes.choose(routes.IN_PROCESS if plans and solver == "auto" else solver, model)
     learned = [block for block in blocks if is_learned(block)]
     _leave_infeasible_point(model)
     memory_of(model).solves += 1
-    result = Attempt(model, blocks, chosen, options or {}, tee).result(learned)
-    if not (polish and learned) or result.status == "infeasible":
+
+    def attempt() -> Result:
+        if plans:
+            return ScheduleAttempt(model, blocks, plans, chosen, options, tee).result(learned)
+        return Attempt(model, blocks, chosen, options, tee).result(learned)
+
+    result = attempt()
+    # A schedule is found infeasible on its surrogate, any other block on the exact equations.
+    open_ended = any(map(is_on_surrogate, plans)) or (learned and result.status != "infeasible")
+    if not (polish and open_ended):
         return result
-    with on_exact_physics(learned):
-        polished = Attempt(model, blocks, chosen, options or {}, tee).result(learned)
-    return replace(polished, unpolished=result)
+    with on_exact_physics(learned), without_surrogates(plans):
+        return replace(attempt(), unpolished=result)
 
 
 def _leave_infeasible_point(model: Any) -> None:

@@ -1,0 +1,200 @@
+"""An OPF over many periods, with ramps and batteries."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Annotated, Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from rpf_opt.blocks import coupling
+from rpf_opt.blocks.declared import DeclaredBlock
+from rpf_opt.blocks.horizon import Horizon, horizon_of
+from rpf_opt.blocks.lazy import LazyBlocks, LazyConstraint, LazyExpression, LazyVar
+from rpf_opt.blocks.opf import cost_terms
+from rpf_opt.blocks.template import CONSTRAINTS, EXPRESSIONS, VARIABLES, Template
+from rpf_opt.errors import InputError, listing, require_choice, require_positive
+from rpf_opt.grid.case import Case
+from rpf_opt.grid.costs import costs
+from rpf_opt.grid.flaws import cost_flaw
+from rpf_opt.grid.periods import Periods, read_periods
+from rpf_opt.grid.vectors import control_position, decided_controls
+from rpf_opt.nlp.components import indexed, total
+from rpf_opt.surrogate.surrogate import Surrogate, as_surrogate, matching_case, widen_controls
+
+_SETS = ("buses", "loads", "generators", "branches", "cycles", "islands")
+_PAIRS = ("injector_state", "injector_control", "at_rest", "capability", "flow_limit")
+
+
+class Schedule(DeclaredBlock):
+    """Minimise `cost`, in $ over all periods, within the case's limits in each.
+
+    `periods` is a DataFrame or a CSV path, a row to a period, with a scenario table's columns and
+    `price[g]` in $/MWh and `gen_p_max_mw[g]`. `hours` is one length or one per period. `decide`
+    is as for an OPF; by default gen_p, gen_vref and every battery. `ramp` is the largest change
+    per hour as a share of Pmax: one value, or `{generator: share}`. Periods count from 0.
+    """
+
+    cost: Annotated[pyo.Expression, "", "in $ over all periods"]
+    period_cost: Annotated[pyo.Expression, "t", "in $"]
+    price: Annotated[pyo.Param, "t, generator", "in $/MWh, where the table gives one"]
+    energy: Annotated[pyo.Var, "t, battery", "in p.u. hours, at the period's end"]
+    charge: Annotated[pyo.Var, "t, battery", "of a battery with losses"]
+    discharge: Annotated[pyo.Var, "t, battery", "of a battery with losses"]
+    vm: Annotated[pyo.Var, "t, bus", "voltage magnitude"]
+    phi: Annotated[pyo.Var, "t, branch", "the to bus's angle less the from bus's"]
+    gen_p: Annotated[pyo.Var, "t, generator", "active power into the bus"]
+    gen_q: Annotated[pyo.Var, "t, generator", "reactive power into the bus"]
+    gen_vref: Annotated[pyo.Var, "t, generator", "the voltage at which gen_q is 0"]
+    load_p: Annotated[pyo.Var, "t, bus", "active power drawn"]
+    load_q: Annotated[pyo.Var, "t, bus", "reactive power drawn"]
+    injector_control: Annotated[pyo.Var, "t, name, key", "an injector's set point"]
+    injector_state: Annotated[pyo.Var, "t, name, key", "a dynamic injector's state"]
+    p_from: Annotated[pyo.Expression, "t, branch", "active power into the from end"]
+    q_from: Annotated[pyo.Expression, "t, branch", "reactive power into the from end"]
+    p_to: Annotated[pyo.Expression, "t, branch", "active power into the to end"]
+    q_to: Annotated[pyo.Expression, "t, branch", "reactive power into the to end"]
+    flow_limit: Annotated[pyo.Constraint, "t, branch, end", "the rating, on the squared flow"]
+    ramp_limit: Annotated[pyo.Constraint, "t, generator", "on the change from period t - 1"]
+    energy_balance: Annotated[pyo.Constraint, "t, battery", "its dual values stored energy"]
+    final_energy: Annotated[pyo.Constraint, "battery", "of a battery with a start"]
+    periods: Annotated[pyo.Set, "", "from 0"]
+    batteries: Annotated[pyo.Set, "", "by name"]
+    buses: Annotated[pyo.Set, "", "by the file's numbers"]
+    loads: Annotated[pyo.Set, "", "by bus"]
+    generators: Annotated[pyo.Set, "", "by row, from 1"]
+    branches: Annotated[pyo.Set, "", "by row, from 1"]
+
+    def __init__(
+        self,
+        case: Case,
+        periods: Any,
+        *,
+        surrogate: Any = None,
+        hours: Any = 1,
+        decide: str | Iterable[str] | None = None,
+        ramp: Any = None,
+        branch_limit: str = "apparent",
+        objective: bool = True,
+    ) -> None:
+        require_choice("branch_limit", branch_limit, ("apparent", "current"))
+        table = read_periods(case, periods)
+        if surrogate is not None:
+            surrogate = as_surrogate(surrogate)
+            matched = matching_case(surrogate, table.case)
+            table = table.on(matched, widen_controls(table.case, matched, table.controls))
+        case, lengths = table.case, _lengths(hours, len(table))
+        decided = decided_controls(case, decide)
+        rates = coupling.ramp_rates(case, ramp, np.isin(np.arange(len(case.generators)), decided))
+        if objective:
+            _require_costs(table)
+        _warn_of_decided_columns(table, decided)
+        template = Template(case, decided, branch_limit, _balanced_buses(case, surrogate))
+        super().__init__(concrete=True)
+        self._rpf_horizon = Horizon(table, lengths, template, surrogate)
+        self._add_periods()
+        coupling.add_batteries(self)
+        coupling.add_ramps(self, rates)
+        self._add_cost()
+        if objective:
+            self.objective = pyo.Objective(expr=self.cost)
+
+    @property
+    def case(self) -> Case:
+        return horizon_of(self).template.case
+
+    def control(self, period: int, name: str) -> Any:
+        """The variable of a control in a period, by a name from `case.control_names`."""
+        horizon = horizon_of(self)
+        column = horizon.template.controls.start + control_position(self.case, name)
+        return horizon.variable(period, column)
+
+    def _add_periods(self) -> None:
+        """Each of the OPF's components, with the period as its first index."""
+        horizon = horizon_of(self)
+        self.periods = pyo.Set(initialize=range(len(horizon.hours)))
+        for name in _SETS:
+            self.add_component(name, pyo.Set(initialize=list(horizon.template.component(name))))
+        self.exact = pyo.Block()
+        for name in (*VARIABLES, *EXPRESSIONS, *CONSTRAINTS):
+            original, sets = horizon.template.component(name), [self.periods]
+            if original.index_set().local_name in _SETS:
+                sets.append(self.component(original.index_set().local_name))
+            elif original.is_indexed():
+                sets.append(pyo.Set(initialize=list(original), dimen=2 if name in _PAIRS else 1))
+            if name in VARIABLES:
+                component: Any = LazyVar(horizon, name, *sets, dense=False)
+            else:
+                kind = LazyExpression if name in EXPRESSIONS else LazyConstraint
+                component = kind(horizon, name, *sets)
+            horizon.components[name] = component
+            (self.exact if "." in name else self).add_component(original.local_name, component)
+        if horizon.surrogate is not None:
+            self.exact.deactivate()
+            self.learned = LazyBlocks(horizon, "learned", self.periods, dense=False)
+
+    def _add_cost(self) -> None:
+        horizon, numbers = horizon_of(self), self.case.generators.number.tolist()
+        table = horizon.periods.price
+        given = {(t, numbers[k]): table[t, k].item() for t, k in np.argwhere(~np.isnan(table)).tolist()}
+        self.price = pyo.Param(
+            pyo.Set(initialize=list(given), dimen=2), initialize=given, mutable=True
+        )
+        curves = {
+            (t, curve.quantity, numbers[curve.position]): curve
+            for t in self.periods
+            for curve in costs(self.case)
+            if curve.quantity == "gen_q" or (t, numbers[curve.position]) not in given
+        }
+        powers = {key: self.component(key[1])[key[0], key[2]] for key in curves}
+        terms: list[list[Any]] = [[] for _ in self.periods]
+        for (t, *_), term in cost_terms(self, curves, powers).items():
+            terms[t].append(term)
+        for t, g in given:
+            terms[t].append(self.case.base_mva * self.price[t, g] * self.gen_p[t, g])
+        sums = [h * total(each) for h, each in zip(horizon.hours.tolist(), terms, strict=True)]
+        self.period_cost = indexed(pyo.Expression, self.periods, sums)
+        self.cost = pyo.Expression(expr=total(list(self.period_cost.values())))
+
+
+def _lengths(hours: Any, count: int) -> np.ndarray:
+    if np.ndim(hours) == 0:
+        return np.full(count, require_positive("hours", hours))
+    if np.ndim(hours) != 1 or len(hours) != count:
+        raise InputError(f"hours must be one length, or one for each of the {count} periods")
+    return np.array([require_positive(f"the hours of period {t}", h) for t, h in enumerate(hours)])
+
+
+def _require_costs(table: Periods) -> None:
+    case, unpriced = table.case, np.isnan(table.price).any(axis=0)
+    if costs(case) or not unpriced.any():
+        return
+    columns = listing(f"price[{g}]" for g in case.generators.number[unpriced])
+    raise InputError(
+        f"{case.name}: {cost_flaw(case) or 'it has no gencost'}; add costs, give {columns} in "
+        "every period, or pass objective=False and write your own"
+    )
+
+
+def _warn_of_decided_columns(table: Periods, decided: list[int]) -> None:
+    names, given = table.case.control_names, table.conditions.given
+    if both := [given[names[k]] for k in decided if names[k] in given]:
+        warnings.warn(
+            f"{table.conditions.source}: the column {listing(both)} gives only a starting value, "
+            "since the schedule decides it; leave it out of decide to hold it, or use "
+            "gen_p_max_mw for available power",
+            stacklevel=3,
+        )
+
+
+def slack_generators(case: Case, surrogate: Surrogate | None) -> list[int]:
+    """The positions of those that closed the balance, if the surrogate learned for a schedule."""
+    study = {} if surrogate is None else surrogate.recipe.get("schedule", {})
+    return [case.require("generator", number) for number in study.get("slack", ())]
+
+
+def _balanced_buses(case: Case, surrogate: Surrogate | None) -> np.ndarray:
+    """A network that has learned the power flow leaves only the slack's bus to balance."""
+    if slacks := slack_generators(case, surrogate):
+        return np.isin(np.arange(len(case.buses)), case.generators.bus[slacks])
+    return np.ones(len(case.buses), dtype=bool)
