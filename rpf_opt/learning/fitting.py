@@ -76,7 +76,7 @@ def descend(
     progress: bool,
 ) -> None:
     """Leave the matrices at the weights with the least validation loss. `rate` is the peak."""
-    run = _Run(matrices, recipe)
+    run = _Run(matrices, recipe, rate)
     if (saved := store.load("training")) is not None:
         run.restore(saved)
     last_saved, size = time.monotonic(), sum(matrix.numel() for matrix in matrices)
@@ -88,7 +88,7 @@ def descend(
         try:
             while run.step < recipe.steps:
                 count = min(_ROUND[recipe.optimizer], recipe.steps - run.step)
-                run.advance(loss, count, rate)
+                run.advance(loss, count)
                 with torch.no_grad():
                     run.keep_if_best(float(held_out()))
                 state = run.state()
@@ -105,7 +105,8 @@ def descend(
 
 
 class _Run:
-    def __init__(self, matrices: Sequence[torch.Tensor], recipe: Recipe) -> None:
+    def __init__(self, matrices: Sequence[torch.Tensor], recipe: Recipe, rate: float) -> None:
+        self.peak = rate
         self.recipe, self.matrices, self.step = recipe, list(matrices), 0
         self.best, self.best_loss = [matrix.detach().clone() for matrix in self.matrices], np.inf
         self.optimizer: Any
@@ -121,7 +122,7 @@ class _Run:
             kind = Soap if recipe.optimizer == "soap" else torch.optim.Adam
             self.optimizer = kind(self.matrices, lr=_RATE)
 
-    def advance(self, loss: Objective, count: int, peak: float) -> None:
+    def advance(self, loss: Objective, count: int) -> None:
         def closure(rows: Any = slice(None)) -> torch.Tensor:
             self.optimizer.zero_grad()
             value = loss(rows)
@@ -137,7 +138,7 @@ class _Run:
             batches = torch.from_numpy(rng.integers(len(loss.x), size=(count, _BATCH)))
             for step, rows in enumerate(batches, start=self.step):
                 warming = min(1.0, (step + 1) / min(200, steps / 10))
-                group["lr"] = peak * warming * (1 - step / steps) ** 2
+                group["lr"] = self.peak * warming * (1 - step / steps) ** 2
                 closure(rows)
                 self.optimizer.step()
         self.step += count

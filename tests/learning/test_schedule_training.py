@@ -157,6 +157,7 @@ def test_many_generators_are_sampled_round_the_dispatches_of_the_tables_prices()
     np.testing.assert_allclose(np.unique(anchors[:, 5].round(3)), [0.1, 0.2])
     assert anchors[:, 2].mean() > 2 * anchors[:, 4].mean()
     assert surrogate.recipe["data"]["failed"] == 0
+    assert rpf.evaluate(surrogate, samples=200).in_range.mean() > 0.8
 
 
 def test_a_load_on_a_new_bus_and_nothing_to_decide(case9):

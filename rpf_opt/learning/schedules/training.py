@@ -28,6 +28,7 @@ from rpf_opt.surrogate.surrogate import Surrogate
 _FEWEST = 10  # conditions
 _HELD_OUT, _MOST_HELD_OUT = 0.05, 1000  # for validation; as many more are drawn for the test
 _MOST_VALUES = 1e8  # of samples times voltages: 400 MB
+_PADDING = 2e-6  # p.u.: so that samples on a range's end, or a tiny load, are not at its edge
 _PLAN_STREAM, _TEST_STREAM = 0, 2
 
 
@@ -61,7 +62,8 @@ def train_for_schedule(case: Case, table: Any, decide: Any, options: Options) ->
     rng = random_stream(seed, _PLAN_STREAM)
     sampler, tangent, to_scores = plan_sampler(periods, decided, rng, store)
     job = make_job(sampler, tangent, to_scores, seed)
-    count = int(options.samples or _usual_samples(*job.slopes.shape, options.optimizer))
+    inputs, voltages = job.slopes.shape
+    count = int(options.samples or _usual_samples(inputs, voltages, options.optimizer))
     samples = solve_samples(job, count, options.executor, store, options.progress)
     if len(samples) < _FEWEST:
         raise InputError(f"training needs at least {_FEWEST} solved conditions, not {len(samples)}")
@@ -76,7 +78,9 @@ def train_for_schedule(case: Case, table: Any, decide: Any, options: Options) ->
 
     given = ~np.isin(np.arange(len(names)), [*decided, *case.islands.slack_generator])
     ends = np.where(given, sampler.variation.range(periods.controls, samples.range), samples.range)
-    surrogate = Surrogate(case, network, ends[0], ends[1], {}, recipe | fitted, sampler.pack())
+    padding = np.where(ends[1] > ends[0], _PADDING, 0.0)
+    low, high = ends[0] - padding, ends[1] + padding
+    surrogate = Surrogate(case, network, low, high, {}, recipe | fitted, sampler.pack())
     test = sampler.draw(random_stream(seed, _TEST_STREAM), max(held, 2 * _FEWEST))
     return replace(surrogate, errors=against_power_flow(surrogate, test).errors)
 

@@ -13,7 +13,6 @@ _LEVEL = 0.05  # all power is scaled by up to this, either way
 _STRETCH = 1.25  # of a row's distance from the mean
 _JITTER, _LEAST_JITTER = 0.2, 0.01  # of a direction's own spread, and of the first one's
 _MARGIN = 0.15  # of a column's range in the table
-_PADDING = 2e-6  # p.u.: all of a tiny load's range would otherwise count as its edge
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +36,10 @@ class Variation:
 
     def range(self, table: np.ndarray, drawn: np.ndarray) -> np.ndarray:
         """Widen the drawn (low, high) by what training leaves to the bypass."""
-        margin = np.where(self.noise > 0, _MARGIN * np.ptp(table, axis=0), 0.0)
+        margin = _MARGIN * np.ptp(table, axis=0)
         low = np.minimum(drawn[0] - 3 * self.noise, table.min(axis=0) - margin)
         high = np.maximum(drawn[1] + 3 * self.noise, table.max(axis=0) + margin)
-        padding = np.where(high > low, _PADDING, 0.0)
-        return np.array([low - padding, high + padding])
+        return np.array([low, high])
 
 
 def find_variation(
