@@ -134,7 +134,8 @@ class OptimalPowerFlow(GridBlock):
 def cost_terms(block: Any, curves: dict[Any, Cost], powers: dict[Any, Any]) -> dict[Any, Any]:
     """Each curve's cost. A piecewise linear one is a variable above each segment's line."""
     block.piecewise_cost = pyo.Var([key for key, curve in curves.items() if len(curve.pieces) > 1])
-    terms, segments = {}, {}
+    terms = {}
+    segments: dict[Any, Any] = {}
     for key, curve in curves.items():
         lines = curve.piece_values(powers[key])
         if len(lines) == 1:

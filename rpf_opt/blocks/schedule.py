@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
 
 from rpf_opt.blocks import coupling
 from rpf_opt.blocks.declared import DeclaredBlock
@@ -89,13 +90,14 @@ class Schedule(DeclaredBlock):
         if objective:
             _require_costs(table)
         _warn_of_decided_columns(table, decided)
-        template = Template(case, decided, branch_limit, _balanced_buses(case, surrogate))
         super().__init__(concrete=True)
-        self._rpf_horizon = Horizon(table, lengths, template, surrogate)
-        self._add_periods()
-        coupling.add_batteries(self)
-        coupling.add_ramps(self, rates)
-        self._add_cost()
+        with PauseGC():
+            template = Template(case, decided, branch_limit, _balanced_buses(case, surrogate))
+            self._rpf_horizon = Horizon(table, lengths, template, surrogate)
+            self._add_periods()
+            coupling.add_batteries(self)
+            coupling.add_ramps(self, rates)
+            self._add_cost()
         if objective:
             self.objective = pyo.Objective(expr=self.cost)
 
@@ -136,7 +138,9 @@ class Schedule(DeclaredBlock):
     def _add_cost(self) -> None:
         horizon, numbers = horizon_of(self), self.case.generators.number.tolist()
         table = horizon.periods.price
-        given = {(t, numbers[k]): table[t, k].item() for t, k in np.argwhere(~np.isnan(table)).tolist()}
+        given = {
+            (t, numbers[k]): table[t, k].item() for t, k in np.argwhere(~np.isnan(table)).tolist()
+        }
         self.price = pyo.Param(
             pyo.Set(initialize=list(given), dimen=2), initialize=given, mutable=True
         )

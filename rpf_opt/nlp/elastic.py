@@ -10,13 +10,12 @@ from rpf_opt.nlp.stack import Program
 
 @dataclass(frozen=True, eq=False)
 class Softness:
-    """Limits of one group share a slack. A row or a variable in group -1 keeps its limits."""
+    """For the program's rows followed by its variables. Group -1 keeps its limits."""
 
-    row_group: np.ndarray
-    bound_group: np.ndarray
+    group: np.ndarray  # limits of one group share a slack
+    give: np.ndarray  # how far a limit moves for each unit of its slack
     weights: np.ndarray  # of each group's slack in the objective
-    lower: np.ndarray  # bounds that stay in force beside the soft ones
-    upper: np.ndarray
+    pull: np.ndarray  # of each variable toward its start: weak, but no direction is left flat
 
 
 class Softened:
@@ -28,34 +27,39 @@ class Softened:
     """
 
     def __init__(self, program: Program, data: Data, softness: Softness) -> None:
-        self._program, self._weights = program, softness.weights
-        group = np.concatenate([softness.row_group, softness.bound_group])
+        self._program, self._weights, group = program, softness.weights, softness.group
         low, high = np.hstack([[data.row_lower, data.row_upper], [data.lower, data.upper]])
         hard = (group < 0) & (np.arange(len(group)) < program.count)
         kinds = [hard, (group >= 0) & np.isfinite(low), (group >= 0) & np.isfinite(high)]
         self.source = np.concatenate([np.flatnonzero(kind) for kind in kinds])
         self.side = np.repeat([0.0, -1.0, 1.0], [kind.sum() for kind in kinds])
         self.size, self.count = program.size + len(self._weights), len(self.source)
-        self._slack = np.where(self.side != 0, program.size + group[self.source], 0)
+        self._group, self._give = group[self.source], self.side * softness.give[self.source]
+        self._slack = np.where(self.side != 0, program.size + self._group, 0)
         self._prepare_slopes(kinds)
-        self.curvature_entries = program.curvature_entries
+        self._pull, self._centre = softness.pull, data.start
+        diagonal = np.tile(np.arange(program.size), (2, 1))
+        self.curvature_entries = np.hstack([program.curvature_entries, diagonal])
 
-        keeps, none = softness.bound_group < 0, np.zeros(len(self._weights))
-        lower = np.maximum(np.where(keeps, data.lower, -np.inf), softness.lower)
-        upper = np.minimum(np.where(keeps, data.upper, np.inf), softness.upper)
+        keeps, none = group[program.count :] < 0, np.zeros(len(self._weights))
         self.data = replace(
             data,
             start=np.concatenate([data.start, none]),
-            lower=np.concatenate([lower, none]),
-            upper=np.concatenate([upper, none + np.inf]),
+            lower=np.concatenate([np.where(keeps, data.lower, -np.inf), none]),
+            upper=np.concatenate([np.where(keeps, data.upper, np.inf), none + np.inf]),
             row_lower=np.where(self.side <= 0, low[self.source], -np.inf),
             row_upper=np.where(self.side >= 0, high[self.source], np.inf),
         )
-        self.move(self.data.start)
-        values = self.values()
-        excess = np.abs(values - np.clip(values, self.data.row_lower, self.data.row_upper))
-        soft = self.side != 0
-        np.maximum.at(self.data.start, self._slack[soft], np.nan_to_num(excess[soft]))
+        self.data.start[program.size :] = self.needs(data.start)
+
+    def needs(self, x: np.ndarray) -> np.ndarray:
+        """The least slack of each group that lets the program's own point `x` pass."""
+        needs = np.zeros(len(self._weights))
+        self.move(np.concatenate([x, needs]))
+        values, soft = self.values(), self.side != 0
+        excess = values - np.clip(values, self.data.row_lower, self.data.row_upper)
+        np.maximum.at(needs, self._group[soft], np.nan_to_num(excess[soft] / self._give[soft]))
+        return needs
 
     def _prepare_slopes(self, kinds: list[np.ndarray]) -> None:
         program, first = self._program, 0
@@ -67,29 +71,31 @@ class Softened:
             first += kind.sum()
         self._taken = np.concatenate(taken)
         bounds, soft = np.flatnonzero(self.source >= program.count), np.flatnonzero(self.side)
-        self._constants = np.concatenate([np.ones(len(bounds)), -self.side[soft]])
+        self._constants = np.concatenate([np.ones(len(bounds)), -self._give[soft]])
         variables = [columns[self._taken], self.source[bounds] - program.count, self._slack[soft]]
         self.slope_entries = np.concatenate([*new_rows, bounds, soft]), np.concatenate(variables)
 
     def move(self, x: np.ndarray) -> None:
-        self._x = x
+        self._x, self._away = x, x[: self._program.size] - self._centre
         self._program.move(x[: self._program.size])
 
     def objective(self) -> float:
-        return float(self._weights @ self._x[self._program.size :])
+        slacks = self._weights @ self._x[self._program.size :]
+        return float(slacks + 0.5 * self._pull @ self._away**2)
 
     def gradient(self) -> np.ndarray:
-        return np.pad(self._weights, (self._program.size, 0))
+        return np.concatenate([self._pull * self._away, self._weights])
 
     def values(self) -> np.ndarray:
         limited = np.concatenate([self._program.values(), self._x])
-        return limited[self.source] - self.side * self._x[self._slack]
+        return limited[self.source] - self._give * self._x[self._slack]
 
     def slopes(self) -> np.ndarray:
         return np.concatenate([self._program.slopes()[self._taken], self._constants])
 
     def curvatures(self, weight: float, multipliers: np.ndarray) -> np.ndarray:
-        return self._program.curvatures(0.0, self.gathered(multipliers)[: self._program.count])
+        rows = self._program.curvatures(0.0, self.gathered(multipliers)[: self._program.count])
+        return np.concatenate([rows, weight * self._pull])
 
     def gathered(self, multipliers: np.ndarray) -> np.ndarray:
         """For the program's own rows, then its variables."""

@@ -56,7 +56,7 @@ class _Mapped:
                 self._by_count[len(target)] = self._function.map(len(target)).buffer()
             buffer, evaluate = self._by_count[len(target)]
             for k, matrix in enumerate(matrices):
-                buffer.set_arg(k, memoryview(matrix[first : first + _CHUNK].reshape(-1)))
-            buffer.set_res(0, memoryview(target.reshape(-1)))
+                buffer.set_arg(k, matrix[first : first + _CHUNK].reshape(-1).data)
+            buffer.set_res(0, target.reshape(-1).data)
             evaluate()
         return result

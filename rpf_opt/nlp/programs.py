@@ -48,10 +48,10 @@ class _Adapter:
         self.raised: list[BaseException] = []
         self._x = np.full(program.size, np.nan)
         size, count = program.size, program.count
-        jacobian, slopes = _summed(*program.slope_entries, (count, size))
+        jacobian, slopes = _summed(program.slope_entries, (count, size))
         first, second = program.curvature_entries
         upper = np.minimum(first, second), np.maximum(first, second)
-        hessian, curvatures = _summed(*upper, (size, size))
+        hessian, curvatures = _summed(upper, (size, size))
         x, rows, one = (casadi.Sparsity.dense(each) for each in (size, count, 1))
         at = {"x": x, "p": casadi.Sparsity.dense(0)}
         f, g = {"f": (one, program.objective)}, {"g": (rows, program.values)}
@@ -84,10 +84,9 @@ class _Adapter:
             self._program.move(self._x)
 
 
-def _summed(
-    rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
-) -> tuple[Any, Callable[[np.ndarray], np.ndarray]]:
+def _summed(entries: Any, shape: tuple[int, int]) -> tuple[Any, Callable[[np.ndarray], np.ndarray]]:
     """casadi's pattern for these entries, and a function that sums values into its order."""
+    rows, columns = entries
     keys, place = np.unique(columns * max(shape[0], 1) + rows, return_inverse=True)
     column, row = np.divmod(keys, max(shape[0], 1))
     starts = np.searchsorted(column, np.arange(shape[1] + 1))

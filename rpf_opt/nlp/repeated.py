@@ -101,7 +101,9 @@ class Reduced(Repeated):
         variables, where, row = np.unique(variable, return_index=True, return_inverse=True)
         self._mixed = _Gather((row, output), places, (len(variables), outputs))
         partners = inputs[output[where] // max(self._size, 1)]
-        mixed, self._in_mixed = _present(np.broadcast_to(variables[:, None], partners.shape), partners)
+        mixed, self._in_mixed = _present(
+            np.broadcast_to(variables[:, None], partners.shape), partners
+        )
         self._twice = np.where(mixed[0] == mixed[1], 2.0, 1.0)
         self.curvature_entries = _joined(self.curvature_entries, square, mixed)
 

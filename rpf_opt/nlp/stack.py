@@ -78,7 +78,9 @@ class Stack:
         return float(self._calls["nlp_f"](*self._at).sum())
 
     def gradient(self) -> np.ndarray:
-        return np.pad(self._calls["nlp_grad_f"](*self._at), (0, self.size - self._own))
+        return np.concatenate(
+            [self._calls["nlp_grad_f"](*self._at), np.zeros(self.size - self._own)]
+        )
 
     def values(self) -> np.ndarray:
         rows = [self._calls["nlp_g"](*self._at), *(part.values() for part in self._parts)]
@@ -114,7 +116,7 @@ class _Call:
     def __call__(self, *arguments: np.ndarray) -> np.ndarray:
         result = np.empty(self._size)
         for k, argument in enumerate(arguments):
-            self._buffer.set_arg(k, memoryview(argument))
-        self._buffer.set_res(self._last, memoryview(result))
+            self._buffer.set_arg(k, argument.data)
+        self._buffer.set_res(self._last, result.data)
         self._evaluate()
         return result

@@ -79,7 +79,7 @@ class Evaluated:
 
 def live_inputs(network: Network) -> np.ndarray:
     """Which controls have any weight."""
-    live = network.layers[0][0].any(axis=1)
+    live: np.ndarray = network.layers[0][0].any(axis=1)
     return live if network.bypass is None else live | network.bypass.any(axis=1)
 
 

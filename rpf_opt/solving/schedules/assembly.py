@@ -36,7 +36,7 @@ class Share:
         self.column[new] = np.arange(first, first + self.size)
         self.places = np.flatnonzero(self.column >= 0)
         self.numbers = self.column.take(self.places)
-        self._varied = (self.column >= 0).any(axis=0)
+        self._varied = self.column.max(axis=0) >= 0
         self._varied[draft.template.voltages] = True
         self.rows = np.zeros(0, dtype=np.int64)
 
@@ -106,12 +106,13 @@ class Assembly:
         linear = sparse.coo_array(
             (np.full(len(linked), -1.0), (linked, link[linked])), shape=(len(link), self.size)
         )
+        low, high = self.reach()
         data = replace(
             own,
             start=start,
             parameters=np.zeros(0),
-            lower=lower,
-            upper=upper,
+            lower=np.maximum(lower, low),
+            upper=np.minimum(upper, high),
             row_lower=np.concatenate([own.row_lower, *(each.row_lower for each in shares)]),
             row_upper=np.concatenate([own.row_upper, *(each.row_upper for each in shares)]),
         )

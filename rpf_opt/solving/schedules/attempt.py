@@ -12,7 +12,6 @@ from pyomo.opt import TerminationCondition as Ending
 from rpf_opt.blocks.horizon import horizon_of
 from rpf_opt.blocks.opf import tighten_costs
 from rpf_opt.blocks.template import CONSTRAINTS, split
-from rpf_opt.errors import listing
 from rpf_opt.nlp import routes
 from rpf_opt.nlp.plugin import InProcessIpopt, load_suffixes
 from rpf_opt.solving import remarks
@@ -72,14 +71,17 @@ class ScheduleAttempt(Attempt):
         )
         for _ in range(_RESUMES if rounds.correctors else 2):
             outcome = rounds.optimise()
-            final = outcome.solved or outcome.ending == Ending.maxEvaluations
-            if final or self._cut_short(outcome) or "contradict" in outcome.message:
+            # In process, only values that contradict each other end a round as infeasible.
+            is_final = outcome.ending == Ending.infeasible and in_process
+            is_final |= outcome.ending in (Ending.optimal, Ending.maxEvaluations)
+            if is_final or self._cut_short(outcome):
                 return outcome
-            if (conflict := rounds.conflict()) is None:
-                break
-            if conflict.largest > TOLERANCE:
+            conflict = rounds.conflict()
+            if conflict is not None and conflict.largest > TOLERANCE:
                 self.conflict = conflict
                 break
+            if conflict is None and not in_process:
+                return replace(outcome, ending=Ending.other) if rounds.correctors else outcome
         return replace(outcome, ending=Ending.other)
 
     def _restore(self) -> None:
@@ -95,7 +97,10 @@ class ScheduleAttempt(Attempt):
         for draft in self.drafts:
             draft.keep()
             self._note_suffixes(draft)
-            costs, corrector = list(draft.block.period_cost.values()), self.rounds.correctors.get(draft)
+            costs, corrector = (
+                list(draft.block.period_cost.values()),
+                self.rounds.correctors.get(draft),
+            )
             weights = cost_weights(self.model, objective, costs, outcome.dual)
             if None in weights:
                 tighten_costs(draft.block, draft.case)
@@ -139,12 +144,11 @@ class ScheduleAttempt(Attempt):
         status = "infeasible" if outcome.ending == Ending.infeasible else "failed"
         message, clashes = outcome.message, []
         if self.conflict is not None:
-            held = [name for each in self.rounds.correctors.values() for name in each.held_back()]
             message = messages.conflict(self.conflict)
             if self.rounds.overlaps.closed:
                 message = f"with each battery held to one direction in a period, {message}"
-            elif held:
-                message = f"within the surrogate's range, which holds {listing(held, 3)}, {message}"
+            elif self.conflict.beyond_reach:
+                message = f"within the surrogate's reach, {message}"
             else:
                 status, clashes = "infeasible", self.conflict.clashes
                 for draft, misses in self.conflict.misses.items():

@@ -1,6 +1,7 @@
 """Hold a surrogate to the exact power flow, at the controls that each round returns."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,7 @@ class Review:
     unsolved: np.ndarray  # the periods that have none
     excess: np.ndarray  # each period's largest violation, in p.u.
     worst: str  # the limit that is violated most
+    errors: np.ndarray  # each period's largest change in a voltage or in the balance
     added: int  # violated limits that the round did not have
     drift: float  # the largest change in a voltage that the round relied on
     regret: float  # what those changes are worth in the objective, by their duals
@@ -39,7 +41,7 @@ class Corrector:
         self.draft, template, surrogate = draft, draft.template, draft.horizon.surrogate
         assert surrogate is not None
         controls, self._surrogate = template.controls, surrogate
-        free = (draft.lower[:, controls] < draft.upper[:, controls]).any(axis=0)
+        free: Any = (draft.lower[:, controls] < draft.upper[:, controls]).any(axis=0)
         self.slacks = slack_generators(draft.case, surrogate)
         self._require_learned(free)
         inputs = np.flatnonzero(free & live_inputs(surrogate.network))
@@ -67,10 +69,6 @@ class Corrector:
         at = draft.values[heaviest, self.columns]
         moves = one(at + np.diag(0.05 * (high - low))) - one(at - np.diag(0.05 * (high - low)))
         self.screen = Screen(draft, one(at), moves / 0.1)
-        draft.used[:, self.screen.rows] = False
-        draft.used[:, template.voltage_rows.start + draft.case.generators.bus] = True
-        draft.used[:, template.voltage_rows] |= draft.read
-        self.screen.add(self.screen.excess(), 0.0)
 
     def _require_learned(self, free: np.ndarray) -> None:
         surrogate = self._surrogate
@@ -113,6 +111,7 @@ class Corrector:
             unsolved,
             excess,
             worst,
+            np.maximum(np.abs(change[:, : len(draft.case.buses)]).max(axis=1), np.abs(slack)),
             self.screen.add(limits - np.reshape(allowed, (-1, 1)), tolerance),
             float(np.abs(change).max(initial=0.0, where=draft.voltage_duals != 0)),
             float(np.abs((change * draft.voltage_duals).sum(axis=1)).sum()),
@@ -144,7 +143,9 @@ class Corrector:
     def held_back(self) -> list[str]:
         """The decisions that stand at the end of the surrogate's reach, and not at a limit."""
         draft, (low, high) = self.draft, self.reach
-        values, lower, upper = (a[:, self.columns] for a in (draft.values, draft.lower, draft.upper))
+        values, lower, upper = (
+            a[:, self.columns] for a in (draft.values, draft.lower, draft.upper)
+        )
         near = 1e-3 * (high - low)
         held = ((values < low + near) & (lower < low)) | ((values > high - near) & (upper > high))
         return [draft.variable_name(t, self.columns[k]) for t, k in np.argwhere(held)[:20].tolist()]

@@ -8,6 +8,7 @@ from rpf_opt.blocks.template import CONSTRAINTS, EXPRESSIONS, KIRCHHOFF, split
 from rpf_opt.errors import InputError
 from rpf_opt.nlp.components import read, read_bounds, write
 
+TOLERANCE = 1e-6  # of any limit, at the exact power flow
 _SLACK = 1e-8  # by which a fixed value may lie outside its bounds
 
 

@@ -25,7 +25,7 @@ class Handover:
     ) -> None:
         self._model, self._drafts, self._correctors, self._run = model, drafts, correctors, run
 
-    def solve(self, rough: bool) -> routes.Outcome:
+    def solve(self, effort: object) -> routes.Outcome:
         with ExitStack() as stack:
             written = []
             for draft in self._drafts:
@@ -71,7 +71,7 @@ class _Written:
         needed = draft.used[:, template.voltage_rows].copy()
         for row, body in bodies.items():
             read = (template.position[id(variable)] for variable in identify_variables(body))
-            columns = [column for column in read if column < template.voltages.stop]
+            columns = np.array([k for k in read if k < template.voltages.stop], dtype=np.int64)
             needed[np.ix_(draft.used[:, row], columns)] = True
         self._outputs = [np.flatnonzero(each) for each in needed]
         block.period = pyo.Block(range(draft.count))

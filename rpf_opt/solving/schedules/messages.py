@@ -19,10 +19,12 @@ def named(table: Periods, periods: np.ndarray) -> str:
 
     def one(period: int) -> str:
         conditions = table.conditions
-        return f"{period} ({conditions.labels[period]})" if conditions.label_columns else f"{period}"
+        return (
+            f"{period} ({conditions.labels[period]})" if conditions.label_columns else f"{period}"
+        )
 
     runs = np.split(periods, np.flatnonzero(np.diff(periods) > 1) + 1)
-    parts = []
+    parts: list[str] = []
     for run in runs:
         parts += [f"{one(run[0])} to {one(run[-1])}"] if len(run) > 3 else map(one, run)
     return f"period{'s' * (len(periods) > 1)} {listing(parts, 8)}"
@@ -60,13 +62,12 @@ def conflict(found: Conflict) -> str:
 
 def success(message: str, rounds: Rounds) -> str:
     if rounds.correctors:
-        message += (
-            f" in {rounds.count} rounds, and the exact power flow meets every limit to {TOLERANCE:g}"
-        )
+        message += f" in {rounds.count} rounds, and the exact power flow meets every limit"
     if closed := rounds.overlaps.closed:
+        names = listing((each.name for each in closed), 3)
         message += (
-            f"; {listing((each.name for each in closed), 3)} was held at 0, since the battery would "
-            "charge and discharge at once, so a cheaper schedule may exist"
+            f"; to keep a battery from charging and discharging at once, {names} "
+            "was held at 0, so a cheaper schedule may exist"
         )
     if left := rounds.overlaps.left:
         names = listing((each.name for each in left), 3)

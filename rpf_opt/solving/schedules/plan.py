@@ -115,5 +115,5 @@ def take_plan(draft: Draft, corrector: Corrector | None, scale: np.ndarray | Non
         read(list(block.energy.values())).reshape(draft.count, len(block.batteries)),
         np.array([pyo.value(cost) for cost in block.period_cost.values()], dtype=float),
         duals,
-        None if corrector is None else ~corrector.outside_range().any(axis=1),
+        None if corrector is None else corrector.outside_range().sum(axis=1) == 0,
     )

@@ -99,8 +99,8 @@ class ScheduleResult(Result):
 
     @property
     def binding_limits(self) -> pd.DataFrame:
-        """If infeasible: what is in the way, and how fast the violation falls as each is eased."""
-        table = pd.DataFrame(list(self._clashes), columns=["limit", "period", "relief_per_unit"])
+        """If infeasible: what is in the way, with the most telling limit first."""
+        table = pd.DataFrame(list(self._clashes), columns=["limit", "period", "weight"])
         return table.astype({"period": "Int64"})
 
     def to_dict(self) -> dict[str, Any]:
@@ -177,7 +177,7 @@ class ScheduleResult(Result):
 def with_plans(
     result: Result, plans: dict[str, Plan | None], clashes: Sequence[Clash] = ()
 ) -> ScheduleResult:
-    named = tuple((each.limit, each.period, each.share) for each in clashes)
+    named = tuple((each.limit, each.period, each.relief) for each in clashes)
     return ScheduleResult(**_common(result), _plans=plans, _clashes=named)
 
 

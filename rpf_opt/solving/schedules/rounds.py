@@ -8,25 +8,26 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import identify_variables
-from pyomo.opt import TerminationCondition as Ending
 
 from rpf_opt.errors import InputError, listing
 from rpf_opt.nlp import routes
 from rpf_opt.nlp.structure import active
 from rpf_opt.solving.rounds import in_rounds
-from rpf_opt.solving.schedules.conflicts import Conflict, Easing
+from rpf_opt.solving.schedules.conflicts import Conflict
 from rpf_opt.solving.schedules.correction import Corrector, Review
-from rpf_opt.solving.schedules.draft import Draft
+from rpf_opt.solving.schedules.draft import TOLERANCE, Draft
+from rpf_opt.solving.schedules.easing import Easing
 from rpf_opt.solving.schedules.handover import Handover
-from rpf_opt.solving.schedules.in_process import InProcess
+from rpf_opt.solving.schedules.in_process import Effort, InProcess
 from rpf_opt.solving.schedules.overlaps import Overlaps
 
-TOLERANCE = 1e-6  # of any limit, at the exact power flow
 MOST_ROUNDS = 30
 _AIM = 0.5 * TOLERANCE
 _REGRET = 1e-6  # of the objective: what a further correction may still be worth
 _NO_DRIFT = 1e-8
-_ROUGH_ROUNDS = 2
+# The first rounds stop early, far enough from the limits for the next round to start warm.
+_LADDER = (1.0, 1e-1, 1e-2, 1e-4)
+_UPSET_BY_LIMITS, _UPSET_BY_CORRECTION, _UPSET_BY_CLOSING = 3e-2, 1e-3, 1e-3
 
 
 class Rounds:
@@ -53,7 +54,8 @@ class Rounds:
             if hand_over is None
             else Handover(model, drafts, self.correctors, hand_over)
         )
-        self.count, self._rough = 0, False
+        self.count, self._rough, self._upset = 0, False, 0.0
+        self._ladder = list(_LADDER) if learned and hand_over is None else []
         self.reviews: dict[Draft, Review] = {}
         self.violation = 0.0
 
@@ -69,14 +71,15 @@ class Rounds:
         return outcome
 
     def _solve(self) -> routes.Outcome:
-        self._rough = bool(self.correctors) and self.count < _ROUGH_ROUNDS
-        self._rough &= isinstance(self.route, InProcess)
         self.count += 1
-        return self.route.solve(self._rough)
+        self._rough = bool(self._ladder)
+        tolerance = self._ladder.pop(0) if self._ladder else None
+        upset, self._upset = self._upset, 0.0
+        return self.route.solve(Effort(tolerance, upset))
 
-    def _correct(self, allowed: Mapping[Draft, np.ndarray], tolerance: float) -> str:
+    def _correct(self) -> str:
         for draft, corrector in self.correctors.items():
-            self.reviews[draft] = corrector.review(allowed.get(draft, 0.0), tolerance)
+            self.reviews[draft] = corrector.review(0.0, _AIM)
             draft.load()
         for draft, review in self.reviews.items():
             if len(review.unsolved):
@@ -85,11 +88,14 @@ class Rounds:
         return ""
 
     def _review(self) -> str:
-        unsolved = self._correct({}, _AIM)
-        print("   ", [(r.excess.max(), r.worst, r.added, r.drift, r.regret, r.slack) for r in self.reviews.values()])
+        unsolved = self._correct()
+        for review in self.reviews.values():
+            factor = _UPSET_BY_LIMITS if review.added else _UPSET_BY_CORRECTION
+            self._upset = max(self._upset, factor * float(review.excess.max()))
         if unsolved or self._rough:
             return unsolved or "the answer is still rough"
         if self.overlaps.close():
+            self._upset = max(self._upset, _UPSET_BY_CLOSING)
             return "a battery still charges and discharges at once"
         if not self.reviews:
             return ""
@@ -112,21 +118,8 @@ class Rounds:
             route = self.route if isinstance(self.route, InProcess) else self._in_process()
         except InputError:  # the model has something that only the other solver takes
             return None
-        route.last, route.is_patient, easing = None, True, Easing(route)
-
-        def review() -> str:
-            found = easing.conflict
-            slack = max(_AIM, 0.01 * found.largest)
-            unsolved = self._correct(found.misses, _AIM)
-            beyond = (r.excess > 1.01 * found.misses[d] + slack for d, r in self.reviews.items())
-            moving = any(each.any() for each in beyond) or any(
-                each.added or each.drift > slack for each in self.reviews.values()
-            )
-            feasible = found.largest <= _AIM  # so far: the ordinary rounds go on from here
-            return "" if feasible else unsolved or "it still moves" * moving
-
-        outcome = in_rounds(easing.solve, review, MOST_ROUNDS // 3)
-        return easing.conflict if outcome.ending == Ending.optimal else None
+        route.last, route.is_patient = None, True
+        return Easing(route).conflict()
 
 
 def _readers(model: Any, drafts: Sequence[Draft], objectives: list[Any]) -> list[Any]:
@@ -137,7 +130,9 @@ def _readers(model: Any, drafts: Sequence[Draft], objectives: list[Any]) -> list
         places |= {id(variable): (draft, t, column) for variable, t, column in entries}
     names = ("energy_balance", "power_split", "final_energy")
     storage = {id(draft.block.component(name)) for draft in drafts for name in names}
-    constraints = [c for c in active(model, pyo.Constraint) if id(c.parent_component()) not in storage]
+    constraints = [
+        c for c in active(model, pyo.Constraint) if id(c.parent_component()) not in storage
+    ]
     readers = []
     for part in (*constraints, *objectives):
         read = [places[key] for key in map(id, identify_variables(part.expr)) if key in places]

@@ -5,8 +5,8 @@ import numpy as np
 from rpf_opt.grid.residual import flows
 from rpf_opt.solving.schedules.draft import Draft
 
-_NEAR = 0.1  # in the decisions' own ranges
-_PARALLEL = 0.99  # the cosine above which one limit stands in for another
+_NEAR = 0.03  # in the decisions' own ranges
+_PARALLEL = 0.97  # the cosine above which one limit stands in for another
 _STEP = 1e-4
 _CHUNK = 100_000  # values at once, which keeps the intermediate arrays in cache
 
@@ -14,7 +14,8 @@ _CHUNK = 100_000  # values at once, which keeps the intermediate arrays in cache
 class Screen:
     """The limits are the ratings at both ends of each branch, then the bounds of each voltage.
 
-    `moves` has the change of all voltages as each decision crosses its range.
+    `moves` has the change of all voltages as each decision crosses its range. It starts with
+    the generators' voltages in use, and the limits that the draft's values violate most.
     """
 
     def __init__(self, draft: Draft, at: np.ndarray, moves: np.ndarray) -> None:
@@ -26,6 +27,11 @@ class Screen:
         slopes = np.hstack([(loads[1:] - loads[0]) / _STEP, moves]).T
         self._steepness = np.maximum(np.linalg.norm(slopes, axis=1), 1e-9)
         self._directions = slopes / self._steepness[:, None]
+        draft.used[:, self.rows] = False
+        draft.used[:, template.voltage_rows.start + draft.case.generators.bus] = True
+        if draft.is_learned:
+            draft.used[:, template.voltage_rows] |= draft.read
+        self.add(self.excess(), 0.0)
 
     def _loads(self, voltages: np.ndarray) -> np.ndarray:
         case, rated = self._draft.case, self._rated
