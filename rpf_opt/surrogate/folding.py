@@ -79,8 +79,10 @@ class Evaluated:
 
 def live_inputs(network: Network) -> np.ndarray:
     """Which controls have any weight."""
-    live: np.ndarray = network.layers[0][0].any(axis=1)
-    return live if network.bypass is None else live | network.bypass.any(axis=1)
+    weights = np.count_nonzero(network.layers[0][0], axis=1)
+    if network.bypass is not None:
+        weights += np.count_nonzero(network.bypass, axis=1)
+    return weights > 0
 
 
 def fold(network: Network, controls: np.ndarray, inputs: np.ndarray) -> Folded:

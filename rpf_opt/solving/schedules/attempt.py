@@ -26,7 +26,9 @@ from rpf_opt.solving.schedules.rounds import TOLERANCE, Rounds
 from rpf_opt.solving.tolerances import default_options
 from rpf_opt.solving.weights import cost_weights
 
-_RESUMES = 3  # times that the rounds go on after a round without a solution
+# If a round fails although the limits can hold, the rounds start again from a point that keeps
+# them, and then within these shares of the surrogate's range from it.
+_TRUSTED = (None, None, 0.1, 0.02)
 
 
 class ScheduleAttempt(Attempt):
@@ -69,7 +71,9 @@ class ScheduleAttempt(Attempt):
             (defaults, options, self.tee),
             self._stack,
         )
-        for _ in range(_RESUMES if rounds.correctors else 2):
+        for share in _TRUSTED if rounds.correctors else (None, None):
+            for corrector in rounds.correctors.values() if share else ():
+                corrector.narrow(share or 0.0)
             outcome = rounds.optimise()
             # In process, only values that contradict each other end a round as infeasible.
             is_final = outcome.ending == Ending.infeasible and in_process

@@ -81,6 +81,13 @@ class Corrector:
                 "was trained; train it with the same decide=, or use exact physics"
             )
 
+    def narrow(self, share: float) -> None:
+        """Keep each decision within this share of its training range from where it is now."""
+        inputs, now = self.network.inputs, self.draft.values[:, self.columns]
+        radius = share * (self._surrogate.high - self._surrogate.low)[inputs]
+        now = now.clip(self.draft.lower[:, self.columns], self.draft.upper[:, self.columns])
+        self.reach = now - radius, now + radius
+
     def predict(self) -> None:
         values = self.draft.values
         values[:, self.draft.template.voltages] = self.network.at(values[:, self.columns]).outputs

@@ -60,6 +60,9 @@ class Easing:
             share.draft.load()
         program, self._data = self._assembly.program()
         self._softness = soften(self._assembly, self._data, self._lost, self._pull)
+        if self._count > 1:  # weigh small misses more, so that the miss gathers in few periods
+            needs = self._needs[: self._firsts[-1]]
+            self._softness.weights[: len(needs)] = 1.25 / (needs / self._needs.max() + 0.25)
         softened = Softened(program, self._data, self._softness)
         options = with_defaults(self._route.defaults, self._options)
         answer = run_program(softened, softened.data, options, self._route.tee)

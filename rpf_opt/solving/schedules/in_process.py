@@ -23,7 +23,7 @@ _COLD_BARRIER = 0.1  # IPOPT's first barrier parameter
 # IPOPT takes hundreds of iterations to prove infeasibility, which `conflicts` finds in one solve.
 _IMPATIENT = {"max_resto_iter": 0, "expect_infeasible_problem": "yes"}
 _IMPATIENT |= {"expect_infeasible_problem_ytol": 1e6}
-_SMALL_AND_DENSE = {"mumps_pivot_order": 6, "min_refinement_steps": 0}
+_SMALL_AND_DENSE = {"mumps_pivot_order": 6, "min_refinement_steps": 0, "max_iter": 300}
 
 
 class Effort(NamedTuple):
