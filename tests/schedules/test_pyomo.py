@@ -34,14 +34,16 @@ def test_duals_are_the_slopes_of_the_cost(model):
     model.dual, model.ipopt_zL_out = (pyo.Suffix(direction=pyo.Suffix.IMPORT) for _ in range(2))
     model.floor = pyo.Param(initialize=0.975, mutable=True)
     model.rule = pyo.Constraint(expr=plan.vm[3, 36] >= model.floor)
-    plan.vm[1, 36].setlb(0.985)
+    solved(model)
+    raised = plan.vm[1, 36].value + 0.002
+    plan.vm[1, 36].setlb(raised)
     first = solved(model)
     duals = model.dual[model.rule], model.ipopt_zL_out[plan.vm[1, 36]]
     assert min(duals) > 10
     model.floor = 0.975 + step
     second = solved(model)
     assert (second.cost - first.cost) / step == pytest.approx(duals[0], rel=0.03)
-    plan.vm[1, 36].setlb(0.985 + step)
+    plan.vm[1, 36].setlb(raised + step)
     third = solved(model)
     assert (third.cost - second.cost) / step == pytest.approx(duals[1], rel=0.03)
     plan.load_p[2, 20].fix(plan.load_p[2, 20].value + step)
