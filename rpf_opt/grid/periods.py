@@ -1,11 +1,14 @@
 """A schedule's table: conditions, with prices and available power, a row to a period."""
 
+import os
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rpf_opt.errors import InputError
+from rpf_opt.errors import InputError, MissingFileError, listing
+from rpf_opt.files.access import shipped
 from rpf_opt.grid.case import Case, require_case
 from rpf_opt.grid.conditions import Conditions, read_conditions
 
@@ -43,11 +46,32 @@ class Periods:
         return replace(self, conditions=replace(self.conditions, case=case, controls=controls))
 
 
+def find_table(source: Any, kind: str) -> Any:
+    """The file of a shipped table of "periods" or "batteries", for a name that is no file."""
+    if not isinstance(source, str | os.PathLike):
+        return source
+    path = Path(source)
+    if path.is_file() or str(source) != path.name:
+        return source
+    files = sorted(shipped("cases").glob("*.csv"))
+    known = {f.stem: f for f in files if f.stem.endswith("_batteries") == (kind == "batteries")}
+    if path.name in known:
+        return known[path.name]
+    if path.stem in known:
+        raise MissingFileError(f"{source}: no such file; the shipped table is called {path.stem}")
+    if not path.suffix:
+        raise MissingFileError(
+            f"{source}: no such file or shipped table of {kind} (shipped: {listing(known)})"
+        )
+    return source
+
+
 def read_periods(case: Case, source: Any) -> Periods:
-    """From a CSV path or a DataFrame. What was read before, for this case, passes through."""
+    """From a CSV path, a shipped name or a DataFrame. What was read before passes through."""
     require_case(case)
     if isinstance(source, Periods):
         return source
+    source = find_table(source, "periods")
     numbers = case.generators.number.tolist()
     headings = [[f"{kind}[{g}]" for g in numbers] for kind in ("price", "gen_p_max_mw")]
     found = read_conditions(case, source, extra=[*headings[0], *headings[1]])
