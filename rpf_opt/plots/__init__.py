@@ -2,5 +2,6 @@
 
 from rpf_opt.plots.charts import dispatch, errors, voltages
 from rpf_opt.plots.diagram import network
+from rpf_opt.plots.periods import schedule
 
-__all__ = ["dispatch", "errors", "network", "voltages"]
+__all__ = ["dispatch", "errors", "network", "schedule", "voltages"]

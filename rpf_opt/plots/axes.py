@@ -2,7 +2,9 @@
 
 from matplotlib.axes import Axes
 
+from rpf_opt.errors import InputError
 from rpf_opt.solving.result import Result
+from rpf_opt.solving.schedules.result import ScheduleResult
 
 LABELLED = 40  # buses, up to which each shows its number
 
@@ -15,8 +17,13 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1]
 
 
-def titled(ax: Axes, result: Result) -> Axes:
-    note = "" if result.status == "solved" else ": least infeasible point"
+def require_one_period(result: Result) -> None:
+    if isinstance(result, ScheduleResult):
+        raise InputError("this picture shows one period; give result[t], or use plots.schedule")
+
+
+def titled(ax: Axes, result: Result, shown: str = "point") -> Axes:
+    note = "" if result.status == "solved" else f": least infeasible {shown}"
     if result.check is not None and not result.check.ok:
         note = ": check failed"
     ax.set_title(result.case.name + note, parse_math=False)

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from rpf_opt.learning.evaluation import Evaluation
-from rpf_opt.plots.axes import LABELLED, axes_or_new, titled
+from rpf_opt.plots.axes import LABELLED, axes_or_new, require_one_period, titled
 from rpf_opt.solving.result import Result
 
 _CROWDED = 100  # generators, above which bars in the file's order are too thin to read
@@ -14,6 +14,7 @@ _CROWDED = 100  # generators, above which bars in the file's order are too thin 
 
 def voltages(result: Result, ax: Axes | None = None) -> Axes:
     """The voltage profile against the case's limits."""
+    require_one_period(result)
     buses, ax, vm = result.case.buses, axes_or_new(ax), result.buses.vm_pu.to_numpy()
     at, edges, small = np.arange(len(vm)), np.arange(len(vm) + 1) - 0.5, len(vm) <= LABELLED
     ax.stairs(buses.vm_max, edges, baseline=buses.vm_min, fill=True, color="0.9", label="limits")
@@ -32,6 +33,7 @@ def voltages(result: Result, ax: Axes | None = None) -> Axes:
 
 def dispatch(result: Result, ax: Axes | None = None) -> Axes:
     """Each generator's active power within its limits. Over 100 are sorted by their power."""
+    require_one_period(result)
     gens, ax, power = result.case.generators, axes_or_new(ax), result.generators.p_mw.to_numpy()
     low, high = (
         np.where(np.isfinite(p), p * result.case.base_mva, power) for p in (gens.p_min, gens.p_max)

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 from rpf_opt.errors import require_choice
 from rpf_opt.grid.case import Case
-from rpf_opt.plots.axes import LABELLED, axes_or_new, titled
+from rpf_opt.plots.axes import LABELLED, axes_or_new, require_one_period, titled
 from rpf_opt.solving.result import Result
 
 _OUTLINED = 400  # buses, above which an outline would hide a dot's colour
@@ -24,6 +24,7 @@ _BALANCED = 1e-6  # p.u.
 def network(result: Result, ax: Axes | None = None, show: str = "voltage") -> Axes:
     """The grid, coloured by "voltage", "loading" or "residual". Squares have generators."""
     require_choice("show", show, ("voltage", "loading", "residual"))
+    require_one_period(result)
     case, ax = result.case, axes_or_new(ax)
     xy = _layout(case)
     ends = np.stack([xy[case.branches.from_bus], xy[case.branches.to_bus]], axis=1)
