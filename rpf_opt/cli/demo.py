@@ -1,16 +1,20 @@
-"""`demo`: the shipped nine-bus surrogate beside the exact equations."""
+"""`demo`: shipped surrogates beside the exact equations, on nine buses and a feeder's week."""
 
+import time
 from argparse import Namespace
+from dataclasses import asdict
 from typing import Any
 
 import rpf_opt as rpf
-from rpf_opt.cli import running
+from rpf_opt.cli import running, status
+from rpf_opt.solving.result import is_solution
 
 _TASKS = (
     ("pf", "power flow", "PowerFlow", "slack_mw"),
     ("qss", "quasi-steady state", "QuasiSteadyState", "frequency_pu"),
     ("opf", "AC-OPF", "OptimalPowerFlow", "cost"),
 )
+_COMMAND = "rpf-opt schedule feeder --periods feeder_week --surrogate feeder --plot week.png"
 
 
 def run(args: Namespace) -> int:
@@ -33,12 +37,40 @@ def run(args: Namespace) -> int:
         else:
             lines.append(f"{title:<20}FAILED: {learned!r}, {exact!r}")
         passed &= ok
+    week_lines, week, week_passed = _week()
 
     def content() -> dict[str, Any]:
-        return {
+        tasks = {
             key: {"surrogate": learned.to_dict(), "exact": exact.to_dict()}
             for key, (learned, exact) in results.items()
         }
+        return tasks | {"schedule": week}
 
-    running.show(args, content, "\n".join([*lines, f"\nsolver: {exact.solver}"]))
-    return 0 if passed else 1
+    footer = f"\nsolver: {exact.solver}\nnext: {_COMMAND}"
+    running.show(args, content, "\n".join([*lines, *week_lines, footer]))
+    return 0 if passed and week_passed else 1
+
+
+def _week() -> tuple[list[str], dict[str, Any], bool]:
+    """The lines to print, the same for JSON, and whether both solves succeeded."""
+    surrogate = rpf.load_surrogate("feeder")
+    case, content, passed = surrogate.case, {}, True
+    lines = [
+        f"\n{case}\n{surrogate}, for a week of hours with {len(case.injectors)} batteries\n",
+        f"{'schedule':<20}{'cost, $':>14}{'seconds':>14}  check",
+    ]
+    for physics, network in (("surrogate", surrogate), ("exact", None)):
+        start = time.perf_counter()
+        with status.doing(f"solving the feeder's week: {physics}"):
+            result = rpf.solve(rpf.Schedule(case, "feeder_week", surrogate=network))
+        seconds = time.perf_counter() - start
+        figures = {name: getattr(result, name) for name in ("status", "message", "solver", "cost")}
+        check = result.check and asdict(result.check)
+        content[physics] = figures | {"seconds": seconds, "check": check}
+        if is_solution(result):
+            note = "  ok: the exact power flow meets every limit" if check else ""
+            lines.append(f"{physics:<20}{result.cost:>14.3f}{seconds:>14.1f}{note}")
+        else:
+            lines.append(f"{physics:<20}FAILED: {result!r}")
+            passed = False
+    return lines, content, passed

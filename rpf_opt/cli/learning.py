@@ -6,6 +6,7 @@ from typing import Any
 import rpf_opt as rpf
 from rpf_opt.cli import running, status
 from rpf_opt.errors import InputError
+from rpf_opt.grid.batteries import with_batteries
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.conditions import conditions
 
@@ -28,9 +29,14 @@ def generate(args: Namespace) -> int:
 
 
 def train(args: Namespace) -> int:
-    output = running.require_output(args.out, args.case, args.conditions)
+    tables = running.schedule_tables(args)
+    output = running.require_output(args.out, args.case, args.conditions, *tables)
     source: Any
-    if args.case.lower().endswith(".npz"):
+    if args.periods is not None:
+        source, options = _for_schedule(args)
+    elif idle := running.given(args, "batteries", "decide"):
+        raise InputError(f"--{next(iter(idle))} needs --periods")
+    elif args.case.lower().endswith(".npz"):
         source, options = rpf.load_dataset(args.case), running.given(args, *_SAMPLING, "conditions")
     else:
         source, options = _sampling(args)
@@ -69,6 +75,19 @@ def reproduce(args: Namespace) -> int:
     claims = run_study(args.out, args.quick, args.seed)
     running.show(args, {"claims": [claim._asdict() for claim in claims]}, claims_table(claims))
     return 0
+
+
+def _for_schedule(args: Namespace) -> tuple[Case, dict[str, Any]]:
+    if args.case.lower().endswith(".npz"):
+        raise InputError("--periods draws its own conditions; give a case, not a dataset")
+    if idle := running.given(args, *_SAMPLING[1:], "conditions", "physics", "bypass", "whiten"):
+        name, value = next(iter(idle.items()))
+        flag = f"--{'no-' * (value is False)}{name.replace('_', '-')}"
+        raise InputError(f"{flag} does not go with --periods")
+    case = running.read_case(args.case)
+    if args.batteries is not None:
+        case = with_batteries(case, args.batteries)
+    return case, running.given(args, "periods", "decide", "samples")
 
 
 def _sampling(args: Namespace) -> tuple[Case, dict[str, Any]]:

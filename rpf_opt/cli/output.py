@@ -16,6 +16,7 @@ from rpf_opt.errors import InputError
 from rpf_opt.files.access import atomic_write, require_writable
 from rpf_opt.files.tables import write_csv
 from rpf_opt.solving.display import flat
+from rpf_opt.solving.result import Result, is_solution
 
 _OTHER_FORMATS = (  # endings under which CSV text would not open
     *(".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".feather", ".h5", ".hdf5", ".pkl", ".npz"),
@@ -84,6 +85,35 @@ def write_tables(
 def announce(args: Namespace, files: Sequence[Path]) -> None:
     """With --json, standard output holds the one object alone."""
     print(f"wrote {', '.join(map(str, files))}", file=sys.stderr if args.json else sys.stdout)
+
+
+def conclude(
+    args: Namespace, result: Result, where: Destination | None, files: Sequence[Path]
+) -> int:
+    """Say what was written and what went wrong, and return the exit code."""
+    if files:
+        announce(args, files)
+    elif where:
+        _explain_no_files(where)
+    return _exit_code(result)
+
+
+def _explain_no_files(where: Destination) -> None:
+    earlier = any(file.exists() for file in where.files.values())
+    print(
+        f"rpf-opt: {where.path} is not written, since there is no solution"
+        f"{', and still holds an earlier run' if earlier else ''}; "
+        "--out FILE.json keeps such a result, with its status",
+        file=sys.stderr,
+    )
+
+
+def _exit_code(result: Result) -> int:
+    if result.status != "solved":
+        print(f"rpf-opt: {result.status}: {result.message}", file=sys.stderr)
+    elif result.check is not None and not result.check.ok:
+        print(f"rpf-opt: the check failed: {result.check.message}", file=sys.stderr)
+    return 0 if is_solution(result) else 1
 
 
 def _in_folder(folder: Path, names: Sequence[str], inputs: Sequence[str | None]) -> dict[str, Path]:

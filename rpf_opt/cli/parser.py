@@ -7,6 +7,7 @@ from rpf_opt import __version__
 from rpf_opt.errors import InputError
 
 _CASE = "a name such as case118, or a .m or .mat file"
+_POLISH = "go on from the surrogate to the exact answer"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -58,6 +59,14 @@ def make_parser() -> argparse.ArgumentParser:
     flag("measurements", metavar="MEASUREMENTS.csv", help="columns type, element, value, std")
     _surrogate(flag)
 
+    flag = command("schedule", "schedule:run", "an OPF over many periods, with batteries and ramps")
+    _solving(flag, "prices, stored energy and the voltage band", "r_decisions.csv")
+    _schedule(flag, required=True)
+    flag("--hours", type=_hours, help="a period's length (default 1), or each one's: 1,1,0.5")
+    flag("--ramp", type=_ramp, help="share of Pmax per hour: 0.1, or by generator, 1=0.1,3=0.5")
+    flag("--branch-limit", choices=("apparent", "current"), help="what a rating limits")
+    flag("--polish", action="store_true", help=_POLISH)
+
     flag = command("generate", "learning:generate", "solve sampled conditions for training")
     flag("case", metavar="CASE", help=_CASE)
     flag("-o", "--out", required=True, metavar="FILE.npz")
@@ -66,6 +75,7 @@ def make_parser() -> argparse.ArgumentParser:
     flag = command("train", "learning:train", "train a surrogate; run it again to resume")
     flag("case", metavar="CASE_OR_DATASET", help=f"{_CASE}, or an .npz from generate")
     flag("-o", "--out", required=True, metavar="FILE.onnx")
+    _schedule(flag, required=False)
     flag("--features", choices=("tanh", "linear"))
     flag("--hidden", type=int, nargs="+", metavar="WIDTH", help="the layers' widths")
     flag("--optimizer", choices=("soap", "adam", "lbfgs"))
@@ -93,24 +103,28 @@ def make_parser() -> argparse.ArgumentParser:
     flag("--quick", action="store_true", help="small sizes, for a first look")
     flag("--seed", type=int, default=0)
 
-    command("demo", "demo:run", "three tasks on nine buses, by the surrogate and exactly")
+    command("demo", "demo:run", "three tasks and a week's schedule, by surrogates and exactly")
     command("doctor", "doctor:run", "which routes to IPOPT and which extras are present")
     return parser
 
 
-def _task(flag: Any, scenarios: bool = True) -> Any:
+def _solving(flag: Any, picture: str, beside: str, note: str = "") -> None:
     flag("case", metavar="CASE", help=_CASE)
     flag("--surrogate", metavar="S", help="a shipped name or an .onnx file")
     flag("--solver", help="auto (default), rpf_ipopt, ipopt, or another of Pyomo's")
     flag("--tee", action="store_true", help="show the solver's log, on standard error")
-    flag("--plot", metavar="FILE", help="draw the network, voltages and dispatch")
+    flag("--plot", metavar="FILE", help=f"draw {picture}")
     flag(
         "-o",
         "--out",
         metavar="FILE",
-        help="write the whole tables: r.csv (with r_generators.csv and so on), a folder, or r.json"
-        + ("; with --scenarios, one row per scenario" if scenarios else ""),
+        help=f"write the whole tables: r.csv (with {beside} and so on), a folder, or r.json{note}",
     )
+
+
+def _task(flag: Any, scenarios: bool = True) -> Any:
+    note = "; with --scenarios, one row per scenario" if scenarios else ""
+    _solving(flag, "the network, voltages and dispatch", "r_generators.csv", note)
     if scenarios:
         flag(
             "--scenarios",
@@ -121,8 +135,30 @@ def _task(flag: Any, scenarios: bool = True) -> Any:
     return flag
 
 
+def _schedule(flag: Any, required: bool) -> None:
+    flag(
+        "--periods",
+        required=required,
+        metavar="FILE.csv",
+        help=("" if required else "train for this schedule: ")
+        + "a period a row, in columns like load_scale and price[1]; or feeder_week",
+    )
+    flag(
+        "--batteries",
+        metavar="FILE.csv",
+        help="columns name, bus, power_mw, energy_mwh, and optionally reactive_mvar, efficiency, "
+        "start; or feeder_batteries",
+    )
+    flag(
+        "--decide",
+        nargs="+",
+        metavar="CONTROL",
+        help="free controls (default: gen_p, gen_vref and every battery)",
+    )
+
+
 def _surrogate(flag: Any, balanced: bool = True) -> None:
-    flag("--polish", action="store_true", help="go on from the surrogate to the exact answer")
+    flag("--polish", action="store_true", help=_POLISH)
     flag("--formulation", choices=("full", "reduced"), help="OMLT's space")
     if balanced:
         flag("--feasibility", choices=("balance", "penalty"), help="on a surrogate")
@@ -147,10 +183,32 @@ def _workers(flag: Any) -> None:
     flag("--scheduler", metavar="ADDRESS", help="a Dask scheduler")
 
 
+def _hours(text: str) -> Any:
+    try:
+        return [float(each) for each in text.split(",")] if "," in text else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a length in hours such as 0.25, or one for each period: 1,1,0.5"
+        ) from None
+
+
+def _ramp(text: str) -> Any:
+    try:
+        return _by_generator(text) if "=" in text else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a share such as 0.1, or shares by generator such as 1=0.1,3=0.5"
+        ) from None
+
+
+def _by_generator(text: str) -> dict[int, float]:
+    return {int(g): float(value) for g, value in (pair.split("=") for pair in text.split(","))}
+
+
 def _slack(text: str) -> Any:
     try:
         if "=" in text:
-            return {int(g): float(w) for g, w in (pair.split("=") for pair in text.split(","))}
+            return _by_generator(text)
         return text if text in ("distributed", "default") else int(text)
     except ValueError:
         raise argparse.ArgumentTypeError(

@@ -15,6 +15,7 @@ from rpf_opt.cli import status
 from rpf_opt.errors import InputError, require_count
 from rpf_opt.files.access import atomic_write, require_writable
 from rpf_opt.files.checkpoints import remove_checkpoints
+from rpf_opt.grid.periods import find_table
 
 _PICTURES = ("png", "pdf", "svg", "jpg", "jpeg")
 
@@ -35,16 +36,24 @@ def read_case(source: str) -> "rpf.Case":
         return rpf.load_case(source)
 
 
+def schedule_tables(args: Namespace) -> list[str]:
+    """The files that --periods and --batteries name, which may be shipped ones."""
+    tables = given(args, "periods", "batteries")
+    if empty := [kind for kind, source in tables.items() if not source.strip()]:
+        raise InputError(f"--{empty[0]} is empty; give a CSV file")
+    return [str(find_table(source, kind)) for kind, source in tables.items()]
+
+
 def require_output(path: str, *inputs: str | None) -> Path:
     target = require_writable(path)
-    for source in (Path(each) for each in inputs if each):
+    for source in (Path(each).expanduser() for each in inputs if each):
         if source.exists() and target.exists() and target.samefile(source):
             raise InputError(f"{path}: this is an input; write to another file")
     return target
 
 
-def require_picture(path: str) -> None:
-    if require_writable(path).suffix.lower()[1:] not in _PICTURES:
+def require_picture(path: str, *inputs: str | None) -> None:
+    if require_output(path, *inputs).suffix.lower()[1:] not in _PICTURES:
         raise InputError(f"{path}: a picture's name must end in .{', .'.join(_PICTURES)}")
 
 

@@ -48,34 +48,12 @@ def run(args: Namespace) -> int:
         with status.doing("drawing", large):
             _plot(result, args.plot)
     running.show(args, result.to_dict, lambda: result)
-    if files:
-        output.announce(args, files)
-    elif where:
-        _explain_no_files(where)
-    return _exit_code(result)
+    return output.conclude(args, result, where, files)
 
 
 def _tables(result: Result) -> dict[str, pd.DataFrame]:
     summary = {name: getattr(result, name) for name in ("status", "message", "solver", *FIGURES)}
     return {**{name: getattr(result, name) for name in TABLES}, "summary": pd.DataFrame([summary])}
-
-
-def _explain_no_files(where: output.Destination) -> None:
-    earlier = any(file.exists() for file in where.files.values())
-    print(
-        f"rpf-opt: {where.path} is not written, since there is no solution"
-        f"{', and still holds an earlier run' if earlier else ''}; "
-        "--out FILE.json keeps such a result, with its status",
-        file=sys.stderr,
-    )
-
-
-def _exit_code(result: Result) -> int:
-    if result.status != "solved":
-        print(f"rpf-opt: {result.status}: {result.message}", file=sys.stderr)
-    elif result.check is not None and not result.check.ok:
-        print(f"rpf-opt: the check failed: {result.check.message}", file=sys.stderr)
-    return 0 if is_solution(result) else 1
 
 
 def _plot(result: Result, path: str) -> None:

@@ -1,0 +1,139 @@
+"""`schedule`: an OPF over the periods of a table, with batteries."""
+
+import re
+import sys
+import warnings
+from argparse import Namespace
+from collections import Counter
+from contextlib import redirect_stdout
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any, cast
+
+import pandas as pd
+
+from rpf_opt.blocks.schedule import Schedule
+from rpf_opt.cli import output, running, status
+from rpf_opt.errors import listing
+from rpf_opt.grid.batteries import with_batteries
+from rpf_opt.grid.case import Case
+from rpf_opt.grid.periods import Periods, read_periods
+from rpf_opt.grid.vectors import control_slices
+from rpf_opt.solving.result import is_solution, records
+from rpf_opt.solving.schedules.result import ScheduleResult
+from rpf_opt.solving.solve import solve
+from rpf_opt.surrogate.surrogate import Surrogate, load_surrogate, matching_case
+
+_TABLES = ("periods", "decisions", "buses", "generators", "branches", "injectors", "violations")
+_CLOCK = re.compile(r"(?<![\d:+-])(\d{1,2}):(\d\d)")
+_DAY = 24 * 60  # minutes
+
+
+def run(args: Namespace) -> int:
+    inputs = (args.case, args.surrogate, *running.schedule_tables(args))
+    if args.plot:
+        running.require_picture(args.plot, *inputs)
+    names = (*_TABLES, "summary")
+    where = None if args.out is None else output.destination(args.out, names, *inputs)
+
+    block = _build(args)
+    activity = f"solving {len(block.periods)} periods"
+    with status.doing(activity, not args.tee), redirect_stdout(sys.stderr):
+        result = cast(ScheduleResult, solve(block, args.solver or "auto", args.polish, args.tee))
+
+    def content() -> dict[str, Any]:
+        return result.to_dict() | {"decisions": records(_decisions(result))}
+
+    # Files come first, so that a pipe that closes early, as into `head`, loses none.
+    files = []
+    if where and (where.is_json or is_solution(result)):
+        with status.doing("writing the tables"):
+            files = output.write_tables(where, {} if where.is_json else _tables(result), content)
+    if args.plot and len(result.periods):
+        with status.doing("drawing"):
+            _plot(result, args.plot)
+    running.show(args, content, lambda: result)
+    return output.conclude(args, result, where, files)
+
+
+def _build(args: Namespace) -> Schedule:
+    case = running.read_case(args.case)
+    surrogate = None if args.surrogate is None else load_surrogate(args.surrogate)
+    if args.batteries is not None:
+        case = with_batteries(case, args.batteries)
+    if surrogate is not None:
+        case = _equipped_as(surrogate, case, args)
+    with status.doing("reading the periods"):
+        table = read_periods(case, args.periods)
+    if args.hours is None:
+        _warn_of_other_lengths(table)
+    options = running.given(args, "hours", "ramp", "decide", "branch_limit")
+    with status.doing(f"building the model of {len(table)} periods"):
+        return Schedule(case, table, surrogate=surrogate, **options)
+
+
+def _equipped_as(surrogate: Surrogate, case: Case, args: Namespace) -> Case:
+    """A surrogate serves only the batteries that it was trained with, and only in their order."""
+    trained = surrogate.case.injectors
+    if args.batteries is not None:
+        place = {each.name: k for k, each in enumerate(trained)}
+        ordered = sorted(case.injectors, key=lambda each: place.get(each.name, len(place)))
+        return replace(case, injectors=tuple(ordered))
+    if trained:
+        case = replace(case, injectors=trained)
+        matching_case(surrogate, case)  # another grid is refused before anything is said
+        kind = "batteries" if all(each.store for each in trained) else "injectors"
+        print(
+            f"rpf-opt: with the {kind} that the surrogate was trained for: "
+            f"{listing(each.name for each in trained)}; --batteries sets their ratings",
+            file=sys.stderr,
+        )
+    return case
+
+
+def _warn_of_other_lengths(table: Periods) -> None:
+    """Labels set nothing, and quarters taken as hours would give four times the cost."""
+    clocks = [_CLOCK.search(label) for label in table.conditions.labels]
+    minutes = [60 * int(clock[1]) + int(clock[2]) for clock in clocks if clock]
+    steps = Counter((later - earlier) % _DAY for earlier, later in pairwise(minutes))
+    if steps and (step := steps.most_common(1)[0][0]) not in (0, 60):
+        warnings.warn(
+            f"{table.conditions.source}: the labels are {step} minutes apart, but each period "
+            f"counts as one hour; give --hours {step / 60:g}, or --hours 1 if that is meant",
+            stacklevel=2,
+        )
+
+
+def _tables(result: ScheduleResult) -> dict[str, pd.DataFrame]:
+    summary = {name: getattr(result, name) for name in ("status", "message", "solver", "cost")}
+    return result._tables() | {"decisions": _decisions(result), "summary": pd.DataFrame([summary])}
+
+
+def _decisions(result: ScheduleResult) -> pd.DataFrame:
+    """The labels and every set point, a row to a period."""
+    periods = result.periods
+    if not len(periods):
+        return periods
+    case, controls = result.case, result.controls
+    parts, numbers = control_slices(case), case.generators.number
+    by_name = dict(zip(case.control_names, controls.T, strict=True))
+    columns = {}
+    for battery in result.energy_mwh:
+        columns[f"{battery}.p_mw"] = case.base_mva * by_name[f"{battery}.p"]
+        columns[f"{battery}.q_mvar"] = case.base_mva * by_name[f"{battery}.q"]
+        columns[f"{battery}.energy_mwh"] = result.energy_mwh[battery]
+    for g, power in zip(numbers, controls[:, parts.gen_p].T, strict=True):
+        columns[f"gen_p_mw[{g}]"] = case.base_mva * power
+    for g, reference in zip(numbers, controls[:, parts.gen_vref].T, strict=True):
+        columns[f"gen_vref_pu[{g}]"] = reference
+    return periods.loc[:, :"hours"].join(pd.DataFrame(columns, index=periods.index))
+
+
+def _plot(result: ScheduleResult, path: str) -> None:
+    from matplotlib.figure import Figure
+
+    from rpf_opt import plots
+
+    figure = Figure(figsize=(11, 8), layout="constrained")
+    plots.schedule(result, figure.subplots(3, sharex=True))
+    running.save_figure(figure, path)
