@@ -45,7 +45,9 @@ def test_duals_are_the_slopes_of_the_cost(model):
     assert (second.cost - first.cost) / step == pytest.approx(duals[0], rel=0.03)
     plan.vm[1, 36].setlb(raised + step)
     third = solved(model)
-    assert (third.cost - second.cost) / step == pytest.approx(duals[1], rel=0.03)
+    assert (third.cost - second.cost) / step == pytest.approx(
+        (duals[1] + model.ipopt_zL_out[plan.vm[1, 36]]) / 2, rel=0.03
+    )
     plan.load_p[2, 20].fix(plan.load_p[2, 20].value + step)
     slope = (solved(model).cost - third.cost) / step / plan.case.base_mva
     assert slope == pytest.approx(third.lmp[20][2], rel=0.01)
