@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from answers import solved
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -58,3 +59,48 @@ def test_the_voltage_axis_holds_every_bus(pegase):
 def test_a_failed_solve_has_no_picture(case9):
     with pytest.raises(rpf.InputError, match="no operating point"):
         rpf.plots.voltages(rpf.solve(rpf.OptimalPowerFlow(case9), options={"max_iter": 1}))
+
+
+def _schedule(case, table, **options):
+    result = rpf.solve(rpf.Schedule(case, pd.DataFrame(table), **options))
+    return result, rpf.plots.schedule(result, Figure(figsize=(10, 7)).subplots(3))
+
+
+def _with_battery(case):
+    return case.with_injector(rpf.Battery(0.2, 0.3, start=0.5), bus=5, name="store")
+
+
+def test_a_schedule_draws_its_numbers_under_the_users_labels(case9):
+    table = {"when": ["night", "$x^$", "2025-06-02T18:00"], "load_scale": [0.6, 1, 1.2]}
+    result, (price, energy, voltage) = _schedule(_with_battery(case9), table, hours=[1, 2, 0.5])
+    np.testing.assert_allclose(price.patches[0].get_data().values, result.lmp.max(axis=1))
+    outline = energy.collections[0].get_paths()[0].vertices.round(3).tolist()
+    assert [0, 15] in outline
+    assert [1, 30] in outline
+    high, edges, low = voltage.patches[0].get_data()
+    np.testing.assert_array_equal([low, high], result.periods[["vm_min_pu", "vm_max_pu"]].T)
+    assert list(edges) == [0, 1, 3, 3.5]
+    labels = [label.get_text() for label in voltage.get_xticklabels()]
+    assert (labels, voltage.get_xlabel()) == (["night", "$x^$", "2025-06-02\n18:00"], "when")
+    FigureCanvasAgg(voltage.figure).draw()
+    with pytest.raises(rpf.InputError, match=r"result\[t\]"):
+        rpf.plots.voltages(result)
+    with pytest.raises(rpf.InputError, match="with a Schedule"):
+        rpf.plots.schedule(result[0])
+    with pytest.raises(rpf.InputError, match="3 axes"):
+        rpf.plots.schedule(result, price)
+
+
+def test_a_long_schedule_joins_periods_and_keeps_the_extremes(case9, monkeypatch):
+    monkeypatch.setattr("rpf_opt.plots.periods._STEPS", 3)
+    result, axes = _schedule(_with_battery(case9), {"load_scale": [0.6, 1, 1.2, 0.7, 0.9]})
+    high, edges, low = axes[0].patches[0].get_data()
+    assert list(edges) == [0, 2, 4, 5]
+    assert (low.min(), high.max()) == (result.lmp.min(axis=None), result.lmp.max(axis=None))
+
+
+def test_an_infeasible_schedule_without_batteries(case9):
+    result, (top, middle, _) = _schedule(case9, {"load_scale": [1, 2.6, 1]})
+    assert top.get_title() == "case9: least infeasible schedule"
+    assert list(top.patches[0].get_data().values > 0) == [False, True, False]
+    np.testing.assert_allclose(middle.patches[1].get_data().values, result.periods.load_mw)

@@ -50,6 +50,8 @@ def test_tables_and_flags(run, tmp_path):
 def test_demo_and_doctor(run):
     demo, _ = run("demo --json")
     assert demo["opf"]["surrogate"]["cost"] == pytest.approx(5296.69, rel=1e-4)
+    assert demo["schedule"]["exact"]["cost"] == pytest.approx(20406.146, abs=2e-3)
+    assert demo["schedule"]["surrogate"]["cost"] == pytest.approx(20406.146, rel=1e-4)
     assert run("doctor --json")[0]["routes"]["in_process"]["works"]
     assert "IDAES" in run("doctor")[0]
 
