@@ -12,6 +12,7 @@ from rpf_opt.files.access import PathLike
 from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.grid.case import Case
 from rpf_opt.learning.dataset import Dataset
+from rpf_opt.learning.defaults import training_range, usual_sizes
 from rpf_opt.learning.evaluation import evaluate
 from rpf_opt.learning.generation import generate_dataset
 from rpf_opt.learning.scaling import fit_scaling
@@ -21,7 +22,6 @@ from rpf_opt.surrogate.surrogate import Surrogate
 
 _FEWEST = 10  # conditions
 _HELD_OUT, _MOST_HELD_OUT = 0.05, 2000  # each for validation and for the test
-_PADDING = 0.01  # of a range, so that a limit which samples only touch lies inside it
 
 
 def train(
@@ -78,7 +78,7 @@ def train(
         raise InputError("decide= needs periods=, the table of the schedule to train for")
 
     case = source if isinstance(source, Case) else source.case
-    usual_samples, usual_hidden, usual_steps = _sizes(case, optimizer)
+    usual_samples, usual_hidden, usual_steps = usual_sizes(case, optimizer)
     hidden = usual_hidden if hidden is None else hidden
     if isinstance(source, Case):
         sampling = {"samples": usual_samples, **sampling}
@@ -112,9 +112,7 @@ def train(
         }
         store = Checkpoints(checkpoint, recipe, source.controls, source.voltages)
         network = fit(training, validation, scaling, plan, store, progress).export()
-    low, high = source.controls.min(axis=0), source.controls.max(axis=0)
-    margin = _PADDING * (high - low)
-    surrogate = Surrogate(case, network, low - margin, high + margin, {}, recipe)
+    surrogate = Surrogate(case, network, *training_range(source), {}, recipe)
     return replace(surrogate, errors=evaluate(surrogate, test).errors)
 
 
@@ -128,15 +126,6 @@ def _require_widths(hidden: Any) -> None:
         raise InputError(f"hidden must list the layers' widths, such as (100, 100), not {hidden!r}")
     for width in hidden:
         require_count("a layer's width", width)
-
-
-def _sizes(case: Case, optimizer: str) -> tuple[int, tuple[int, int], int]:
-    """Samples, layers and steps. Large grids get fewer, to keep within memory and minutes."""
-    size = len(case.control_names) + len(case.voltage_names)
-    hidden = (100, 100) if size < 300 else (224, 144)
-    if optimizer == "lbfgs":
-        return 4000, hidden, 6000
-    return int(np.clip(1e8 / size, 5000, 150_000)), hidden, int(np.clip(1.1e7 / size, 3000, 25_000))
 
 
 def _split(data: Dataset, seed: int) -> list[Dataset]:

@@ -1,0 +1,23 @@
+"""What `train` chooses for a surrogate that serves every task: its sizes and its range."""
+
+import numpy as np
+
+from rpf_opt.grid.case import Case
+from rpf_opt.learning.dataset import Dataset
+
+_PADDING = 0.01  # of a range, so that a limit which samples only touch lies inside it
+
+
+def usual_sizes(case: Case, optimizer: str) -> tuple[int, tuple[int, int], int]:
+    """Samples, layers and steps. Large grids get fewer, to keep within memory and minutes."""
+    size = len(case.control_names) + len(case.voltage_names)
+    hidden = (100, 100) if size < 300 else (224, 144)
+    if optimizer == "lbfgs":
+        return 4000, hidden, 6000
+    return int(np.clip(1e8 / size, 5000, 150_000)), hidden, int(np.clip(1.1e7 / size, 3000, 25_000))
+
+
+def training_range(data: Dataset) -> tuple[np.ndarray, np.ndarray]:
+    low, high = data.controls.min(axis=0), data.controls.max(axis=0)
+    margin = _PADDING * (high - low)
+    return low - margin, high + margin
