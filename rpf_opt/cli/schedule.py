@@ -14,7 +14,7 @@ import pandas as pd
 
 from rpf_opt.blocks.schedule import Schedule
 from rpf_opt.cli import output, running, status
-from rpf_opt.errors import listing
+from rpf_opt.errors import InputError, listing
 from rpf_opt.grid.batteries import with_batteries
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.periods import Periods, read_periods
@@ -77,7 +77,13 @@ def _equipped_as(surrogate: Surrogate, case: Case, args: Namespace) -> Case:
     trained = surrogate.case.injectors
     if args.batteries is not None:
         place = {each.name: k for k, each in enumerate(trained)}
-        ordered = sorted(case.injectors, key=lambda each: place.get(each.name, len(place)))
+        if set(names := [each.name for each in case.injectors]) != set(place):
+            raise InputError(
+                f"{args.batteries} has {listing(names)}, but the surrogate {args.surrogate} was "
+                f"trained with {listing(place) or 'no batteries'}; make one for them with "
+                "`rpf-opt train CASE --periods FILE --batteries FILE`"
+            )
+        ordered = sorted(case.injectors, key=lambda each: place[each.name])
         return replace(case, injectors=tuple(ordered))
     if trained:
         case = replace(case, injectors=trained)

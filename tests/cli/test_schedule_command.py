@@ -97,6 +97,7 @@ def test_train_for_a_schedule_and_use_it(run):
         ("schedule case9 --periods=", "--periods is empty"),
         (f"{DAY} --batteries feeder_batteries", "line 2: case9 has no bus 24"),
         (f"{DAY} --surrogate feeder", "another grid"),
+        (f"{DAY} --surrogate case9 --batteries b.csv", "trained with no batteries"),
         (f"{DAY} --hours 1,2", "each of the 3 periods"),
         (f"{DAY} --hours 15min", "such as 0.25"),
         (f"{DAY} --ramp 10%", "such as 0.1"),
