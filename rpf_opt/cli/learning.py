@@ -12,6 +12,7 @@ from rpf_opt.grid.conditions import conditions
 
 _SAMPLING = ("samples", "sampler", "load_range", "load_spread", "feasible", "slack", "engine")
 _TRAINING = ("features", "hidden", "optimizer", "steps", "physics", "bypass", "whiten", "seed")
+_NETWORK = ("activation", "start")
 
 
 def generate(args: Namespace) -> int:
@@ -30,7 +31,7 @@ def generate(args: Namespace) -> int:
 
 def train(args: Namespace) -> int:
     tables = running.schedule_tables(args)
-    output = running.require_output(args.out, args.case, args.conditions, *tables)
+    output = running.require_output(args.out, args.case, args.conditions, args.start, *tables)
     source: Any
     if args.periods is not None:
         source, options = _for_schedule(args)
@@ -41,7 +42,9 @@ def train(args: Namespace) -> int:
     else:
         source, options = _sampling(args)
     with running.resumable(output) as folder, running.workers(args) as executor:
-        options |= running.given(args, *_TRAINING) | ({"executor": executor} if executor else {})
+        options |= running.given(args, *_TRAINING, *_NETWORK) | (
+            {"executor": executor} if executor else {}
+        )
         surrogate = rpf.train(source, **options, checkpoint=folder, progress=status.on_terminal())
         surrogate.save(output)
     data = surrogate.recipe["data"]

@@ -78,6 +78,8 @@ def make_parser() -> argparse.ArgumentParser:
     _schedule(flag, required=False)
     flag("--features", choices=("tanh", "linear"))
     flag("--hidden", type=int, nargs="+", metavar="WIDTH", help="the layers' widths")
+    flag("--activation", choices=("tanh", "sigmoid", "softplus"))
+    flag("--start", metavar="SURROGATE", help="fine-tune this one, in place of a new network")
     flag("--optimizer", choices=("soap", "adam", "lbfgs"))
     flag("--steps", type=int, help="of the optimiser (default: by the grid's size)")
     flag("--physics", type=float, metavar="WEIGHT", help="of the physics-informed loss")

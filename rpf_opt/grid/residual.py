@@ -1,5 +1,6 @@
 """The Kirchhoff residual and the powers at given voltages, on NumPy arrays."""
 
+import sys
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from rpf_opt.errors import InputError
-from rpf_opt.grid import currents
+from rpf_opt.grid import currents, tensors
 from rpf_opt.grid.case import Case, require_case
 from rpf_opt.grid.formula import record_with_derivatives
 from rpf_opt.grid.terms import Term, wiring
@@ -18,12 +19,15 @@ _VALUES_PER_CHUNK = 100_000  # keeps the intermediate arrays in cache
 _derivatives = lru_cache(maxsize=64)(record_with_derivatives)
 
 
-def residual(case: Case, voltages: Any, controls: Any) -> np.ndarray:
+def residual(case: Case, voltages: Any, controls: Any) -> Any:
     """Re KCL of each bus, Im KCL of each bus, then KVL of each cycle, in p.u. of current.
 
     Each argument is one vector or one row per condition. `0.5 * (r**2).sum(axis=-1)` is rho.
+    If either is a torch tensor, so is the residual, and gradients flow through it.
     """
     require_case(case)
+    if tensors.is_tensor(voltages) or tensors.is_tensor(controls):
+        return _tensor_residual(case, voltages, controls)
     v = as_rows(voltages, case.voltage_names, "voltages")
     u = as_rows(controls, case.control_names, "controls")
     if v.ndim == u.ndim == 2 and len(v) != len(u):
@@ -42,6 +46,19 @@ def residual(case: Case, voltages: Any, controls: Any) -> np.ndarray:
             raise InputError("a dynamic injector has no steady state at these voltages")
         result[part] = equations(case, np.hstack([vs[part], states, us[part]]))[:, :size]
     return result if 2 in (v.ndim, u.ndim) else result[0]
+
+
+def _tensor_residual(case: Case, voltages: Any, controls: Any) -> Any:
+    """The values are not checked, since an untrained network gives any."""
+    v, u = tensors.as_tensors(case, voltages, controls)
+    states = steady_states(case, *(each.detach().cpu().double().numpy() for each in (v, u)))
+    if np.isnan(states).any():
+        raise InputError("a dynamic injector has no steady state at these voltages")
+    values = sys.modules["torch"].hstack([v, tensors.following_states(case, v, states, u), u])
+    found = tensors.tensor_equations(case, values)[:, : wiring(case).residuals]
+    like = voltages if tensors.is_tensor(voltages) else controls
+    found = found.to(like.dtype) if like.is_floating_point() else found
+    return found if 2 in (np.ndim(voltages), np.ndim(controls)) else found[0]
 
 
 def term_outputs(term: Term, values: np.ndarray) -> Sequence[Any]:

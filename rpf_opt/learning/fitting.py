@@ -13,12 +13,14 @@ from tqdm import tqdm
 from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.learning.dataset import Dataset
 from rpf_opt.learning.loss import Loss
-from rpf_opt.learning.model import Model
+from rpf_opt.learning.model import Model, first_matrices
 from rpf_opt.learning.scaling import Scaling
 from rpf_opt.learning.soap import Soap
+from rpf_opt.learning.tuning import unfold, with_idle_weights
+from rpf_opt.surrogate.network import Network
 
 _BATCH = 512
-_RATE = 3e-3
+_RATE, _FINE_TUNING = 3e-3, 0.3
 _ROUND = {"lbfgs": 50, "adam": 250, "soap": 250}  # steps between validations
 _SAVE_EVERY = 10.0  # seconds
 _FOR_ONE_THREAD = 400_000  # weights: below this, more threads only wait for each other
@@ -31,6 +33,7 @@ class Recipe:
     steps: int
     physics: float
     seed: int
+    activation: str = "tanh"
 
     @property
     def dtype(self) -> torch.dtype:
@@ -56,14 +59,24 @@ def fit(
     recipe: Recipe,
     store: Checkpoints,
     progress: bool,
-) -> Model:
-    model = Model(scaling, recipe.hidden, recipe.seed, recipe.dtype)
+    start: Network | None = None,
+) -> Network:
+    if start is None:
+        sizes = [len(scaling.mean), *recipe.hidden, len(scaling.offset)]
+        first = first_matrices(sizes, recipe.seed, recipe.activation)
+        model = Model(scaling, first, [recipe.activation] * len(recipe.hidden), recipe.dtype)
+    else:
+        scaling, first = unfold(start, scaling, training)
+        model = Model(scaling, first, start.kinds, recipe.dtype)
     loss, held_out = (
         Loss(model, data, recipe.physics, recipe.squared) for data in (training, validation)
     )
     rate = _RATE * float(np.clip((10_000 / recipe.steps) ** 0.5, 1, 5))  # a short run must hurry
+    if start is not None:
+        rate *= _FINE_TUNING
     descend(list(model.matrices), loss, held_out, recipe, rate, store, progress)
-    return model.double()
+    network = model.export()
+    return network if start is None else with_idle_weights(network, start, scaling)
 
 
 def descend(
@@ -79,6 +92,9 @@ def descend(
     run = _Run(matrices, recipe, rate)
     if (saved := store.load("training")) is not None:
         run.restore(saved)
+    else:
+        with torch.no_grad():  # fine-tuning must not end worse than it began
+            run.keep_if_best(float(held_out()))
     last_saved, size = time.monotonic(), sum(matrix.numel() for matrix in matrices)
     bar = tqdm(
         total=recipe.steps, initial=run.step, desc="training", disable=not progress, mininterval=1

@@ -17,8 +17,10 @@ from rpf_opt.learning.evaluation import evaluate
 from rpf_opt.learning.generation import generate_dataset
 from rpf_opt.learning.scaling import fit_scaling
 from rpf_opt.learning.schedules.training import Options, train_for_schedule
+from rpf_opt.learning.tuning import require_tunable
+from rpf_opt.nlp.activations import ACTIVATIONS
 from rpf_opt.studies.options import require_options
-from rpf_opt.surrogate.surrogate import Surrogate
+from rpf_opt.surrogate.surrogate import Surrogate, as_surrogate
 
 _FEWEST = 10  # conditions
 _HELD_OUT, _MOST_HELD_OUT = 0.05, 2000  # each for validation and for the test
@@ -31,6 +33,8 @@ def train(
     decide: str | Iterable[str] | None = None,
     features: str = "tanh",
     hidden: Sequence[int] | None = None,
+    activation: str | None = None,
+    start: Any = None,
     optimizer: str = "soap",
     steps: int | None = None,
     bypass: bool = True,
@@ -48,6 +52,9 @@ def train(
     size. 5% of the conditions choose the weights, and another 5% give `errors`. With a
     `checkpoint` folder, the same call resumes an interrupted run.
 
+    `activation` is "tanh" (the default), "sigmoid" or "softplus". `start` is a surrogate to
+    fine-tune, whose layers and bypass are kept.
+
     With `periods`, a `Schedule`'s table, it learns only what such a schedule can do: conditions
     like the table's, and the controls of `decide` within their limits.
     """
@@ -63,22 +70,37 @@ def train(
         _require_widths(hidden)
     if steps is not None:
         require_count("steps", steps)
+    if activation is not None:
+        require_choice("activation", activation, ACTIVATIONS)
     if features == "tanh":
         require_torch()
+    elif activation is not None or start is not None:
+        raise InputError('features="linear" has no layers; leave out activation= and start=')
     if periods is not None:
         if not isinstance(source, Case):
             raise InputError("periods= draws its own conditions; give train a case, not a dataset")
-        changed = {"bypass": not bypass, "whiten": not whiten, "physics": physics}
+        changed = {
+            "bypass": not bypass,
+            "whiten": not whiten,
+            "physics": physics,
+            "start": start is not None,
+        }
         idle = [name for name in sampling if name not in ("samples", "executor")]
         if idle := idle + [name for name in changed if changed[name]]:
             raise InputError(f"{listing(idle)} would have no effect with periods=; leave it out")
         options = Options(features, hidden, optimizer, steps, int(seed), checkpoint, progress)
-        return train_for_schedule(source, periods, decide, replace(options, **sampling))
+        options = replace(options, activation=activation or "tanh", **sampling)
+        return train_for_schedule(source, periods, decide, options)
     if decide is not None:
         raise InputError("decide= needs periods=, the table of the schedule to train for")
 
     case = source if isinstance(source, Case) else source.case
     usual_samples, usual_hidden, usual_steps = usual_sizes(case, optimizer)
+    if start is not None:
+        start = as_surrogate(start)
+        require_tunable(start, case)
+        hidden, activation = _layers_of(start, hidden, activation)
+        bypass, usual_steps = start.network.bypass is not None, usual_steps // 5
     hidden = usual_hidden if hidden is None else hidden
     if isinstance(source, Case):
         sampling = {"samples": usual_samples, **sampling}
@@ -104,14 +126,19 @@ def train(
             usual_steps if optimizer == "lbfgs" else min(usual_steps, 2 * len(source))
         )
         plan = Recipe(tuple(map(int, hidden)), optimizer, int(steps), float(physics), int(seed))
+        plan = replace(plan, activation=activation or "tanh")
         recipe |= {
             **asdict(plan),
             "hidden": list(plan.hidden),
             "bypass": bool(bypass),
             "whiten": bool(whiten),
         }
-        store = Checkpoints(checkpoint, recipe, source.controls, source.voltages)
-        network = fit(training, validation, scaling, plan, store, progress).export()
+        begun = None if start is None else start.network
+        weights = [] if begun is None else [each for layer in begun.layers for each in layer]
+        if start is not None:
+            recipe["start"] = start.recipe
+        store = Checkpoints(checkpoint, recipe, source.controls, source.voltages, *weights)
+        network = fit(training, validation, scaling, plan, store, progress, begun)
     surrogate = Surrogate(case, network, *training_range(source), {}, recipe)
     return replace(surrogate, errors=evaluate(surrogate, test).errors)
 
@@ -119,6 +146,15 @@ def train(
 def require_torch() -> None:
     if find_spec("torch") is None:
         raise InputError("training needs torch, from the extra rpf-opt[train]: pip install torch")
+
+
+def _layers_of(start: Surrogate, hidden: Any, activation: str | None) -> tuple[list[int], str]:
+    widths, kinds = [len(biases) for _, biases in start.network.layers[:-1]], start.network.kinds
+    if (hidden is not None and list(hidden) != widths) or {activation} - {None, *kinds}:
+        raise InputError(
+            f"start= brings its own layers, {start!r}; leave out hidden and activation"
+        )
+    return widths, kinds[0]
 
 
 def _require_widths(hidden: Any) -> None:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import casadi
 
+from rpf_opt.nlp.activations import ACTIVATIONS
 from rpf_opt.nlp.embedding import Layers
 
 _XP = ["x", "p"]
@@ -99,15 +100,17 @@ def _network(network: Layers, inputs: Any, free: list[int], multipliers: Any) ->
     signal, slope, hidden = inputs, casadi.DM(network.layers[0][0][free].T), []
     for k, (matrix, (_, biases)) in enumerate(zip(matrices, network.layers, strict=True)):
         if k:
-            signal = casadi.tanh(signal)
-            hidden.append((signal, slope))
-            slope = _product(matrix, casadi.repmat(1 - signal**2, 1, len(free)) * slope)
+            activation = ACTIVATIONS[network.kinds[k - 1]]
+            signal = activation.value(signal)
+            steepness = activation.slope(signal)
+            hidden.append((steepness, activation.bend(signal), slope))
+            slope = _product(matrix, casadi.repmat(steepness, 1, len(free)) * slope)
         signal = _product(matrix, signal) + casadi.DM(biases)
     if network.bypass is not None:
         signal += _product(casadi.DM(network.bypass.T), inputs)
         slope += casadi.DM(network.bypass[free].T)
     curvature, adjoint = casadi.MX(len(free), len(free)), multipliers
-    for matrix, (value, inner) in zip(matrices[:0:-1], hidden[::-1], strict=True):
-        adjoint = _product(matrix.T, adjoint) * (1 - value**2)
-        curvature += _product(inner.T, casadi.repmat(-2 * value * adjoint, 1, len(free)) * inner)
+    for matrix, (steepness, bend, inner) in zip(matrices[:0:-1], hidden[::-1], strict=True):
+        adjoint = _product(matrix.T, adjoint) * steepness
+        curvature += _product(inner.T, casadi.repmat(bend * adjoint, 1, len(free)) * inner)
     return signal, slope, curvature

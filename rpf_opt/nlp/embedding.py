@@ -1,16 +1,36 @@
-"""A block that stands for a neural network, which the in-process IPOPT takes as matrices."""
+"""A block that stands for a neural network, which the in-process IPOPT takes as matrices.
 
-from dataclasses import dataclass
+Its scalar components take long to build, so they are built when something first looks at them.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.block import ScalarBlock
 
 from rpf_opt.nlp.components import read, same_objects
 
+_PUT_OFF = ContextVar("put_off", default=False)
+_COMPONENTS = ("omlt", "feed", "predict")
+
+
+@contextmanager
+def leaving_networks_unbuilt() -> Iterator[None]:
+    """Walking the model builds no network. Whatever hands it to another solver must `build`."""
+    token = _PUT_OFF.set(True)
+    try:
+        yield
+    finally:
+        _PUT_OFF.reset(token)
+
 
 class Layers(Protocol):
-    """Dense layers with tanh between them, plus `inputs @ bypass`."""
+    """Dense layers with the activations `kinds` between them, plus `inputs @ bypass`."""
 
     @property
     def layers(self) -> tuple[tuple[np.ndarray, np.ndarray], ...]: ...
@@ -18,9 +38,19 @@ class Layers(Protocol):
     @property
     def bypass(self) -> np.ndarray | None: ...
 
+    @property
+    def kinds(self) -> tuple[str, ...]: ...
+
     def activations(self, inputs: np.ndarray, /) -> list[tuple[np.ndarray, np.ndarray]]: ...
 
     def __call__(self, inputs: np.ndarray, /) -> np.ndarray: ...
+
+
+@dataclass(eq=False)
+class UnbuiltLink:
+    """Stands for the constraint on an output, and carries its dual."""
+
+    name: str
 
 
 @dataclass(eq=False)
@@ -31,10 +61,11 @@ class Embedding:
     inputs: list[Any]
     outputs: list[Any]
     links: list[Any]  # the constraint on each output
-    inner: list[Any]  # OMLT's variables
-    signal_of_inner: list[int]  # 0: the input; 2k + 1 and 2k + 2: layer k before and after tanh
-    bounds: list[Any]
-    contents: list[Any]
+    inner: list[Any] = field(default_factory=list)  # OMLT's variables; none until it is built
+    # For each group of them. 0: the input; 2k + 1 and 2k + 2: layer k, then its activation.
+    signal_of_inner: list[int] = field(default_factory=list)
+    bounds: list[Any] = field(default_factory=list)
+    contents: list[Any] = field(default_factory=list)
 
     def forward_pass(self) -> None:
         """Give OMLT's variables, which start at 0, their values at the present inputs."""
@@ -43,17 +74,67 @@ class Embedding:
                 variable.set_value(value, True)
 
     def inner_values(self, inputs: Any) -> list[float]:
+        if not self.inner:
+            return []
         inputs = np.nan_to_num(np.asarray(inputs, dtype=float))
         signals = [inputs, *(each for pair in self.network.activations(inputs) for each in pair)]
         return np.concatenate([signals[k] for k in self.signal_of_inner]).tolist()
 
     def is_untouched(self, block: Any) -> bool:
-        return (
+        return not self.inner or (
             same_objects(contents(block), self.contents)
             and not any(variable.fixed for variable in self.inner)
             and all(variable.domain is pyo.Reals for variable in self.inner)
             and [variable.bounds for variable in self.inner] == self.bounds
         )
+
+
+def _built_when_read(name: str) -> property:
+    def get(block: "NetworkBlock") -> Any:
+        if not _PUT_OFF.get():
+            block.build()
+        return block.__dict__[name]
+
+    return property(get, lambda block, value: block.__dict__.__setitem__(name, value))
+
+
+class NetworkBlock(ScalarBlock):
+    """Every way in which Pyomo lists a block's components reads one of these three attributes."""
+
+    _ctypes, _decl, _decl_order = map(_built_when_read, ("_ctypes", "_decl", "_decl_order"))
+
+    def __init__(self, embedding: Embedding, fill: Callable[[Any], None]) -> None:
+        super().__init__(concrete=True)
+        self._rpf_embedding, self._rpf_fill = embedding, fill
+
+    def build(self) -> None:
+        if (fill := self.__dict__.pop("_rpf_fill", None)) is not None:
+            try:
+                fill(self)
+            except BaseException:
+                for name in list(self.component_map()):
+                    self.del_component(name)
+                self._rpf_fill = fill
+                raise
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _COMPONENTS and "_rpf_fill" in self.__dict__:
+            self.build()
+            return getattr(self, name)
+        return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not name.startswith("_"):
+            self.build()
+        with leaving_networks_unbuilt():  # Pyomo looks for a component of that name
+            super().__setattr__(name, value)
+
+    def is_constructed(self) -> bool:
+        return True
+
+    def _create_objects_for_deepcopy(self, memo: Any, component_list: Any) -> Any:
+        with leaving_networks_unbuilt():
+            return super()._create_objects_for_deepcopy(memo, component_list)
 
 
 def embedding_of(block: Any) -> Embedding | None:

@@ -16,6 +16,7 @@ from pyomo.opt import OptSolver, Solution, SolutionStatus, SolverResults, Solver
 from pyomo.opt import TerminationCondition as Ending
 
 from rpf_opt.errors import InputError, listing, require_positive
+from rpf_opt.nlp.embedding import UnbuiltLink, leaving_networks_unbuilt
 from rpf_opt.nlp.ipopt import Answer, run_ipopt
 from rpf_opt.nlp.options import library_options, with_defaults
 from rpf_opt.nlp.problem import problem_of
@@ -44,6 +45,7 @@ class InProcessIpopt(OptSolver):
     def version(self) -> tuple[int, ...]:
         return ipopt_version()
 
+    @leaving_networks_unbuilt()
     def solve(
         self,
         model: Any,
@@ -116,6 +118,7 @@ def _suffix(name: str, answer: Answer) -> Iterator[tuple[Any, float]]:
     problem = answer.problem
     if name == "dual":
         links = [link for each in problem.structure.embeddings for link in each.links]
+        links = [link for link in links if not isinstance(link, UnbuiltLink)]
         yield from ((c, answer.dual(c)) for c in problem.structure.constraints + links)
         return
     side = problem.sign if name == "ipopt_zL_out" else -problem.sign

@@ -129,9 +129,11 @@ def _run_in_process(model: Any, options: Mapping[str, Any], tee: bool) -> Outcom
 def _run_other(
     name: str, solver: Any, model: Any, options: Mapping[str, Any], tee: bool
 ) -> Outcome:
+    for block in active(model, pyo.Block):
+        if embedding := embedding_of(block):
+            block.build()
+            embedding.forward_pass()
     constraints, objectives = active(model, pyo.Constraint), active(model, pyo.Objective)
-    for embedding in filter(None, map(embedding_of, active(model, pyo.Block))):
-        embedding.forward_pass()
     with handed_over(model, solver) as suffix:
         try:
             extra = {"options": dict(options)} if options else {}

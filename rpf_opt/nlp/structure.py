@@ -86,6 +86,8 @@ def read_structure(model: Any, as_matrices: bool) -> Structure:
         if as_matrices and embedding is not None and embedding.is_untouched(block):
             found.embeddings.append(embedding)
             continue
+        if embedding is not None:
+            block.build()
         for component in block.component_objects(active=True, descend_into=False):
             kind = component.ctype
             if kind is pyo.Constraint:
@@ -104,7 +106,7 @@ def read_structure(model: Any, as_matrices: bool) -> Structure:
         *found.relations,
         *found.objectives,
         *[part for goal in found.objectives for part in (goal.arg(0), goal.sense)],
-        *found.embeddings,
+        *[each.links for each in found.embeddings],  # a new list once it is built
     ]
     return found
 

@@ -71,4 +71,4 @@ def _learned(training: Dataset, validation: Dataset, sizes: Sizes, seed: int) ->
 
     scaling = fit_scaling(training.case, training.controls, training.voltages, False, False)
     recipe = Recipe((100, 100), "lbfgs", sizes.iterations, 0.0, seed)
-    return fit(training, validation, scaling, recipe, Checkpoints(None, None), True).export()
+    return fit(training, validation, scaling, recipe, Checkpoints(None, None), True)

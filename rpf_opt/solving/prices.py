@@ -1,6 +1,6 @@
 """Locational marginal prices, from the duals of a solve."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -16,16 +16,18 @@ from rpf_opt.solving.point import Point
 def prices(block: Any, point: Point, dual: Callable[[Any], float | None]) -> np.ndarray | None:
     """The objective's growth per MW of added load at each bus. The penalty form has none."""
 
-    def duals(constraint: Any) -> np.ndarray:
-        return np.array([dual(each) for each in constraint.values()], dtype=float)
+    def duals(constraints: Iterable[Any]) -> np.ndarray:
+        return np.array([dual(each) for each in constraints], dtype=float)
 
     case, vm = point.case, point.values[: len(point.case.buses)]
     if not is_learned(block):
-        return duals(block.exact.kcl_real) / vm / case.base_mva
+        return duals(block.exact.kcl_real.values()) / vm / case.base_mva
     if not hasattr(block.learned, "balance"):
         return None
-    per_bus = duals(block.learned.balance)[case.islands.of_bus]
-    currents = through_network(case, point.values, duals(block.learned.network.predict))
+    per_bus = duals(block.learned.balance.values())[case.islands.of_bus]
+    currents = through_network(
+        case, point.values, duals(block.learned.network._rpf_embedding.links)
+    )
     return (per_bus + currents[: len(vm)] / vm) / case.base_mva
 
 

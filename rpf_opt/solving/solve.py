@@ -11,6 +11,7 @@ from rpf_opt.blocks.layout import grid_blocks, is_learned, on_exact_physics
 from rpf_opt.blocks.lazy import sparse_view
 from rpf_opt.errors import InputError
 from rpf_opt.nlp import routes
+from rpf_opt.nlp.embedding import leaving_networks_unbuilt
 from rpf_opt.nlp.plugin import require_model
 from rpf_opt.nlp.problem import memory_of
 from rpf_opt.nlp.structure import active, require_one_objective
@@ -35,7 +36,7 @@ def solve(
     require_model(model)
     if options is not None and not isinstance(options, Mapping):
         raise InputError(f"options must be a dict, not {type(options).__name__}")
-    with sparse_view():
+    with sparse_view(), leaving_networks_unbuilt():
         return _solve(model, solver, polish, tee, options or {})
 
 

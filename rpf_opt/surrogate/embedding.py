@@ -1,5 +1,6 @@
 """A surrogate's network as an OMLT block, with its linear bypass beside it."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,15 +8,22 @@ import pyomo.environ as pyo
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
 from rpf_opt.nlp.components import indexed, read, write
-from rpf_opt.nlp.embedding import Embedding, contents
+from rpf_opt.nlp.embedding import Embedding, NetworkBlock, UnbuiltLink, contents
 from rpf_opt.surrogate.network import Network
 
 
 def embed(network: Network, controls: list[Any], voltages: list[Any], formulation: str) -> Any:
+    links = [UnbuiltLink(f"the network's output {k}") for k in range(len(voltages))]
+    embedding = Embedding(network, controls, voltages, links)
+    return NetworkBlock(embedding, partial(_fill, network, formulation))
+
+
+def _fill(network: Network, formulation: str, block: Any) -> None:
     from omlt import OmltBlock
     from omlt.neuralnet import FullSpaceSmoothNNFormulation, ReducedSpaceSmoothNNFormulation
 
-    block = pyo.Block(concrete=True)
+    embedding = block._rpf_embedding
+    controls, voltages = embedding.inputs, embedding.outputs
     block.omlt = omlt = OmltBlock()
     definition, layers = _definition(network)
     space = (
@@ -42,19 +50,11 @@ def embed(network: Network, controls: list[Any], voltages: list[Any], formulatio
     if formulation == "full":
         for k, layer in enumerate(omlt.layer[id(each)] for each in layers):
             groups += [(layer.zhat, 2 * k - 1), (layer.z, 2 * k)] if k else [(layer.z, 0)]
-    inner = [variable for group, _ in groups for variable in group.values()]
-    block._rpf_embedding = Embedding(
-        network,
-        controls,
-        voltages,
-        links=list(block.predict.values()),
-        inner=inner,
-        signal_of_inner=[signal for _, signal in groups],
-        bounds=[variable.bounds for variable in inner],
-        contents=contents(block),
-    )
-    block._rpf_embedding.forward_pass()
-    return block
+    embedding.links, embedding.contents = list(block.predict.values()), contents(block)
+    embedding.signal_of_inner = [signal for _, signal in groups]
+    embedding.inner = [variable for group, _ in groups for variable in group.values()]
+    embedding.bounds = [variable.bounds for variable in embedding.inner]
+    embedding.forward_pass()
 
 
 def start_from_prediction(embedding: Embedding) -> None:
@@ -88,7 +88,7 @@ def _definition(network: Network) -> tuple[Any, list[Any]]:
             [len(biases)],
             weights.astype(object),  # Pyomo is quicker with Python's floats
             biases.astype(object),
-            activation="linear" if k == len(network.layers) else "tanh",
+            activation=(*network.kinds, "linear")[k - 1],
             input_index_mapper=tuple,  # the identity; OMLT's own calls NumPy for every weight
         )
         definition.add_layer(layer)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rpf_opt.nlp.activations import ACTIVATIONS
 from rpf_opt.surrogate.network import Layer, Network
 
 
@@ -19,6 +20,7 @@ class Folded:
     last: np.ndarray
     bypass: np.ndarray
     offset: np.ndarray
+    kinds: tuple[str, ...] = ()
 
     def only(self, outputs: np.ndarray) -> "Folded":
         parts = {name: getattr(self, name)[:, outputs] for name in ("last", "bypass", "offset")}
@@ -30,7 +32,7 @@ class Folded:
             return Network(((bypass, offset),), None)
         (weights, biases), *others = self.hidden
         layers = (weights, biases[condition]), *others, (self.last[:, outputs], offset)
-        return Network(layers, bypass)
+        return Network(layers, bypass, self.kinds)
 
     def at(self, controls: np.ndarray) -> "Evaluated":
         return Evaluated(self, controls)
@@ -43,8 +45,9 @@ class Evaluated:
         self._folded, signal = folded, controls
         self._signals: list[np.ndarray] = []
         self._inner: list[np.ndarray] = []  # each layer's slopes, before its activation
-        for weights, biases in folded.hidden:
-            signal = np.tanh(signal @ weights + biases)
+        self._activations = [ACTIVATIONS[kind] for kind in folded.kinds]
+        for (weights, biases), activation in zip(folded.hidden, self._activations, strict=True):
+            signal = activation.value(signal @ weights + biases)
             self._signals.append(signal)
         self.outputs = folded.offset + controls @ folded.bypass
         if folded.hidden:
@@ -57,9 +60,11 @@ class Evaluated:
             return np.tile(folded.bypass.T, (count, 1, 1))
         following = [*(weights for weights, _ in folded.hidden[1:]), folded.last]
         slope, self._inner = folded.hidden[0][0], []
-        for signal, weights in zip(self._signals, following, strict=True):
+        for signal, weights, activation in zip(
+            self._signals, following, self._activations, strict=True
+        ):
             self._inner.append(slope)
-            scaled = slope * (1 - signal**2)[:, None, :]
+            scaled = slope * activation.slope(signal)[:, None, :]
             slope = scaled.reshape(-1, len(weights)) @ weights
             slope = slope.reshape(count, len(folded.inputs), weights.shape[1])
         slope += folded.bypass
@@ -71,9 +76,11 @@ class Evaluated:
         total, adjoint = np.zeros((len(multipliers), size, size)), multipliers
         following = [*(weights for weights, _ in folded.hidden[1:]), folded.last]
         for k in reversed(range(len(folded.hidden))):
-            signal, inner = self._signals[k], self._inner[k]
-            adjoint = (adjoint @ following[k].T) * (1 - signal**2)
-            total += (inner * (-2 * signal * adjoint)[:, None, :]) @ inner.swapaxes(-1, -2)
+            signal, inner, activation = self._signals[k], self._inner[k], self._activations[k]
+            adjoint = (adjoint @ following[k].T) * activation.slope(signal)
+            total += (inner * (activation.bend(signal) * adjoint)[:, None, :]) @ inner.swapaxes(
+                -1, -2
+            )
         return total
 
 
@@ -98,4 +105,5 @@ def fold(network: Network, controls: np.ndarray, inputs: np.ndarray) -> Folded:
         bypass = network.bypass[inputs]
     if len(network.layers) == 1:
         return Folded(inputs, (), last[:0], entry + bypass, first + direct)
-    return Folded(inputs, ((entry, first), *network.layers[1:-1]), last, bypass, direct + biases)
+    hidden = ((entry, first), *network.layers[1:-1])
+    return Folded(inputs, hidden, last, bypass, direct + biases, network.kinds)

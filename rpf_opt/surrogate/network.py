@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from rpf_opt.nlp.activations import ACTIVATIONS
+
 CHUNK = 256  # rows whose activations stay in cache
 
 Layer = tuple[np.ndarray, np.ndarray]  # weights (inputs x outputs) and biases
@@ -13,21 +15,25 @@ Layer = tuple[np.ndarray, np.ndarray]  # weights (inputs x outputs) and biases
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """Dense layers with tanh between them, plus `controls @ bypass`. All scaling is folded in."""
+    """Dense layers with activations between them, plus `controls @ bypass`, in plain units."""
 
     layers: tuple[Layer, ...]
     bypass: np.ndarray | None
+    kinds: tuple[str, ...] = ()  # each hidden layer's activation; tanh if none is given
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "kinds", tuple(self.kinds) or ("tanh",) * (len(self.layers) - 1))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Network":
         return self
 
     def activations(self, controls: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Each layer's output before and after its tanh. The last layer has none."""
+        """Each layer's output before and after its activation. The last layer has none."""
         found, signal = [], controls
-        for k, (weights, biases) in enumerate(self.layers, start=1):
+        for (weights, biases), kind in zip(self.layers, (*self.kinds, None), strict=True):
             before = signal @ weights
             before += biases
-            signal = before if k == len(self.layers) else np.tanh(before)
+            signal = before if kind is None else ACTIVATIONS[kind].value(before)
             found.append((before, signal))
         return found
 
@@ -48,7 +54,11 @@ class Network:
             for k, (weights, biases) in enumerate(hidden, start=1):
                 signal = signal @ weights
                 signal += biases
-                np.tanh(signal, out=stack[:, :width] if k == len(hidden) else signal)
+                target = stack[:, :width] if k == len(hidden) else signal
+                if self.kinds[k - 1] == "tanh":
+                    np.tanh(signal, out=target)
+                else:
+                    target[:] = ACTIVATIONS[self.kinds[k - 1]].value(signal)
             np.matmul(stack, last, out=voltages[first : first + CHUNK])
         return voltages
 
@@ -64,7 +74,7 @@ class Network:
         return used, hidden, np.vstack([last, direct[used], biases])
 
     def linear_parts(self, controls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The first layer before its tanh, and the bypass (no columns if there is none)."""
+        """The first layer before its activation, and the bypass (no columns if there is none)."""
         weights, biases = self.layers[0]
         first = controls @ weights
         first += biases
@@ -81,7 +91,7 @@ class Network:
     def complete(self, first: np.ndarray, direct: np.ndarray) -> np.ndarray:
         """The voltages, from `linear_parts`."""
         signal = first
-        for weights, biases in self.layers[1:]:
-            signal = np.tanh(signal) @ weights
+        for (weights, biases), kind in zip(self.layers[1:], self.kinds, strict=True):
+            signal = ACTIVATIONS[kind].value(signal) @ weights
             signal += biases
         return signal if self.bypass is None else signal + direct

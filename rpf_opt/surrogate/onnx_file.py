@@ -12,7 +12,7 @@ from rpf_opt.errors import InputError
 from rpf_opt.files.access import MEGABYTE, PathLike, atomic_write, read_bytes
 from rpf_opt.surrogate.network import Network
 
-FORMAT_VERSION = 2  # the newest; 2 adds batteries, and training for a schedule
+FORMAT_VERSION = 3  # the newest; 2 adds batteries and schedules, 3 other activations than tanh
 MAX_FILE = 1000 * MEGABYTE
 _KEY, _CHECKSUM = "rpf_opt", "rpf_opt_sha256"
 _OPSET, _IR_VERSION = 17, 8  # fixed, so that an older onnxruntime opens the file too
@@ -33,6 +33,8 @@ def write_onnx(path: PathLike, network: Network, metadata: dict[str, Any], versi
         ir_version=_IR_VERSION,
         opset_imports=[helper.make_opsetid("", _OPSET)],
     )
+    if set(network.kinds) - {"tanh"}:
+        version, metadata = max(version, 3), {**metadata, "activations": network.kinds}
     text = json.dumps({"format_version": version, **metadata}, allow_nan=False)
     helper.set_model_props(model, {_KEY: text, _CHECKSUM: _checksum(tensors, text)})
     with atomic_write(path) as stream:
@@ -62,7 +64,7 @@ def read_onnx(path: PathLike) -> tuple[Network, dict[str, Any]]:
         layers = (
             (tensors[f"weights_{k}"], tensors[f"biases_{k}"]) for k in range(len(tensors) // 2)
         )
-        network = Network(tuple(layers), tensors.get("bypass"))
+        network = Network(tuple(layers), tensors.get("bypass"), metadata.pop("activations", ()))
         if list(model.graph.node) != _nodes(network):
             raise ValueError("its graph has been changed")
     except InputError:
@@ -87,10 +89,31 @@ def _nodes(network: Network) -> list[onnx.NodeProto]:
         nodes.append(helper.make_node("Gemm", [signal, f"weights_{k}", f"biases_{k}"], [output]))
         signal = output if last else f"hidden_{k}"
         if not last:
-            nodes.append(helper.make_node("Tanh", [output], [signal]))
+            nodes += _activation(network.kinds[k], output, signal)
     if network.bypass is not None:
         nodes.append(helper.make_node("Gemm", ["controls", "bypass", signal], ["voltages"]))
     return nodes
+
+
+def _activation(kind: str, x: str, y: str) -> list[onnx.NodeProto]:
+    if kind != "softplus":
+        return [helper.make_node({"tanh": "Tanh", "sigmoid": "Sigmoid"}[kind], [x], [y])]
+    # onnxruntime's own Softplus may lack float64. With m = max(x, 0): m + log(e^-m + e^(x - m)).
+    steps = [
+        ("Relu", [x], "m"),
+        ("Neg", [f"{y}_m"], "a"),
+        ("Sub", [x, f"{y}_m"], "b"),
+        ("Exp", [f"{y}_a"], "exp_a"),
+        ("Exp", [f"{y}_b"], "exp_b"),
+        ("Add", [f"{y}_exp_a", f"{y}_exp_b"], "sum"),
+        ("Log", [f"{y}_sum"], "log"),
+    ]
+    nodes = [helper.make_node(kind, inputs, [f"{y}_{name}"]) for kind, inputs, name in steps]
+    return [*nodes, helper.make_node("Add", [f"{y}_m", f"{y}_log"], [y])]
+
+
+def is_ours(model: onnx.ModelProto) -> bool:
+    return any(entry.key == _KEY for entry in model.metadata_props)
 
 
 def _checksum(tensors: dict[str, np.ndarray], metadata: str) -> str:

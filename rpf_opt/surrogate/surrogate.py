@@ -3,6 +3,7 @@
 import os
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from rpf_opt.files.access import PathLike, shipped
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.storage import case_version, pack_case, unpack_case
 from rpf_opt.grid.vectors import as_rows
+from rpf_opt.surrogate.folding import fold
 from rpf_opt.surrogate.identity import adopt, fingerprint
 from rpf_opt.surrogate.network import Network
 
@@ -21,7 +23,7 @@ _EDGE = 1e-6  # p.u.: closer than this to the end of a range is on it
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Surrogate:
-    """Made by `train` or `load_surrogate`.
+    """Made by `train`, `load_surrogate`, `from_torch` or `from_onnx`.
 
     `case` is the grid it was trained on, `low` and `high` bound the controls it saw, `errors`
     holds its errors on held-out samples, and `recipe` the options that trained it. One that was
@@ -38,7 +40,8 @@ class Surrogate:
 
     def __repr__(self) -> str:
         widths = " x ".join(str(len(biases)) for _, biases in self.network.layers[:-1])
-        return f"<Surrogate of {self.case.name}: {f'tanh {widths}' if widths else 'linear'}>"
+        kinds = " and ".join(dict.fromkeys(self.network.kinds))
+        return f"<Surrogate of {self.case.name}: {f'{kinds} {widths}' if widths else 'linear'}>"
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Surrogate":
         return self
@@ -50,6 +53,26 @@ class Surrogate:
     def predict(self, controls: Any) -> np.ndarray:
         """vm then phi, for one control vector or one row per condition. Nothing checks them."""
         return self.network(as_rows(controls, self.control_names, "controls"))
+
+    def jacobian(self, controls: Any) -> np.ndarray:
+        """The prediction's slopes, voltages by controls: one matrix, or one for each row."""
+        given = as_rows(controls, self.control_names, "controls")
+        rows = np.atleast_2d(given)
+        slopes = fold(self.network, rows, np.arange(rows.shape[1])).at(rows).slopes()
+        return slopes if given.ndim == 2 else slopes[0]
+
+    @classmethod
+    def from_torch(cls, module: Any, data: Any) -> "Surrogate":
+        """A torch module from controls to voltages: linear layers and tanh, sigmoid or softplus.
+
+        The dataset, or its path, gives the case, the training range and the errors.
+        """
+        return _importing().from_torch(module, data)
+
+    @classmethod
+    def from_onnx(cls, path: PathLike, data: Any) -> "Surrogate":
+        """As `from_torch`, for an `.onnx` file in float32 or float64."""
+        return _importing().from_onnx(path, data)
 
     def save(self, path: PathLike) -> None:
         """Write one `.onnx` file, which onnxruntime can also run on its own."""
@@ -71,6 +94,11 @@ class Surrogate:
         if "schedule" in self.recipe:
             version, metadata["sampling"] = max(version, 2), _as_text(self.sampling)
         write_onnx(path, self.network, metadata, version)
+
+
+def _importing() -> Any:
+    """The one call into a later room: an imported network is measured on a dataset."""
+    return import_module("rpf_opt.learning.importing")
 
 
 def _as_text(arrays: dict[str, np.ndarray]) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import torch
 from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.learning.fitting import Recipe, descend
 from rpf_opt.learning.loss import mean_error
-from rpf_opt.learning.model import first_matrices
+from rpf_opt.learning.model import first_matrices, through
 from rpf_opt.surrogate.network import Layer
 
 _RATE = 1e-2  # for layers of up to 64 units
@@ -22,22 +22,21 @@ class _Error:
         self, matrices: Sequence[torch.Tensor], x: np.ndarray, y: np.ndarray, recipe: Recipe
     ) -> None:
         self.matrices, self.squared = matrices, recipe.squared
+        self.kinds = [recipe.activation] * len(recipe.hidden)
         self.x, self.y = (torch.tensor(each, dtype=recipe.dtype) for each in (x, y))
 
     def __call__(self, rows: Any = slice(None)) -> torch.Tensor:
         *layers, bypass = self.matrices
-        signal = x = self.x[rows]
-        for k, matrix in enumerate(layers):
-            signal = torch.addmm(matrix[-1], torch.tanh(signal) if k else signal, matrix[:-1])
-        error = torch.addmm(signal, x, bypass) - self.y[rows]
+        x = self.x[rows]
+        error = torch.addmm(through(layers, self.kinds, x), x, bypass) - self.y[rows]
         return mean_error(torch.linalg.vecdot(error, error) / error.shape[1], self.squared)
 
 
 def learn_features(
     x: np.ndarray, y: np.ndarray, held: int, recipe: Recipe, store: Checkpoints, progress: bool
 ) -> list[Layer]:
-    """The tanh layers of a network from x to y. The last `held` rows choose the weights."""
-    start = first_matrices([x.shape[1], *recipe.hidden, y.shape[1]], recipe.seed)
+    """The hidden layers of a network from x to y. The last `held` rows choose the weights."""
+    start = first_matrices([x.shape[1], *recipe.hidden, y.shape[1]], recipe.seed, recipe.activation)
     start.append(np.zeros((x.shape[1], y.shape[1])))
     matrices = [torch.tensor(each, dtype=recipe.dtype, requires_grad=True) for each in start]
     loss = _Error(matrices, x[:-held], y[:-held], recipe)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from rpf_opt.learning.schedules.tangent import Tangent, principal_rows
+from rpf_opt.nlp.activations import ACTIVATIONS
 from rpf_opt.surrogate.network import Layer
 
 _ROWS = 1000  # that find the principal components, and that are multiplied at once
@@ -28,15 +29,15 @@ def compressed_targets(
 
 
 def read_out(
-    x: np.ndarray, layers: list[Layer], y: np.ndarray, bends: np.ndarray, held: int
+    x: np.ndarray, layers: list[Layer], y: np.ndarray, bends: np.ndarray, held: int, activation: str
 ) -> np.ndarray:
-    """The matrix from (x, the last tanh, 1) to the bends of all voltages, by least squares.
+    """The matrix from (x, the last hidden layer, 1) to the bends of all voltages, by least squares.
 
     The last `held` rows choose the ridge, by their errors in the components `y`.
     """
     signal = x
     for weights, biases in layers:
-        signal = np.tanh(signal @ weights + biases)
+        signal = ACTIVATIONS[activation].value(signal @ weights + biases)
     features = np.column_stack([x, signal if layers else x[:, :0], np.ones(len(x))])
 
     def errors(weights: np.ndarray, ridge: float) -> np.ndarray:

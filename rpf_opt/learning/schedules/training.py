@@ -45,6 +45,7 @@ class Options:
     progress: bool
     samples: int | None = None
     executor: Any = None
+    activation: str = "tanh"
 
 
 def train_for_schedule(case: Case, table: Any, decide: Any, options: Options) -> Surrogate:
@@ -114,12 +115,13 @@ def _fit(
 
         hidden = (width, width) if options.hidden is None else tuple(map(int, options.hidden))
         steps = int(options.steps or _usual_steps(inputs, options.optimizer))
-        plan = Recipe(hidden, options.optimizer, steps, 0.0, options.seed)
+        plan = Recipe(hidden, options.optimizer, steps, 0.0, options.seed, options.activation)
         fitted = asdict(plan) | {"hidden": list(hidden)}
         store = Checkpoints(options.checkpoint, fitted, x, y)
         layers = learn_features(x, y, held, plan, store, options.progress)
-    last = read_out(x, layers, y, samples.bends, held)
-    return _fold(projection / spread, -mean / spread, layers, last, tangent), fitted
+    last = read_out(x, layers, y, samples.bends, held, options.activation)
+    network = _fold(projection / spread, -mean / spread, layers, last, tangent)
+    return replace(network, kinds=(options.activation,) * len(layers)), fitted
 
 
 def _fold(

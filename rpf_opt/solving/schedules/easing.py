@@ -39,6 +39,7 @@ class Easing:
         self._route, self._assembly, self._shares = route, route.assembly, route.assembly.shares
         self._firsts = np.cumsum([0, *(each.draft.count for each in self._shares)])
         self._options, self._count, self._pull, self._last_total = _ROUGH, 0, 1.0, np.inf
+        self._needs = np.zeros(0)  # how far each group of limits had to give way
 
     def conflict(self) -> Conflict | None:
         """The least infeasible point is then in the drafts. None if it cannot be found."""
@@ -137,7 +138,11 @@ class Easing:
         constraints = self._assembly.problem.constraints
         if source < len(constraints):
             return constraints[source].parent_component().local_name in DEFINITIONS
-        return source < len(self._data.row_lower) and self._softness.group[source] < 0
+        if self._softness.group[source] >= 0:
+            return False
+        exact = (each for each in self._shares if each.corrector is None)
+        column = source - len(self._data.row_lower)  # of a variable; a voltage's bounds are ours
+        return column < 0 or any(column in s.column[:, s.draft.template.voltages] for s in exact)
 
     def _is_beyond_reach(self) -> bool:
         duals = self._duals[len(self._data.row_lower) :]

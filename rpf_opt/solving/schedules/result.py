@@ -143,7 +143,8 @@ class ScheduleResult(Result):
                 "most loaded": table.loading_percent,
             }
             sections = [display.worst("periods", table, v, why) for why, v in reasons.items()]
-        hint = "--out FILE.csv writes the whole tables; in Python see result.periods and result[t]"
+        file = "FILE.csv" if self.status == "solved" else "FILE.json"
+        hint = f"--out {file} writes the whole tables; in Python see result.periods and result[t]"
         return display.Page(lines, [*sections, limits], hint)
 
     @property

@@ -1,0 +1,53 @@
+"""Go on training a finished network, in the scaling of new data."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rpf_opt.errors import InputError, listing
+from rpf_opt.grid.case import Case
+from rpf_opt.learning.dataset import Dataset
+from rpf_opt.learning.scaling import Scaling, times
+from rpf_opt.surrogate.network import Network
+from rpf_opt.surrogate.surrogate import Surrogate
+
+
+def require_tunable(start: Surrogate, case: Case) -> None:
+    """The grid's parameters may differ, since that is a reason to fine-tune."""
+    if not start.network.kinds:
+        raise InputError("start= is a linear surrogate, with no layers to fine-tune")
+    for kind in ("control_names", "voltage_names"):
+        theirs, ours = getattr(start.case, kind), getattr(case, kind)
+        if theirs != ours:
+            odd = sorted(set(theirs) ^ set(ours))
+            difference = f"only one has {listing(odd, 3)}" if odd else "their order differs"
+            raise InputError(f"start= does not fit {case.name}: {difference}")
+
+
+def unfold(start: Network, scaling: Scaling, data: Dataset) -> tuple[Scaling, list[np.ndarray]]:
+    """The scaling and the matrices that give this network. A bypass is first fitted to the data."""
+    spread = np.divide(1.0, scaling.gain, out=np.zeros_like(scaling.gain), where=scaling.gain > 0)
+    (entry, entry_biases), *middle, (last, offset) = start.layers
+    linear = None
+    if start.bypass is not None:
+        x, error = scaling.inputs(data.controls), data.voltages - start(data.controls)
+        change = np.linalg.lstsq(x.T @ x, x.T @ error, rcond=1e-12)[0]
+        linear = spread[:, None] * start.bypass + change
+        offset = offset + scaling.mean @ start.bypass + error.mean(axis=0)
+    layers = [
+        (spread[:, None] * entry, entry_biases + scaling.mean @ entry),
+        *middle,
+        (times(last, scaling.whiten), np.zeros(len(offset))),
+    ]
+    return replace(scaling, linear=linear, offset=offset), [np.vstack(each) for each in layers]
+
+
+def with_idle_weights(tuned: Network, start: Network, scaling: Scaling) -> Network:
+    """A control that is constant in the new data keeps the weights that it had."""
+    idle = (scaling.gain == 0)[:, None]
+    (entry, entry_biases), *middle, (last, biases) = tuned.layers
+    kept, bypass = idle * start.layers[0][0], tuned.bypass
+    if start.bypass is not None:
+        bypass, biases = bypass + idle * start.bypass, biases - scaling.mean @ (idle * start.bypass)
+    layers = ((entry + kept, entry_biases - scaling.mean @ kept), *middle, (last, biases))
+    return Network(layers, bypass, tuned.kinds)
