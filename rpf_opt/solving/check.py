@@ -11,8 +11,9 @@ from rpf_opt.blocks.layout import layout
 from rpf_opt.errors import listing
 from rpf_opt.exact.newton import newton
 from rpf_opt.exact.system import system_of
+from rpf_opt.grid.case import Case
 from rpf_opt.grid.limits import violations
-from rpf_opt.grid.residual import generator_q, steady_states
+from rpf_opt.grid.residual import flows, generator_q, steady_states
 from rpf_opt.grid.slack import Slack, power_slack, rated_power, weighted_slack
 from rpf_opt.grid.vectors import control_slices
 from rpf_opt.nlp.components import read, write
@@ -32,7 +33,8 @@ class Check:
     """The exact power flow at the returned controls, after a slack has closed the balance.
 
     The numbers are None if it has no solution. `at_edge` names the controls on or beyond the edge
-    of the training range, and `message` says why `ok` is false.
+    of the training range, and `message` says why `ok` is false. The last three are the largest
+    errors in a generator's reactive power and in a branch's flows. They do not enter `ok`.
     """
 
     ok: bool
@@ -41,6 +43,9 @@ class Check:
     max_violation_pu: float | None
     at_edge: list[str] = field(default_factory=list)
     message: str = ""
+    max_q_error_mvar: float | None = None
+    max_flow_error_mw: float | None = None
+    max_flow_error_mvar: float | None = None
 
 
 def check_blocks(
@@ -61,14 +66,30 @@ def combined(checks: dict[str, Check]) -> Check:
         figures = [getattr(check, name) for check in checks.values()]
         return None if None in figures else max(figures, key=abs)
 
+    ok = all(check.ok for check in checks.values())
+    telling = {name: check.message for name, check in checks.items() if check.ok == ok}
     return Check(
-        all(check.ok for check in checks.values()),
+        ok,
         worst("slack_mw"),
         worst("max_vm_error_pu"),
         worst("max_violation_pu"),
         [f"{name}.{control}" for name, check in checks.items() for control in check.at_edge],
-        listing((f"{name}: {check.message}" for name, check in checks.items() if not check.ok), 2),
+        listing((f"{name}: {message}" for name, message in telling.items() if message), 2),
+        worst("max_q_error_mvar"),
+        worst("max_flow_error_mw"),
+        worst("max_flow_error_mvar"),
     )
+
+
+def power_errors(case: Case, values: np.ndarray, truth: np.ndarray) -> tuple[float, float, float]:
+    """The last three fields of a check, from one row of (voltages, states, controls) or many."""
+    in_q = generator_q(case, values) - generator_q(case, truth)
+    in_flows = np.subtract(flows(case, values), flows(case, truth))
+    q, flow_p, flow_q = (
+        float(np.abs(each).max(initial=0.0) * case.base_mva)
+        for each in (in_q, in_flows[0::2], in_flows[1::2])
+    )
+    return q, flow_p, flow_q
 
 
 def _closing_slack(block: Any, point: Point) -> Slack:
@@ -138,21 +159,20 @@ def _judge(
     block: Any, point: Point, truth: np.ndarray | None, user: tuple[float, str], learned: bool
 ) -> Check:
     case, surrogate, n = point.case, layout(block).surrogate, len(point.case.buses)
-    edge, faults = [], []
+    edge = []
     if learned and surrogate is not None:
         edge = [
             surrogate.control_names[k] for k in np.flatnonzero(at_edge(surrogate, point.controls))
         ]
-    if edge:
-        faults.append(f"on or beyond the edge of the training range: {listing(edge)}")
     if truth is None:
-        faults.append("the exact equations have no solution near these controls")
-        return Check(False, None, None, None, edge, "; ".join(faults))
+        faults = ["the exact equations have no solution near these controls"]
+        return Check(False, None, None, None, edge, _message(point.task, faults, edge))
 
     parts, moved = control_slices(case), truth[-len(point.controls) :] - point.controls
     slacks = np.bincount(case.islands.of_bus[case.generators.bus], moved[parts.gen_p])
     slack = float(slacks[np.abs(slacks).argmax()])
     error = float(np.abs(truth[:n] - point.values[:n]).max())
+    faults = []
     if abs(slack) > SLACK_SHARE * np.abs(point.controls[parts.load_p]).sum() + 1e-8:
         faults.append(f"the balance is off by {slack * case.base_mva:.3g} MW")
     if error > VOLTAGE_TOLERANCE:
@@ -169,4 +189,18 @@ def _judge(
     if serious:
         faults.append(f"the exact point violates {listing(serious, 3)}")
     largest = max([user[0], *(each.excess for each in exceeded)])
-    return Check(not faults, slack * case.base_mva, error, largest, edge, "; ".join(faults))
+    # Meter noise takes an estimate's controls anywhere, and no range holds them back.
+    ok = not faults and (not edge or point.task == "estimation")
+    message, errors = _message(point.task, faults, edge), power_errors(case, point.values, truth)
+    return Check(ok, slack * case.base_mva, error, largest, edge, message, *errors)
+
+
+def _message(task: str, faults: list[str], edge: list[str]) -> str:
+    """What is wrong comes first. If nothing is, the message opens with "accurate"."""
+    if not edge:
+        return "; ".join(faults)
+    where = f"on or beyond the edge of the training range: {listing(edge)}"
+    if faults:
+        return "; ".join([*faults, f"the point is wrong, and lies {where}"])
+    doubt = "perhaps not the cheapest, since it is " * (task == "opf")
+    return f"accurate, but {doubt}{where}"

@@ -153,12 +153,10 @@ class Result:
         if self.unpolished is not None:
             return lines + [f"before polishing: {line}" for line in self.unpolished._summary()]
         if (check := self.check) is not None:
-            lines.append("check ok" if check.ok else f"check FAILED: {check.message}")
-            if check.slack_mw is not None:
-                lines[-1] += (
-                    f" (slack {check.slack_mw:.2g} MW, vm error {check.max_vm_error_pu:.2g} p.u., "
-                    f"violation {check.max_violation_pu:.2g} p.u.)"
-                )
+            said = all(each.message in self.message for each in self._checks.values())
+            verdict = "check ok" if check.ok else "check FAILED"
+            note = "" if check.ok and said else f": {check.message}"
+            lines.append(verdict + note + _check_figures(check))
         return lines
 
     def _page(self) -> display.Page:
@@ -215,6 +213,16 @@ class Result:
     def _table(self, make: Callable[[Point], pd.DataFrame]) -> pd.DataFrame:
         point = self._point()
         return pd.DataFrame() if point is None else make(point)
+
+
+def _check_figures(check: Check) -> str:
+    if check.slack_mw is None:
+        return ""
+    return (
+        f" (slack {check.slack_mw:.2g} MW, vm error {check.max_vm_error_pu:.2g} p.u., "
+        f"violation {check.max_violation_pu:.2g} p.u., Q error {check.max_q_error_mvar:.2g} Mvar, "
+        f"flow error {check.max_flow_error_mw:.2g} MW and {check.max_flow_error_mvar:.2g} Mvar)"
+    )
 
 
 def is_solution(result: Result) -> bool:

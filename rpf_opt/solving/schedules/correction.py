@@ -32,6 +32,7 @@ class Review:
     regret: float  # what those changes are worth in the objective, by their duals
     slack: float  # the most power that a period lacked or had to spare
     vm_error: float
+    change: np.ndarray  # each period's exact voltages, less the predicted ones
 
 
 class Corrector:
@@ -124,6 +125,7 @@ class Corrector:
             float(np.abs((change * draft.voltage_duals).sum(axis=1)).sum()),
             float(slack[np.abs(slack).argmax()]),
             float(np.abs(change[:, : len(draft.case.buses)]).max()),
+            change,
         )
 
     def _excess(self, limits: np.ndarray) -> tuple[np.ndarray, str]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from rpf_opt.errors import listing
 from rpf_opt.grid.periods import Periods
-from rpf_opt.solving.check import Check
+from rpf_opt.solving.check import Check, power_errors
 from rpf_opt.solving.schedules.conflicts import Conflict
 from rpf_opt.solving.schedules.correction import Corrector
 from rpf_opt.solving.schedules.draft import Draft
@@ -76,7 +76,10 @@ def success(message: str, rounds: Rounds) -> str:
 
 
 def check(plan: Plan, corrector: Corrector, rounds: Rounds) -> Check:
-    """The answer is exact and feasible wherever it lies. Outside the range it may cost more."""
+    """The answer is exact and feasible wherever it lies. Outside the range it may cost more.
+
+    The errors are those of the corrected network in the last round, which the answer is rid of.
+    """
     review, outside, notes = rounds.reviews[corrector.draft], corrector.outside_range(), []
     names = plan.case.control_names
     controls = [names[k] for k in np.flatnonzero(outside.any(axis=0))]
@@ -89,4 +92,7 @@ def check(plan: Plan, corrector: Corrector, rounds: Rounds) -> Check:
     if held := corrector.held_back():
         notes.append(f"the surrogate's range holds back {listing(held, 3)}")
     slack = review.slack * plan.case.base_mva
-    return Check(True, slack, review.vm_error, rounds.violation, controls, "; ".join(notes))
+    exact, predicted = corrector.draft.values, corrector.draft.values.copy()
+    predicted[:, corrector.draft.template.voltages] -= review.change
+    errors, message = power_errors(plan.case, predicted, exact), "; ".join(notes)
+    return Check(True, slack, review.vm_error, rounds.violation, controls, message, *errors)
