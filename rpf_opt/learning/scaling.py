@@ -13,6 +13,7 @@ from rpf_opt.surrogate.network import Layer, Network
 
 _CONSTANT = 1e-9  # p.u.: a control that varies less is no input
 _JACOBIANS = 64
+_LEAST_INPUT = 0.01  # of the typical input's size
 _MOST_WHITENED = 3000  # voltages; the whitening matrix is dense
 # What an error counts for, beside the residual that it leaves. That in the power balance enters
 # the whitening by the mean condition's gradient, and the loss by each condition's own.
@@ -65,17 +66,28 @@ def fit_scaling(
     mean, spread, offset = controls.mean(axis=0), controls.std(axis=0), voltages.mean(axis=0)
     gain = np.where(spread > _CONSTANT, 1 / np.maximum(spread, _CONSTANT), 0.0)
     left, linear = voltages - offset, None
+    x = (controls - mean) * gain
+    slopes = np.linalg.lstsq(x.T @ x, x.T @ left, rcond=1e-12)[0]
     if bypass:
-        x = (controls - mean) * gain
-        linear = np.linalg.lstsq(x.T @ x, x.T @ left, rcond=1e-12)[0]
+        linear = slopes
         left -= x @ linear
     root = inverse = np.ones(len(offset))
     if whiten and len(offset) <= _MOST_WHITENED:
         values, vectors = np.linalg.eigh(_metric(case, controls, voltages))
         root, inverse = ((vectors * values**power) @ vectors.T for power in (0.5, -0.5))
+        weight = _input_weights(slopes @ root, gain > 0)
+        gain, linear = gain * weight, None if linear is None else linear / weight[:, None]
     size = max(float(np.sqrt(np.mean(times(left[:5000], root) ** 2))), 1e-12)
     balance_weight = _OWN_BALANCE_WEIGHT / size if root.ndim == 2 else 0.0
     return Scaling(mean, gain, offset, linear, root / size, inverse * size, balance_weight)
+
+
+def _input_weights(effects: np.ndarray, varies: np.ndarray) -> np.ndarray:
+    """A control that moves the voltages little also bends them little, so it is scaled down."""
+    weight = np.linalg.norm(effects, axis=1)
+    if not weight[varies].any():
+        return np.ones(len(weight))
+    return np.maximum(weight / np.sqrt(np.mean(weight[varies] ** 2)), _LEAST_INPUT)
 
 
 def _metric(case: Case, controls: np.ndarray, voltages: np.ndarray) -> np.ndarray:
