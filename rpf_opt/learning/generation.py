@@ -27,6 +27,7 @@ from rpf_opt.studies.parallel import run_chunks
 CHUNK = 1000  # part of the seeding: another size would give other samples
 _ENGINES = {"batch": solve_batch, "pyomo": solve_by_pyomo}
 _ANCHOR_STREAM, _CHUNK_STREAM = 0, 1
+_REVISION = 2  # of the samplers, so that no run resumes from chunks that were drawn otherwise
 
 
 @checks_options
@@ -73,7 +74,8 @@ def generate_dataset(
         given = np.atleast_2d(as_rows(controls, case.control_names, "controls"))
         samples = len(given)
     header, arrays = pack_case(case)
-    store = Checkpoints(checkpoint, [header, recipe, seed, samples], given, *arrays.values())
+    key = [header, recipe, seed, samples, _REVISION]
+    store = Checkpoints(checkpoint, key, given, *arrays.values())
     source = _sampler(case, recipe, samples, seed, store) if controls is None else None
 
     tables: dict[str, np.ndarray] = {

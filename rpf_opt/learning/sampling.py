@@ -9,7 +9,8 @@ from rpf_opt.errors import InputError
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.slack import rated_power
 from rpf_opt.grid.vectors import control_slices
-from rpf_opt.learning.anchors import Anchors, scaled_loads
+from rpf_opt.learning.anchors import Anchors
+from rpf_opt.learning.centres import draw_centres
 
 SAMPLERS = ("auto", "paper", "dispatch", "wide")
 LOAD_RANGE = (0.8, 1.05)
@@ -18,7 +19,8 @@ _PAPER_RANGE = tuple(
     total / float(np.hypot([0.9, 1.0, 1.25], [0.3, 0.35, 0.5]).sum()) for total in (1, 4)
 )
 _FEW_INJECTIONS = 8  # generators and loads: few enough to learn every way of sharing the power
-_OWN_SHARE = 0.12  # of the samples that lie round the file's dispatch
+_METERED_SHARE = 0.1  # of the samples, whose injections are also off as a state estimate's are
+_METER_MW, _METER_SHARE = 1.0, 0.005  # a meter's error, and its most as a share of the load
 
 Random = np.random.Generator
 Shortage = Callable[[np.ndarray], np.ndarray]  # rows -> the power that each island lacks
@@ -79,9 +81,12 @@ class Sampler:
         single = np.eye(len(gens))[rng.integers(len(gens), size=count)]
         weights = np.where(rng.random((count, 1)) < 0.7, single, rated_power(self.case))
         near = kind > 0.85
-        rows[near], weights[near] = self._dispatch(rng, int(near.sum()))
+        left_open = np.zeros((count, 1))
+        rows[near], weights[near], left_open[near] = self._dispatch(rng, int(near.sum()))
         moved = (kind < 0.7) | near
-        rows[moved] = self._near_balance(rng, rows[moved], weights[moved], shortage)
+        rows[moved] = self._near_balance(
+            rng, rows[moved], weights[moved], left_open[moved], shortage
+        )
         return rows
 
     def _paper(self, rng: Random, count: int) -> np.ndarray:
@@ -103,15 +108,14 @@ class Sampler:
         rows[:, parts.gen_vref] = rng.uniform(1.0, 1.05, (count, len(case.generators)))
         return rows
 
-    def _dispatch(self, rng: Random, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Rows scattered round the anchors, and each row's weights for closing its balance."""
+    def _dispatch(self, rng: Random, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Rows round the anchors, their weights for closing the balance, and what stays open."""
+        assert self.anchors is not None
         case, parts, gens = self.case, control_slices(self.case), self.case.generators
-        margin = 0.04 * (self.levels[1] - self.levels[0])  # so that the range's ends lie inside
-        level = rng.uniform(max(self.levels[0] - margin, 0), self.levels[1] + margin, count)
-        rows = self._with_injectors(rng, scaled_loads(case, rng, level, self.spread))
-        centre = self._centres(rng, rows[:, parts.load_p].sum(axis=1))
+        centres = draw_centres(case, self.anchors, rng, count, self.levels, self.spread)
+        rows = self._with_injectors(rng, centres.loads)
+        centre, size, shape = centres.dispatch, centres.size, (count, len(gens))
         width = np.minimum(gens.p_max - gens.p_min, 2 * np.abs(case.loads.p).sum())
-        size, shape = rng.uniform(0.1, 1.0, (count, 1)), (count, len(gens))
         power = centre[:, parts.gen_p] + 0.06 * size * width * rng.standard_normal(shape)
         # A few generators go anywhere within their limits.
         anywhere = np.maximum(gens.p_min, -width) + width * rng.random(shape)
@@ -125,40 +129,39 @@ class Sampler:
         shift = shift + vref_reach(case) * rng.standard_normal(shape)
         rows[:, parts.gen_vref] = centre[:, parts.gen_vref] + size * shift
 
-        lacking = (rows - centre)[:, parts.load_p].sum(axis=1) - (rows - centre)[
-            :, parts.gen_p
-        ].sum(axis=1)
+        moved = rows - centre
+        lacking = moved[:, parts.load_p].sum(axis=1) - moved[:, parts.gen_p].sum(axis=1)
         room = np.clip(np.where(lacking[:, None] > 0, ends[1] - power, power - ends[0]), 0, width)
         weights = (room + 1e-3 * width) * rng.exponential(size=shape)
         if len(case.islands) == 1:
             rows[:, parts.gen_p] += self._shares(weights) * lacking[:, None]
-        return rows, weights
+        return self._metered(rng, rows), weights, centres.left_open
 
-    def _centres(self, rng: Random, demand: np.ndarray) -> np.ndarray:
-        """For each row, a mix of two anchors with about its load."""
-        assert self.anchors is not None
-        load_p, centres = control_slices(self.case).load_p, []
-        for anchors in (a for a in (self.anchors.optimal, self.anchors.own) if len(a)):
-            anchors = anchors[np.argsort(anchors[:, load_p].sum(axis=1), kind="stable")]
-            rank = np.searchsorted(anchors[:, load_p].sum(axis=1), demand)
-            near = rank + rng.integers(-4, 4, (2, len(demand)))
-            first, second = anchors[np.clip(near, 0, len(anchors) - 1)]
-            centres.append(first + rng.random((len(demand), 1)) * (second - first))
-        if not centres:
-            raise InputError(
-                f"{self.case.name} has neither a power flow nor an OPF solution in this load range"
-            )
-        # Some rows lie between the file's dispatch and an optimal one.
-        kind, between = rng.random((2, len(demand), 1))
-        share = np.select([kind < _OWN_SHARE, kind < 1.4 * _OWN_SHARE], [1.0, between], 0.0)
-        return centres[0] + share * (centres[-1] - centres[0])
+    def _metered(self, rng: Random, rows: np.ndarray) -> np.ndarray:
+        """A meter's error does not shrink with its load, so it takes a small one out of `spread`.
+
+        It also takes a generator beyond its limits.
+        """
+        case, parts, gens = self.case, control_slices(self.case), self.case.generators
+        error = min(_METER_MW / case.base_mva, _METER_SHARE * np.abs(case.loads.p).sum())
+        noisy = np.zeros(rows.shape[1])
+        noisy[parts.load_p] = noisy[parts.load_q] = error
+        noisy[parts.gen_p] = error * (gens.p_max > 0)
+        chosen = rng.random((len(rows), 1)) < _METERED_SHARE
+        size = chosen * min(1.5, 15 * self.spread) * rng.random((len(rows), 1))
+        return rows + size * noisy * rng.standard_normal(rows.shape)
 
     def _near_balance(
-        self, rng: Random, rows: np.ndarray, weights: np.ndarray, shortage: Shortage
+        self,
+        rng: Random,
+        rows: np.ndarray,
+        weights: np.ndarray,
+        left_open: np.ndarray,
+        shortage: Shortage,
     ) -> np.ndarray:
-        """Close each island's balance, then miss it a little, to either side."""
+        """Close each island's balance but for `left_open`, then miss a little, to either side."""
         case, parts, island = self.case, control_slices(self.case), self.case.islands.of_bus
-        lacking = np.nan_to_num(shortage(rows))
+        lacking = (1 - left_open) * np.nan_to_num(shortage(rows))
         demand = np.abs(rows[:, parts.load_p]) @ np.eye(len(case.islands))[island[case.loads.bus]]
         size = np.where(rng.random((len(rows), 1)) < 0.75, 0.003, 0.025)
         lacking += size * demand * rng.standard_normal(lacking.shape)
