@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import logging
 import warnings
 from collections.abc import Callable
@@ -38,6 +39,8 @@ def lightsim(case: Case, controls: np.ndarray, held: np.ndarray | None = None) -
         np.ascontiguousarray(controls[:, part] * case.base_mva)
         for part in (parts.gen_p, parts.load_p, parts.load_q)
     )
+    gen_p = _by_file_row(case, gen_p, 0.0)
+    held = None if held is None else _by_file_row(case, held, 1.0)
     start = np.ones(grid.total_bus(), dtype=complex)
     start[:n] = case.buses.vm * np.exp(1j * case.buses.va)
 
@@ -53,6 +56,13 @@ def lightsim(case: Case, controls: np.ndarray, held: np.ndarray | None = None) -
         return series.get_voltages()[:, :n]
 
     return run
+
+
+def _by_file_row(case: Case, columns: np.ndarray, idle: float) -> np.ndarray:
+    """lightsim2grid also counts the generators that are out of service."""
+    wide = np.full((len(columns), len(case.data.gen)), idle)
+    wide[:, case.generators.number - 1] = columns
+    return wide
 
 
 def pypower_opf(case: Case) -> float:
@@ -89,3 +99,71 @@ def pandapower_opf(name: str) -> Callable[[], float]:
         return float(net.res_cost)
 
     return run
+
+
+def lightsim_outages(case: Case) -> Callable[[], tuple[int, np.ndarray]]:
+    """A call that gives how many branch outages it solved, and their voltages' magnitudes."""
+    from lightsim2grid.algorithm import AlgorithmType
+    from lightsim2grid.contingencyAnalysis import ContingencyAnalysisCPP
+    from lightsim2grid.network import init_from_matpower
+
+    with warnings.catch_warnings(action="ignore"):
+        grid = init_from_matpower(pypower_dict(case))
+    start = np.ones(grid.total_bus(), dtype=complex)
+    start[: len(case.buses)] = case.buses.vm * np.exp(1j * case.buses.va)
+
+    def run() -> tuple[int, np.ndarray]:
+        analysis = ContingencyAnalysisCPP(grid)
+        analysis.change_algorithm(AlgorithmType.NR_KLU)
+        analysis.nb_thread = 1
+        analysis.add_all_n1()
+        analysis.compute(grid.ac_pf(start, 20, 1e-8), 20, 1e-8)
+        return analysis.nb_converged(), np.abs(analysis.get_voltages()[:, : len(case.buses)])
+
+    return run
+
+
+def pypower_flow(case: Case) -> Callable[[], np.ndarray]:
+    from pypower.api import ppoption, runpf
+
+    data, options = pypower_dict(case), ppoption(VERBOSE=0, OUT_ALL=0)
+
+    def run() -> np.ndarray:
+        with warnings.catch_warnings(action="ignore"):
+            result, success = runpf(data, options)
+        if not success:
+            raise RuntimeError(f"PYPOWER's power flow failed on {case.name}")
+        return result["bus"][:, c.VM]
+
+    return run
+
+
+def grid_model(case: Case, controls: np.ndarray) -> Callable[[], np.ndarray]:
+    """power-grid-model's batch, for a feeder with one source and no taps or shunts."""
+    import power_grid_model as pgm
+
+    n, lines, loads, parts = len(case.buses), case.branches, case.loads, control_slices(case)
+    volts, watts, numbers = 1e4, 1e6 * case.base_mva, itertools.count()
+
+    def table(kind: str, count: int, **columns: Any) -> np.ndarray:
+        rows = pgm.initialize_array("input", kind, count)
+        for name, values in {"id": [next(numbers) for _ in range(count)], **columns}.items():
+            rows[name] = values
+        return rows
+
+    ohms = lines.impedance * volts**2 / watts
+    ends = {"from_node": lines.from_bus, "to_node": lines.to_bus, "from_status": 1, "to_status": 1}
+    source = {"node": case.generators.bus, "status": 1, "u_ref": case.generators.vref, "sk": 1e25}
+    data = {
+        "node": table("node", n, u_rated=volts),
+        "line": table("line", len(lines), **ends, r1=ohms.real, x1=ohms.imag, c1=0, tan1=0),
+        "sym_load": table("sym_load", len(loads), node=loads.bus, status=1, type=0),
+        "source": table("source", 1, **source),
+    }
+    model = pgm.PowerGridModel(data)
+    p, q = (watts * controls[:, part] for part in (parts.load_p, parts.load_q))
+    update = {"sym_load": {"p_specified": p, "q_specified": q}}
+    wanted = {"node": ["u_pu", "u_angle"]}
+    return lambda: model.calculate_power_flow(
+        update_data=update, error_tolerance=1e-9, threading=-1, output_component_types=wanted
+    )["node"]["u_pu"]

@@ -58,25 +58,30 @@ def case118() -> Study:
     return rpf.load_case("pglib_opf_case118_ieee"), day(0.82, 1.03), {"ramp": 0.1}
 
 
-def meshed(whole_dispatch: bool) -> Study:
-    """Ten batteries at the largest loads. The other generators are decided, or follow an OPF."""
-    case, table = rpf.load_case("pglib_opf_case1354_pegase"), day(0.9, 0.97)
-    held = {}
-    if not whole_dispatch:
-        model = pyo.ConcreteModel()
-        model.opf = rpf.OptimalPowerFlow(case)
-        slack, dispatches = int(case.generators.number[case.islands.slack_generator[0]]), []
-        for scale in table.load_scale:
-            model.opf.set_controls(case.scale_loads(scale).controls)
-            dispatches.append(rpf.solve(model, "rpf_ipopt").generators.drop(index=slack))
-        for column, heading in (("p_mw", "gen_p_mw"), ("vref_pu", "gen_vref_pu")):
-            values = pd.DataFrame([each[column] for each in dispatches], index=table.index)
-            table = table.join(values.rename(columns=f"{heading}[{{}}]".format))
-        table[f"price[{slack}]"] = 20 + 200 * (table.load_scale - 0.9)
-        held = {"decide": [f"gen_p[{slack}]", f"gen_vref[{slack}]", *(f"b{k}" for k in range(10))]}
+def meshed() -> Study:
+    """Ten batteries at the largest loads, and the slack generator at a price.
+
+    The other generators follow each hour's OPF, which is held a little inside the limits.
+    """
+    case, table = rpf.load_case("pglib_opf_case1354_pegase"), day(0.88, 0.95)
+    data = case.to_dict()
+    data["bus"][:, 11:13] += -0.005, 0.005
+    data["branch"][:, 5] *= 0.97
+    data["gen"][:, 3:5] += 0.05 * np.diff(data["gen"][:, 3:5]) * [1, -1]
+    opf, dispatches = rpf.OptimalPowerFlow(rpf.load_case(data)), []
+    case = case.with_k_v(opf.case.generators.k_v)
+    slack = int(case.generators.number[case.islands.slack_generator[0]])
+    for scale in table.load_scale:
+        opf.set_controls(case.scale_loads(scale).controls)
+        dispatches.append(rpf.solve(opf, "rpf_ipopt").generators.drop(index=slack))
+    for column, heading in (("p_mw", "gen_p_mw"), ("vref_pu", "gen_vref_pu")):
+        values = pd.DataFrame([each[column] for each in dispatches], index=table.index)
+        table = table.join(values.rename(columns=f"{heading}[{{}}]".format))
+    table[f"price[{slack}]"] = 20 + 300 * (table.load_scale - 0.88)
     for k, bus in enumerate(case.loads.number[np.argsort(-case.loads.p)[:10]].tolist()):
         case = case.with_injector(rpf.Battery(0.5, 2.0, reactive=0.25), bus=bus, name=f"b{k}")
-    return case, table, held
+    batteries = [each.name for each in case.injectors]
+    return case, table, {"decide": [f"gen_p[{slack}]", f"gen_vref[{slack}]", *batteries]}
 
 
 def _solve(study: Study, surrogate: str | None, by_hand: bool) -> Run:
@@ -166,11 +171,10 @@ def main(parts: list[str], folder: Path) -> None:
         compare("feeder, 24 h at twice the load", feeder(24, load=2.0), trained()[0])
     if "case118" in parts:
         compare("118 buses, 24 h", case118(), "pglib_opf_case118_ieee")
-    for whole in (False, True) if "meshed" in parts else ():
-        label = f"1354 buses, 24 h, {'all decided' if whole else 'batteries'}"
-        study, path = meshed(whole), str(folder / "meshed.onnx")
-        apart(f"{label}, training", _train, study, path)
-        compare(label, study, path)
+    if "meshed" in parts:
+        study, path = meshed(), str(folder / "meshed.onnx")
+        apart("1354 buses, training", _train, study, path)
+        compare("1354 buses, 24 h", study, path)
 
 
 if __name__ == "__main__":

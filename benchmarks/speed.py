@@ -208,27 +208,6 @@ def _factors(case: rpf.Case, rows: np.ndarray) -> np.ndarray:
 
 
 def scale() -> None:
-    print(
-        "\n| grid | set-up, s | with a slack, us | to lightsim2grid | without, us | converged |\n"
-        + "|---" * 6
-        + "|"
-    )
-    for name in ("case118", "case300", "case1354pegase", "case2869pegase"):
-        case = rpf.load_case(name)
-        rows, solve = conditions(case, 640, 1.0, 0.02), partial(rpf.solve_batch, case)
-        began = time.perf_counter()
-        solve(rows[:1], "default")
-        setup = time.perf_counter() - began
-        checked_flow(case, rows)
-        calls = partial(solve, rows, "default"), partial(solve, rows), peers.lightsim(case, rows)
-        slack, squares, peer = (1e6 * seconds / len(rows) for seconds in timed(*calls, repeats=3))
-        share = solve(rows).converged.mean()
-        print(
-            f"| `{name}` | {setup:.1f} | {slack:.0f} | {slack / peer:.2f} "
-            f"| {squares:.0f} | {share:.0%} |",
-            flush=True,
-        )
-
     print("\n| rows of `case9` | us a row | memory beyond the outputs, MB |\n|---|---|---|")
     case = rpf.load_case("case9")
     for count in (10_000, 100_000, 1_000_000):

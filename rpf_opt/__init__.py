@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from rpf_opt.blocks.qss import QuasiSteadyState
     from rpf_opt.blocks.rpf import ResidualPowerFlow
     from rpf_opt.blocks.schedule import Schedule
+    from rpf_opt.blocks.secure import SecureOptimalPowerFlow
     from rpf_opt.errors import CaseWarning, InputError
     from rpf_opt.grid.case import Case
     from rpf_opt.grid.injectors import Battery, Injector, PowerInjector
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from rpf_opt.solving.result import Result
     from rpf_opt.solving.solve import solve
     from rpf_opt.studies.batch import solve_batch
+    from rpf_opt.studies.outages import screen_outages
     from rpf_opt.studies.scenarios import solve_scenarios
     from rpf_opt.surrogate.surrogate import Surrogate, load_surrogate
 
@@ -46,6 +48,7 @@ _HOMES = {
     "ResidualPowerFlow": "blocks.rpf",
     "Result": "solving.result",
     "Schedule": "blocks.schedule",
+    "SecureOptimalPowerFlow": "blocks.secure",
     "StateEstimation": "blocks.estimation",
     "Surrogate": "surrogate.surrogate",
     "SynchronousMachine": "grid.synchronous",
@@ -55,6 +58,7 @@ _HOMES = {
     "load_dataset": "learning.dataset",
     "load_surrogate": "surrogate.surrogate",
     "residual": "grid.residual",
+    "screen_outages": "studies.outages",
     "solve": "solving.solve",
     "solve_batch": "studies.batch",
     "solve_scenarios": "studies.scenarios",
@@ -75,6 +79,7 @@ __all__ = [
     "ResidualPowerFlow",
     "Result",
     "Schedule",
+    "SecureOptimalPowerFlow",
     "StateEstimation",
     "Surrogate",
     "SynchronousMachine",
@@ -86,6 +91,7 @@ __all__ = [
     "math",
     "plots",
     "residual",
+    "screen_outages",
     "solve",
     "solve_batch",
     "solve_scenarios",

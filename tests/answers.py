@@ -15,6 +15,7 @@ ROOT = Path(__file__).parents[1]
 DATA = Path(__file__).parent / "data"
 CASE9_TEXT = (ROOT / "cases" / "case9.m").read_text()
 MATPOWER = json.loads(gzip.decompress((DATA / "matpower_results.json.gz").read_bytes()))
+STUDIES = json.loads(gzip.decompress((DATA / "matpower_studies.json.gz").read_bytes()))
 RPF_POINTS = [
     v for k, v in json.loads((DATA / "case9_rpf.json").read_text()).items() if k != "about"
 ]

@@ -113,8 +113,8 @@ class Horizon:
                     values[column], free[column] = variable.value or 0.0, not variable.fixed
         return values[template.controls], free[template.controls]
 
-    def stamp(self, period: int) -> bytes:
-        values, free = self._controls(period)
+    def stamp(self, index: int) -> bytes:
+        values, free = self._controls(index)
         return np.where(free, np.inf, values).tobytes()
 
     def _fill_network(self, period: int, block: Any) -> None:

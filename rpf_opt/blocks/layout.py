@@ -30,6 +30,8 @@ class Layout:
     slack: Slack | None = None
     on_current: bool = False
     holds_voltage: bool = False
+    q_limits: bool = False
+    as_built: list[Any] = field(default_factory=list)  # the exact equations, to notice an edit
     squared_flows: dict[tuple[int, str], Any] = field(default_factory=dict)  # flow_limit's bodies
     components: frozenset[str] = frozenset()  # the block's own, as against a user's additions
 

@@ -33,7 +33,7 @@ def sparse_view() -> Iterator[None]:
 class Source(Protocol):
     def fill(self, name: str, index: Any, entry: Any) -> None: ...
 
-    def stamp(self, period: int) -> bytes: ...
+    def stamp(self, index: int) -> bytes: ...
 
 
 class _Lazy:
@@ -138,10 +138,12 @@ class LazyConstraint(_Switched, IndexedConstraint):
 
 
 class LazyBlocks(_Switched, IndexedBlock):
-    """A block for each period. One is made anew if the numbers folded into it have changed."""
+    """A block for each period or outage, made anew if the numbers folded into it change."""
+
+    shown: tuple[Any, ...] = ()  # the indices that `rpf.solve` is to see
 
     def _shown(self) -> list[Any]:
-        return []
+        return list(self.shown)
 
     def _getitem_when_not_present(self, index: Any) -> Any:
         self._as_made[index] = self._source.stamp(index)

@@ -104,7 +104,14 @@ def exact_equations(block: Any) -> Any:
     ):
         zeros = [residual == 0 for residual in block.component(name).values()]
         exact.add_component(name, indexed(pyo.Constraint, index, zeros))
+    layout(block).as_built = equation_parts(block, exact)
     return exact
+
+
+def equation_parts(block: Any, exact: Any) -> list[Any]:
+    """Pyomo replaces what it edits, so these objects show any change of the exact equations."""
+    laws = [law.expr for law in exact.component_data_objects(pyo.Constraint, active=True)]
+    return [*laws, *(residual.arg(0) for residual in layout(block).residuals)]
 
 
 def relaxed_equations(block: Any) -> Any:

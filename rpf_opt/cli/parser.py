@@ -37,13 +37,7 @@ def make_parser() -> argparse.ArgumentParser:
     _surrogate(flag, balanced=False)
 
     flag = _task(command("pf", "tasks:run", "power flow with a slack variable"))
-    flag("--slack", type=_slack, help="a generator, 'distributed', or weights such as 1=2,3=1")
-    flag(
-        "--hold-voltage",
-        action="store_true",
-        default=None,
-        help="hold set points, as MATPOWER does",
-    )
+    _flow(flag)
     _surrogate(flag)
 
     flag = _task(command("qss", "tasks:run", "quasi-steady state: the frequency is the slack"))
@@ -53,7 +47,19 @@ def make_parser() -> argparse.ArgumentParser:
     flag = _task(command("opf", "tasks:run", "AC optimal power flow"))
     flag("--decide", nargs="+", metavar="CONTROL", help="free controls (default: gen_p gen_vref)")
     flag("--branch-limit", choices=("apparent", "current"), help="what a rating limits")
+    flag("--secure", action="store_true", help="keep the limits after any one branch is lost")
+    flag("--outages", nargs="+", metavar="BRANCH", help="with --secure (default: all)")
+    flag("--rating-factor", type=float, help="on the ratings after an outage (default 1)")
+    flag("--voltage-margin", type=float, help="widens voltage limits after an outage, in p.u.")
     _surrogate(flag)
+
+    flag = command("outages", "outages:run", "the power flow after each outage, worst first")
+    flag("case", metavar="CASE", help=_CASE)
+    flag("--branches", nargs="+", metavar="N", help="numbers, all (default) or none")
+    flag("--generators", nargs="+", metavar="N", help="numbers, all or none (default)")
+    flag("-o", "--out", metavar="FILE", help="write every row, as .csv or .json")
+    _flow(flag)
+    _workers(flag)
 
     flag = _task(command("estimate", "tasks:run", "state estimation"), scenarios=False)
     flag("measurements", metavar="MEASUREMENTS.csv", help="columns type, element, value, std")
@@ -135,6 +141,13 @@ def _task(flag: Any, scenarios: bool = True) -> Any:
         )
         _workers(flag)
     return flag
+
+
+def _flow(flag: Any) -> None:
+    flag("--slack", type=_slack, help="a generator, 'distributed', or weights such as 1=2,3=1")
+    switch = {"action": "store_true", "default": None}
+    flag("--hold-voltage", **switch, help="hold set points, as MATPOWER does")
+    flag("--q-limits", **switch, help="hold set points as far as reactive limits allow")
 
 
 def _schedule(flag: Any, required: bool) -> None:

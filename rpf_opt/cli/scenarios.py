@@ -51,7 +51,7 @@ def _text(args: Namespace, table: pd.DataFrame) -> str:
     lines += [f"{row.scenario!r}: {row.message}" for row in faults.itertuples()]
     if more := (~solved).sum() - len(faults):
         lines.append(f"and {more} more that are not solved")
-    if args.command == "pf" and not args.hold_voltage:
+    if args.command == "pf" and not (args.hold_voltage or args.q_limits):
         lines.append(display.DROOP_NOTE)
     return "\n".join([*lines, f"{solved.sum()} of {len(table)} scenarios solved"])
 

@@ -7,7 +7,8 @@ from contextlib import redirect_stdout
 import pandas as pd
 
 from rpf_opt.blocks.estimation import StateEstimation
-from rpf_opt.cli import output, running, scenarios, status
+from rpf_opt.blocks.secure import SecureOptimalPowerFlow
+from rpf_opt.cli import outages, output, running, scenarios, status
 from rpf_opt.errors import InputError
 from rpf_opt.solving.display import WHOLE
 from rpf_opt.solving.result import FIGURES, TABLES, Result, is_solution
@@ -16,12 +17,20 @@ from rpf_opt.studies.scenarios import TASKS
 
 _ON_A_SURROGATE = ("feasibility", "penalty", "formulation")
 _OPTIONS = ("surrogate", "slack", "hold_voltage", "droop", "decide", "branch_limit", "measurements")
+_SECURE = ("outages", "rating_factor", "voltage_margin")
 
 
 def run(args: Namespace) -> int:
-    options = running.given(args, *_OPTIONS, *_ON_A_SURROGATE)
+    options = running.given(args, *_OPTIONS, "q_limits", *_ON_A_SURROGATE)
     if not args.surrogate and (idle := running.given(args, *_ON_A_SURROGATE)):
         raise InputError(f"--{next(iter(idle))} needs --surrogate")
+    is_secure, securing = getattr(args, "secure", False), running.given(args, *_SECURE)
+    if securing and not is_secure:
+        raise InputError(f"--{next(iter(securing)).replace('_', '-')} needs --secure")
+    if is_secure and args.scenarios:
+        raise InputError("--secure solves one condition, so it does not go with --scenarios")
+    if "outages" in securing:
+        securing["outages"] = outages.numbers("--outages", args.outages)
     if args.plot:
         running.require_picture(args.plot)
     if running.given(args, "scenarios"):
@@ -29,13 +38,14 @@ def run(args: Namespace) -> int:
     if idle := running.given(args, "jobs", "scheduler"):
         raise InputError(f"--{next(iter(idle))} needs --scenarios")
     inputs = running.given(args, "case", "surrogate", "measurements").values()
-    names = (*TABLES, "summary")
+    names = (*TABLES, *["outages"] * is_secure, "summary")
     where = None if args.out is None else output.destination(args.out, names, *inputs)
 
     case = running.read_case(args.case)
     large = len(case.buses) > WHOLE
     with status.doing(f"building the model of {len(case.buses)} buses", large):
-        block = {**TASKS, "estimate": StateEstimation}[args.command](case, **options)
+        kinds = {**TASKS, "estimate": StateEstimation, "secure": SecureOptimalPowerFlow}
+        block = kinds["secure" if is_secure else args.command](case, **options, **securing)
     with status.doing("solving", large and not args.tee), redirect_stdout(sys.stderr):
         result = solve(block, args.solver or "auto", args.polish, args.tee)
 
@@ -43,7 +53,7 @@ def run(args: Namespace) -> int:
     files = []
     if where and (where.is_json or is_solution(result)):
         with status.doing("writing the tables", large):
-            files = output.write_tables(where, _tables(result), result.to_dict)
+            files = output.write_tables(where, _tables(result, names), result.to_dict)
     if args.plot and len(result.buses):
         with status.doing("drawing", large):
             _plot(result, args.plot)
@@ -51,9 +61,11 @@ def run(args: Namespace) -> int:
     return output.conclude(args, result, where, files)
 
 
-def _tables(result: Result) -> dict[str, pd.DataFrame]:
+def _tables(result: Result, names: tuple[str, ...]) -> dict[str, pd.DataFrame]:
     summary = {name: getattr(result, name) for name in ("status", "message", "solver", *FIGURES)}
-    return {**{name: getattr(result, name) for name in TABLES}, "summary": pd.DataFrame([summary])}
+    return {name: getattr(result, name) for name in names[:-1]} | {
+        "summary": pd.DataFrame([summary])
+    }
 
 
 def _plot(result: Result, path: str) -> None:

@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from rpf_opt.exact.system import System
 from rpf_opt.grid.case import Case
@@ -27,13 +26,21 @@ def is_collapsed(system: System, point: np.ndarray, held: np.ndarray | None = No
         return True
     if looks_healthy(case, point[: system.voltages]):
         return False
+    if len(system.wires.supplied):  # its own equations say which buses are held
+        push = np.zeros(system.size)
+        push[-len(system.wires.supplied) :] = 1.0
+        return _falls(system, system.linearise(point)[1], push)
     rigid = np.zeros(n)
     rigid[[] if held is None else held] = _RIGID
     buses, shape = np.arange(n), (system.size, system.size)
     jacobian = system.linearise(point)[1] + sparse.csc_array((rigid, (n + buses, buses)), shape)
     push = np.zeros(system.size)
     push[n : 2 * n] = np.bincount(case.generators.bus, case.generators.k_v, n) + rigid
+    return _falls(system, jacobian, push)
+
+
+def _falls(system: System, jacobian: sparse.csc_array, push: np.ndarray) -> bool:
     try:
-        return bool(splu(jacobian).solve(push)[:n].min() < 0)
+        return bool(system.factorise(jacobian).solve(push)[: len(system.case.buses)].min() < 0)
     except RuntimeError:  # the tip of the nose
         return True

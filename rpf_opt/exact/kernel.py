@@ -1,14 +1,18 @@
 """Newton and Gauss-Newton for many conditions, `LANES` at a time on the vector machine.
 
-A finished lane is frozen, so a row's answer does not depend on its neighbours.
+A finished lane is frozen, so a row's answer does not depend on its neighbours. numba keeps this
+file's compiled code until the file changes, so edit it whenever `lanes` or `acceleration` does.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from rpf_opt.exact.lanes import LANES, compiled, run
+from rpf_opt.exact.acceleration import extrapolate, relax, remember
+from rpf_opt.exact.lanes import LANES, compiled, new_memory, run
 from rpf_opt.exact.tapes import Tapes
+
+__all__ = ["Effort", "Shape", "measure_rows", "new_memory", "solve_rows"]
 
 
 class Shape(NamedTuple):
@@ -25,6 +29,7 @@ class Effort(NamedTuple):
     longest_step: float
     fraction: float  # of the full step, at most
     tolerance: float
+    is_hasty: bool  # reuse each factorisation once, or in least squares extrapolate further
 
 
 @compiled
@@ -34,30 +39,33 @@ def solve_rows(
     effort: Effort,
     least_squares: bool,
     memory: np.ndarray,
-    start: np.ndarray,
+    starts: np.ndarray,
     controls: np.ndarray,
     rows: np.ndarray,
     voltages: np.ndarray,
-    slacks: np.ndarray,
+    others: np.ndarray,
     rho: np.ndarray,
 ) -> None:
-    """Solve these rows from `start`. A row that does not converge keeps its outputs."""
+    """Solve these rows from one start, or from one each. `others` gets the states and slacks.
+
+    A row that does not converge keeps its outputs.
+    """
     size, islands = shape.size, shape.size - shape.first_slack
     error, squares, scale = np.empty(LANES), np.empty(LANES), np.empty(LANES)
     sums, length = np.empty((2, islands, LANES)), np.ones(LANES)
-    previous = np.zeros((shape.voltages if least_squares else 0, LANES))
+    relaxed = np.ones(LANES)
+    history = np.zeros((4, shape.first_slack if least_squares else 0, LANES))
     for first in range(0, len(rows), LANES):
         count = min(LANES, len(rows) - first)
-        for k in range(size):
-            for lane in range(LANES):
-                memory[k, lane] = start[k]
-        for lane in range(LANES):
-            row = rows[first + min(lane, count - 1)]
-            for k in range(controls.shape[1]):
-                memory[size + k, lane] = controls[row, k]
+        own = rows[np.minimum(np.arange(first, first + LANES), len(rows) - 1)]
+        _gather(starts, own if len(starts) > 1 else own * 0, memory[:size])
+        _gather(controls, own, memory[size : size + controls.shape[1]])
 
         for iteration in range(effort.iterations + 1):
-            run(tapes.linearise, tapes.constants, memory)
+            # From the fourth step on, most rows have converged and need no Jacobian.
+            reuses = effort.is_hasty and not least_squares and iteration % 2 == 1
+            doubts = effort.is_hasty and not least_squares and iteration >= 4
+            run(tapes.residual if reuses or doubts else tapes.linearise, tapes.constants, memory)
             _sum_of_squares(memory, tapes.equations, shape.residuals, squares)
             if least_squares:
                 run(tapes.factorise, tapes.constants, memory)
@@ -68,18 +76,29 @@ def solve_rows(
                 working += error[lane] >= effort.tolerance and squares[lane] < np.inf
             if not working or iteration == effort.iterations:
                 break
-            if not least_squares:
+            if not (least_squares or reuses):
+                if doubts:
+                    run(tapes.linearise, tapes.constants, memory)
                 run(tapes.factorise, tapes.constants, memory)
             run(tapes.solve, tapes.constants, memory)
-            _relax(memory[tapes.step :], previous, length, least_squares and iteration >= 2)
+            length.fill(1.0)
+            if least_squares and effort.is_hasty:
+                extrapolate(memory[tapes.step :], history, iteration)
+            elif least_squares:
+                relax(memory[tapes.step :], history[0, : shape.voltages], relaxed, iteration >= 2)
+                length[:] = relaxed
             _largest(memory, tapes.step, shape.voltages, scale)
             for lane in range(LANES):
                 length[lane] = min(length[lane], effort.fraction, effort.longest_step / scale[lane])
                 scale[lane] = length[lane] if error[lane] >= effort.tolerance else 0.0
+                relaxed[lane] = length[lane]
             for k in range(shape.first_slack if least_squares else size):
                 unknown, step = memory[k], memory[tapes.step + k]
                 for lane in range(LANES):
-                    unknown[lane] -= scale[lane] * step[lane]
+                    step[lane] *= scale[lane]
+                    unknown[lane] -= step[lane]
+            if least_squares and effort.is_hasty:
+                remember(memory[tapes.step :], history)
 
         _sum_of_squares(memory, tapes.equations, size, scale)  # NaN shows here, not in a maximum
         for lane in range(count):
@@ -91,8 +110,16 @@ def solve_rows(
                 rho[row] = 0.5 * squares[lane]
                 for k in range(shape.voltages):
                     voltages[row, k] = memory[k, lane]
-                for k in range(islands):
-                    slacks[row, k] = memory[shape.first_slack + k, lane]
+                for k in range(shape.voltages, size):
+                    others[row, k - shape.voltages] = memory[k, lane]
+
+
+@compiled
+def _gather(table: np.ndarray, rows: np.ndarray, slots: np.ndarray) -> None:
+    for k in range(len(slots)):
+        slot = slots[k]
+        for lane in range(LANES):
+            slot[lane] = table[rows[lane], k]
 
 
 @compiled
@@ -129,26 +156,6 @@ def measure_rows(
 
 
 @compiled
-def _relax(step: np.ndarray, previous: np.ndarray, length: np.ndarray, adapt: bool) -> None:
-    """Aitken's step length, from the last two steps.
-
-    Gauss-Newton leaves out the curvature that comes with a non-zero residual. On a grid with
-    very weak branches its full steps then swing ever wider.
-    """
-    along, norm = np.zeros(LANES), np.zeros(LANES)
-    for k in range(len(previous)):
-        now, before = step[k], previous[k]
-        for lane in range(LANES):
-            change = before[lane] - now[lane]
-            along[lane] += before[lane] * change
-            norm[lane] += change * change
-            before[lane] = now[lane]
-    for lane in range(LANES):
-        estimate = length[lane] * along[lane] / norm[lane]
-        length[lane] = min(1.0, max(abs(estimate), 0.01)) if adapt else 1.0
-
-
-@compiled
 def _keep_removable_part(tapes: Tapes, shape: Shape, memory: np.ndarray, sums: np.ndarray) -> None:
     """Leave of the equations what a step in the voltages and states can cancel.
 
@@ -156,9 +163,7 @@ def _keep_removable_part(tapes: Tapes, shape: Shape, memory: np.ndarray, sums: n
     reach: the left null vector of their Jacobian, which the square system's transpose gives.
     The states' own equations must hold exactly, so nothing of it remains in them.
     """
-    for k in range(shape.size):
-        memory[tapes.step + k].fill(1.0 if k >= shape.first_slack else 0.0)
-    run(tapes.solve_transposed, tapes.constants, memory)
+    run(tapes.find_normal, tapes.constants, memory)
     sums.fill(0.0)
     for k in range(shape.size):
         normal, equation = memory[tapes.normal + k], memory[tapes.equations + k]

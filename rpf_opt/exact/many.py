@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from rpf_opt.exact.newton import LONGEST_STEP, newton
+from rpf_opt.exact.rows import row_solver
 from rpf_opt.exact.system import System
 from rpf_opt.grid.residual import steady_states
 
@@ -30,8 +31,6 @@ def power_flows(system: System, guesses: np.ndarray) -> np.ndarray:
 
 
 def _by_kernel(system: System, starts: np.ndarray) -> np.ndarray:
-    from rpf_opt.exact.rows import row_solver
-
     controls = np.ascontiguousarray(starts[:, system.size :])
     voltages, rho = np.empty((len(starts), system.voltages)), np.empty(len(starts))
     slacks = row_solver(system.case, system.slack).solve(controls, False, voltages, rho)

@@ -1,87 +1,156 @@
 """Prepare a case for the kernel once, and feed it rows."""
 
-from functools import lru_cache
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
 from rpf_opt.errors import InputError
-from rpf_opt.exact import kernel
 from rpf_opt.exact.collapse import is_collapsed
-from rpf_opt.exact.lanes import new_memory
 from rpf_opt.exact.newton import LONGEST_STEP, newton
 from rpf_opt.exact.system import System, system_of
-from rpf_opt.exact.tapes import make_tapes
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.residual import start_states, steady_states
 from rpf_opt.grid.slack import Slack, power_slack
 from rpf_opt.grid.starts import sound_voltages, start_voltages
 
 _SUSPECT = 0.9  # of the reference's lowest voltage: a row below it may be on the low branch
+_FEW, _LARGE = 4, 1000  # rows and unknowns, for which preparing the kernel costs more than it saves
 
 
 class RowSolver:
-    def __init__(self, system: System) -> None:
-        self.system, case = system, system.case
-        self.sound = _start(system, sound_voltages(case))
-        self.reference = _reference(case)
+    """`extend` turns a point of the case's own equations into one of `system`, if they differ."""
+
+    def __init__(
+        self, system: System, extend: Callable[[np.ndarray], np.ndarray] | None = None
+    ) -> None:
+        self.system, self._extend = system, extend or (lambda point: point)
+        self._is_variant = extend is not None
+
+    @cached_property
+    def reference(self) -> np.ndarray:
+        return self._extend(_reference(self.system.case))
+
+    @cached_property
+    def _kernel(self) -> tuple[Any, Any, Any]:
+        from rpf_opt.exact import kernel, tapes  # numba is slow to load
+
+        system, case = self.system, self.system.case
+        point, first = self.reference.copy(), system.size + len(case.control_names)
+        point[first : first + len(system.wires.supplied)] = 0.5  # pivots for held buses and others
         try:
-            self.tapes = make_tapes(system, self.reference)
-        except ZeroDivisionError:
+            made = tapes.make_tapes(system, point)
+        except RuntimeError:
             raise InputError(
                 f"{case.name}: the equations are singular; does the slack act in every island?"
             ) from None
-        self.shape = kernel.Shape(
-            len(case.buses),
-            system.voltages,
-            system.first_slack,
-            system.size,
-            system.residuals,
-            system.island_of_row,
-        )
+        sizes = (system.voltages, system.first_slack, system.size, system.residuals)
+        return kernel, made, kernel.Shape(len(case.buses), *sizes, system.island_of_row)
+
+    def _start(self, voltages: Callable[[Case], np.ndarray]) -> np.ndarray:
+        return self._extend(_start(self.system.case, voltages(self.system.case)))
 
     def solve(
         self, controls: np.ndarray, least_squares: bool, voltages: np.ndarray, rho: np.ndarray
     ) -> np.ndarray:
         """Fill `voltages` and `rho`, and return the slacks. A row that fails gets NaN."""
-        slacks = np.full((len(controls), len(self.system.case.islands)), np.nan)
-        rho[:] = np.nan
-        memory, rows = new_memory(self.tapes.slots), np.arange(len(controls))
+        others = self.solve_all(controls, least_squares, voltages, rho)
+        return others[:, self.system.first_slack - self.system.voltages :]
 
-        def attempt(start: np.ndarray, iterations: int, longest: float, fraction: float) -> None:
-            limits = kernel.Effort(iterations, longest, fraction, self.system.tolerance)
-            task = (self.tapes, self.shape, limits, least_squares, memory, start)
-            kernel.solve_rows(*task, controls, rows, voltages, slacks, rho)
+    def solve_all(
+        self,
+        controls: np.ndarray,
+        least_squares: bool,
+        voltages: np.ndarray,
+        rho: np.ndarray,
+        starts: np.ndarray | None = None,
+        alone: bool = False,
+    ) -> np.ndarray:
+        """Returns the states and the slacks. `starts` has one row of unknowns, or one for each.
+
+        With `alone`, or for a few rows of a large grid, SciPy solves them one by one.
+        """
+        system, n = self.system, len(self.system.case.buses)
+        others = np.full((len(controls), system.size - system.voltages), np.nan)
+        outputs, rows = (voltages, others, rho), np.arange(len(controls))
+        voltages[:], rho[:] = np.nan, np.nan
+
+        def is_few() -> bool:
+            return not least_squares and (alone or (len(rows) <= _FEW and system.size > _LARGE))
+
+        if is_few():
+            usual = self._start(start_voltages)[None] if starts is None else starts
+            for start in (usual, self._start(sound_voltages)[None]):
+                self._by_scipy(start, controls, rows, outputs, checked=True)
+                if not len(rows := rows[np.isnan(rho[rows])]):
+                    return others
+            self._by_scipy(self.reference[None], controls, rows, outputs)
+            return others
+
+        def attempt(start: np.ndarray, *effort: Any, is_hasty: bool = False) -> None:
+            kernel, tapes, shape = self._kernel
+            limits = kernel.Effort(*effort, system.tolerance, is_hasty)
+            task = (tapes, shape, limits, least_squares, kernel.new_memory(tapes.slots), start)
+            kernel.solve_rows(*task, controls, rows, *outputs)
 
         # A short first attempt, so that a hard row holds up no easy ones; then the hard together.
-        attempts = (
-            (self.reference, 12 if least_squares else 7, LONGEST_STEP, 1.0),
-            (self.reference, 100 if least_squares else 20, LONGEST_STEP / 2, 1.0),
-            (self.reference, 400, 0.05, 0.15) if least_squares else (self.sound, 20, 0.2, 1.0),
-        )
-        for each in attempts:
-            attempt(*each)
-            rows = rows[np.isnan(rho[rows])]
-        voltages[rows] = np.nan
+        usual = self.reference[None] if starts is None else np.ascontiguousarray(starts)
+        attempt(usual, 40 if least_squares else 8, LONGEST_STEP, 1.0, is_hasty=True)
+        for last in (False, True):
+            if not len(rows := rows[np.isnan(rho[rows])]):
+                break
+            start = self._start(sound_voltages)[None] if last and not least_squares else usual
+            if is_few():
+                self._by_scipy(start, controls, rows, outputs)
+            elif least_squares:
+                attempt(start, *((400, 0.05, 0.15) if last else (100, LONGEST_STEP / 2, 1.0)))
+            else:
+                attempt(start, 20, LONGEST_STEP / 2, 1.0)
+        if self._is_variant and not is_few():  # an outage may have made a shared pivot vanish
+            self._by_scipy(usual, controls, rows[np.isnan(rho[rows])], outputs)
 
-        n = self.shape.buses
         lowest = voltages[:, :n].min(axis=1)
         rows = np.flatnonzero(lowest < _SUSPECT * self.reference[:n].min())
         if len(rows):
-            first = voltages[rows], slacks[rows], rho[rows]
-            attempt(self.sound, 40, 0.1, 1.0)
+            first, sound = [each[rows] for each in outputs], self._start(sound_voltages)[None]
+            if is_few():
+                self._by_scipy(sound, controls, rows, outputs)
+            else:
+                attempt(sound, 40, 0.1, 1.0)
             worse = (voltages[rows, :n].min(axis=1) < lowest[rows]) | (rho[rows] > first[2] + 1e-12)
-            for found, earlier in zip((voltages, slacks, rho), first, strict=True):
+            for found, earlier in zip(outputs, first, strict=True):
                 found[rows[worse]] = earlier[worse]
-        return slacks
+        return others
+
+    def _by_scipy(
+        self,
+        starts: np.ndarray,
+        controls: np.ndarray,
+        rows: np.ndarray,
+        outputs: tuple[np.ndarray, ...],
+        checked: bool = False,
+    ) -> None:
+        """If `checked`, a point on the low branch of the nose curve is not taken."""
+        system, (voltages, others, rho) = self.system, outputs
+        for row in rows.tolist():
+            start = np.concatenate(
+                [starts[row if len(starts) > 1 else 0, : system.size], controls[row]]
+            )
+            point = newton(system, start, iterations=15)
+            if point is not None and not (checked and is_collapsed(system, point)):
+                voltages[row], others[row] = np.split(point[: system.size], [system.voltages])
+                residual = system.linearise(point)[0][: system.residuals]
+                rho[row] = 0.5 * residual @ residual
 
     def measure(self, voltages: np.ndarray, controls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each island's generation minus load and losses, and rho."""
-        case = self.system.case
+        case, (kernel, tapes, shape) = self.system.case, self._kernel
         if self.system.first_slack > self.system.voltages:
             voltages = np.hstack([voltages, steady_states(case, voltages, controls)])
         balance, rho = np.empty((len(controls), len(case.islands))), np.empty(len(controls))
-        memory = new_memory(self.tapes.slots)
-        kernel.measure_rows(self.tapes, self.shape, memory, voltages, controls, balance, rho)
+        memory = kernel.new_memory(tapes.slots)
+        kernel.measure_rows(tapes, shape, memory, voltages, controls, balance, rho)
         return balance, rho
 
 
@@ -92,16 +161,16 @@ def row_solver(case: Case, slack: Slack) -> RowSolver:
 _cached = lru_cache(maxsize=8)(RowSolver)
 
 
-def _start(system: System, voltages: np.ndarray) -> np.ndarray:
-    controls = system.case.controls
-    return system.point(voltages, start_states(system.case, voltages, controls), controls)
+def _start(case: Case, voltages: np.ndarray) -> np.ndarray:
+    states, slacks = start_states(case, voltages, case.controls), np.zeros(len(case.islands))
+    return np.concatenate([voltages, states, slacks, case.controls])
 
 
 @lru_cache(maxsize=8)
 def _reference(case: Case) -> np.ndarray:
     """Where every row starts: the case's own power flow, or failing that a sound start."""
     system = system_of(case, power_slack(case, "distributed"))
-    usual, sound = (_start(system, each(case)) for each in (start_voltages, sound_voltages))
+    usual, sound = (_start(case, each(case)) for each in (start_voltages, sound_voltages))
     for start in [sound] if np.array_equal(usual, sound) else [usual, sound]:
         solved = newton(system, start, iterations=15)
         if solved is not None and not is_collapsed(system, solved):

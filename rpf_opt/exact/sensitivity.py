@@ -4,7 +4,6 @@ from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from rpf_opt.errors import InputError
 from rpf_opt.exact.system import system_of
@@ -48,7 +47,7 @@ def voltage_jacobian(case: Case, voltages: np.ndarray, controls: np.ndarray) -> 
     system = system_of(case, power_slack(case, "default"))
     point = system.point(voltages, start_states(case, voltages, controls), controls)
     try:
-        factors = splu(system.linearise(point)[1])
+        factors = system.factorise(system.linearise(point)[1])
     except RuntimeError:
         raise InputError(f"{case.name}: the power flow is singular at this point") from None
     by_controls = equation_jacobian(case, system.values(point))[:, system.first_slack :]

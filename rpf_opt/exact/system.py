@@ -2,16 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from rpf_opt.exact.angles import Coordinates, Factors
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.formula import Formula, Law, record_with_derivatives
 from rpf_opt.grid.slack import Slack, move
-from rpf_opt.grid.terms import Term, wiring
+from rpf_opt.grid.terms import Term, Wiring, wiring
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +33,9 @@ class System:
     There are as many unknowns as equations, `size`.
     """
 
-    def __init__(self, case: Case, slack: Slack) -> None:
-        wires = wiring(case)
+    def __init__(self, case: Case, slack: Slack, wires: Wiring | None = None) -> None:
+        """Other `wires` may have settings after the controls, on which no slack acts."""
+        self.wires = wires = wires or wiring(case)
         self.case, self.slack = case, slack
         self.voltages, self.residuals = wires.voltages, wires.residuals
         self.first_slack = wires.voltages + wires.states
@@ -48,6 +50,13 @@ class System:
         # Rounding leaves about eps times the largest admittance in a residual.
         stiffest = np.abs(case.branches.admittance).max(initial=1.0)
         self.tolerance = max(1e-9, 2e-15 * stiffest)
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        return Coordinates(self.case, self.slack, self.wires)
+
+    def factorise(self, jacobian: sparse.csc_array) -> Factors:
+        return Factors(self.coordinates, jacobian)
 
     def point(self, voltages: np.ndarray, states: np.ndarray, controls: np.ndarray) -> np.ndarray:
         return np.concatenate([voltages, states, np.zeros(self.size - self.first_slack), controls])
@@ -84,7 +93,7 @@ class System:
         inputs = np.where(is_control, control + self.size, term.inputs)
         parameters, moves = term.parameters, np.zeros(len(inputs), dtype=bool)
         moved = []
-        for k in np.flatnonzero(is_control).tolist():
+        for k in np.flatnonzero(is_control & (control[0] < len(slack.shift))).tolist():
             shift, gain = slack.shift[control[:, k]], slack.gain[control[:, k]]
             if shift.any() or gain.any():
                 moved.append(k)

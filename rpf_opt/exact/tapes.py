@@ -4,13 +4,16 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from rpf_opt.exact.elimination import Pivot, plan_elimination
+from rpf_opt.exact.angles import Coordinates
+from rpf_opt.exact.elimination import plan_elimination
+from rpf_opt.exact.factor_tapes import FactorTapes, instructions
 from rpf_opt.exact.lanes import CODE
 from rpf_opt.exact.system import Part, System
 from rpf_opt.grid.formula import Formula
 
-_SUBTRACT_PRODUCT, _MUL = CODE["subtract_product"], CODE["mul"]
+_DEDUCT = -1  # until `_summed` has made it a subtraction
 
 
 class Tapes(NamedTuple):
@@ -21,45 +24,56 @@ class Tapes(NamedTuple):
     linearise: np.ndarray  # point -> equations and matrix
     factorise: np.ndarray  # matrix -> its LU factors, in place
     solve: np.ndarray  # equations -> step
-    solve_transposed: np.ndarray  # step -> normal
+    find_normal: np.ndarray  # -> normal, which is orthogonal to all columns but the slacks'
     equations: int
     step: int
     normal: int
     slots: int
 
 
+class _Sums(NamedTuple):
+    """For each element, output `outputs[k]` is added to `targets[:, k]`, or taken from it."""
+
+    outputs: np.ndarray
+    targets: np.ndarray  # -1: nowhere
+    negative: np.ndarray
+
+
 def make_tapes(system: System, point: np.ndarray) -> Tapes:
     """The pivots suit the Jacobian at `point`."""
-    size = system.size
-    equations, step, normal, matrix = (len(point) + k * size for k in range(4))
-    plan = plan_elimination(system.linearise(point)[1])
-    slot: dict[tuple[int, int], int] = {}
-    for row, column, below, right in plan:
-        for entry in ((row, column), *((i, column) for i in below), *((row, j) for j in right)):
-            slot[entry] = matrix + len(slot)
-    registers = matrix + len(slot)
+    size, at = system.size, system.coordinates
+    equations, step, normal, angles, matrix = (len(point) + k * size for k in range(5))
+    entries = [_entries(part, at) for part in system.parts]
+    rows, columns = (np.concatenate([each[k].ravel() for each in entries]) for k in (0, 1))
+    kept = columns >= 0
+    pattern = sparse.csc_array((np.ones(kept.sum()), (rows[kept], columns[kept])), (size, size))
+    jacobian = sparse.csc_array(system.linearise(point)[1] @ at.change)
+    factors = FactorTapes(plan_elimination(jacobian, pattern, at.first), matrix)
+    registers = matrix + factors.count
 
-    constants: list[float] = [0.0]
+    constants: list[float] = [0.0, 1.0]
     residual, linearise = [], []
-    for part in system.parts:
-        entries = zip(
-            part.entry_rows.ravel().tolist(), part.entry_columns.ravel().tolist(), strict=True
-        )
-        places = np.array([slot.get(entry, -1) for entry in entries], dtype=np.int64)
-        targets = np.hstack([equations + part.rows, places.reshape(part.entry_rows.shape)])
-        linearise.append(_tile(part, targets, registers, constants))
-        residual.append(_tile(part, equations + part.rows, registers, constants))
+    for part, (rows, columns, outputs, negative) in zip(system.parts, entries, strict=True):
+        count = part.rows.shape[1]
+        values = _Sums(np.arange(count), equations + part.rows, np.zeros(count, dtype=bool))
+        slopes = _Sums(count + outputs, factors.slots(rows, columns), negative)
+        both = _Sums(*(np.concatenate(pair, axis=-1) for pair in zip(values, slopes, strict=True)))
+        linearise.append(_tile(part, both, registers, constants))
+        residual.append(_tile(part, values, registers, constants))
     longest = max(
         p.formula.arguments + len(p.formula.constants + p.formula.steps) for p in system.parts
     )
-    sums = np.arange(equations, step)
+    sums, each = np.arange(equations, step), np.arange(size)
+    found, to_step = _to_step(system, step, angles)
+    is_slack = np.isin(each, at.places[system.first_slack :, 0])
+    seed = instructions(CODE["constant"], found, is_slack, 0)
     return Tapes(
         np.array(constants),
         _summed(np.vstack(residual), sums),
         _summed(np.vstack(linearise), np.concatenate([sums, np.arange(matrix, registers)])),
-        _tape(_factorise(plan, slot)),
-        _tape(_solve(plan, slot, equations, step)),
-        _tape(_solve_transposed(plan, slot, step, normal)),
+        factors.factorise(),
+        np.vstack([factors.solve(sums, found), to_step]),
+        np.vstack([seed, factors.solve_transposed(found, normal + each)]),
         equations,
         step,
         normal,
@@ -67,8 +81,27 @@ def make_tapes(system: System, point: np.ndarray) -> Tapes:
     )
 
 
-def _tape(instructions: object) -> np.ndarray:
-    return np.array(instructions, dtype=np.uint32).reshape(-1, 4)
+def _entries(part: Part, at: Coordinates) -> tuple[np.ndarray, ...]:
+    """In bus angles: the rows and columns by element, and each one's derivative and sign."""
+    columns = np.where(part.entry_columns[..., None] < 0, -1, at.places[part.entry_columns])
+    columns[np.isin(part.entry_rows, at.cycles), :2] = -1  # bus angles cancel round a cycle
+    outputs, kinds = np.nonzero((columns >= 0).any(axis=0))
+    negative = np.take(at.SIGNS, kinds) < 0
+    return part.entry_rows[:, outputs], columns[:, outputs, kinds], outputs, negative
+
+
+def _to_step(system: System, step: int, angles: int) -> tuple[np.ndarray, np.ndarray]:
+    """The slots of the solution in bus angles, and the tape that makes the branches' from them."""
+    places, unknowns = system.coordinates.places, np.arange(system.size)
+    is_angle = (unknowns >= len(system.case.buses)) & (unknowns < system.voltages)
+    slots = angles + unknowns
+    slots[places[~is_angle, 0]] = step + unknowns[~is_angle]
+    unused = angles + places[0, 0]  # it holds 0
+    to_bus, from_bus, extra = np.where(places[is_angle] < 0, unused, slots[places[is_angle]]).T
+    phi, closes = step + unknowns[is_angle], extra != unused
+    differences = instructions(CODE["sub"], phi, to_bus, from_bus)
+    additions = instructions(CODE["accumulate"], phi[closes], extra[closes], 0)
+    return slots, np.vstack([differences, additions])
 
 
 def _needed(formula: Formula) -> set[int]:
@@ -79,10 +112,10 @@ def _needed(formula: Formula) -> set[int]:
     return needed
 
 
-def _tile(part: Part, targets: np.ndarray, registers: int, constants: list[float]) -> np.ndarray:
-    """The formula's instructions, once for each element. Output k is added to `targets[:, k]`."""
-    formula = replace(part.formula, outputs=part.formula.outputs[: targets.shape[1]])
-    count, inputs, needed = len(targets), part.inputs.shape[1], _needed(formula)
+def _tile(part: Part, sums: _Sums, registers: int, constants: list[float]) -> np.ndarray:
+    """The formula's instructions, once for each element."""
+    formula = replace(part.formula, outputs=tuple(part.formula.outputs[k] for k in sums.outputs))
+    count, inputs, needed = len(sums.targets), part.inputs.shape[1], _needed(formula)
 
     def place(value: int) -> np.ndarray | int:
         return part.inputs[:, value] if value < inputs else registers + value
@@ -98,9 +131,9 @@ def _tile(part: Part, targets: np.ndarray, registers: int, constants: list[float
     for value, (name, a, b) in enumerate(formula.steps, start=inputs + len(given)):
         if value in needed:
             rows.append((CODE[name], place(value), place(a), place(b)))
-    for value, target in zip(formula.outputs, targets.T, strict=True):
-        rows.append((CODE["accumulate"], target, place(value), 0))
-    tape = np.empty((count, len(rows), 4), dtype=np.int64)
+    for value, target, negative in zip(formula.outputs, sums.targets.T, sums.negative, strict=True):
+        rows.append((_DEDUCT if negative else CODE["accumulate"], target, place(value), 0))
+    tape = np.empty((count, len(rows), 4), dtype=np.int32)
     for k, row in enumerate(rows):
         for field, content in enumerate(row):
             tape[:, k, field] = content
@@ -109,45 +142,11 @@ def _tile(part: Part, targets: np.ndarray, registers: int, constants: list[float
 
 def _summed(tape: np.ndarray, sums: np.ndarray) -> np.ndarray:
     """Let the first term of each sum overwrite it, and clear the sums that have no term."""
-    adding = np.flatnonzero(tape[:, 0] == CODE["accumulate"])
-    written, first = np.unique(tape[adding, 1], return_index=True)
-    tape[adding[first], 0] = CODE["copy"]
-    clear = [(CODE["constant"], empty, 0, 0) for empty in np.setdiff1d(sums, written).tolist()]
-    return np.vstack([_tape(tape), _tape(clear)])
-
-
-def _factorise(plan: list[Pivot], slot: dict[tuple[int, int], int]) -> list[tuple[int, ...]]:
-    """Leaves 1 / pivot on the diagonal, and L's multipliers below it."""
-    tape: list[tuple[int, ...]] = []
-    for row, column, below, right in plan:
-        pivot, upper = slot[row, column], [(j, slot[row, j]) for j in right]
-        tape.append((CODE["inv"], pivot, pivot, 0))
-        for i in below:
-            lower = slot[i, column]
-            tape.append((_MUL, lower, lower, pivot))
-            tape += [(_SUBTRACT_PRODUCT, slot[i, j], lower, entry) for j, entry in upper]
-    return tape
-
-
-def _solve(
-    plan: list[Pivot], slot: dict[tuple[int, int], int], given: int, result: int
-) -> list[tuple[int, ...]]:
-    tape: list[tuple[int, ...]] = []
-    for row, column, below, _ in plan:
-        tape += [(_SUBTRACT_PRODUCT, given + i, slot[i, column], given + row) for i in below]
-    for row, column, _, right in reversed(plan):
-        tape += [(_SUBTRACT_PRODUCT, given + row, slot[row, j], result + j) for j in right]
-        tape.append((_MUL, result + column, given + row, slot[row, column]))
-    return tape
-
-
-def _solve_transposed(
-    plan: list[Pivot], slot: dict[tuple[int, int], int], given: int, result: int
-) -> list[tuple[int, ...]]:
-    tape: list[tuple[int, ...]] = []
-    for row, column, _, right in plan:
-        tape.append((_MUL, result + row, given + column, slot[row, column]))
-        tape += [(_SUBTRACT_PRODUCT, given + j, slot[row, j], result + row) for j in right]
-    for row, column, below, _ in reversed(plan):
-        tape += [(_SUBTRACT_PRODUCT, result + row, slot[i, column], result + i) for i in below]
-    return tape
+    terms = np.flatnonzero((tape[:, 0] == CODE["accumulate"]) | (tape[:, 0] == _DEDUCT))
+    written, first = np.unique(tape[terms, 1], return_index=True)
+    first = terms[first]
+    tape[first, 0] = np.where(tape[first, 0] == _DEDUCT, CODE["neg"], CODE["copy"])
+    deductions = tape[tape[:, 0] == _DEDUCT]
+    tape[tape[:, 0] == _DEDUCT] = instructions(CODE["sub"], *deductions[:, [1, 1, 2]].T)
+    clear = instructions(CODE["constant"], np.setdiff1d(sums, written), 0, 0)
+    return np.vstack([tape.astype(np.uint32), clear])

@@ -5,7 +5,7 @@ Re KCL, Im KCL, KVL, the states' derivatives. The Pyomo blocks, the array solver
 physics-informed loss are all assembled from these terms.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
@@ -36,6 +36,8 @@ class Wiring:
     state_names: list[str]
     state_guess: np.ndarray
     island_of_row: np.ndarray
+    # Where voltages are held: the buses whose reactive power the last states are.
+    supplied: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
 
     @property
     def states(self) -> int:

@@ -105,6 +105,15 @@ def decided_controls(case: Case, decide: str | Iterable[str] | None) -> list[int
     return sorted(decided)
 
 
+def element_positions(case: Case, element: str, numbers: Any) -> list[int]:
+    """Of each "branch" or "generator" with these numbers, once. None is all that are in service."""
+    if numbers is None:
+        return list(range(len(case.branches if element == "branch" else case.generators)))
+    if isinstance(numbers, str) or not isinstance(numbers, Iterable):
+        numbers = [numbers]
+    return list(dict.fromkeys(case.require(element, number) for number in numbers))
+
+
 @lru_cache(maxsize=32)
 def _control_positions(case: Case) -> dict[str, int]:
     return {name: k for k, name in enumerate(case.control_names)}

@@ -27,6 +27,7 @@ def solve_by_pyomo(case: Case, controls: np.ndarray, slack: Any = None) -> Batch
         converged=np.zeros(count, dtype=bool),
         slack=np.full((count, len(case.islands)), np.nan),
         in_range=np.ones(count, dtype=bool),
+        at_limit=np.zeros((count, len(case.generators)), dtype=np.int8),
     )
     start, defaults = read(voltages), default_options([block])
     for k, row in enumerate(controls):

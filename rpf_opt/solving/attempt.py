@@ -14,13 +14,14 @@ from rpf_opt.nlp import routes
 from rpf_opt.nlp.components import write
 from rpf_opt.nlp.embedding import embedding_of
 from rpf_opt.nlp.options import library_name
-from rpf_opt.nlp.plugin import load_suffixes
+from rpf_opt.nlp.plugin import InProcessIpopt, load_suffixes
 from rpf_opt.nlp.problem import memory_of
 from rpf_opt.nlp.structure import active
 from rpf_opt.solving import remarks
 from rpf_opt.solving.check import check_blocks
 from rpf_opt.solving.diagnosis import diagnose, explain
 from rpf_opt.solving.point import Point, take_point
+from rpf_opt.solving.presolve import solves_alone, start_from_flows
 from rpf_opt.solving.prices import prices
 from rpf_opt.solving.restarts import has_collapsed, start_soundly
 from rpf_opt.solving.result import Result
@@ -46,7 +47,7 @@ class Attempt:
             for block in filter(is_learned, self.blocks):
                 if embedding := embedding_of(block.learned.network):
                     start_from_prediction(embedding)
-            outcome = self._run()
+            outcome = self._first_run()
             if not outcome.solved and not self._cut_short(outcome):
                 self._restore()
                 if start_soundly(self.blocks):
@@ -58,6 +59,13 @@ class Attempt:
             raise
         splits = remarks.splits(layout(block).case for block in self.blocks)
         return replace(result, message="; ".join([result.message, *splits]))
+
+    def _first_run(self) -> routes.Outcome:
+        is_ours = isinstance(self.solver, InProcessIpopt) or getattr(self.solver, "optional", False)
+        if is_ours and not (self.options or self.tee) and solves_alone(self.model, self.blocks):
+            return routes.Outcome(routes.IN_PROCESS, Ending.optimal, "Newton's method succeeded")
+        start_from_flows(self.blocks)
+        return self._run()
 
     def _run(self) -> routes.Outcome:
         defaults = default_options(self.blocks)
@@ -81,6 +89,7 @@ class Attempt:
             collapsed = list(filter(has_collapsed, self.blocks))
         points = self._priced_points(outcome)
         notes = [remarks.collapse(block.name, points[block.name]) for block in collapsed[:3]]
+        notes += remarks.reactive_limits(points)
         checks = {}
         if checked:
             names, learned = [block.name for block in checked], is_learned(checked[0])

@@ -1,6 +1,6 @@
 """One block's numbers after a solve, and the tables that show them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from rpf_opt.grid import currents
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.costs import costs, total_cost
 from rpf_opt.grid.limits import Limit, Limits, branch_loads, case_limits, violations
+from rpf_opt.grid.regulation import regulating
 from rpf_opt.grid.residual import equations, flows, generator_q, term_outputs
 from rpf_opt.grid.terms import wiring
 from rpf_opt.grid.vectors import bus_angles, control_slices
@@ -35,6 +36,7 @@ class Point:
     lmp: np.ndarray | None = None
     droops: bool = False  # a power flow without hold_voltage
     priced: float | None = None  # the cost in $/h, where it is not that of the case's curves
+    at_limit: np.ndarray | None = None  # with q_limits: 1 or -1 for a generator at one
 
     @property
     def voltages(self) -> np.ndarray:
@@ -66,7 +68,19 @@ def take_point(block: Any) -> Point:
     name = {"pf": "slack", "qss": "frequency"}.get(own.task)
     slack = read(list(block.component(name).values())) if name else None
     droops = own.task == "pf" and not own.holds_voltage
-    return Point(own.case, own.task, values, residual, rho, _limits(block), slack, droops=droops)
+    point = Point(own.case, own.task, values, residual, rho, _limits(block), slack, droops=droops)
+    return replace(point, at_limit=_at_limit(block)) if own.q_limits else point
+
+
+def _at_limit(block: Any) -> np.ndarray:
+    """A generator that has no reactive range is at the limit that its voltage presses on."""
+    own, gens = layout(block), layout(block).case.generators
+    q, press = read(list(block.gen_q.values())), gens.q - gens.q.clip(gens.q_min, gens.q_max)
+    for bus, members in regulating(own.case).items():
+        target = block.setpoint[f"gen_vref[{gens.number[members[-1]]}]"]
+        press[members] = target.value - own.voltages[bus].value
+    sides = np.where(press > 0, q > gens.q_max - 1e-7, -1 * (q < gens.q_min + 1e-7))
+    return np.where(np.abs(press) > 1e-8, sides, 0)
 
 
 def _limits(block: Any) -> Limits:
@@ -108,6 +122,8 @@ def generator_table(point: Point) -> pd.DataFrame:
         "vref_pu": point.controls[parts.gen_vref],
         "vm_pu": point.values[case.generators.bus],
     }
+    if point.at_limit is not None:
+        columns["at_limit"] = np.array(["", "max", "min"])[point.at_limit]
     return pd.DataFrame(columns, index=pd.Index(case.generators.number, name="generator"))
 
 

@@ -33,3 +33,12 @@ def collapse(name: str, point: Point) -> str:
         f"{point.case.buses.number[vm.argmin()]}): the point is on the low branch of the nose "
         "curve or at its tip, and a sound start found no other"
     )
+
+
+def reactive_limits(points: dict[str, Point]) -> list[str]:
+    return [
+        f"with generator {listing(point.case.generators.number[point.at_limit != 0], 12)}"
+        f"{f' of {name}' * (len(points) > 1)} at a reactive limit"
+        for name, point in points.items()
+        if point.at_limit is not None and point.at_limit.any()
+    ][:3]

@@ -9,6 +9,7 @@ import pyomo.environ as pyo
 from rpf_opt.blocks.horizon import is_on_surrogate, schedules, without_surrogates
 from rpf_opt.blocks.layout import grid_blocks, is_learned, on_exact_physics
 from rpf_opt.blocks.lazy import sparse_view
+from rpf_opt.blocks.secure import security_of
 from rpf_opt.errors import InputError
 from rpf_opt.nlp import routes
 from rpf_opt.nlp.embedding import leaving_networks_unbuilt
@@ -16,6 +17,7 @@ from rpf_opt.nlp.plugin import require_model
 from rpf_opt.nlp.problem import memory_of
 from rpf_opt.nlp.structure import active, require_one_objective
 from rpf_opt.solving.attempt import Attempt
+from rpf_opt.solving.outages.attempt import SecureAttempt
 from rpf_opt.solving.result import Result
 from rpf_opt.solving.schedules.attempt import ScheduleAttempt
 
@@ -43,8 +45,11 @@ def solve(
 def _solve(model: Any, solver: Any, polish: bool, tee: bool, options: Mapping[str, Any]) -> Result:
     require_one_objective(active(model, pyo.Objective))
     blocks, plans = grid_blocks(model), schedules(model)
-    # No executable can take a schedule's derivatives once for all periods.
-    chosen = routes.choose(routes.IN_PROCESS if plans and solver == "auto" else solver, model)
+    if (is_secure := any(map(security_of, blocks))) and plans:
+        raise InputError("a Schedule and a SecureOptimalPowerFlow cannot be in one model")
+    # No executable can take a schedule's derivatives once for all periods, or start a round warm.
+    in_rounds = solver == "auto" and (plans or is_secure)
+    chosen = routes.choose(routes.IN_PROCESS if in_rounds else solver, model)
     learned = [block for block in blocks if is_learned(block)]
     _leave_infeasible_point(model)
     memory_of(model).solves += 1
@@ -52,7 +57,8 @@ def _solve(model: Any, solver: Any, polish: bool, tee: bool, options: Mapping[st
     def attempt() -> Result:
         if plans:
             return ScheduleAttempt(model, blocks, plans, chosen, options, tee).result(learned)
-        return Attempt(model, blocks, chosen, options, tee).result(learned)
+        kind = SecureAttempt if is_secure else Attempt
+        return kind(model, blocks, chosen, options, tee).result(learned)
 
     result = attempt()
     # A schedule is found infeasible on its surrogate, any other block on the exact equations.

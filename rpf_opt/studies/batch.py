@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from rpf_opt.errors import InputError
+from rpf_opt.exact.flows import flow_solver
 from rpf_opt.exact.rows import row_solver
 from rpf_opt.grid.case import Case, require_case
 from rpf_opt.grid.slack import DEFAULT_DROOP, frequency_slack, power_slack
@@ -22,6 +23,7 @@ class BatchResult:
 
     `controls` are those after the slack has acted. `slack` has a column for each island: power
     in p.u., or `frequency - 1`. `in_range` is False where a surrogate left its training range.
+    `at_limit` has a column for each generator: 1 or -1 at its upper or lower reactive limit.
     """
 
     voltages: np.ndarray
@@ -30,6 +32,7 @@ class BatchResult:
     converged: np.ndarray
     slack: np.ndarray
     in_range: np.ndarray
+    at_limit: np.ndarray
 
 
 def solve_batch(
@@ -39,14 +42,23 @@ def solve_batch(
     surrogate: Any = None,
     *,
     droop: Any = DEFAULT_DROOP,
+    hold_voltage: bool = False,
+    q_limits: bool = False,
 ) -> BatchResult:
     """Solve every row of `controls`, on the exact equations or on a surrogate.
 
     `slack=None` is the RPF, which minimises rho. A generator's number, "default" (MATPOWER's
     choice), "distributed" or `{generator: weight}` gives the power flow, and "frequency" the
     quasi-steady state with this `droop`.
+
+    `hold_voltage` and `q_limits` are as for `PowerFlow`, and make the default slack the default.
+    Each row's gen_vref is then the voltage to hold.
     """
     require_case(case)
+    if holds := bool(hold_voltage or q_limits):
+        if surrogate is not None:
+            raise InputError("a batch holds voltages on exact physics only; leave out surrogate=")
+        slack = "default" if slack is None else slack
     rows = np.atleast_2d(as_rows(controls, case.control_names, "controls"))
     if surrogate is not None:
         surrogate = as_surrogate(surrogate)
@@ -66,12 +78,19 @@ def solve_batch(
         converged=np.empty(count, dtype=bool),
         slack=np.zeros((count, len(case.islands))),
         in_range=np.ones(count, dtype=bool),
+        at_limit=np.zeros((count, len(case.generators)), dtype=np.int8),
     )
     step = 32 * max(1, _VALUES_PER_CHUNK // (32 * solver.system.size))
     for first in range(0, count, step):
         part = slice(first, first + step)
         given = np.require(rows[part], requirements=["C", "A", "W"])
         voltages, rho = result.voltages[part], result.rho[part]
+        if holds:
+            flows = flow_solver(case, rule, True).solve(given, bool(q_limits))
+            for name in ("voltages", "controls", "rho", "slack", "at_limit"):
+                getattr(result, name)[part] = getattr(flows, name)
+            result.converged[part] = ~np.isnan(rho)
+            continue
         if surrogate is None:
             result.slack[part] = solver.solve(given, slack is None, voltages, rho)
         elif slack is None:

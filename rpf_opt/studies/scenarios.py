@@ -156,6 +156,8 @@ def _row(result: Result) -> dict[str, Any]:
         row |= {"check_ok": check.ok, "message": check.message or result.message}
     if result.status == "solved":
         row["violations"] = len(result.violations)
+        if "at_limit" in (generators := result.generators):
+            row["at_q_limit"] = " ".join(map(str, generators.index[generators.at_limit != ""]))
         for table, columns in _OUTPUTS.items():
             for column, heading in columns.items():
                 values = getattr(result, table)[column].dropna()

@@ -16,6 +16,7 @@ from rpf_opt.nlp import routes
 from rpf_opt.nlp.plugin import InProcessIpopt, load_suffixes
 from rpf_opt.solving import remarks
 from rpf_opt.solving.attempt import Attempt
+from rpf_opt.solving.presolve import start_from_flows
 from rpf_opt.solving.result import Result
 from rpf_opt.solving.schedules import messages
 from rpf_opt.solving.schedules.conflicts import Conflict
@@ -53,6 +54,10 @@ class ScheduleAttempt(Attempt):
             result = super().result(checked)
         splits = remarks.splits(draft.case for draft in self.drafts)
         return replace(result, message="; ".join([result.message, *splits]))
+
+    def _first_run(self) -> routes.Outcome:
+        start_from_flows(self.blocks)
+        return self._run()
 
     def _run(self) -> routes.Outcome:
         self.conflict, in_process = None, isinstance(self.solver, InProcessIpopt)

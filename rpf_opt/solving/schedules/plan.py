@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 import pyomo.environ as pyo
-from scipy.sparse.linalg import splu
 
 from rpf_opt.blocks.template import Template
 from rpf_opt.exact.system import system_of
@@ -88,7 +87,7 @@ class Plan:
             system = system_of(case, duals.slack)
             point = system.point(*np.split(values, [system.voltages, system.first_slack]))
             seed = np.pad(duals.voltages[period], (0, system.size - system.voltages))
-            currents = splu(system.linearise(point)[1]).solve(seed, trans="T")
+            currents = system.factorise(system.linearise(point)[1]).solve(seed, trans="T")
         balance = duals.rows[period, case.islands.of_bus] * self.template.balanced
         return (balance + currents[: len(vm)] / vm) / case.base_mva
 

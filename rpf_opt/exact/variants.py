@@ -1,0 +1,64 @@
+"""A case's wiring with settings after its controls: voltages that are held, and switches.
+
+The settings are, in this order and where they apply: for each bus with a generator, whether it is
+held, then its voltage or else its reactive power; each generator's switch; and a switch for each
+branch's from end, then for each to end.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from rpf_opt.grid import currents
+from rpf_opt.grid.case import Case
+from rpf_opt.grid.formula import Law
+from rpf_opt.grid.terms import Term, Wiring, wiring
+
+
+def variant(case: Case, holds: bool, switched: bool) -> Wiring:
+    wires, n = wiring(case), len(case.buses)
+    supplied = np.unique(case.generators.bus)[: None if holds else 0]
+    first_control, count = wires.voltages + wires.states, len(supplied)
+    first_setting = first_control + count + len(case.control_names)
+    gen_switch = first_setting + 2 * count + np.arange(len(case.generators))
+    end_switch = gen_switch[-1] + 1 + np.arange(2 * len(case.branches)).reshape(2, -1).T
+    terms = []
+    for term in wires.terms:
+        term = replace(term, inputs=term.inputs + count * (term.inputs >= first_control))
+        if holds and term.kind == "generator":  # no droop: the bus's own state gives the Q
+            term = replace(term, parameters=np.zeros_like(term.parameters))
+        if switched and term.kind in ("generator", "branch"):
+            switches = gen_switch[:, None] if term.kind == "generator" else end_switch
+            law = _with_switches(term.law, term.inputs.shape[1], switches.shape[1])
+            term = replace(term, law=law, inputs=np.hstack([term.inputs, switches]))
+        terms.append(term)
+    each = np.arange(count)
+    inputs = [supplied, first_control + each, first_setting + each, first_setting + count + each]
+    rows = np.column_stack([n + supplied, wires.residuals + wires.states + each])
+    terms.append(Term("supply", _supply, np.column_stack(inputs), np.zeros((count, 0)), rows))
+    return replace(
+        wires,
+        terms=tuple(terms),
+        state_names=[*wires.state_names, *(f"q[{bus}]" for bus in case.buses.number[supplied])],
+        state_guess=np.pad(wires.state_guess, (0, count)),
+        island_of_row=np.concatenate([wires.island_of_row, case.islands.of_bus[supplied]]),
+        supplied=supplied,
+    )
+
+
+def _supply(vm: Any, q: Any, is_held: Any, target: Any) -> tuple[Any, Any]:
+    return currents.load(vm, 0.0, -q)[1], is_held * vm + (1 - is_held) * q - target
+
+
+@cache
+def _with_switches(law: Law, inputs: int, switches: int) -> Law:
+    """Each switch multiplies one pair of currents."""
+
+    def switched(*arguments: Any) -> Sequence[Any]:
+        outputs = law(*arguments[:inputs], *arguments[inputs + switches :])
+        return [arguments[inputs + k // 2] * output for k, output in enumerate(outputs)]
+
+    return switched

@@ -1,0 +1,51 @@
+"""N-1 screening: the power flow after each outage."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+from tqdm import tqdm
+
+from rpf_opt.grid.case import Case, require_case
+from rpf_opt.grid.limits import case_limits
+from rpf_opt.grid.slack import power_slack
+from rpf_opt.grid.vectors import control_vector, element_positions
+from rpf_opt.solving.outages.flows import Outage, Study
+from rpf_opt.solving.outages.table import Screening, chunks, worst_first
+from rpf_opt.studies.options import checks_options
+from rpf_opt.studies.parallel import run_chunks
+
+
+@checks_options
+def screen_outages(
+    case: Case,
+    *,
+    branches: Iterable[int] | None = None,
+    generators: Iterable[int] | None = (),
+    controls: Any = None,
+    slack: Any = None,
+    hold_voltage: bool = False,
+    q_limits: bool = False,
+    executor: Any = None,
+    progress: bool = False,
+) -> pd.DataFrame:
+    """A row for the loss of each of these elements, worst first. None means all of them.
+
+    `status` is "solved", "split" (the main part is solved, and `lost_load_mw` is cut off) or
+    "no solution" (`rho` and `rho_buses` say how far from one, and where). The other options are
+    those of `PowerFlow`.
+    """
+    require_case(case)
+    outages = [
+        Outage(element, position)
+        for element, numbers in (("branch", branches), ("generator", generators))
+        for position in element_positions(case, element, numbers)
+    ]
+    holds, rule = bool(hold_voltage or q_limits), power_slack(case, slack)
+    study = Study(case, control_vector(case, controls), rule, holds, bool(q_limits))
+    screening, parts = Screening(study, case_limits(case)), {}
+    with tqdm(total=len(outages), unit="outages", disable=not progress) as bar:
+        for number, part in run_chunks(screening, chunks(screening, outages), executor):
+            parts[number] = part
+            bar.update(len(part))
+    return worst_first(parts[number] for number in sorted(parts))
