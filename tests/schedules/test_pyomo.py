@@ -116,3 +116,13 @@ def test_what_a_schedule_cannot_follow_is_refused(model):
 def test_a_limit_on_iterations_ends_the_solve(model):
     result = rpf.solve(model, options={"max_iter": 2})
     assert (result.status, result.cost) == ("failed", None) and "iterations" in result.message
+
+
+def test_beside_a_power_flow_on_another_surrogate(model, case9):
+    alone = solved(model).cost
+    model.flow = rpf.PowerFlow(case9, surrogate="case9")
+    result = solved(model)
+    assert result.cost == pytest.approx(alone, rel=1e-6) and "flow" in str(result)
+    assert result[model.flow].check.ok and result[model.flow].slack_mw == pytest.approx(
+        -0.6, abs=0.2
+    )

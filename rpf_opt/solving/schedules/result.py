@@ -147,6 +147,9 @@ class ScheduleResult(Result):
         hint = f"--out {file} writes the whole tables; in Python see result.periods and result[t]"
         return display.Page(lines, [*sections, limits], hint)
 
+    def _slack(self, task: str) -> None:
+        """A power flow beside the schedule has its own in `result[block]`."""
+
     @property
     def _names(self) -> list[str]:
         return [*self._plans, *self._points]
