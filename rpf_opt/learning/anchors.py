@@ -39,7 +39,7 @@ class Anchors:
     own: np.ndarray  # power flows of the file's dispatch
     flows: np.ndarray  # the same at the file's loads, and with the voltages held
     unbalanced: np.ndarray  # the file's dispatch as it stands, which an RPF solves
-    held: np.ndarray  # OPFs with one generator held at a limit
+    held: np.ndarray  # the plain OPF, then OPFs with one generator held at a limit
 
 
 def scaled_loads(

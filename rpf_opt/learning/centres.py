@@ -14,7 +14,7 @@ from rpf_opt.learning.roaming import roaming_vref
 _FLOWS_SHARE, _UNBALANCED_SHARE = 0.03, 0.02
 _HELD_SHARE, _EACH_HELD_SHARE = 0.14, 0.01
 _OWN_SHARE = 0.12  # of the rest, round the file's dispatch
-_ROAMING_SHARE, _HELD_ROAMING_SHARE = 0.04, 0.35  # of those round an OPF, and round a held one
+_ROAMING_SHARE, _HELD_ROAMING_SHARE = 0.04, 0.45  # of those round an OPF, and round a held one
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,8 @@ def draw_centres(
         if not len(points):
             continue
         # Few samples go to each task's point, so most of them stay close to it.
-        point, away = points[rng.integers(len(points), size=len(rows))], rng.random((len(rows), 1))
+        odds = _odds(points[:, parts.gen_p]) if points is anchors.held else None
+        point, away = rng.choice(points, len(rows), p=odds), rng.random((len(rows), 1))
         loads[rows] = _towards(point, loads[rows], away)
         size[rows] = 0.1 + 0.9 * away
         roaming[rows] = _HELD_ROAMING_SHARE * (points is anchors.held)
@@ -64,6 +65,13 @@ def draw_centres(
     rows = np.flatnonzero(rng.random(count) < roaming)
     dispatch[rows, parts.gen_vref] += roaming_vref(case, rng, len(rows))
     return Centres(loads, dispatch, size, left_open)
+
+
+def _odds(powers: np.ndarray) -> np.ndarray:
+    """By the longest move from the first dispatch: the further, the costlier the OPF's limits."""
+    moves = np.abs(powers - powers[0]).max(axis=1)
+    weights = moves + 0.05 * moves.max() + 1e-12
+    return weights / weights.sum()
 
 
 def _towards(start: np.ndarray, end: np.ndarray, share: np.ndarray) -> np.ndarray:

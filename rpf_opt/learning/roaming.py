@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 
 from rpf_opt.grid.case import Case
 
-_REGIONAL, _OWN, _FARTHEST = 0.028, 0.03, 0.12  # p.u.
+_REGIONAL, _OWN, _FARTHEST = 0.035, 0.03, 0.12  # p.u.
 _SAG = 0.015  # p.u.: an OPF's voltages stand near their upper limits, so there is more room below
 _LEAK = 0.1  # of a typical bus's admittance; it makes a region a few branches wide
 
@@ -20,7 +20,7 @@ def roaming_vref(case: Case, rng: np.random.Generator, count: int) -> np.ndarray
     gens = case.generators
     own = np.fmin(0.25 * (gens.q_max - gens.q_min) / gens.k_v, _OWN)
     shift = _REGIONAL * _regions(case, rng, count) + own * rng.standard_normal((count, len(gens)))
-    return np.clip(rng.uniform(0.3, 1.2, (count, 1)) * (shift - _SAG), -_FARTHEST, _FARTHEST)
+    return np.clip(rng.uniform(0.3, 1.3, (count, 1)) * (shift - _SAG), -_FARTHEST, _FARTHEST)
 
 
 def _regions(case: Case, rng: np.random.Generator, count: int) -> np.ndarray:
