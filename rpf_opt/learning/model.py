@@ -15,7 +15,7 @@ from rpf_opt.learning.scaling import Scaling, times
 from rpf_opt.nlp.activations import ACTIVATIONS
 from rpf_opt.surrogate.network import Network
 
-_LIKE_TANH = {"tanh": (0.0, 1.0), "sigmoid": (0.5, 2.0), "softplus": (0.7, 1.5)}
+_LIKE_TANH = {"tanh": (0.0, 1.0), "softplus": (0.7, 1.5)}
 
 
 class Model(torch.nn.Module):
@@ -63,7 +63,7 @@ def first_matrices(sizes: Sequence[int], seed: int, activation: str) -> list[np.
         matrix[-1] = rng.uniform(-0.5, 0.5, outputs)
         matrices.append(matrix)
     matrices[-1] *= 0.01  # so that training starts from the linear fit
-    # Near 0, the other activations are brought to the slope of tanh and centred like it.
+    # Near 0, softplus is brought to the slope of tanh and centred like it.
     level, stretch = _LIKE_TANH[activation]
     for before, after in pairwise(matrices):
         before *= stretch

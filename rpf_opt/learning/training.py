@@ -20,6 +20,7 @@ from rpf_opt.learning.schedules.training import Options, train_for_schedule
 from rpf_opt.learning.tuning import require_tunable
 from rpf_opt.nlp.activations import ACTIVATIONS
 from rpf_opt.studies.options import require_options
+from rpf_opt.surrogate.network import Network
 from rpf_opt.surrogate.surrogate import Surrogate, as_surrogate
 
 _FEWEST = 10  # conditions
@@ -89,8 +90,8 @@ def train(
         if idle := idle + [name for name in changed if changed[name]]:
             raise InputError(f"{listing(idle)} would have no effect with periods=; leave it out")
         options = Options(features, hidden, optimizer, steps, int(seed), checkpoint, progress)
-        options = replace(options, activation=activation or "tanh", **sampling)
-        return train_for_schedule(source, periods, decide, options)
+        options = replace(options, activation=_trained_as(activation), **sampling)
+        return _with_activation(train_for_schedule(source, periods, decide, options), activation)
     if decide is not None:
         raise InputError("decide= needs periods=, the table of the schedule to train for")
 
@@ -126,7 +127,7 @@ def train(
             usual_steps if optimizer == "lbfgs" else min(usual_steps, 2 * len(source))
         )
         plan = Recipe(tuple(map(int, hidden)), optimizer, int(steps), float(physics), int(seed))
-        plan = replace(plan, activation=activation or "tanh")
+        plan = replace(plan, activation=_trained_as(activation))
         recipe |= {
             **asdict(plan),
             "hidden": list(plan.hidden),
@@ -140,7 +141,31 @@ def train(
         store = Checkpoints(checkpoint, recipe, source.controls, source.voltages, *weights)
         network = fit(training, validation, scaling, plan, store, progress, begun)
     surrogate = Surrogate(case, network, *training_range(source), {}, recipe)
+    if start is None:
+        surrogate = _with_activation(surrogate, activation)
+    elif activation is not None:
+        recipe["activation"] = activation
     return replace(surrogate, errors=evaluate(surrogate, test).errors)
+
+
+def _trained_as(activation: str | None) -> str:
+    """Sigmoid layers can hold the same functions as tanh layers, which learn faster."""
+    return "softplus" if activation == "softplus" else "tanh"
+
+
+def _with_activation(surrogate: Surrogate, activation: str | None) -> Surrogate:
+    """By tanh(x) = 2 sigmoid(2 x) - 1."""
+    if activation != "sigmoid":
+        return surrogate
+    layers = list(surrogate.network.layers)
+    for k in range(len(layers) - 1):
+        (weights, biases), (following, shift) = layers[k : k + 2]
+        layers[k : k + 2] = (
+            (2 * weights, 2 * biases),
+            (2 * following, shift - following.sum(axis=0)),
+        )
+    network = Network(tuple(layers), surrogate.network.bypass, ("sigmoid",) * (len(layers) - 1))
+    return replace(surrogate, network=network, recipe=surrogate.recipe | {"activation": "sigmoid"})
 
 
 def require_torch() -> None:

@@ -96,6 +96,8 @@ def run(
     name, settings = str(getattr(solver, "name", type(solver).__name__)), options
     if callable(getattr(solver, "executable", None)):
         name = f"{name} ({solver.executable()})"
+    for block in filter(embedding_of, active(model, pyo.Block)):
+        block.build()
     if is_ipopt(solver):
         require_smooth(model)
         settings = with_defaults(defaults, getattr(solver, "options", {}), options)
@@ -129,10 +131,8 @@ def _run_in_process(model: Any, options: Mapping[str, Any], tee: bool) -> Outcom
 def _run_other(
     name: str, solver: Any, model: Any, options: Mapping[str, Any], tee: bool
 ) -> Outcome:
-    for block in active(model, pyo.Block):
-        if embedding := embedding_of(block):
-            block.build()
-            embedding.forward_pass()
+    for embedding in filter(None, map(embedding_of, active(model, pyo.Block))):
+        embedding.forward_pass()
     constraints, objectives = active(model, pyo.Constraint), active(model, pyo.Objective)
     with handed_over(model, solver) as suffix:
         try:

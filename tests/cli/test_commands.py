@@ -22,8 +22,8 @@ def modules_after(code):
 def test_help_and_solving_load_only_what_they_need():
     assert not {"numpy", "pandas", "casadi", "torch"} & modules_after("main(['--help'])")
     loaded = modules_after("main(['demo'])")
-    assert "omlt" in loaded
-    assert not {"torch", "numba"} & loaded
+    assert {"casadi", "onnx"} <= loaded
+    assert not {"torch", "numba", "omlt"} & loaded
 
 
 def test_case9_is_matpowers(run):
