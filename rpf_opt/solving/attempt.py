@@ -25,7 +25,7 @@ from rpf_opt.solving.presolve import solves_alone, start_from_flows
 from rpf_opt.solving.prices import prices
 from rpf_opt.solving.restarts import has_collapsed, start_soundly
 from rpf_opt.solving.result import Result
-from rpf_opt.solving.tolerances import default_options
+from rpf_opt.solving.tolerances import COLD_DISPATCH, default_options
 from rpf_opt.solving.weights import cost_weights
 from rpf_opt.surrogate.embedding import start_from_prediction
 
@@ -69,6 +69,9 @@ class Attempt:
 
     def _run(self) -> routes.Outcome:
         defaults = default_options(self.blocks)
+        is_cold = memory_of(self.model).solves <= 1 and not any(map(is_learned, self.blocks))
+        if is_cold and any(layout(block).task == "opf" for block in self.blocks):
+            defaults |= COLD_DISPATCH
         return routes.run(self.solver, self.model, self.options, self.tee, defaults)
 
     def _values(self) -> list[Any]:

@@ -8,6 +8,10 @@ import numpy as np
 from rpf_opt.blocks.layout import layout
 from rpf_opt.nlp.routes import ACCEPTED_VIOLATION, DEFAULT_OPTIONS
 
+# IPOPT scales a cost's gradient to 100, but starts its barrier and its multipliers for one of 1.
+# It then runs into the limits early, and creeps along them: on large grids for hundreds of steps.
+COLD_DISPATCH = {"mu_init": 1.0, "bound_mult_init_val": 10.0}
+
 
 def default_options(blocks: Sequence[Any]) -> dict[str, Any]:
     options = dict(DEFAULT_OPTIONS)
