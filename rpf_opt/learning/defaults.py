@@ -14,7 +14,7 @@ def usual_sizes(case: Case, optimizer: str) -> tuple[int, tuple[int, int], int]:
     hidden = (100, 100) if size < 300 else (224, 144)
     if optimizer == "lbfgs":
         return 4000, hidden, 6000
-    samples, steps = np.clip(1e8 / size, 5000, 150_000), np.clip(1.35e7 / size, 3000, 30_000)
+    samples, steps = np.clip(1e8 / size, 5000, 150_000), np.clip(1.35e7 / size, 3000, 40_000)
     return int(samples), hidden, int(steps)
 
 

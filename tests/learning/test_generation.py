@@ -4,7 +4,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from answers import DATA
+from answers import DATA, solved
 
 import rpf_opt as rpf
 from rpf_opt.learning import generation
@@ -153,3 +153,16 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(ZeroDivisionError):
         data.save(path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_the_samples_surround_the_everyday_tasks():
+    """This file's dispatch lacks 350 MW, and its OPF leaves generator 5 far above Pmin."""
+    case = rpf.load_case("case57")
+    rows = rpf.generate_dataset(case, 3000).controls
+    held = rpf.OptimalPowerFlow(case)
+    held.gen_p[5].fix(0)
+    blocks = (rpf.ResidualPowerFlow(case), rpf.PowerFlow(case, hold_voltage=True), held)
+    powers = slice(len(case.generators))
+    for controls in (solved(block).controls for block in blocks):
+        assert ((rows.min(axis=0) <= controls) & (controls <= rows.max(axis=0))).all()
+        assert (np.abs(rows - controls)[:, powers].max(axis=1) < 0.3).sum() >= 5

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import pandas as pd
 import pytest
 from answers import model_of, solved
 from meters import readings
@@ -106,3 +107,10 @@ def _ending_at_the_load(surrogate):
     high, k = surrogate.high.copy(), surrogate.control_names.index("load_p[5]")
     high[k] = surrogate.case.controls[k]
     return replace(surrogate, high=high)
+
+
+def test_a_schedule_reports_its_corrected_networks_errors(case9):
+    table = pd.DataFrame({"load_scale": [0.9, 1.0]})
+    check = solved(rpf.Schedule(case9, table, surrogate="case9")).check
+    errors = (check.max_q_error_mvar, check.max_flow_error_mw, check.max_flow_error_mvar)
+    assert check.ok and min(errors) > 0 and max(errors) < 0.01
