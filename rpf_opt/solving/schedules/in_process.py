@@ -18,6 +18,7 @@ from rpf_opt.nlp.stack import Stack
 from rpf_opt.solving.schedules.assembly import Assembly
 from rpf_opt.solving.schedules.correction import Corrector
 from rpf_opt.solving.schedules.draft import Draft
+from rpf_opt.solving.tolerances import COLD_DISPATCH
 
 _COLD_BARRIER = 0.1  # IPOPT's first barrier parameter
 # IPOPT takes hundreds of iterations to prove infeasibility, which `conflicts` finds in one solve.
@@ -80,6 +81,8 @@ class InProcess:
         settings: dict[str, Any] = {} if self.is_patient else dict(_IMPATIENT)
         if any(share.corrector for share in self.assembly.shares):
             settings |= _SMALL_AND_DENSE
+        elif self.last is None:
+            settings |= COLD_DISPATCH
         if effort.tolerance is not None:
             settings |= {"tol": effort.tolerance, "constr_viol_tol": effort.tolerance}
             settings |= {"compl_inf_tol": 1e9, "dual_inf_tol": 1e9}
