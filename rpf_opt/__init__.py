@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from rpf_opt.studies.batch import solve_batch
     from rpf_opt.studies.outages import screen_outages
     from rpf_opt.studies.scenarios import solve_scenarios
+    from rpf_opt.studies.sensitivities import sensitivities
     from rpf_opt.surrogate.surrogate import Surrogate, load_surrogate
 
 __version__ = "0.1.0"
@@ -59,6 +60,7 @@ _HOMES = {
     "load_surrogate": "surrogate.surrogate",
     "residual": "grid.residual",
     "screen_outages": "studies.outages",
+    "sensitivities": "studies.sensitivities",
     "solve": "solving.solve",
     "solve_batch": "studies.batch",
     "solve_scenarios": "studies.scenarios",
@@ -92,6 +94,7 @@ __all__ = [
     "plots",
     "residual",
     "screen_outages",
+    "sensitivities",
     "solve",
     "solve_batch",
     "solve_scenarios",

@@ -51,7 +51,7 @@ class StateEstimation(GridBlock):
         super().__init__("estimation", case, surrogate, controls)
         self._free_one_control_per_injection()
         self._add_injections()
-        found = read_measurements(self.case, measurements)
+        layout(self).measurements = found = read_measurements(self.case, measurements)
         errors = [(self.component(m.component)[m.element] - m.value) / m.std for m in found]
         self.error = indexed(pyo.Expression, range(1, len(errors) + 1), errors)
         self.misfit = pyo.Expression(expr=total([error**2 for error in self.error.values()]))
@@ -77,7 +77,7 @@ class StateEstimation(GridBlock):
         variables = layout(self).variables
         powers: list[list[Any]] = [[] for _ in self.buses]
         for term in wiring(self.case).terms:
-            if term.kind in ("generator", "load", "injector"):
+            if term.kind in ("generator", "load", "injector", "terminal"):
                 for bus, law in zip(
                     term.inputs[:, 0], element_outputs(term, variables), strict=True
                 ):

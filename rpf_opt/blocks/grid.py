@@ -9,10 +9,10 @@ import pyomo.environ as pyo
 from rpf_opt.blocks import physics
 from rpf_opt.blocks.declared import DeclaredBlock
 from rpf_opt.blocks.layout import Layout, layout
-from rpf_opt.errors import InputError, require_choice, require_finite, require_positive
+from rpf_opt.errors import InputError, require_choice, require_positive
 from rpf_opt.grid.case import Case, require_case
 from rpf_opt.grid.slack import Slack, move
-from rpf_opt.grid.vectors import control_position, control_vector
+from rpf_opt.grid.vectors import control_position, control_value, control_vector
 from rpf_opt.nlp.components import indexed, total, write
 from rpf_opt.surrogate.embedding import embed
 from rpf_opt.surrogate.surrogate import as_surrogate, matching_case, widen_controls
@@ -32,6 +32,12 @@ class GridBlock(DeclaredBlock):
     load_q: Annotated[pyo.Var, "bus", "reactive power drawn"]
     injector_control: Annotated[pyo.Var, "name, key", "an injector's set point"]
     injector_state: Annotated[pyo.Var, "name, key", "a dynamic injector's state"]
+    tap: Annotated[pyo.Var, "branch", "the ratio, after case.with_tap"]
+    shift: Annotated[pyo.Var, "branch", "the phase shift, after case.with_phase_shifter"]
+    shunt_b: Annotated[pyo.Var, "bus", "the susceptance, after case.with_shunt"]
+    dc_p: Annotated[pyo.Var, "line", "power into the from end, after case.with_dc_lines"]
+    dc_q_from: Annotated[pyo.Var, "line", "a converter's reactive power into its bus"]
+    dc_q_to: Annotated[pyo.Var, "line", "a converter's reactive power into its bus"]
     setpoint: Annotated[pyo.Var, "control", "a control before the task moves it"]
     p_from: Annotated[pyo.Expression, "branch", "active power into the from end"]
     q_from: Annotated[pyo.Expression, "branch", "reactive power into the from end"]
@@ -85,7 +91,7 @@ class GridBlock(DeclaredBlock):
             controls = dict(controls)
         if isinstance(controls, Mapping):
             places = [control_position(self.case, name) for name in controls]
-            values = [require_finite(name, value) for name, value in controls.items()]
+            values = [control_value(name, value) for name, value in controls.items()]
         else:
             places, values = list(range(len(names))), control_vector(self.case, controls).tolist()
         moved = dict(self.setpoint.items())

@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
 
 from rpf_opt.blocks.grid import bound
-from rpf_opt.blocks.template import VARIABLES, Template, split
+from rpf_opt.blocks.template import CONTROLS, VARIABLES, Template, split
 from rpf_opt.grid.periods import Periods
 from rpf_opt.grid.residual import generator_q
 from rpf_opt.nlp.components import indexed, switched
@@ -105,7 +105,7 @@ class Horizon:
         """The controls' present values, and which of them are free."""
         template = self.template
         values, free = self.values[period].copy(), ~template.fixed
-        for name in VARIABLES[3:-1]:
+        for name in filter(template.columns.__contains__, CONTROLS):
             made = self.components[name].made()
             for key, column in template.places(name).items():
                 index = (period, *key) if isinstance(key, tuple) else (period, key)

@@ -11,6 +11,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from rpf_opt.blocks.measurements import Measurement
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.slack import Slack
 from rpf_opt.nlp.components import switched
@@ -31,6 +32,7 @@ class Layout:
     on_current: bool = False
     holds_voltage: bool = False
     q_limits: bool = False
+    measurements: list[Measurement] = field(default_factory=list)
     as_built: list[Any] = field(default_factory=list)  # the exact equations, to notice an edit
     squared_flows: dict[tuple[int, str], Any] = field(default_factory=dict)  # flow_limit's bodies
     components: frozenset[str] = frozenset()  # the block's own, as against a user's additions

@@ -5,6 +5,9 @@ import warnings
 from collections import defaultdict
 from typing import Any, NamedTuple
 
+import numpy as np
+import pandas as pd
+
 from rpf_opt.errors import InputError, listing, suggestion
 from rpf_opt.files.labels import find_labels
 from rpf_opt.files.tables import read_table
@@ -52,6 +55,17 @@ def read_measurements(case: Case, source: Any) -> list[Measurement]:
             raise InputError(f"{table.source}, {place}: {error}") from None
     _warn_of_several_moments(table.source, found)
     return found
+
+
+def measurement_table(case: Case, found: list[Measurement], errors: np.ndarray) -> pd.DataFrame:
+    """In the user's units. `errors` are in standard deviations."""
+    kinds = {component: kind for kind, (_, component) in _TYPES.items()}
+    table = pd.DataFrame(found, columns=Measurement._fields)
+    table["type"] = table.component.map(kinds)
+    for name in ("value", "std"):
+        table[name] *= np.where(table["type"] == "vm_pu", 1.0, case.base_mva)
+    table = table.assign(estimate=table["value"] + errors * table["std"], error_in_std=errors)
+    return table[["label", *_COLUMNS, "estimate", "error_in_std"]]
 
 
 def _warn_of_several_moments(source: str, found: list[Measurement]) -> None:

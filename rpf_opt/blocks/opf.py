@@ -9,6 +9,7 @@ import pyomo.environ as pyo
 
 from rpf_opt.blocks.grid import GridBlock, bound
 from rpf_opt.blocks.layout import layout
+from rpf_opt.blocks.steps import add_steps
 from rpf_opt.errors import CaseWarning, InputError, listing, require_choice
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.costs import Cost, costs
@@ -21,13 +22,15 @@ from rpf_opt.nlp.components import total, write
 class OptimalPowerFlow(GridBlock):
     """Minimise `cost` in $/h within the case's limits.
 
-    `decide` names the free controls, by kind ("gen_p") or singly ("gen_p[2]", "battery.p").
+    `decide` names the free controls, by kind ("gen_p") or singly ("gen_p[2]", "battery.p"); by
+    default gen_p, gen_vref and the case's taps, shifts, shunts and DC lines.
     `branch_limit` is "apparent" for power, or "current" for the rating's current at 1 p.u.
     """
 
     cost: Annotated[pyo.Expression, "", "the generators' cost in $/h"]
     flow_limit: Annotated[pyo.Constraint, "branch, end", "the rating, on the squared flow"]
     capability: Annotated[pyo.Constraint, "generator, side", "the P-Q curve"]
+    position: Annotated[pyo.Var, "kind, number", "from 0, of equipment with a step"]
     power_factor: Annotated[pyo.Constraint, "generator", "of a dispatchable load"]
 
     def __init__(
@@ -36,7 +39,7 @@ class OptimalPowerFlow(GridBlock):
         *,
         surrogate: Any = None,
         controls: Any = None,
-        decide: str | Iterable[str] = ("gen_p", "gen_vref"),
+        decide: str | Iterable[str] | None = None,
         branch_limit: str = "apparent",
         objective: bool = True,
         feasibility: str = "balance",
@@ -53,6 +56,7 @@ class OptimalPowerFlow(GridBlock):
         layout(self).on_current = branch_limit == "current"
         decided = self._free(decide)
         self._add_bounds()
+        add_steps(self, self.case, decided)
         self._add_flow_limits()
         self._add_capability_curves()
         self._add_dispatchable_loads()
@@ -60,8 +64,8 @@ class OptimalPowerFlow(GridBlock):
         self._add_physics(feasibility, penalty, formulation, decided)
         self._finish(objective, self.cost)
 
-    def _free(self, decide: str | Iterable[str]) -> list[int]:
-        decided = decided_controls(self.case, decide)
+    def _free(self, decide: str | Iterable[str] | None) -> list[int]:
+        decided = decided_controls(self.case, decide, batteries=False)
         for k in decided:
             layout(self).controls[k].unfix()
         return decided
@@ -80,6 +84,11 @@ class OptimalPowerFlow(GridBlock):
         for each in self.case.injectors:
             for key, ends in each.store.limits.items() if each.store else ():
                 self.injector_control[each.name, key].bounds = ends
+        for control in self.case.equipment.controls:
+            variable, ends = self.control(control.name), (control.low, control.high)
+            if not variable.fixed:  # the file's own value may lie outside the range
+                variable.bounds = tuple(map(bound, ends))
+                write([variable], [np.clip(variable.value, *ends).item()])
 
     def _add_flow_limits(self) -> None:
         branches, own = self.case.branches, layout(self)
@@ -125,8 +134,7 @@ class OptimalPowerFlow(GridBlock):
         self.power_factor = pyo.Constraint(list(laws), rule=laws)
 
     def _add_cost(self) -> None:
-        numbers = self.case.generators.number.tolist()
-        curves = {(k.quantity, numbers[k.position]): k for k in costs(self.case)}
+        curves = {(each.quantity, each.number): each for each in costs(self.case)}
         powers = {(quantity, g): self.component(quantity)[g] for quantity, g in curves}
         self.cost = pyo.Expression(expr=total(list(cost_terms(self, curves, powers).values())))
 
@@ -156,8 +164,7 @@ def rating_limits(block: Any) -> dict[tuple[int, str], Any]:
 
 def tighten_costs(block: Any, case: Case) -> None:
     """Lower each piecewise cost onto its curve. Only an objective that holds it does so itself."""
-    numbers = case.generators.number.tolist()
-    curves = {(each.quantity, numbers[each.position]): each for each in costs(case)}
+    curves = {(each.quantity, each.number): each for each in costs(case)}
     for (*period, quantity, g), cost in block.piecewise_cost.items():
         if not cost.fixed:
             power = block.component(quantity)[(*period, g) if period else g].value

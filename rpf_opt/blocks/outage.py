@@ -8,14 +8,14 @@ import pyomo.environ as pyo
 
 from rpf_opt.blocks.grid import bound
 from rpf_opt.blocks.layout import Layout
-from rpf_opt.blocks.physics import LOWEST_VM, element_outputs
+from rpf_opt.blocks.physics import LOWEST_VM, assemble
 from rpf_opt.exact.flows import flow_solver
 from rpf_opt.grid import currents
 from rpf_opt.grid.limits import Limits
 from rpf_opt.grid.residual import generator_q
 from rpf_opt.grid.slack import power_slack
 from rpf_opt.grid.terms import wiring
-from rpf_opt.nlp.components import indexed, read, total, write
+from rpf_opt.nlp.components import indexed, read, write
 
 _UNKNOWNS = ("vm", "phi", "state", "slack", "gen_q")
 
@@ -25,9 +25,7 @@ class Security:
     own: Layout
     listed: np.ndarray  # the outages' positions, with those that split the grid
     limits: Limits  # after an outage
-    load_duals: np.ndarray | float = (
-        0.0  # by bus: what the outages add to its price, in the last solve
-    )
+    load_duals: np.ndarray | float = 0.0  # what the outages add to each bus's prices of P and Q
 
     def stamp(self, index: int) -> bytes:
         return b""
@@ -55,17 +53,8 @@ class Security:
         """`closed` multiplies each branch's currents. An open one keeps its angle and cycles."""
         case, wires = self.own.case, wiring(self.own.case)
         variables = self._add_variables(block)
-        sums: list[list[Any]] = [[] for _ in range(wires.residuals + wires.states)]
-        outputs = {}
-        for term in wires.terms:
-            found = element_outputs(term, variables)
-            if term.kind == "branch":
-                found = [[on * each for each in law] for on, law in zip(closed, found, strict=True)]
-            for rows, results in zip(term.rows.tolist(), found, strict=True):
-                for row, result in zip(rows, results, strict=True):
-                    sums[row].append(result)
-            outputs[term.kind] = found
-        block.kirchhoff = indexed(pyo.Constraint, range(len(sums)), [total(s) == 0 for s in sums])
+        sums, outputs = assemble(wires, variables, closed)
+        block.kirchhoff = indexed(pyo.Constraint, range(len(sums)), [each == 0 for each in sums])
         supplies = zip(block.gen_q.values(), case.generators.bus, outputs["generator"], strict=True)
         laws = [q == currents.injected_power(variables[bus], *law)[1] for q, bus, law in supplies]
         block.reactive_law = indexed(pyo.Constraint, list(block.gen_q), laws)

@@ -8,9 +8,10 @@ import pyomo.environ as pyo
 
 from rpf_opt.blocks.layout import layout
 from rpf_opt.grid import currents
+from rpf_opt.grid.equipment import KINDS
 from rpf_opt.grid.residual import generator_q, start_states
 from rpf_opt.grid.starts import start_voltages
-from rpf_opt.grid.terms import Term, wiring
+from rpf_opt.grid.terms import Term, Wiring, branch_order, wiring
 from rpf_opt.grid.vectors import control_slices
 from rpf_opt.nlp.components import indexed, total
 
@@ -52,6 +53,9 @@ def add_variables(block: Any, controls: np.ndarray) -> None:
         *variable("load_q", block.loads, controls[parts.load_q]),
         *variable("injector_control", block.injector_controls, controls[parts.injectors]),
     ]
+    for kind in KINDS:  # only those that the case has, so that the names stay free for users
+        if numbers := [each.number for each in case.equipment.of(kind)]:
+            own.controls += variable(kind, numbers, controls[case.equipment.places(kind)[1]])
     for control in own.controls:
         control.fixed = True
     values = np.concatenate([voltages, states, controls])
@@ -64,18 +68,31 @@ def element_outputs(term: Term, variables: list[Any]) -> list[Sequence[Any]]:
     return [term.law(*(variables[k] for k in inputs), *given) for inputs, given in elements]
 
 
+def assemble(
+    wires: Wiring, variables: list[Any], closed: Sequence[Any] | None = None
+) -> tuple[list[Any], dict[str, list[Any]]]:
+    """The equations, and by kind each element's outputs. `closed` multiplies each branch's."""
+    sums: list[list[Any]] = [[] for _ in range(wires.residuals + wires.states)]
+    outputs: dict[str, list[Any]] = {}
+    for term in wires.terms:
+        found = element_outputs(term, variables)
+        if term.kind == "branch" and closed is not None:
+            own = closed if term.branches is None else [closed[k] for k in term.branches]
+            found = [[on * each for each in law] for on, law in zip(own, found, strict=True)]
+        for rows, results in zip(term.rows.tolist(), found, strict=True):
+            for row, result in zip(rows, results, strict=True):
+                sums[row].append(result)
+        outputs.setdefault(term.kind, []).extend(found)
+    order = np.arange(len(outputs["branch"]))[branch_order(wires.of_kind("branch"))]
+    outputs["branch"] = [outputs["branch"][k] for k in order.tolist()]
+    return [total(terms) for terms in sums], outputs
+
+
 def add_equations(block: Any) -> None:
     """The residual, the flows, and the equations that hold on either physics."""
     own, case = layout(block), layout(block).case
     wires, n, variables = wiring(case), len(case.buses), own.variables
-    sums: list[list[Any]] = [[] for _ in range(wires.residuals + wires.states)]
-    outputs = {}
-    for term in wires.terms:
-        outputs[term.kind] = element_outputs(term, variables)
-        for rows, results in zip(term.rows.tolist(), outputs[term.kind], strict=True):
-            for row, result in zip(rows, results, strict=True):
-                sums[row].append(result)
-    equations = [total(terms) for terms in sums]
+    equations, outputs = assemble(wires, variables)
     block.kcl_real = indexed(pyo.Expression, block.buses, equations[:n])
     block.kcl_imag = indexed(pyo.Expression, block.buses, equations[n : 2 * n])
     block.kvl = indexed(pyo.Expression, block.cycles, equations[2 * n : wires.residuals])

@@ -8,12 +8,11 @@ import pyomo.environ as pyo
 from rpf_opt.blocks.grid import GridBlock
 from rpf_opt.blocks.layout import layout
 from rpf_opt.grid.case import Case
-from rpf_opt.grid.regulation import reactive_shares, regulating
+from rpf_opt.grid.regulation import converter_controls, reactive_shares, regulating, sources
 from rpf_opt.grid.slack import power_slack
+from rpf_opt.nlp.components import indexed
 
-_URGE = (
-    10.0  # p.u. of reactive power per p.u. of voltage; any positive value has the same solutions
-)
+_URGE = 10.0  # p.u. of Q per p.u. of voltage; any positive value has the same solutions
 
 
 class PowerFlow(GridBlock):
@@ -49,26 +48,41 @@ class PowerFlow(GridBlock):
         self._finish(objective)
 
     def _hold_voltage(self, limited: bool) -> None:
-        """One equation for each freed gen_vref."""
-        own, gens = layout(self), self.case.generators
-        numbers, q = gens.number.tolist(), list(self.gen_q.values())
-        given = np.clip(gens.q, gens.q_min, gens.q_max) if limited else gens.q
-        laws = {g: q[k] == float(given[k]) for k, g in enumerate(numbers)}
+        """One equation for each freed gen_vref, and for each converter's reactive power."""
+        own, each = layout(self), sources(self.case)
+        converters = [own.controls[k] for k in converter_controls(self.case)]
+        q = [*self.gen_q.values(), *converters]
+        given = np.clip(each.q, each.q_min, each.q_max) if limited else each.q
+        laws = [power == value for power, value in zip(q, given.tolist(), strict=True)]
         for bus, members in regulating(self.case).items():
             # Where set points on a bus differ, MATPOWER takes the last.
             *others, last = members
-            target, total = self.setpoint[f"gen_vref[{numbers[last]}]"], sum(q[k] for k in members)
-            laws[numbers[last]] = own.voltages[bus] == target
-            low, high = float(gens.q_min[members].sum()), float(gens.q_max[members].sum())
+            target, total = held_voltage(self, last), sum(q[k] for k in members)
+            laws[last] = own.voltages[bus] == target
+            low, high = float(each.q_min[members].sum()), float(each.q_max[members].sum())
             if limited and np.isfinite([low, high]).any():
                 wanted = total + _URGE * (target - own.voltages[bus])
-                laws[numbers[last]] = total == _clipped(wanted, low, high)
+                laws[last] = total == _clipped(wanted, low, high)
             if others:
-                shares = reactive_shares(total, gens.q_min[members], gens.q_max[members])
-                laws |= {numbers[k]: q[k] == each for k, each in zip(others, shares, strict=False)}
-        self.gen_vref.unfix()
-        self.voltage_hold = pyo.Constraint(self.generators, rule=laws)
+                shares = reactive_shares(total, each.q_min[members], each.q_max[members])
+                for k, share in zip(others, shares, strict=False):
+                    laws[k] = q[k] == share
+        for control in (self.gen_vref, *converters):
+            control.unfix()
+        count = len(self.generators)
+        self.voltage_hold = indexed(pyo.Constraint, self.generators, laws[:count])
+        if converters:
+            ends = [(k, end) for end in ("from", "to") for k in self.dc_p]
+            self.dc_voltage_hold = indexed(pyo.Constraint, ends, laws[count:])
         own.holds_voltage, own.q_limits = True, limited
+
+
+def held_voltage(block: Any, source: int) -> Any:
+    """The set point of a generator, or of a converter."""
+    case = layout(block).case
+    if source < len(case.generators):
+        return block.setpoint[f"gen_vref[{case.generators.number[source]}]"]
+    return float(case.dc_lines.vm.flat[source - len(case.generators)])
 
 
 def _clipped(value: Any, low: float, high: float) -> Any:

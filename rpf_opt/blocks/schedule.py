@@ -13,6 +13,7 @@ from rpf_opt.blocks.declared import DeclaredBlock
 from rpf_opt.blocks.horizon import Horizon, horizon_of
 from rpf_opt.blocks.lazy import LazyBlocks, LazyConstraint, LazyExpression, LazyVar
 from rpf_opt.blocks.opf import cost_terms
+from rpf_opt.blocks.steps import add_steps
 from rpf_opt.blocks.template import CONSTRAINTS, EXPRESSIONS, VARIABLES, Template
 from rpf_opt.errors import InputError, listing, require_choice, require_positive
 from rpf_opt.grid.case import Case
@@ -32,8 +33,8 @@ class Schedule(DeclaredBlock):
 
     `periods` is a DataFrame or a CSV path, a row to a period, with a scenario table's columns and
     `price[g]` in $/MWh and `gen_p_max_mw[g]`. `hours` is one length or one per period. `decide`
-    is as for an OPF; by default gen_p, gen_vref and every battery. `ramp` is the largest change
-    per hour as a share of Pmax: one value, or `{generator: share}`. Periods count from 0.
+    is as for an OPF; the default adds every battery. `ramp` is the largest change per hour as a
+    share of Pmax: one value, or `{generator: share}`. Periods count from 0.
     """
 
     cost: Annotated[pyo.Expression, "", "in $ over all periods"]
@@ -51,6 +52,13 @@ class Schedule(DeclaredBlock):
     load_q: Annotated[pyo.Var, "t, bus", "reactive power drawn"]
     injector_control: Annotated[pyo.Var, "t, name, key", "an injector's set point"]
     injector_state: Annotated[pyo.Var, "t, name, key", "a dynamic injector's state"]
+    tap: Annotated[pyo.Var, "t, branch", "the ratio, after case.with_tap"]
+    shift: Annotated[pyo.Var, "t, branch", "the phase shift, after case.with_phase_shifter"]
+    shunt_b: Annotated[pyo.Var, "t, bus", "the susceptance, after case.with_shunt"]
+    position: Annotated[pyo.Var, "t, kind, number", "from 0, of equipment with a step"]
+    dc_p: Annotated[pyo.Var, "t, line", "power into the from end, after case.with_dc_lines"]
+    dc_q_from: Annotated[pyo.Var, "t, line", "a converter's reactive power into its bus"]
+    dc_q_to: Annotated[pyo.Var, "t, line", "a converter's reactive power into its bus"]
     p_from: Annotated[pyo.Expression, "t, branch", "active power into the from end"]
     q_from: Annotated[pyo.Expression, "t, branch", "reactive power into the from end"]
     p_to: Annotated[pyo.Expression, "t, branch", "active power into the to end"]
@@ -97,6 +105,7 @@ class Schedule(DeclaredBlock):
             self._add_periods()
             coupling.add_batteries(self)
             coupling.add_ramps(self, rates)
+            add_steps(self, case, decided, list(self.periods))
             self._add_cost()
         if objective:
             self.objective = pyo.Objective(expr=self.cost)
@@ -118,7 +127,7 @@ class Schedule(DeclaredBlock):
         for name in _SETS:
             self.add_component(name, pyo.Set(initialize=list(horizon.template.component(name))))
         self.exact = pyo.Block()
-        for name in (*VARIABLES, *EXPRESSIONS, *CONSTRAINTS):
+        for name in (*horizon.template.columns, *EXPRESSIONS, *CONSTRAINTS):
             original, sets = horizon.template.component(name), [self.periods]
             if original.index_set().local_name in _SETS:
                 sets.append(self.component(original.index_set().local_name))
@@ -145,10 +154,10 @@ class Schedule(DeclaredBlock):
             pyo.Set(initialize=list(given), dimen=2), initialize=given, mutable=True
         )
         curves = {
-            (t, curve.quantity, numbers[curve.position]): curve
+            (t, curve.quantity, curve.number): curve
             for t in self.periods
             for curve in costs(self.case)
-            if curve.quantity == "gen_q" or (t, numbers[curve.position]) not in given
+            if curve.quantity != "gen_p" or (t, curve.number) not in given
         }
         powers = {key: self.component(key[1])[key[0], key[2]] for key in curves}
         terms: list[list[Any]] = [[] for _ in self.periods]

@@ -7,13 +7,12 @@ import numpy as np
 
 from rpf_opt.blocks.layout import layout
 from rpf_opt.blocks.opf import OptimalPowerFlow
-from rpf_opt.grid.case import Case
+from rpf_opt.grid.case import Case, without_steps
+from rpf_opt.grid.equipment import KINDS
 from rpf_opt.nlp.components import as_bounds, read, read_bounds, total
 
-VARIABLES = (
-    *("vm", "phi", "injector_state", "gen_p", "gen_vref", "load_p", "load_q", "injector_control"),
-    "gen_q",
-)
+CONTROLS = ("gen_p", "gen_vref", "load_p", "load_q", "injector_control", *KINDS)
+VARIABLES = ("vm", "phi", "injector_state", *CONTROLS, "gen_q")
 EXPRESSIONS = ("p_from", "q_from", "p_to", "q_to", "kcl_real", "kcl_imag", "kvl", "rho")
 DEVICE_LAWS = ("reactive_law", "at_rest", "capability", "power_factor")
 KIRCHHOFF = ("exact.kcl_real", "exact.kcl_imag", "exact.kvl")
@@ -33,13 +32,16 @@ class Template:
         self._recipe = case, decided, branch_limit, balanced
         self.case, self.balanced, names = case, balanced, case.control_names
         self.block = OptimalPowerFlow(
-            case, decide=[names[k] for k in decided], branch_limit=branch_limit, objective=False
+            without_steps(case),  # a schedule adds the positions itself
+            decide=[names[k] for k in decided],
+            branch_limit=branch_limit,
+            objective=False,
         )
         self.on_current = layout(self.block).on_current
         self.variables, self.columns = self._numbered(VARIABLES)
         self.constraints, self.rows = self._numbered(CONSTRAINTS)
         self.voltages = slice(0, self.columns["phi"].stop)
-        self.controls = slice(self.columns["gen_p"].start, self.columns["injector_control"].stop)
+        self.controls = slice(self.columns["gen_p"].start, self.columns["gen_q"].start)
         self.voltage_rows = slice(len(self.constraints), len(self.constraints) + self.voltages.stop)
         self.row_count = self.voltage_rows.stop + len(case.islands)
         self.balance_rows = slice(self.voltage_rows.stop, self.row_count)
@@ -90,7 +92,7 @@ class Template:
     def _numbered(self, names: tuple[str, ...]) -> tuple[list[Any], dict[str, slice]]:
         entries: list[Any] = []
         spans = {}
-        for name in names:
+        for name in (each for each in names if each not in KINDS or self.case.equipment.of(each)):
             spans[name] = slice(len(entries), len(entries) + len(self.component(name)))
             entries += self.component(name).values()
         return entries, spans

@@ -38,6 +38,8 @@ def train(args: Namespace) -> int:
     elif idle := running.given(args, "batteries", "decide"):
         raise InputError(f"--{next(iter(idle))} needs --periods")
     elif args.case.lower().endswith(".npz"):
+        if idle := running.given(args, "tap", "shift_deg", "shunt_mvar", "dc_lines"):
+            raise InputError(f"--{next(iter(idle)).replace('_', '-')} needs a case, not a dataset")
         source, options = rpf.load_dataset(args.case), running.given(args, *_SAMPLING, "conditions")
     else:
         source, options = _sampling(args)
@@ -87,14 +89,14 @@ def _for_schedule(args: Namespace) -> tuple[Case, dict[str, Any]]:
         name, value = next(iter(idle.items()))
         flag = f"--{'no-' * (value is False)}{name.replace('_', '-')}"
         raise InputError(f"{flag} does not go with --periods")
-    case = running.read_case(args.case)
+    case = running.read_case(args)
     if args.batteries is not None:
         case = with_batteries(case, args.batteries)
     return case, running.given(args, "periods", "decide", "samples")
 
 
 def _sampling(args: Namespace) -> tuple[Case, dict[str, Any]]:
-    case, options = running.read_case(args.case), running.given(args, *_SAMPLING)
+    case, options = running.read_case(args), running.given(args, *_SAMPLING)
     if args.slack is not None and not args.feasible:
         raise InputError("--slack needs --feasible")
     if args.conditions:

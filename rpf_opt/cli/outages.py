@@ -21,7 +21,7 @@ _COLUMNS = [
 def run(args: Namespace) -> int:
     """The exit code is 0 once every outage has its row, whatever the rows say."""
     where = None if args.out is None else output.destination(args.out, ["outages"], args.case)
-    case = running.read_case(args.case)
+    case = running.read_case(args)
     options = running.given(args, "slack", "hold_voltage", "q_limits")
     options["branches"] = numbers("--branches", args.branches or ["all"])
     options["generators"] = numbers("--generators", args.generators or ["none"])

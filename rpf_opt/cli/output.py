@@ -16,7 +16,7 @@ from rpf_opt.errors import InputError
 from rpf_opt.files.access import atomic_write, require_writable
 from rpf_opt.files.tables import write_csv
 from rpf_opt.solving.display import flat
-from rpf_opt.solving.result import Result, is_solution
+from rpf_opt.solving.result import OCCASIONAL, Result, is_solution
 
 _OTHER_FORMATS = (  # endings under which CSV text would not open
     *(".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".feather", ".h5", ".hdf5", ".pkl", ".npz"),
@@ -70,16 +70,21 @@ def write_tables(
 ) -> list[Path]:
     """Write `tables` as CSV, or `content()` as JSON, and return the files.
 
-    A table without rows is written too, so that no file of an earlier run stays among them.
+    A table without rows is written too, so that no file of an earlier run stays among them. One
+    that few results have is written empty only over such a file.
     """
     if where.is_json:
         with atomic_write(where.path) as stream:
             stream.write(json.dumps(content(), allow_nan=False).encode() + b"\n")
         return [where.path]
+    written = []
     for name, file in where.files.items():
-        file.parent.mkdir(exist_ok=True)
-        write_csv(file, flat(tables[name]))
-    return list(where.files.values())
+        table = tables.get(name, pd.DataFrame())
+        if name not in OCCASIONAL or len(table) or file.exists():
+            file.parent.mkdir(exist_ok=True)
+            write_csv(file, flat(table))
+            written.append(file)
+    return written
 
 
 def announce(args: Namespace, files: Sequence[Path]) -> None:

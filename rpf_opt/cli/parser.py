@@ -45,7 +45,12 @@ def make_parser() -> argparse.ArgumentParser:
     _surrogate(flag)
 
     flag = _task(command("opf", "tasks:run", "AC optimal power flow"))
-    flag("--decide", nargs="+", metavar="CONTROL", help="free controls (default: gen_p gen_vref)")
+    flag(
+        "--decide",
+        nargs="+",
+        metavar="CONTROL",
+        help="free controls (default: gen_p, gen_vref and equipment)",
+    )
     flag("--branch-limit", choices=("apparent", "current"), help="what a rating limits")
     flag("--secure", action="store_true", help="keep the limits after any one branch is lost")
     flag("--outages", nargs="+", metavar="BRANCH", help="with --secure (default: all)")
@@ -54,7 +59,7 @@ def make_parser() -> argparse.ArgumentParser:
     _surrogate(flag)
 
     flag = command("outages", "outages:run", "the power flow after each outage, worst first")
-    flag("case", metavar="CASE", help=_CASE)
+    _case(flag)
     flag("--branches", nargs="+", metavar="N", help="numbers, all (default) or none")
     flag("--generators", nargs="+", metavar="N", help="numbers, all or none (default)")
     flag("-o", "--out", metavar="FILE", help="write every row, as .csv or .json")
@@ -74,12 +79,12 @@ def make_parser() -> argparse.ArgumentParser:
     flag("--polish", action="store_true", help=_POLISH)
 
     flag = command("generate", "learning:generate", "solve sampled conditions for training")
-    flag("case", metavar="CASE", help=_CASE)
+    _case(flag)
     flag("-o", "--out", required=True, metavar="FILE.npz")
     _sampling(flag)
 
     flag = command("train", "learning:train", "train a surrogate; run it again to resume")
-    flag("case", metavar="CASE_OR_DATASET", help=f"{_CASE}, or an .npz from generate")
+    _case(flag, "CASE_OR_DATASET", ", or an .npz from generate")
     flag("-o", "--out", required=True, metavar="FILE.onnx")
     _schedule(flag, required=False)
     flag("--features", choices=("tanh", "linear"))
@@ -116,10 +121,20 @@ def make_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _case(flag: Any, name: str = "CASE", other: str = "") -> None:
+    flag("case", metavar=name, help=_CASE + other)
+    ranged = {"action": "append", "metavar": "N=LOW:HIGH[:STEP]"}
+    flag("--tap", **ranged, help="make branch N's ratio a control; repeat it for more")
+    flag("--shift-deg", **ranged, help="the same for its phase shift")
+    flag("--shunt-mvar", **ranged, help="the same for bus N's shunt")
+    flag("--dc-lines", action="store_true", default=None, help="bring in the file's DC lines")
+
+
 def _solving(flag: Any, picture: str, beside: str, note: str = "") -> None:
-    flag("case", metavar="CASE", help=_CASE)
+    _case(flag)
     flag("--surrogate", metavar="S", help="a shipped name or an .onnx file")
     flag("--solver", help="auto (default), rpf_ipopt, ipopt, or another of Pyomo's")
+    flag("--time-limit", type=float, metavar="SECONDS", help="with steps, take the best so far")
     flag("--tee", action="store_true", help="show the solver's log, on standard error")
     flag("--plot", metavar="FILE", help=f"draw {picture}")
     flag(
@@ -168,7 +183,7 @@ def _schedule(flag: Any, required: bool) -> None:
         "--decide",
         nargs="+",
         metavar="CONTROL",
-        help="free controls (default: gen_p, gen_vref and every battery)",
+        help="free controls (default: gen_p, gen_vref, equipment and every battery)",
     )
 
 

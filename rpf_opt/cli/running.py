@@ -12,6 +12,7 @@ from typing import Any
 
 import rpf_opt as rpf
 from rpf_opt.cli import status
+from rpf_opt.cli.equipment import equipped_case
 from rpf_opt.errors import InputError, require_count
 from rpf_opt.files.access import atomic_write, require_writable
 from rpf_opt.files.checkpoints import remove_checkpoints
@@ -31,9 +32,9 @@ def show(args: Namespace, content: Any, text: object) -> None:
     print(json.dumps(shown, allow_nan=False) if args.json else shown)
 
 
-def read_case(source: str) -> "rpf.Case":
+def read_case(args: Namespace) -> "rpf.Case":
     with status.doing("reading the case"):
-        return rpf.load_case(source)
+        return equipped_case(args)
 
 
 def schedule_tables(args: Namespace) -> list[str]:

@@ -17,6 +17,7 @@ from rpf_opt.cli import output, running, status
 from rpf_opt.errors import InputError, listing
 from rpf_opt.grid.batteries import with_batteries
 from rpf_opt.grid.case import Case
+from rpf_opt.grid.equipment import unit_of
 from rpf_opt.grid.periods import Periods, read_periods
 from rpf_opt.grid.vectors import control_slices
 from rpf_opt.solving.result import is_solution, records
@@ -33,13 +34,16 @@ def run(args: Namespace) -> int:
     inputs = (args.case, args.surrogate, *running.schedule_tables(args))
     if args.plot:
         running.require_picture(args.plot, *inputs)
-    names = (*_TABLES, "summary")
+    names = (*_TABLES, "equipment", "dc_lines", "summary")
     where = None if args.out is None else output.destination(args.out, names, *inputs)
 
     block = _build(args)
     activity = f"solving {len(block.periods)} periods"
     with status.doing(activity, not args.tee), redirect_stdout(sys.stderr):
-        result = cast(ScheduleResult, solve(block, args.solver or "auto", args.polish, args.tee))
+        result = cast(
+            ScheduleResult,
+            solve(block, **running.given(args, "solver", "polish", "tee", "time_limit")),
+        )
 
     def content() -> dict[str, Any]:
         return result.to_dict() | {"decisions": records(_decisions(result))}
@@ -57,7 +61,7 @@ def run(args: Namespace) -> int:
 
 
 def _build(args: Namespace) -> Schedule:
-    case = running.read_case(args.case)
+    case = running.read_case(args)
     surrogate = None if args.surrogate is None else load_surrogate(args.surrogate)
     if args.batteries is not None:
         case = with_batteries(case, args.batteries)
@@ -112,6 +116,7 @@ def _warn_of_other_lengths(table: Periods) -> None:
 
 def _tables(result: ScheduleResult) -> dict[str, pd.DataFrame]:
     summary = {name: getattr(result, name) for name in ("status", "message", "solver", "cost")}
+    summary |= result._of_the_search()
     return result._tables() | {"decisions": _decisions(result), "summary": pd.DataFrame([summary])}
 
 
@@ -132,6 +137,9 @@ def _decisions(result: ScheduleResult) -> pd.DataFrame:
         columns[f"gen_p_mw[{g}]"] = case.base_mva * power
     for g, reference in zip(numbers, controls[:, parts.gen_vref].T, strict=True):
         columns[f"gen_vref_pu[{g}]"] = reference
+    for each in case.equipment.controls:
+        ending, unit = unit_of(each.kind, case.base_mva)
+        columns[f"{each.kind}{ending}[{each.number}]"] = unit * by_name[each.name]
     return periods.loc[:, :"hours"].join(pd.DataFrame(columns, index=periods.index))
 
 

@@ -11,7 +11,7 @@ from rpf_opt.blocks.secure import SecureOptimalPowerFlow
 from rpf_opt.cli import outages, output, running, scenarios, status
 from rpf_opt.errors import InputError
 from rpf_opt.solving.display import WHOLE
-from rpf_opt.solving.result import FIGURES, TABLES, Result, is_solution
+from rpf_opt.solving.result import FIGURES, OCCASIONAL, TABLES, Result, is_solution
 from rpf_opt.solving.solve import solve
 from rpf_opt.studies.scenarios import TASKS
 
@@ -38,16 +38,16 @@ def run(args: Namespace) -> int:
     if idle := running.given(args, "jobs", "scheduler"):
         raise InputError(f"--{next(iter(idle))} needs --scenarios")
     inputs = running.given(args, "case", "surrogate", "measurements").values()
-    names = (*TABLES, *["outages"] * is_secure, "summary")
+    names = (*TABLES, *OCCASIONAL, *["outages"] * is_secure, "summary")
     where = None if args.out is None else output.destination(args.out, names, *inputs)
 
-    case = running.read_case(args.case)
+    case = running.read_case(args)
     large = len(case.buses) > WHOLE
     with status.doing(f"building the model of {len(case.buses)} buses", large):
         kinds = {**TASKS, "estimate": StateEstimation, "secure": SecureOptimalPowerFlow}
         block = kinds["secure" if is_secure else args.command](case, **options, **securing)
     with status.doing("solving", large and not args.tee), redirect_stdout(sys.stderr):
-        result = solve(block, args.solver or "auto", args.polish, args.tee)
+        result = solve(block, **running.given(args, "solver", "polish", "tee", "time_limit"))
 
     # Files come first, so that a pipe that closes early, as into `head`, loses none.
     files = []
@@ -63,9 +63,8 @@ def run(args: Namespace) -> int:
 
 def _tables(result: Result, names: tuple[str, ...]) -> dict[str, pd.DataFrame]:
     summary = {name: getattr(result, name) for name in ("status", "message", "solver", *FIGURES)}
-    return {name: getattr(result, name) for name in names[:-1]} | {
-        "summary": pd.DataFrame([summary])
-    }
+    tables = {name: getattr(result, name) for name in names[:-1]}
+    return tables | {"summary": pd.DataFrame([summary | result._of_the_search()])}
 
 
 def _plot(result: Result, path: str) -> None:

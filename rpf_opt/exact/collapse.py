@@ -10,21 +10,24 @@ _HEALTHY_VM = 0.9  # p.u.: above this everywhere, the magnitudes are taken to be
 _RIGID = 1e7  # a K_V that holds the voltage
 
 
-def looks_healthy(case: Case, voltages: np.ndarray) -> bool:
-    return voltages[: len(case.buses)].min() > _HEALTHY_VM and not _overturned(case, voltages)
+def looks_healthy(case: Case, voltages: np.ndarray, controls: np.ndarray) -> bool:
+    is_high = voltages[: len(case.buses)].min() > _HEALTHY_VM
+    return is_high and not _overturned(case, voltages, controls)
 
 
-def _overturned(case: Case, voltages: np.ndarray) -> bool:
-    return bool((np.abs(voltages[len(case.buses) :] + case.branches.shift) > np.pi / 2).any())
+def _overturned(case: Case, voltages: np.ndarray, controls: np.ndarray) -> bool:
+    shifts = case.equipment.applied("shift", case.branches.shift, controls)
+    return bool((np.abs(voltages[len(case.buses) :] + shifts) > np.pi / 2).any())
 
 
 def is_collapsed(system: System, point: np.ndarray, held: np.ndarray | None = None) -> bool:
     """Whether a branch is beyond its angle of greatest flow, or some voltage would fall if all
     the generators raised theirs. The buses at the positions `held` do not droop."""
     case, n = system.case, len(system.case.buses)
-    if _overturned(case, point[: system.voltages]):
+    voltages, controls = point[: system.voltages], point[system.size :][: len(system.slack.shift)]
+    if _overturned(case, voltages, controls):
         return True
-    if looks_healthy(case, point[: system.voltages]):
+    if looks_healthy(case, voltages, controls):
         return False
     if len(system.wires.supplied):  # its own equations say which buses are held
         push = np.zeros(system.size)

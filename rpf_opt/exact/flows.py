@@ -10,6 +10,7 @@ from rpf_opt.exact.rows import RowSolver
 from rpf_opt.exact.system import System, system_of
 from rpf_opt.exact.variants import variant
 from rpf_opt.grid.case import Case
+from rpf_opt.grid.regulation import converter_controls
 from rpf_opt.grid.slack import Slack
 from rpf_opt.grid.vectors import control_slices
 
@@ -26,6 +27,7 @@ class Flows(NamedTuple):
     rho: np.ndarray
     at_limit: np.ndarray  # by generator: 1 at its upper reactive limit, -1 at its lower
     unknowns: np.ndarray  # to start other rows from
+    given: np.ndarray  # what follows the unknowns in a point of the solver's system
 
 
 class FlowSolver:
@@ -65,6 +67,8 @@ class FlowSolver:
         holding = Holding(case, controls[:, parts.gen_vref], on, q_limits) if self.holds else None
         settings = [] if holding is None else [holding.settings(np.arange(count))]
         given = np.hstack([controls, *settings, switches])
+        converters = controls.shape[1] + converter_controls(case)
+        given[:, converters[: None if self.holds else 0]] = 0.0  # their buses' states give the Q
         others = self._rows.solve_all(given, False, voltages, rho, starts, alone)
         unknowns = np.hstack([voltages, others])
         if holding is not None and q_limits:
@@ -75,10 +79,11 @@ class FlowSolver:
         )
         after, at_limit = system.slack.apply(controls, slack), np.zeros(on.shape, dtype=np.int8)
         if holding is not None:
-            vm = voltages[:, case.generators.bus]
-            after[:, parts.gen_vref] = vm + holding.generator_q(supplies) / case.generators.k_v / vm
-            at_limit = holding.at_limit() * ~np.isnan(rho)[:, None]
-        return Flows(voltages, states, slack, after, rho, at_limit, unknowns)
+            vm, q = voltages[:, case.generators.bus], holding.source_q(supplies)
+            after[:, parts.gen_vref] = vm + q[:, :gens] / case.generators.k_v / vm
+            after[:, converters] = q[:, gens:]
+            at_limit = holding.at_limit()[:, :gens] * ~np.isnan(rho)[:, None]
+        return Flows(voltages, states, slack, after, rho, at_limit, unknowns, given)
 
     def _keep_limits(
         self,
@@ -106,6 +111,7 @@ class FlowSolver:
             others = self._rows.solve_all(changed, False, voltages, found, unknowns[rows], alone)
             good = ~np.isnan(found)
             unknowns[rows[good]], rho[rows[good]] = np.hstack([voltages, others])[good], found[good]
+            given[rows[good]] = changed[good]
             # A row that fails goes back, and tries its buses one by one.
             failed, lost = rows[~good], rows[~good & singly[rows]]
             holding.side[failed], singly[failed] = before[failed], True

@@ -1,25 +1,29 @@
-"""Which buses hold their voltage in each row, within which limits, and each generator's share."""
+"""Which buses hold their voltage in each row, within which limits, and each source's share."""
 
 import numpy as np
 from scipy import sparse
 
 from rpf_opt.grid.case import Case
-from rpf_opt.grid.regulation import reactive_shares, regulating
+from rpf_opt.grid.regulation import reactive_shares, regulating, sources
 
 _BEYOND = 1e-8  # p.u.: by which a limit or a set point must be passed
 
 
 class Holding:
-    """Arrays have a row per condition, and a column for each bus with a generator.
+    """Arrays have a row per condition, and a column for each bus with a source.
 
     `side` is 1 or -1 where a regulated bus stands at its upper or lower reactive limit.
     """
 
     def __init__(self, case: Case, vref: np.ndarray, on: np.ndarray, limited: bool) -> None:
-        gens, self._case, self._on = case.generators, case, on
+        """`vref` and `on` are the generators'. A converter is on, and holds the file's voltage."""
+        self._sources = gens = sources(case)
+        converters = np.tile(case.dc_lines.vm.ravel(), (len(vref), 1))
+        vref = np.hstack([vref, converters])
+        self._on = on = np.hstack([on, np.ones(converters.shape, dtype=bool)])
         self.buses, self._place = np.unique(gens.bus, return_inverse=True)
-        each = np.arange(len(gens))
-        self._members = sparse.csr_array((np.ones(len(gens)), (each, self._place)))
+        each = np.arange(len(gens.bus))
+        self._members = sparse.csr_array((np.ones(len(each)), (each, self._place)))
         self.regulated = np.isin(self.buses, list(regulating(case))) & (self._sum(1.0) > 0)
         self._given = np.clip(gens.q, gens.q_min, gens.q_max) if limited else gens.q
         self._fixed, self.side = self._sum(self._given), np.zeros(self.regulated.shape, np.int8)
@@ -62,8 +66,8 @@ class Holding:
         self.side[rows] = np.where((side != 0) & (low == high), np.where(error > 0, -1, 1), side)
         return worst[:, 0] > _BEYOND
 
-    def generator_q(self, totals: np.ndarray) -> np.ndarray:
-        gens = self._case.generators
+    def source_q(self, totals: np.ndarray) -> np.ndarray:
+        gens = self._sources
         q = np.where(self.regulated[:, self._place], totals[:, self._place], self._given)
         for place in np.flatnonzero(np.bincount(self._place) > 1).tolist():
             members = np.flatnonzero(self._place == place)
@@ -79,7 +83,7 @@ class Holding:
         return q * self._on
 
     def at_limit(self) -> np.ndarray:
-        """By generator. On a bus that is not regulated, one whose given Q is beyond a limit."""
-        clipped = np.sign(self._case.generators.q - self._given)
+        """By source. On a bus that is not regulated, one whose given Q is beyond a limit."""
+        clipped = np.sign(self._sources.q - self._given)
         sides = np.where(self.regulated[:, self._place], self.side[:, self._place], clipped)
         return (sides * self._on).astype(np.int8)

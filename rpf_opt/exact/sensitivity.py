@@ -11,7 +11,7 @@ from rpf_opt.grid.case import Case
 from rpf_opt.grid.formula import record_with_derivatives
 from rpf_opt.grid.residual import start_states
 from rpf_opt.grid.slack import power_slack
-from rpf_opt.grid.terms import Term, wiring
+from rpf_opt.grid.terms import Term, Wiring, wiring
 
 _COLUMNS = 256  # solved for at once
 _recorded = lru_cache(maxsize=256)(record_with_derivatives)
@@ -29,9 +29,11 @@ def term_jacobian(term: Term, values: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((data.ravel(), (rows.ravel(), columns.ravel())), shape=shape)
 
 
-def equation_jacobian(case: Case, values: np.ndarray) -> sparse.csc_array:
+def equation_jacobian(
+    case: Case, values: np.ndarray, wires: Wiring | None = None
+) -> sparse.csc_array:
     """The residual, then the states' derivatives, by (voltages, states, controls)."""
-    wires = wiring(case)
+    wires = wires or wiring(case)
     terms = [term for term in wires.terms if len(term.rows)]
     outputs = sparse.coo_array(sparse.vstack([term_jacobian(term, values) for term in terms]))
     rows = np.concatenate([term.rows.T.ravel() for term in terms])[outputs.row]

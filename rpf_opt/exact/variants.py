@@ -1,6 +1,6 @@
 """A case's wiring with settings after its controls: voltages that are held, and switches.
 
-The settings are, in this order and where they apply: for each bus with a generator, whether it is
+The settings are, in this order and where they apply: for each bus with a source, whether it is
 held, then its voltage or else its reactive power; each generator's switch; and a switch for each
 branch's from end, then for each to end.
 """
@@ -15,12 +15,13 @@ import numpy as np
 from rpf_opt.grid import currents
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.formula import Law
+from rpf_opt.grid.regulation import sources
 from rpf_opt.grid.terms import Term, Wiring, wiring
 
 
 def variant(case: Case, holds: bool, switched: bool) -> Wiring:
     wires, n = wiring(case), len(case.buses)
-    supplied = np.unique(case.generators.bus)[: None if holds else 0]
+    supplied = np.unique(sources(case).bus)[: None if holds else 0]
     first_control, count = wires.voltages + wires.states, len(supplied)
     first_setting = first_control + count + len(case.control_names)
     gen_switch = first_setting + 2 * count + np.arange(len(case.generators))
@@ -32,6 +33,7 @@ def variant(case: Case, holds: bool, switched: bool) -> Wiring:
             term = replace(term, parameters=np.zeros_like(term.parameters))
         if switched and term.kind in ("generator", "branch"):
             switches = gen_switch[:, None] if term.kind == "generator" else end_switch
+            switches = switches if term.branches is None else switches[term.branches]
             law = _with_switches(term.law, term.inputs.shape[1], switches.shape[1])
             term = replace(term, law=law, inputs=np.hstack([term.inputs, switches]))
         terms.append(term)

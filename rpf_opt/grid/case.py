@@ -12,6 +12,8 @@ from scipy import sparse
 from rpf_opt.errors import CaseWarning, InputError, listing, require_finite, require_positive
 from rpf_opt.grid import columns as c
 from rpf_opt.grid import tables, topology
+from rpf_opt.grid.dc_lines import DcLines, make_dc_lines, require_usable_dc_lines
+from rpf_opt.grid.equipment import Equipment, Setting, checked_setting, make_equipment
 from rpf_opt.grid.injectors import Injector, Placed, place
 
 CONSTANT_POWER = (0.0, 0.0, 1.0, 0.0, 0.0, 1.0, 0.0, 0.0)
@@ -28,6 +30,8 @@ class Case:
     injectors: tuple[Placed, ...] = ()
     stored_cycles: np.ndarray | None = None  # the basis of a dataset or surrogate
     credit: str = ""
+    settings: tuple[Setting, ...] = ()  # the taps, shifts and shunts that are controls
+    has_dc_lines: bool = False
 
     def __post_init__(self) -> None:
         try:
@@ -73,6 +77,14 @@ class Case:
         return tables.make_branches(self.data, self.buses)
 
     @cached_property
+    def dc_lines(self) -> DcLines:
+        return make_dc_lines(self.data, self.buses, self.has_dc_lines)
+
+    @cached_property
+    def equipment(self) -> Equipment:
+        return make_equipment(self.settings, self.buses, self.branches, self.dc_lines)
+
+    @cached_property
     def islands(self) -> topology.Islands:
         return topology.find_islands(self.buses, self.branches, self.generators)
 
@@ -89,8 +101,9 @@ class Case:
 
     @property
     def controls(self) -> np.ndarray:
-        """A new array of gen_p, gen_vref, load_p, load_q, then the injectors' controls."""
+        """A new array of gen_p, gen_vref, load_p, load_q, the injectors', then the equipment's."""
         own = [value for injector in self.injectors for value in injector.controls.values()]
+        own += [each.value for each in self.equipment.controls]
         gens, loads = self.generators, self.loads
         return np.concatenate([gens.p, gens.vref, loads.p, loads.q, own])
 
@@ -100,6 +113,7 @@ class Case:
             *(f"{kind}[{g}]" for kind in ("gen_p", "gen_vref") for g in self.generators.number),
             *(f"{kind}[{bus}]" for kind in ("load_p", "load_q") for bus in self.loads.number),
             *(f"{each.name}.{key}" for each in self.injectors for key in each.controls),
+            *(each.name for each in self.equipment.controls),
         ]
 
     @property
@@ -109,7 +123,7 @@ class Case:
 
     def to_dict(self) -> dict[str, Any]:
         """The matrices as a PYPOWER dict, without injectors or load models, to edit and reload."""
-        names = ("bus", "gen", "branch", "gencost", "branch_g", "k_v")
+        names = ("bus", "gen", "branch", "gencost", "branch_g", "k_v", "dcline", "dclinecost")
         matrices = {name: getattr(self.data, name).copy() for name in names}
         kept = {name: matrix for name, matrix in matrices.items() if matrix.size}
         return {"version": "2", "baseMVA": self.base_mva, **kept}
@@ -167,6 +181,33 @@ class Case:
             raise InputError(f"{self.name} already has an injector named {name}")
         return replace(self, injectors=(*self.injectors, place(injector, name, int(bus))))
 
+    def with_tap(self, branch: int, low: float, high: float, step: float | None = None) -> "Case":
+        """Make a branch's ratio the control `tap[branch]`. With a step it is `low + k * step`."""
+        return self._with_setting("tap", branch, low, high, step)
+
+    def with_phase_shifter(
+        self, branch: int, low: float, high: float, step: float | None = None
+    ) -> "Case":
+        """Make a branch's phase shift, in radians, the control `shift[branch]`."""
+        return self._with_setting("shift", branch, low, high, step)
+
+    def with_shunt(self, bus: int, low: float, high: float, step: float | None = None) -> "Case":
+        """Make a bus's whole susceptance the control `shunt_b[bus]`. A capacitor's is positive."""
+        return self._with_setting("shunt_b", bus, low, high, step)
+
+    def with_dc_lines(self) -> "Case":
+        """Bring in the file's DC lines, with the controls `dc_p`, `dc_q_from` and `dc_q_to`."""
+        require_usable_dc_lines(self.name, self.data)
+        return replace(self, has_dc_lines=True)
+
+    def _with_setting(self, kind: str, number: int, *limits: Any) -> "Case":
+        """It starts at the file's value. A second range for it replaces the first."""
+        element, table = ("bus", self.buses) if kind == "shunt_b" else ("branch", self.branches)
+        usual = getattr(table, kind)[self.require(element, number)]
+        new = checked_setting(kind, int(number), usual, *limits)
+        by_name = {each.name: each for each in (*self.settings, new)}
+        return replace(self, settings=tuple(by_name.values()))
+
     def with_zip_loads(
         self,
         p: Sequence[float],
@@ -217,6 +258,13 @@ class Case:
     def _load_rows(self, buses: Iterable[int] | None) -> np.ndarray:
         rows = tables.live_bus_rows(self.data)[self.loads.bus]
         return rows if buses is None else rows[[self.require("load", bus) for bus in buses]]
+
+
+def without_steps(case: Case) -> Case:
+    """With every setting continuous."""
+    if not any(each.step for each in case.settings):
+        return case
+    return replace(case, settings=tuple(each._replace(step=None) for each in case.settings))
 
 
 def case_from_matrices(name: str, data: tables.Matrices, credit: str = "") -> Case:

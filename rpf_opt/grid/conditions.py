@@ -13,12 +13,12 @@ from rpf_opt.files.labels import Labels, find_labels
 from rpf_opt.files.numerals import is_numeral
 from rpf_opt.files.tables import UserTable, heading, read_table
 from rpf_opt.grid.case import Case
+from rpf_opt.grid.equipment import unit_of
 from rpf_opt.grid.tables import live_bus_rows
 from rpf_opt.grid.vectors import control_slices
 
 _SCALE = "load_scale"
-_UNITS = {"gen_p": "mw", "gen_vref": "pu", "load_p": "mw", "load_q": "mvar"}
-_CONTROL = re.compile(r"(gen|load)_\w+\[[^][]*\]")
+_CONTROL = re.compile(r"((gen|load|shift|shunt|dc)_\w+|tap)\[[^][]*\]")
 _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 _MISSPELT = re.compile(r"[a-z_.]+(\[\d+\])?")  # the shape of a heading, which a title lacks
 
@@ -78,6 +78,8 @@ def read_conditions(case: Case, source: Any, extra: Iterable[str] = ()) -> Condi
         np.copyto(controls[:, position], cells / unit, where=filled)
         if filled.any():
             given[control_names[position]] = name
+        for row in np.flatnonzero((cells <= 0) & name.startswith("tap[")).tolist():
+            faults.setdefault(row, f"{name} is a ratio, so it must be above 0")
     return Conditions(
         source=table.source,
         case=case,
@@ -102,8 +104,8 @@ def _control_columns(case: Case) -> dict[str, tuple[int, float]]:
     columns = {}
     for position, name in enumerate(case.control_names):
         kind, _, index = name.partition("[")
-        unit = case.base_mva if index and kind != "gen_vref" else 1.0
-        columns[f"{kind}_{_UNITS[kind]}[{index}" if index else name.lower()] = position, unit
+        ending, unit = unit_of(kind, case.base_mva) if index else ("", 1.0)
+        columns[f"{kind}{ending}[{index}" if index else name.lower()] = position, unit
     return columns
 
 
@@ -127,6 +129,8 @@ def _report_other_columns(
         name = table.columns[k]
         if re.search(r"\[\d+\]", name) or any(map(is_numeral, table.text(k))):
             mend = suggestion(name, known) or " Remove it, or call it scenario if it is the label."
+            if name.startswith(("tap", "shift", "shunt", "dc_")):
+                mend += " Equipment has columns once the case makes it a control, as by with_tap."
             raise InputError(
                 f"{table.source}: {case.name} has nothing for the column {name}.{mend}"
             )

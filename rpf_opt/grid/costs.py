@@ -1,4 +1,4 @@
-"""Generators' costs in $/h, as functions of power in p.u."""
+"""Costs in $/h, as functions of power in p.u."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -15,8 +15,9 @@ from rpf_opt.grid.flaws import cost_flaw, cost_points
 class Cost:
     """The largest of some polynomials: one for a polynomial cost, or a line for each segment."""
 
-    quantity: str  # "gen_p" or "gen_q"
+    quantity: str  # "gen_p", "gen_q" or "dc_p"
     position: int
+    number: int
     pieces: tuple[tuple[float, ...], ...]  # coefficients, the constant first
 
     def piece_values(self, power: Any) -> list[Any]:
@@ -33,16 +34,21 @@ def costs(case: Case) -> tuple[Cost, ...]:
     if cost_flaw(case):
         return ()
     gencost, rows = case.data.gencost, len(case.data.gen)
+    matrices = (
+        ("gen_p", case.generators, gencost[:rows]),
+        ("gen_q", case.generators, gencost[rows:]),
+        ("dc_p", case.dc_lines, case.data.dclinecost),
+    )
     return tuple(
-        Cost(quantity, position, _pieces(gencost[first + number - 1], case.base_mva))
-        for quantity, first in (("gen_p", 0), ("gen_q", rows))
-        if first < len(gencost)
-        for position, number in enumerate(case.generators.number)
+        Cost(quantity, position, number, _pieces(matrix[number - 1], case.base_mva))
+        for quantity, elements, matrix in matrices
+        if len(matrix) and len(gencost)
+        for position, number in enumerate(elements.number.tolist())
     )
 
 
-def total_cost(case: Case, gen_p: np.ndarray, gen_q: np.ndarray) -> float:
-    power = {"gen_p": gen_p.tolist(), "gen_q": gen_q.tolist()}
+def total_cost(case: Case, controls: np.ndarray, gen_q: np.ndarray) -> float:
+    power = {"gen_p": controls, "gen_q": gen_q, "dc_p": controls[case.equipment.places("dc_p")[1]]}
     return float(sum(max(k.piece_values(power[k.quantity][k.position])) for k in costs(case)))
 
 

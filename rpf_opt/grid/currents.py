@@ -40,6 +40,35 @@ def branch(v_from: Any, v_to: Any, phi: Any, *admittance: Any) -> tuple[Any, Any
     )
 
 
+def transformer(v_from: Any, v_to: Any, phi: Any, tap: Any, shift: Any, *admittance: Any) -> Any:
+    """A branch behind an ideal transformer at its from end, which passes on all its power."""
+    real, imaginary, *at_to_end = branch(v_from / tap, v_to, phi + shift, *admittance)
+    return (real / tap, imaginary / tap, *at_to_end)
+
+
+def shifter(v_from: Any, v_to: Any, phi: Any, shift: Any, tap: Any, *admittance: Any) -> Any:
+    """As `transformer`. A law's controls come before its parameters."""
+    return transformer(v_from, v_to, phi, tap, shift, *admittance)
+
+
+def switched_shunt(vm: Any, b: Any, g: Any) -> tuple[Any, Any]:
+    return shunt(vm, g, b)
+
+
+def rectifier(vm: Any, p: Any, q: Any) -> tuple[Any, Any]:
+    """The from end of a DC line, which draws p and gives q."""
+    return load(vm, p, -q)
+
+
+def inverter(vm: Any, p: Any, q: Any, *losses: Any) -> tuple[Any, Any]:
+    return load(vm, -delivered(p, *losses), -q)
+
+
+def delivered(p: Any, constant: Any, share: Any) -> Any:
+    """What a DC line's losses leave of the power that enters its from end."""
+    return (1 - share) * p - constant
+
+
 def cycle(phi: Any, weight: Any) -> tuple[Any]:
     """One branch's part of a KVL row. The weight is y_l, signed by the direction of travel."""
     return (weight * phi,)

@@ -51,7 +51,17 @@ def cost_flaw(case: Case) -> str:
     for row in _cost_rows(case):
         if flaw := _cost_row_flaw(gencost[row]):
             return f"gencost row {row + 1} (generator {row % count + 1}) {flaw}"
-    return ""
+    return _dc_cost_flaw(case)
+
+
+def _dc_cost_flaw(case: Case) -> str:
+    matrix, count = case.data.dclinecost, len(case.data.dcline)
+    if not (len(matrix) and len(case.dc_lines)):
+        return ""
+    if len(matrix) != count or matrix.shape[1] < c.COST:
+        return f"dclinecost needs a row like those of gencost for each of the {count} DC lines"
+    flaws = ((k, _cost_row_flaw(matrix[k - 1])) for k in case.dc_lines.number)
+    return next((f"dclinecost row {k} {flaw}" for k, flaw in flaws if flaw), "")
 
 
 def cost_points(row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

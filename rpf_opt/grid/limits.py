@@ -46,12 +46,12 @@ def case_limits(case: Case, on_current: bool = False) -> Limits:
     return Limits(bounds, on_current)
 
 
-def branch_loads(case: Case, voltages: np.ndarray, on_current: bool = False) -> np.ndarray:
+def branch_loads(case: Case, values: np.ndarray, on_current: bool = False) -> np.ndarray:
     """Apparent power, or current, in a row for the from ends and one for the to ends."""
-    p_from, q_from, p_to, q_to = flows(case, voltages)
+    p_from, q_from, p_to, q_to = flows(case, values)
     ends = np.array([np.hypot(p_from, q_from), np.hypot(p_to, q_to)])
     if on_current:
-        ends /= voltages[[case.branches.from_bus, case.branches.to_bus]]
+        ends /= values[[case.branches.from_bus, case.branches.to_bus]]
     return ends
 
 

@@ -1,6 +1,6 @@
-"""Which generators hold a voltage, and how those on one bus share its reactive power."""
+"""Which generators and converters hold a voltage, and how those on one bus share its Q."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,12 +8,32 @@ from rpf_opt.grid import columns as c
 from rpf_opt.grid.case import Case
 
 
+class Sources(NamedTuple):
+    """Of reactive power: the generators, the DC lines' from ends, then their to ends."""
+
+    bus: np.ndarray
+    q: np.ndarray
+    q_min: np.ndarray
+    q_max: np.ndarray
+
+
+def sources(case: Case) -> Sources:
+    gens, lines = case.generators, case.dc_lines
+    others = (np.append(getattr(gens, name), getattr(lines, name)) for name in Sources._fields[1:])
+    return Sources(np.concatenate([gens.bus, lines.from_bus, lines.to_bus]), *others)
+
+
+def converter_controls(case: Case) -> np.ndarray:
+    """The places of the converters' reactive powers, from the end of a control vector."""
+    return np.concatenate([case.equipment.places(kind)[1] for kind in ("dc_q_from", "dc_q_to")])
+
+
 def regulating(case: Case) -> dict[int, list[int]]:
-    """By position, each bus whose voltage MATPOWER holds, with its generators."""
-    held = case.buses.kind != c.PQ
-    held[case.islands.reference_bus] = True
+    """By position, each bus whose voltage MATPOWER holds, with its sources."""
+    held, at = case.buses.kind != c.PQ, sources(case).bus
+    held[case.islands.reference_bus] = held[at[len(case.generators) :]] = True
     found: dict[int, list[int]] = {}
-    for k, bus in enumerate(case.generators.bus.tolist()):
+    for k, bus in enumerate(at.tolist()):
         if held[bus]:
             found.setdefault(bus, []).append(k)
     return found

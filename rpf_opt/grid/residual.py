@@ -12,7 +12,7 @@ from rpf_opt.errors import InputError
 from rpf_opt.grid import currents, tensors
 from rpf_opt.grid.case import Case, require_case
 from rpf_opt.grid.formula import record_with_derivatives
-from rpf_opt.grid.terms import Term, wiring
+from rpf_opt.grid.terms import Term, branch_order, wiring
 from rpf_opt.grid.vectors import as_rows
 
 _VALUES_PER_CHUNK = 100_000  # keeps the intermediate arrays in cache
@@ -125,11 +125,16 @@ def _rest(term: Term, own: np.ndarray, count: int) -> np.ndarray:
 
 
 def generator_q(case: Case, values: np.ndarray) -> np.ndarray:
-    injected = term_outputs(wiring(case).term("generator"), values)
+    injected = term_outputs(wiring(case).of_kind("generator")[0], values)
     return currents.injected_power(values[..., case.generators.bus], *injected)[1]
 
 
-def flows(case: Case, voltages: np.ndarray) -> tuple[np.ndarray, ...]:
-    """p_from, q_from, p_to and q_to."""
-    ends = (voltages[..., case.branches.from_bus], voltages[..., case.branches.to_bus])
-    return currents.branch_flows(*ends, term_outputs(wiring(case).term("branch"), voltages))
+def flows(case: Case, values: np.ndarray) -> tuple[np.ndarray, ...]:
+    """p_from, q_from, p_to and q_to. Without taps or shifts as controls, the voltages suffice."""
+    ends = (values[..., case.branches.from_bus], values[..., case.branches.to_bus])
+    terms = wiring(case).of_kind("branch")
+    found, *others = (term_outputs(term, values) for term in terms)
+    if others:
+        order = branch_order(terms)
+        found = [np.concatenate(each, -1)[..., order] for each in zip(found, *others, strict=True)]
+    return currents.branch_flows(*ends, found)

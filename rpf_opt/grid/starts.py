@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from rpf_opt.grid import columns as c
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.residual import equations, start_states
 from rpf_opt.grid.slack import power_slack
@@ -62,8 +61,7 @@ def _differences(case: Case, at_from_bus: np.ndarray) -> sparse.csr_array:
 def _unloaded_magnitudes(case: Case) -> np.ndarray:
     """The generators' set points, spread through the transformers' ratios."""
     gens, branches, n = case.generators, case.branches, len(case.buses)
-    ratio = case.data.branch[branches.number - 1, c.TAP]
-    drops = _differences(case, 1 / np.abs(np.where(ratio == 0, 1.0, ratio)))
+    drops = _differences(case, 1 / np.abs(branches.tap))
     matrix = drops.T @ sparse.diags_array(1 / np.abs(branches.impedance)) @ drops
     matrix += sparse.diags_array(np.bincount(gens.bus, gens.k_v, n))
     return splu(sparse.csc_array(matrix)).solve(np.bincount(gens.bus, gens.k_v * gens.vref, n))

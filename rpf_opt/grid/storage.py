@@ -7,16 +7,20 @@ from typing import Any
 import numpy as np
 
 from rpf_opt.grid.case import Case
+from rpf_opt.grid.equipment import Setting
 from rpf_opt.grid.formula import Formula
 from rpf_opt.grid.injectors import Placed, Store
 from rpf_opt.grid.tables import Matrices
 from rpf_opt.grid.topology import cycle_entries
 
 _MATRICES = ("bus", "gen", "branch", "gencost", "branch_g", "k_v")
+_DC_MATRICES = ("dcline", "dclinecost")
 
 
 def case_version(case: Case) -> int:
-    """The lowest format version that holds this case. Version 1 has no batteries."""
+    """The lowest format version that holds this case."""
+    if case.settings or case.has_dc_lines:
+        return 4
     return 2 if any(injector.store for injector in case.injectors) else 1
 
 
@@ -34,11 +38,16 @@ def pack_case(case: Case) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     header = {"name": case.name, "base_mva": case.base_mva, "credit": case.credit}
     if case.data.unread_costs:
         header["unread_costs"] = case.data.unread_costs
+    if case.settings:
+        header["settings"] = [each._asdict() for each in case.settings]
+    if case.has_dc_lines:
+        arrays |= {name: getattr(case.data, name) for name in _DC_MATRICES}
     return header | {"injectors": injectors}, arrays
 
 
 def unpack_case(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Case:
-    matrices = {name: np.asarray(arrays[name], dtype=float) for name in _MATRICES}
+    names = _MATRICES + _DC_MATRICES * ("dcline" in arrays)
+    matrices: dict[str, Any] = {name: np.asarray(arrays[name], dtype=float) for name in names}
     unread_costs = str(header.get("unread_costs", ""))
     return Case(
         name=str(header["name"]),
@@ -48,6 +57,8 @@ def unpack_case(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> 
         injectors=tuple(map(_unpack_injector, header["injectors"])),
         stored_cycles=np.asarray(arrays["cycles"], dtype=np.int64),
         credit=str(header["credit"]),
+        settings=tuple(Setting(**each) for each in header.get("settings", ())),
+        has_dc_lines="dcline" in arrays,
     )
 
 

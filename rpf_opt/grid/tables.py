@@ -1,6 +1,6 @@
 """The elements in service, in per unit and radians, made from a file's matrices."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +28,8 @@ class Matrices:
     branch_g: np.ndarray  # charging conductance: pandapower's iron losses
     k_v: np.ndarray  # NaN where the default applies
     unread_costs: str = ""  # why the file's gencost could not be read
+    dcline: np.ndarray = field(default_factory=lambda: np.zeros((0, c.DC_WIDTH)))
+    dclinecost: np.ndarray = field(default_factory=lambda: np.zeros((0, c.COST)))
 
     @cached_property
     def spare(self) -> np.ndarray:
@@ -96,6 +98,7 @@ class Branches:
     from_bus: np.ndarray
     to_bus: np.ndarray
     impedance: np.ndarray
+    tap: np.ndarray
     shift: np.ndarray
     admittance: np.ndarray  # g and b of y_ff, y_ft, y_tf and y_tt
     rating: np.ndarray  # inf where there is no limit, as for the angles
@@ -201,16 +204,22 @@ def make_loads(data: Matrices, buses: Buses, loaded: np.ndarray, model: np.ndarr
     )
 
 
+def admittances(data: Matrices, rows: np.ndarray, ratio: np.ndarray | float) -> np.ndarray:
+    """Of these rows of the branch matrix, behind a complex ratio at the from end."""
+    branch = data.branch[rows]
+    series = 1 / (branch[:, c.BR_R] + 1j * branch[:, c.BR_X])
+    y_tt = series + (data.branch_g[rows] + 1j * branch[:, c.BR_B]) / 2
+    four = [y_tt / np.abs(ratio) ** 2, -series / np.conj(ratio), -series / ratio, y_tt]
+    return np.ascontiguousarray(np.stack(four, axis=1)).view(np.float64)
+
+
 def make_branches(data: Matrices, buses: Buses) -> Branches:
     ends_live = np.isin(data.branch[:, [c.F_BUS, c.T_BUS]], buses.number).all(axis=1)
     live = (data.branch[:, c.BR_STATUS] != 0) & ends_live
     branch = data.branch[live]
     impedance = branch[:, c.BR_R] + 1j * branch[:, c.BR_X]
     shift = np.radians(branch[:, c.SHIFT])
-    tap = np.where(branch[:, c.TAP] == 0, 1.0, branch[:, c.TAP]) * np.exp(1j * shift)
-    series = 1 / impedance
-    y_tt = series + (data.branch_g[live] + 1j * branch[:, c.BR_B]) / 2
-    four = np.stack([y_tt / np.abs(tap) ** 2, -series / tap.conj(), -series / tap, y_tt], axis=1)
+    tap = np.where(branch[:, c.TAP] == 0, 1.0, branch[:, c.TAP])
 
     # The file limits theta_from - theta_to, which is -phi. 0 and 0 together mean no limit.
     low, high = _usable(branch[:, c.ANGMIN], branch[:, c.ANGMAX])
@@ -220,8 +229,9 @@ def make_branches(data: Matrices, buses: Buses) -> Branches:
         from_bus=buses.position(branch[:, c.F_BUS]),
         to_bus=buses.position(branch[:, c.T_BUS]),
         impedance=impedance,
+        tap=tap,
         shift=shift,
-        admittance=np.ascontiguousarray(four).view(np.float64),
+        admittance=admittances(data, np.flatnonzero(live), tap * np.exp(1j * shift)),
         rating=np.where(branch[:, c.RATE_A] > 0, branch[:, c.RATE_A] / data.base_mva, np.inf),
         phi_min=np.where(unlimited | (high >= 360), -np.inf, -np.radians(high)),
         phi_max=np.where(unlimited | (low <= -360), np.inf, -np.radians(low)),

@@ -5,14 +5,18 @@ Re KCL, Im KCL, KVL, the states' derivatives. The Pyomo blocks, the array solver
 physics-informed loss are all assembled from these terms.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from rpf_opt.grid import currents
 from rpf_opt.grid.case import CONSTANT_POWER, Case
+from rpf_opt.grid.equipment import KINDS
 from rpf_opt.grid.formula import Law
+from rpf_opt.grid.tables import admittances
 from rpf_opt.grid.topology import cycle_admittance
 from rpf_opt.grid.vectors import control_slices
 
@@ -26,6 +30,7 @@ class Term:
     inputs: np.ndarray
     parameters: np.ndarray
     rows: np.ndarray
+    branches: np.ndarray | None = None  # their positions, if it has only some of the branches
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +48,8 @@ class Wiring:
     def states(self) -> int:
         return len(self.state_names)
 
-    def term(self, kind: str) -> Term:
-        return next(term for term in self.terms if term.kind == kind)
+    def of_kind(self, kind: str) -> list[Term]:
+        return [term for term in self.terms if term.kind == kind]
 
 
 @lru_cache(maxsize=32)
@@ -53,7 +58,7 @@ def wiring(case: Case) -> Wiring:
     n, voltages = len(buses), len(buses) + len(branches)
     residuals = 2 * n + case.cycles.shape[0]
     states = {f"{i.name}.{key}": v for i in case.injectors for key, v in i.states.items()}
-    gen_p, gen_vref, load_p, load_q, own = (
+    gen_p, gen_vref, load_p, load_q, own, equipment = (
         np.arange(part.start, part.stop) + voltages + len(states) for part in control_slices(case)
     )
 
@@ -61,11 +66,12 @@ def wiring(case: Case) -> Wiring:
         rows = np.column_stack([bus, n + bus])
         return Term(kind, law, np.column_stack([bus, *inputs]), parameters, rows)
 
-    shunts = np.flatnonzero((buses.shunt_g != 0) | (buses.shunt_b != 0))
+    switched, susceptance = case.equipment.places("shunt_b")
+    shunts = np.setdiff1d(np.flatnonzero((buses.shunt_g != 0) | (buses.shunt_b != 0)), switched)
     admittance = np.column_stack([buses.shunt_g, buses.shunt_b])[shunts]
     plain = bool((loads.zip_shares == CONSTANT_POWER[:6]).all())
     shares = loads.zip_shares[:, : 0 if plain else 6]
-    start, end, cycles = branches.from_bus, branches.to_bus, case.cycles.tocoo()
+    start, cycles = branches.from_bus, case.cycles.tocoo()
     weights = cycles.data * cycle_admittance(case.cycles, branches)[cycles.row]
     terms = [
         at_bus("generator", currents.generator, gens.bus, [gen_p, gen_vref], gens.k_v[:, None]),
@@ -77,13 +83,7 @@ def wiring(case: Case) -> Wiring:
             shares,
         ),
         at_bus("shunt", currents.shunt, shunts, [], admittance),
-        Term(
-            "branch",
-            currents.branch,
-            np.column_stack([start, end, np.arange(n, voltages)]),
-            branches.admittance,
-            np.column_stack([start, n + start, end, n + end]),
-        ),
+        *_branch_terms(case, equipment),
         Term(
             "cycle",
             currents.cycle,
@@ -92,6 +92,17 @@ def wiring(case: Case) -> Wiring:
             2 * n + cycles.row[:, None].astype(np.int64),
         ),
     ]
+    if len(switched):
+        inputs, conductance = [equipment[susceptance]], buses.shunt_g[switched, None]
+        terms.append(at_bus("shunt", currents.switched_shunt, switched, inputs, conductance))
+    if len(lines := case.dc_lines):
+        p, q_from, q_to = (equipment[case.equipment.places(kind)[1]] for kind in KINDS[3:])
+        terms += [
+            at_bus(
+                "terminal", currents.rectifier, lines.from_bus, [p, q_from], lines.losses[:, :0]
+            ),
+            at_bus("terminal", currents.inverter, lines.to_bus, [p, q_to], lines.losses),
+        ]
 
     island = case.islands.of_bus
     island_of_row = np.zeros(residuals + len(states), dtype=np.int64)
@@ -110,3 +121,34 @@ def wiring(case: Case) -> Wiring:
         state, control = state + len(x), control + len(injector.controls)
     guess = np.array(list(states.values()))
     return Wiring(tuple(terms), voltages, residuals, list(states), guess, island_of_row)
+
+
+def _branch_terms(case: Case, equipment: np.ndarray) -> list[Term]:
+    """One for each mix of controls. `equipment` has the places of those among the values."""
+    branches, n = case.branches, len(case.buses)
+    start, end = branches.from_bus, branches.to_bus
+    voltages = np.column_stack([start, end, n + np.arange(len(branches))])
+    rows = np.column_stack([start, n + start, end, n + end])
+    none = np.full(len(branches), -1)
+    tap, shift = (case.equipment.applied(kind, none, equipment) for kind in ("tap", "shift"))
+    if ((tap < 0) & (shift < 0)).all():
+        return [Term("branch", currents.branch, voltages, branches.admittance, rows)]
+    bare = admittances(case.data, branches.number - 1, 1.0)
+    mixes: tuple[tuple[Any, ...], ...] = (
+        ((tap < 0) & (shift < 0), currents.branch, [], [branches.admittance]),
+        ((tap >= 0) & (shift < 0), currents.transformer, [tap], [branches.shift, bare]),
+        ((tap < 0) & (shift >= 0), currents.shifter, [shift], [branches.tap, bare]),
+        ((tap >= 0) & (shift >= 0), currents.transformer, [tap, shift], [bare]),
+    )
+    terms = []
+    for members, law, controls, given in mixes:
+        if len(k := np.flatnonzero(members)):
+            inputs, parameters = np.column_stack([voltages, *controls]), np.column_stack(given)
+            terms.append(Term("branch", law, inputs[k], parameters[k], rows[k], k))
+    return terms
+
+
+def branch_order(terms: Sequence[Term]) -> np.ndarray | slice:
+    """Puts the elements of the branches' terms, one term after the other, into the case's order."""
+    some = [term.branches for term in terms if term.branches is not None]
+    return np.argsort(np.concatenate(some)) if some else slice(None)

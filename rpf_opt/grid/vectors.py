@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rpf_opt.errors import InputError, listing, require_finite, suggestion
+from rpf_opt.errors import InputError, listing, require_finite, require_positive, suggestion
 from rpf_opt.grid.case import Case
 
 
@@ -16,18 +16,20 @@ class ControlSlices(NamedTuple):
     load_p: slice
     load_q: slice
     injectors: slice
+    equipment: slice
 
 
 def control_slices(case: Case) -> ControlSlices:
     own = sum(len(injector.controls) for injector in case.injectors)
     sizes = [0, len(case.generators), len(case.generators), len(case.loads), len(case.loads), own]
-    edges = np.cumsum(sizes).tolist()
+    edges = np.cumsum([*sizes, len(case.equipment)]).tolist()
     return ControlSlices(*map(slice, edges[:-1], edges[1:]))
 
 
 def control_buses(case: Case) -> np.ndarray:
     """The position of the bus at which each control acts."""
     own = [case.require("bus", each.bus) for each in case.injectors for _ in each.controls]
+    own += [each.bus for each in case.equipment.controls]
     gens, loads = case.generators.bus, case.loads.bus
     return np.concatenate([gens, gens, loads, loads, np.array(own, dtype=np.int64)])
 
@@ -67,12 +69,16 @@ def control_vector(case: Case, controls: Any) -> np.ndarray:
         controls = dict(controls)
     if isinstance(controls, Mapping):
         for name, value in controls.items():
-            vector[control_position(case, name)] = require_finite(name, value)
+            vector[control_position(case, name)] = control_value(name, value)
         return vector
     rows = np.atleast_2d(as_rows(controls, names, "controls"))
     if len(rows) != 1:
         raise InputError(f"a block takes one condition, not {len(rows)}; see solve_batch")
     return rows[0].copy()
+
+
+def control_value(name: str, value: Any) -> float:
+    return (require_positive if name.startswith("tap[") else require_finite)(name, value)
 
 
 def control_position(case: Case, name: str) -> int:
@@ -84,17 +90,21 @@ def control_position(case: Case, name: str) -> int:
         raise InputError(f"{case.name} has no control {name}.{hint}") from None
 
 
-def decided_controls(case: Case, decide: str | Iterable[str] | None) -> list[int]:
+def decided_controls(
+    case: Case, decide: str | Iterable[str] | None, batteries: bool = True
+) -> list[int]:
     """The positions of controls named singly ("gen_p[2]", "b.p") or by kind ("gen_p", "b").
 
-    None is a schedule's default: gen_p, gen_vref and every battery.
+    None is gen_p, gen_vref and the equipment, and with `batteries` every battery.
     """
     known: dict[str, list[int]] = {}
     for k, name in enumerate(case.control_names):
         known[name] = [k]
         known.setdefault(name.replace(".", "[").partition("[")[0], []).append(k)
     if decide is None:
-        decide = ["gen_p", "gen_vref", *(each.name for each in case.injectors if each.store)]
+        decide = ["gen_p", "gen_vref", *(each.name for each in case.equipment.controls)]
+        stores = (each for each in case.injectors if each.store and batteries)
+        decide += [f"{each.name}.{key}" for each in stores for key in each.controls]
     if not isinstance(decide, Iterable):
         raise InputError(f"decide must name controls, such as gen_p or gen_p[2], not {decide!r}")
     decided = set()

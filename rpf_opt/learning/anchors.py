@@ -11,7 +11,7 @@ from rpf_opt.blocks.layout import layout
 from rpf_opt.blocks.opf import OptimalPowerFlow
 from rpf_opt.blocks.power_flow import PowerFlow
 from rpf_opt.errors import CaseWarning
-from rpf_opt.grid.case import Case
+from rpf_opt.grid.case import Case, without_steps
 from rpf_opt.grid.costs import costs
 from rpf_opt.grid.vectors import control_slices
 from rpf_opt.nlp import routes
@@ -130,7 +130,7 @@ class _Dispatcher:
         self.case = case
         self.model = model = pyo.ConcreteModel()
         with warnings.catch_warnings(action="ignore", category=CaseWarning):
-            model.opf = opf = OptimalPowerFlow(case, objective=False)
+            model.opf = opf = OptimalPowerFlow(without_steps(case), objective=False)
         model.surcharge = pyo.Param(opf.generators, initialize=0.0, mutable=True)
         extra = sum(model.surcharge[g] * opf.gen_p[g] for g in opf.generators)
         self.price = marginal_costs(case)

@@ -21,6 +21,7 @@ _PAPER_RANGE = tuple(
 _FEW_INJECTIONS = 8  # generators and loads: few enough to learn every way of sharing the power
 _METERED_SHARE = 0.1  # of the samples, whose injections are also off as a state estimate's are
 _METER_MW, _METER_SHARE = 1.0, 0.005  # a meter's error, and its most as a share of the load
+_BEYOND = 0.03  # of a setting's range: optimisers sit on its ends, so samples go past them
 
 Random = np.random.Generator
 Shortage = Callable[[np.ndarray], np.ndarray]  # rows -> the power that each island lacks
@@ -57,6 +58,19 @@ def vref_reach(case: Case) -> np.ndarray:
     ends = np.concatenate([branches.from_bus, branches.to_bus])
     stiffness = np.bincount(ends, np.tile(1 / np.abs(branches.impedance), 2), len(case.buses))
     return 0.01 * np.clip(stiffness[gens.bus] / gens.k_v, 1, 5)
+
+
+def equipment_ranges(case: Case) -> np.ndarray:
+    """Low, then high, with the file's own values inside. No DC line carries more than the load."""
+    most = np.hypot(case.loads.p, case.loads.q).sum() or 1.0
+    ends = np.zeros((2, len(case.equipment)))
+    for k, each in enumerate(case.equipment.controls):
+        reach = {"dc_p": most, "dc_q_from": 0.1 * most, "dc_q_to": 0.1 * most}.get(
+            each.kind, np.inf
+        )
+        low, high = np.clip([-reach, reach], each.low, each.high)
+        ends[:, k] = min(low, each.value), max(high, each.value)
+    return ends
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +112,7 @@ class Sampler:
             numbers = rng.random((count, size))
             return total * numbers / numbers.sum(axis=1, keepdims=True)
 
-        rows = self._with_injectors(rng, np.tile(case.controls, (count, 1)))
+        rows = self._with_devices(rng, np.tile(case.controls, (count, 1)))
         apparent, factor = shares(len(case.loads)), rng.uniform(0.9, 1.0, (count, len(case.loads)))
         rows[:, parts.load_p], rows[:, parts.load_q] = (
             apparent * factor,
@@ -113,7 +127,7 @@ class Sampler:
         assert self.anchors is not None
         case, parts, gens = self.case, control_slices(self.case), self.case.generators
         centres = draw_centres(case, self.anchors, rng, count, self.levels, self.spread)
-        rows = self._with_injectors(rng, centres.loads)
+        rows = self._with_devices(rng, centres.loads)
         centre, size, shape = centres.dispatch, centres.size, (count, len(gens))
         width = np.minimum(gens.p_max - gens.p_min, 2 * np.abs(case.loads.p).sum())
         power = centre[:, parts.gen_p] + 0.06 * size * width * rng.standard_normal(shape)
@@ -129,6 +143,9 @@ class Sampler:
         shift = shift + vref_reach(case) * rng.standard_normal(shape)
         rows[:, parts.gen_vref] = centre[:, parts.gen_vref] + size * shift
 
+        if len(case.equipment):
+            self._near_settings(rng, rows[:, parts.equipment], centre[:, parts.equipment], size)
+
         moved = rows - centre
         lacking = moved[:, parts.load_p].sum(axis=1) - moved[:, parts.gen_p].sum(axis=1)
         room = np.clip(np.where(lacking[:, None] > 0, ends[1] - power, power - ends[0]), 0, width)
@@ -136,6 +153,16 @@ class Sampler:
         if len(case.islands) == 1:
             rows[:, parts.gen_p] += self._shares(weights) * lacking[:, None]
         return self._metered(rng, rows), weights, centres.left_open
+
+    def _near_settings(
+        self, rng: Random, drawn: np.ndarray, centre: np.ndarray, size: np.ndarray
+    ) -> None:
+        """A few settings of each row stay anywhere in their ranges. The others go by the centre."""
+        low, high = equipment_ranges(self.case)
+        margin = _BEYOND * (high - low)
+        near = centre + 0.1 * size * (high - low) * rng.standard_normal(drawn.shape)
+        near = np.clip(near, np.minimum(low, centre) - margin, np.maximum(high, centre) + margin)
+        np.copyto(drawn, near, where=rng.random(drawn.shape) > min(0.5, 1.5 / len(low)))
 
     def _metered(self, rng: Random, rows: np.ndarray) -> np.ndarray:
         """A meter's error does not shrink with its load, so it takes a small one out of `spread`.
@@ -175,8 +202,10 @@ class Sampler:
         weights[:, islands.slack_generator] += weights @ members == 0
         return weights / (weights @ members)[:, island]
 
-    def _with_injectors(self, rng: Random, rows: np.ndarray) -> np.ndarray:
+    def _with_devices(self, rng: Random, rows: np.ndarray) -> np.ndarray:
         ranges = [each for injector in self.case.injectors for each in injector.ranges.values()]
         low, high = np.reshape(ranges, (-1, 2)).T
         rows[:, control_slices(self.case).injectors] = rng.uniform(low, high, (len(rows), len(low)))
+        low, high = equipment_ranges(self.case)
+        rows[:, control_slices(self.case).equipment] = rng.uniform(low, high, (len(rows), len(low)))
         return rows

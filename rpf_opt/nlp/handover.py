@@ -8,32 +8,40 @@ import pyomo.environ as pyo
 from pyomo.core.base.PyomoModel import ModelSolutions
 from pyomo.core.expr import identify_variables
 from pyomo.opt import OptSolver
+from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
 
 from rpf_opt.nlp.components import switched
+from rpf_opt.nlp.embedding import embedding_of
 from rpf_opt.nlp.structure import active, is_reference, read_structure, refuse_integers
 
 
 def require_smooth(model: Any) -> None:
     """IPOPT's executable would relax integers and drop special ordered sets without a word."""
     read_structure(model, as_matrices=True)
-    refuse_integers(free_integers(model))
+    refuse_integers([variable.name for variable in free_integers(model)])
 
 
-def free_integers(model: Any) -> list[str]:
-    """The names of those that an active constraint or objective reads."""
+def free_integers(model: Any) -> list[Any]:
+    """Those that an active constraint, objective or network reads."""
     declared = model.model() or model  # a block may read variables from outside itself
-    variables = (*declared.component_data_objects(pyo.Var), *model.component_data_objects(pyo.Var))
+    groups = {id(g): g for each in (declared, model) for g in each.component_objects(pyo.Var)}
+    variables = (variable for group in groups.values() for variable in group.values())
     if all(variable.fixed or variable.is_continuous() for variable in variables):
         return []
     parts = [constraint.body for constraint in active(model, pyo.Constraint)]
     parts += [objective.expr for objective in active(model, pyo.Objective)]
+    parts += [
+        v for e in filter(None, map(embedding_of, active(model, pyo.Block))) for v in e.inputs
+    ]
     used = (variable for part in parts for variable in identify_variables(part, False))
-    return sorted({variable.name for variable in used if not variable.is_continuous()})
+    return list(
+        {id(variable): variable for variable in used if not variable.is_continuous()}.values()
+    )
 
 
 @contextmanager
-def handed_over(model: Any, solver: Any) -> Iterator[Any]:
-    """Yields where the duals will be, since prices need them. It stays empty if there are none."""
+def handed_over(model: Any, solver: Any) -> Iterator[dict[str, Any]]:
+    """Yields the suffixes where the duals will be, by name, since prices need them."""
     if not hasattr(model, "solutions"):  # a block, which only some of Pyomo's writers provide for
         model.solutions = ModelSolutions(model)
     with ExitStack() as stack:
@@ -45,7 +53,8 @@ def handed_over(model: Any, solver: Any) -> Iterator[Any]:
                 stack.enter_context(_not_imported(model.component(name)))
             yield {}
         else:
-            yield stack.enter_context(_dual_suffix(model))
+            names = ["dual", *("ipopt_zL_out", "ipopt_zU_out") * isinstance(solver, IPOPT)]
+            yield {name: stack.enter_context(_suffix(model, name)) for name in names}
 
 
 def _revived_by_references(model: Any) -> Iterator[Any]:
@@ -72,13 +81,14 @@ def _not_imported(suffix: Any) -> Iterator[None]:
 
 
 @contextmanager
-def _dual_suffix(model: Any) -> Iterator[Any]:
-    """The model's own `dual` suffix, or one lent for this solve."""
-    if hasattr(model, "dual"):
-        yield model.dual if isinstance(model.dual, pyo.Suffix) else {}
+def _suffix(model: Any, name: str) -> Iterator[Any]:
+    """The model's own, or one lent for this solve."""
+    if hasattr(model, name):
+        own = getattr(model, name)
+        yield own if isinstance(own, pyo.Suffix) else {}
         return
-    model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    model.add_component(name, lent := pyo.Suffix(direction=pyo.Suffix.IMPORT))
     try:
-        yield model.dual
+        yield lent
     finally:
-        model.del_component("dual")
+        model.del_component(name)

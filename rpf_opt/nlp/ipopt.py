@@ -48,7 +48,7 @@ _WARM = {
 }
 _WARM_ITERATIONS = 100  # then a cold start is the better bet
 _SOLVERS_KEPT = 6
-_ONE_AT_A_TIME = threading.RLock()  # MUMPS keeps global state
+ONE_AT_A_TIME = threading.RLock()  # MUMPS keeps global state
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +76,13 @@ class Answer:
     def dual(self, constraint: Any) -> float:
         return self._duals.get(id(constraint), 0.0)
 
+    def bound_dual(self, variable: Any) -> float:
+        return self._bound_duals.get(id(variable), 0.0)
+
+    @cached_property
+    def _bound_duals(self) -> dict[int, float]:
+        return dict(zip(map(id, self.problem.free), self.bound_duals.tolist(), strict=True))
+
     @cached_property
     def _duals(self) -> dict[int, float]:
         return dict(zip(map(id, self.problem.constraints), self.duals.tolist(), strict=True))
@@ -84,7 +91,7 @@ class Answer:
 def run_ipopt(problem: Problem, options: Mapping[str, Any], tee: bool) -> Answer:
     """Start from the model's values, and from the last solution's multipliers if there is one."""
     options = library_options(options)
-    with _ONE_AT_A_TIME, Progress(wanted=not tee) as progress:
+    with ONE_AT_A_TIME, Progress(wanted=not tee) as progress:
         run = _Run(problem, options, tee, progress)
         if not problem.has_a_term_switched_off(run.data):
             answer = run.answer()
@@ -128,7 +135,7 @@ class _Run:
             given |= {"lam_g0": last["rows"] * of_f / of_g, "lam_x0": last["bounds"] * of_f / of_x}
         solver = self._solver(settings)
         # casadi warns of more equations than variables, which the ending says as well.
-        with _interruptible(), contextlib.redirect_stderr(io.StringIO()):
+        with interruptible(), contextlib.redirect_stderr(io.StringIO()):
             found = {name: value.full().ravel() for name, value in solver(**given).items()}
         stats = solver.stats()
         status = stats["return_status"]
@@ -196,7 +203,7 @@ def _new_solver(functions: dict[str, Any], settings: dict[str, Any], watcher: An
 
 
 @contextlib.contextmanager
-def _interruptible() -> Iterator[None]:
+def interruptible() -> Iterator[None]:
     """casadi stops IPOPT on Ctrl-C but swallows the exception, so note it and raise it again."""
     previous, raised = signal.getsignal(signal.SIGINT), []
     if threading.current_thread() is not threading.main_thread() or not callable(previous):

@@ -188,6 +188,13 @@ def problem_of(model: Any) -> Problem:
     return problem
 
 
+def current_problem(model: Any) -> Problem:
+    """Whose functions have values at the present parameters, also if one switches a term off."""
+    problem = problem_of(model)
+    is_off = problem.has_a_term_switched_off(problem.data())
+    return Problem(problem.structure, folded=True) if is_off else problem
+
+
 def _standard_form(relation: Any, graph: Graph) -> tuple[int, tuple[Any, Any]]:
     """The body's number and its bounds, arranged as Pyomo does, which sets the dual's sign."""
     if len(relation.args) == 3:

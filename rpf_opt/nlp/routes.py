@@ -44,6 +44,7 @@ class Outcome:
     message: str
     dual: Callable[[Any], float | None] = lambda constraint: None
     objective: float | None = None
+    bound_dual: Callable[[Any], float | None] = lambda variable: None
 
     @property
     def solved(self) -> bool:
@@ -125,7 +126,9 @@ def _run_in_process(model: Any, options: Mapping[str, Any], tee: bool) -> Outcom
     answer.load()
     load_suffixes(model, answer)
     objective = answer.objective if answer.problem.structure.objectives else None
-    return Outcome(IN_PROCESS, answer.ending, answer.message, answer.dual, objective)
+    return Outcome(
+        IN_PROCESS, answer.ending, answer.message, answer.dual, objective, answer.bound_dual
+    )
 
 
 def _run_other(
@@ -134,7 +137,7 @@ def _run_other(
     for embedding in filter(None, map(embedding_of, active(model, pyo.Block))):
         embedding.forward_pass()
     constraints, objectives = active(model, pyo.Constraint), active(model, pyo.Objective)
-    with handed_over(model, solver) as suffix:
+    with handed_over(model, solver) as suffixes:
         try:
             extra = {"options": dict(options)} if options else {}
             results = solver.solve(model, tee=tee, load_solutions=False, **extra)
@@ -154,11 +157,21 @@ def _run_other(
         if not len(results.solution):
             return Outcome(name, Ending.other, "it returned no point")
         model.solutions.load_from(results)
-        duals = {id(constraint): value for constraint, value in suffix.items()}
+        duals = {id(constraint): value for constraint, value in suffixes.pop("dual", {}).items()}
+        at_bounds: dict[int, float] = {}
+        for variable, value in (item for each in suffixes.values() for item in each.items()):
+            at_bounds[id(variable)] = at_bounds.get(id(variable), 0.0) + value
     if refusal := _refusal(name, constraints, np.array([violation(c) for c in constraints])):
         return refusal
     objective = float(pyo.value(objectives[0])) if objectives else None
-    return Outcome(name, Ending.optimal, "solve succeeded", lambda c: duals.get(id(c)), objective)
+    return Outcome(
+        name,
+        Ending.optimal,
+        "solve succeeded",
+        lambda constraint: duals.get(id(constraint)),
+        objective,
+        lambda variable: at_bounds.get(id(variable), 0.0) if at_bounds else None,
+    )
 
 
 def violation(constraint: Any) -> float:

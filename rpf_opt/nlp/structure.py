@@ -150,5 +150,5 @@ def refuse_integers(names: list[str]) -> None:
     if names:
         raise InputError(
             f"IPOPT cannot handle integer or binary variables ({listing(names, 3)}); "
-            "fix or relax them, or use a MINLP solver"
+            'fix or relax them, or call rpf.solve with its default, solver="auto"'
         )

@@ -22,7 +22,9 @@ def _constraints(block: Any) -> Iterator[Any]:
         limits = getattr(block, "flow_limit", {}).items()
         yield from (limit for key, limit in limits if limit.active and key not in ratings)
     elif hasattr(block, "_rpf_horizon"):
-        ours = frozenset(("energy_balance", "power_split", "ramp_limit", "cost_segment"))
+        ours = frozenset(
+            ("energy_balance", "power_split", "ramp_limit", "cost_segment", "stepping")
+        )
     for part in block.component_objects((pyo.Constraint, pyo.Block), True, descend_into=False):
         if part.local_name in ours or is_reference(part):
             continue

@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
 from pyomo.opt import TerminationCondition as Ending
+from scipy import sparse
 
 from rpf_opt.blocks.layout import is_learned, layout
 from rpf_opt.blocks.opf import tighten_costs
@@ -15,7 +16,8 @@ from rpf_opt.nlp.components import write
 from rpf_opt.nlp.embedding import embedding_of
 from rpf_opt.nlp.options import library_name
 from rpf_opt.nlp.plugin import InProcessIpopt, load_suffixes
-from rpf_opt.nlp.problem import memory_of
+from rpf_opt.nlp.problem import Data, current_problem, memory_of
+from rpf_opt.nlp.stack import Program, Stack
 from rpf_opt.nlp.structure import active
 from rpf_opt.solving import remarks
 from rpf_opt.solving.check import check_blocks
@@ -31,9 +33,21 @@ from rpf_opt.surrogate.embedding import start_from_prediction
 
 _FEASIBLE = 1e-6  # the largest residual that counts as zero
 _WORTH_A_RETRY = 1e-2
+_HASTY = {"max_iter": 300, "expect_infeasible_problem": "yes"}
+
+
+class Compiled(NamedTuple):
+    """The model as one program, which starts at the present values."""
+
+    program: Program
+    data: Data
+    variables: list[Any]  # of the first columns
+    magnitudes: list[int]  # the columns of the voltage magnitudes
 
 
 class Attempt:
+    is_hasty = False  # a failure gets no second start and no diagnosis
+
     def __init__(
         self, model: Any, blocks: list[Any], solver: Any, options: Mapping[str, Any], tee: bool
     ) -> None:
@@ -48,7 +62,7 @@ class Attempt:
                 if embedding := embedding_of(block.learned.network):
                     start_from_prediction(embedding)
             outcome = self._first_run()
-            if not outcome.solved and not self._cut_short(outcome):
+            if not (outcome.solved or self.is_hasty or self._cut_short(outcome)):
                 self._restore()
                 if start_soundly(self.blocks):
                     outcome = self._run()
@@ -59,6 +73,17 @@ class Attempt:
             raise
         splits = remarks.splits(layout(block).case for block in self.blocks)
         return replace(result, message="; ".join([result.message, *splits]))
+
+    def program(self) -> Compiled:
+        problem = current_problem(self.model)
+        data = problem.data()
+        none = sparse.coo_array((len(data.row_lower), len(data.start)))
+        return self._compiled(Stack(problem, data.parameters, [], none), data, problem.free)
+
+    def _compiled(self, program: Program, data: Data, variables: list[Any]) -> Compiled:
+        magnitudes = {id(vm) for block in self.blocks for vm in block.vm.values()}
+        columns = [k for k, variable in enumerate(variables) if id(variable) in magnitudes]
+        return Compiled(program, data, variables, columns)
 
     def _first_run(self) -> routes.Outcome:
         is_ours = isinstance(self.solver, InProcessIpopt) or getattr(self.solver, "optional", False)
@@ -72,6 +97,8 @@ class Attempt:
         is_cold = memory_of(self.model).solves <= 1 and not any(map(is_learned, self.blocks))
         if is_cold and any(layout(block).task == "opf" for block in self.blocks):
             defaults |= COLD_DISPATCH
+        if self.is_hasty:
+            defaults |= _HASTY
         return routes.run(self.solver, self.model, self.options, self.tee, defaults)
 
     def _values(self) -> list[Any]:
@@ -124,16 +151,15 @@ class Attempt:
         for block, weight in zip(dispatches, weights, strict=True):
             if weight is None:
                 tighten_costs(block, layout(block).case)
-            point = points[block.name]
-            if objective is not None and (lmp := prices(block, point, outcome.dual)) is not None:
-                scale = float(objective.sense) / (weight or 1.0)
-                points[block.name] = replace(point, lmp=scale * lmp)
+            if objective is not None:
+                point, scale = points[block.name], float(objective.sense) / (weight or 1.0)
+                points[block.name] = replace(point, prices=prices(block, point, outcome, scale))
         return points
 
     def _unsolved(self, outcome: routes.Outcome, checked: Sequence[Any]) -> Result:
         self._restore()
         load_suffixes(self.model, None)
-        if self._cut_short(outcome) or not self.blocks:
+        if self.is_hasty or self._cut_short(outcome) or not self.blocks:
             return self._without_point(
                 outcome, outcome.ending == Ending.infeasible, outcome.message
             )

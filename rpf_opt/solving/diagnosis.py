@@ -69,7 +69,7 @@ def explain(diagnosis: Diagnosis, points: dict[str, Point], blocks: Sequence[Any
 
 def _capacity(block: Any, point: Point) -> Iterator[str]:
     case = point.case
-    if point.task != "opf" or case.injectors:
+    if point.task != "opf" or case.injectors or len(case.dc_lines):
         return
     power, fixed = point.controls[: len(case.generators)], [p.fixed for p in block.gen_p.values()]
     island, count = case.islands.of_bus, len(case.islands)

@@ -109,7 +109,10 @@ def grid_sections(tables: Mapping[str, pd.DataFrame]) -> list[Section]:
     else:
         flow = np.hypot(branches.p_from_mw, branches.q_from_mvar)
         sections.append(worst("branches", branches, flow, "largest flows"))
-    sections += [first(name, tables[name]) for name in ("injectors", "islands") if name in tables]
+    others = ("injectors", "islands", "equipment", "dc_lines")
+    sections += [first(name, tables[name]) for name in others if name in tables]
+    if (meters := tables.get("measurements")) is not None:
+        sections.append(worst("measurements", meters, meters.error_in_std.abs(), "largest errors"))
     return [*sections, *_violations(tables["violations"])]
 
 

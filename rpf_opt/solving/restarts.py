@@ -18,7 +18,7 @@ from rpf_opt.nlp.components import read, write
 def has_collapsed(block: Any) -> bool:
     own = layout(block)
     voltages = read(own.voltages)
-    if is_learned(block) or looks_healthy(own.case, voltages):
+    if is_learned(block) or looks_healthy(own.case, voltages, read(own.controls)):
         return False
     system = system_of(own.case, own.slack or power_slack(own.case, "distributed"))
     holds = own.holds_voltage or not all(vref.fixed for vref in block.gen_vref.values())

@@ -11,12 +11,12 @@ import pandas as pd
 
 from rpf_opt.errors import InputError, listing
 from rpf_opt.grid.case import Case
-from rpf_opt.solving import display
-from rpf_opt.solving import point as tables
+from rpf_opt.solving import display, tables
 from rpf_opt.solving.check import Check, combined
 from rpf_opt.solving.point import Point
 
 TABLES = ("buses", "generators", "branches", "injectors", "islands", "violations")
+OCCASIONAL = ("equipment", "dc_lines", "measurements")  # written only where they have rows
 FIGURES = ("cost", "objective", "rho", "slack_mw", "frequency_pu")
 
 
@@ -37,6 +37,8 @@ class Result:
     _points: dict[str, Point | None] = field(default_factory=dict)
     _checks: dict[str, Check] = field(default_factory=dict)
     _limits: tuple[tuple[str, float], ...] = ()
+    relaxation: float | None = None  # with integers: the objective where they may be fractions
+    timed_out: bool = False  # with integers: the time limit ended the search
 
     def __getitem__(self, block: Any) -> "Result":
         """The part for one of our blocks, or for a Pyomo block that holds some."""
@@ -111,6 +113,20 @@ class Result:
         return self._table(tables.island_table)
 
     @cached_property
+    def equipment(self) -> pd.DataFrame:
+        """The settings of the taps, shifts, shunts and DC lines that are controls."""
+        return self._table(tables.equipment_table)
+
+    @cached_property
+    def dc_lines(self) -> pd.DataFrame:
+        return self._table(tables.dc_line_table)
+
+    @cached_property
+    def measurements(self) -> pd.DataFrame:
+        """Of a state estimation: each with its label, its estimate and its error."""
+        return self._table(tables.measurement_table)
+
+    @cached_property
     def violations(self) -> pd.DataFrame:
         """The generator, voltage and branch limits that the point exceeds."""
         return self._table(tables.violation_table)
@@ -125,10 +141,11 @@ class Result:
         content: dict[str, Any] = {
             name: getattr(self, name) for name in ("status", "message", "solver", *FIGURES)
         }
+        content |= self._of_the_search()
         if len(self._points) > 1:
             content["blocks"] = {name: self[name].to_dict() for name in self._points}
         else:
-            content |= {name: records(getattr(self, name)) for name in TABLES}
+            content |= {name: records(table) for name, table in self._tables().items()}
         content["binding_limits"] = records(self.binding_limits)
         content["check"] = self.check and asdict(self.check)
         content["unpolished"] = self.unpolished and self.unpolished.to_dict()
@@ -143,10 +160,27 @@ class Result:
     def _repr_html_(self) -> str:
         return self._page().html()
 
+    def _of_the_search(self) -> dict[str, Any]:
+        had_one = self.relaxation is not None or self.timed_out
+        return {"relaxation": self.relaxation, "timed_out": self.timed_out} if had_one else {}
+
+    def _emptied(self, status: str, message: str) -> "Result":
+        """Of the same blocks, without a point."""
+        points = dict.fromkeys(self._points)
+        return replace(
+            self, status=status, message=message, objective=None, _points=points, _checks={}
+        )
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {name: getattr(self, name) for name in TABLES} | self._occasional_tables()
+
+    def _occasional_tables(self) -> dict[str, pd.DataFrame]:
+        return {name: table for name in OCCASIONAL if len(table := getattr(self, name))}
+
     def _summary(self) -> list[str]:
         lines = [f"{self.status} by {self.solver}: {self.message}"]
         repeats = self.cost is not None and np.isclose(self.objective or 0.0, self.cost, rtol=1e-9)
-        names = [name for name in FIGURES if name != "objective" or not repeats]
+        names = [name for name in FIGURES if name != "objective" or not repeats] + ["relaxation"]
         figures = {name: value for name in names if (value := getattr(self, name)) is not None}
         if figures:
             lines.append(", ".join(f"{name} {value:.9g}" for name, value in figures.items()))
@@ -167,7 +201,7 @@ class Result:
         if len(self._points) > 1:
             hint = "result[block] has each block's own, and result.binding_limits every limit"
             return display.Page(lines, [self._blocks(), limits], hint)
-        found = {name: getattr(self, name) for name in TABLES}
+        found = self._tables()
         if len(found["islands"]) < 2:
             del found["islands"]
         if len(self.buses) > display.WHOLE:

@@ -47,7 +47,7 @@ def solve_scenarios(
     *,
     surrogate: Any = None,
     polish: bool = False,
-    solver: str = "rpf_ipopt",
+    solver: str | None = None,
     executor: Any = None,
     checkpoint: PathLike | None = None,
     progress: bool = False,
@@ -70,6 +70,8 @@ def solve_scenarios(
         surrogate = as_surrogate(surrogate)
         case = matching_case(surrogate, case)
     settings = {**options, "surrogate": surrogate}
+    if solver is None:  # in process, where the block stays built
+        solver = "auto" if task == "opf" and any(e.step for e in case.settings) else "rpf_ipopt"
     job = _Job(case, table.case.control_names, task, settings, polish, solver)
     block = job.block()  # a bad option is reported here, not by each worker
     if task == "opf":
@@ -162,4 +164,5 @@ def _row(result: Result) -> dict[str, Any]:
             for column, heading in columns.items():
                 values = getattr(result, table)[column].dropna()
                 row |= {f"{heading}[{k}]": float(value) for k, value in values.items()}
+        row |= result.equipment.value.to_dict()
     return row

@@ -37,7 +37,7 @@ def _estimate(solver: RowSolver) -> tuple[np.ndarray, np.ndarray]:
     surplus = np.zeros((own.shape[1], len(case.islands)))
     surplus[np.arange(len(surplus)), system.slack.island] = 1.0
     surplus[parts.load_p] *= -1.0
-    for other in (parts.gen_vref, parts.load_q, parts.injectors):
+    for other in (parts.gen_vref, parts.load_q, parts.injectors, parts.equipment):
         surplus[other] = 0.0
     balance = solver.measure(solver.reference[None, : system.voltages], own)[0]
     return surplus, np.nan_to_num(own @ surplus - balance)

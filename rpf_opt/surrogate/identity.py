@@ -25,12 +25,23 @@ def describe(case: Case) -> dict[str, dict[Any, dict[str, Any]]]:
         values = zip(numbers.tolist(), *(a.tolist() for a in columns.values()), strict=True)
         return {number: dict(zip(columns, row, strict=True)) for number, *row in values}
 
+    def unless_a_control(kind: str, values: np.ndarray) -> np.ndarray:
+        return case.equipment.applied(kind, values, np.zeros(len(case.equipment)))
+
     branches = {name: branch[:, column] for name, column in _BRANCH_COLUMNS.items()}
-    branches["tap"] = np.where(branch[:, c.TAP] == 0, 1.0, branch[:, c.TAP])
-    branches |= {"shift": branch[:, c.SHIFT], "g": case.data.branch_g[rows]}
-    return {
+    branches["tap"] = unless_a_control("tap", case.branches.tap)
+    branches |= {"shift": unless_a_control("shift", branch[:, c.SHIFT])}
+    branches["g"], shunt_b = case.data.branch_g[rows], unless_a_control("shunt_b", buses.shunt_b)
+    controls: dict[Any, Any] = {each.name: {} for each in case.equipment.controls}
+    lines = case.dc_lines
+    ends = {"from bus": buses.number[lines.from_bus], "to bus": buses.number[lines.to_bus]}
+    equipment = {
+        "control": controls,
+        "DC line": table(lines.number, ends | {"losses": lines.losses}),
+    }
+    return (equipment if controls else {}) | {
         "case": {"": {"baseMVA": case.base_mva}},
-        "bus": table(buses.number, {"shunt G": buses.shunt_g, "shunt B": buses.shunt_b}),
+        "bus": table(buses.number, {"shunt G": buses.shunt_g, "shunt B": shunt_b}),
         "branch": table(case.branches.number, branches),
         "generator": table(gens.number, {"bus": buses.number[gens.bus], "K_V": gens.k_v}),
         "load at bus": table(case.loads.number, {"ZIP shares": case.loads.zip_shares}),
@@ -88,7 +99,11 @@ def _differences(case: Case, trained_on: Case) -> list[str]:
     found, theirs = [], describe(trained_on)
     if len(case.buses) != len(trained_on.buses):
         return [f"it has {len(trained_on.buses)} buses, not {len(case.buses)}"]
-    for kind, here in describe(case).items():
+    ours = describe(case)
+    if (needed := list(theirs.get("control", ()))) != (given := list(ours.get("control", ()))):
+        had, has = (listing(names) or "none" for names in (needed, given))
+        return [f"its equipment's controls are {had}, not {has}"]
+    for kind, here in ours.items():
         there = theirs[kind]
         if extra := [key for key in here if key not in there]:
             found.append(f"it has no {kind} {listing(extra)}")

@@ -9,8 +9,10 @@ TASKS = [rpf.ResidualPowerFlow, rpf.PowerFlow, rpf.QuasiSteadyState, rpf.Optimal
 
 
 @pytest.mark.parametrize("task", TASKS)
-def test_a_block_builds_what_it_declares(case9, task):
-    block = task(case9)
+def test_a_block_builds_what_it_declares(task):
+    with pytest.warns(rpf.CaseWarning):
+        case = rpf.load_case("t_case9_dcline").with_dc_lines().with_shunt(5, 0, 1)
+    block = task(case.with_tap(1, 0.9, 1.1, step=0.1).with_phase_shifter(1, -0.1, 0.1))
     built = {name: block.component(name).ctype for name in declarations(task)}
     assert built == {name: kind for name, (kind, _, _) in declarations(task).items()}
 

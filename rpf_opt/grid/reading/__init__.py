@@ -21,6 +21,9 @@ from rpf_opt.grid.reading.statements import ScriptError
 from rpf_opt.grid.reading.validation import checked_matrices
 
 MAX_FILE = 64 * MEGABYTE
+DC_LINES_LEFT_OUT = (
+    "dcline is left out, as in MATPOWER; case.with_dc_lines() or --dc-lines brings in the DC lines"
+)
 _PANDAPOWER_BUS_WIDTH, _PANDAPOWER_ZI_OF_P, _PANDAPOWER_ZI_OF_Q = 18, [14, 13], [17, 16]
 
 
@@ -33,6 +36,8 @@ def load_case(source: PathLike | Mapping[str, Any]) -> Case:
     else:
         raise InputError(f"a case is a name, a path or a PYPOWER dict, not {type(source).__name__}")
     warn_of_spare_buses(case)
+    if (case.data.dcline[:, c.DC_STATUS] > 0).any() and not case.has_dc_lines:
+        warnings.warn(f"{case.name}: {DC_LINES_LEFT_OUT}", CaseWarning, stacklevel=2)
     if flaw := limit_flaw(case):
         message = f"{case.name}: {flaw}. An OPF refuses such a limit; other tasks leave it out"
         warnings.warn(message, CaseWarning, stacklevel=2)

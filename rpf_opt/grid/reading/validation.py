@@ -5,7 +5,7 @@ Costs and limits pass unchecked, since a power flow needs neither; see `grid.fla
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,6 @@ from rpf_opt.grid.tables import Matrices
 
 _SOLVED_GEN_WIDTH_1, _SOLVED_BRANCH_WIDTH_1 = 14, 17  # version 1 with an OPF's multipliers
 _NOT_MODELLED = {
-    "dcline": "DC lines, which MATPOWER also ignores unless they are switched on",
     "reserves": "reserve requirements",
     "if": "interface flow limits",
     "softlims": "soft limits",
@@ -33,7 +32,18 @@ _REFUSED = {
 }
 _LABELS = {
     *("version", "baseMVA", "bus", "gen", "branch", "gencost", "k_v", "branch_g", "areas"),
-    *("gentype", "genfuel", "dclinecost", "internal", "order", "success", "et", "f", "iterations"),
+    *(
+        "gentype",
+        "genfuel",
+        "dcline",
+        "dclinecost",
+        "internal",
+        "order",
+        "success",
+        "et",
+        "f",
+        "iterations",
+    ),
     *("name", "casename", "comments", "source_dc", "obj", "x", "mu", "var", "nle", "nli", "lin"),
 }
 
@@ -114,7 +124,20 @@ def checked_matrices(
     elif source.matrix("gen").shape[1] == _SOLVED_GEN_WIDTH_1:
         gen[:, c.PC1 :] = 0  # too few columns for a capability curve
     gencost, unread_costs = _costs(source)
-    return Matrices(base.item(), bus, gen, branch, gencost, branch_g, k_v, unread_costs)
+    matrices = Matrices(base.item(), bus, gen, branch, gencost, branch_g, k_v, unread_costs)
+    return _with_dc_lines(source, matrices)
+
+
+def _with_dc_lines(source: _Source, matrices: Matrices) -> Matrices:
+    """They stay unchecked and unused until `Case.with_dc_lines`."""
+    if _is_empty(source.fields.get("dcline", [])):
+        return matrices
+    try:
+        lines, costs = source.table("dcline", c.DC_WIDTH, c.DC_WIDTH), source.matrix("dclinecost")
+    except InputError as error:
+        source.warn(f"dcline is left out: {str(error).removeprefix(source.name).lstrip(',: ')}")
+        return matrices
+    return replace(matrices, dcline=lines, dclinecost=costs if costs.size else matrices.dclinecost)
 
 
 def _report_extras(source: _Source) -> None:

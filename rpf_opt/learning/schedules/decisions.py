@@ -7,7 +7,7 @@ import numpy as np
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.periods import Periods
 from rpf_opt.grid.vectors import control_buses, control_slices
-from rpf_opt.learning.sampling import vref_reach
+from rpf_opt.learning.sampling import equipment_ranges, vref_reach
 
 _BEYOND = 0.04  # of a range: optimisers sit on the bounds, so the slopes there must be learned
 _MORE_AVAILABLE = 1.25  # times the table's most wind or sun, for other weeks
@@ -99,6 +99,7 @@ def bounded_decisions(periods: Periods, decided: np.ndarray) -> Decisions:
     ends = np.array([1.2 * table.min(axis=0).clip(None, 0), 1.2 * table.max(axis=0).clip(0)])
     ranges = [each for injector in case.injectors for each in injector.ranges.values()]
     ends[:, parts.injectors] = np.reshape(ranges, (-1, 2)).T
+    ends[:, parts.equipment] = equipment_ranges(case)
     demand = np.hypot(table[:, parts.load_p], table[:, parts.load_q]).sum(axis=1).max()
     most = 2 * (demand + np.abs(ends[:, parts.injectors]).max(axis=0).sum()) or 1.0
     ends[:, parts.gen_p] = _power_range(periods, most)

@@ -77,7 +77,7 @@ def _priced_opf(periods: Periods, free: np.ndarray) -> pyo.ConcreteModel:
     model.own = pyo.Param(opf.generators, initialize=1.0, mutable=True)
     terms = [model.price[g] * opf.gen_p[g] for g in opf.generators]
     for curve in costs(case):
-        key = curve.quantity, int(case.generators.number[curve.position])
+        key = curve.quantity, curve.number
         power = opf.component(curve.quantity)[key[1]]
         cost = opf.piecewise_cost[key] if len(curve.pieces) > 1 else curve.piece_values(power)[0]
         # A piecewise cost with no weight at all would be free to grow without bound.

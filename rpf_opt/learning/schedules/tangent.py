@@ -53,7 +53,8 @@ def central_tangent(case: Case, solved: np.ndarray) -> Tangent:
     k = int(batch.converged.argmax())
     voltages, controls = batch.voltages[k], batch.controls[k]
     values = np.concatenate([voltages, start_states(case, voltages, controls), controls])
-    from_ends = term_jacobian(wiring(case).term("branch"), values)[: 2 * len(case.branches)]
+    terms = wiring(case).of_kind("branch")
+    from_ends = sparse.vstack([term_jacobian(t, values)[: 2 * len(t.rows)] for t in terms], "csr")
     slack_buses = case.generators.bus[case.islands.slack_generator]
     into_slack = sparse.csr_array(equation_jacobian(case, values))[slack_buses]
     slopes, size = voltage_jacobian(case, voltages, controls).T, len(voltages)

@@ -13,7 +13,7 @@ from rpf_opt.errors import InputError, listing
 from rpf_opt.nlp import routes
 from rpf_opt.nlp.options import with_defaults
 from rpf_opt.nlp.plugin import InProcessIpopt, load_suffixes
-from rpf_opt.solving.attempt import Attempt
+from rpf_opt.solving.attempt import Attempt, Compiled
 from rpf_opt.solving.outages.instances import Joint
 from rpf_opt.solving.outages.result import with_outages
 from rpf_opt.solving.outages.securing import Securing
@@ -40,6 +40,10 @@ class SecureAttempt(Attempt):
         self._in_process, self._intact_solves = isinstance(solver, InProcessIpopt), False
         self._missed: Named = {}
         self._finding = routes.Outcome("", Ending.infeasible, "")
+
+    def program(self) -> Compiled:
+        joint = Joint(self.model, [each.instances for each in self.secured], self.tee)
+        return self._compiled(*joint.program(), joint.variables)
 
     def _run(self) -> routes.Outcome:
         if self._missed:  # a second start would only repeat the finding
@@ -141,7 +145,7 @@ class SecureAttempt(Attempt):
         tables, notes = {}, []
         for each in self.secured:
             duals = each.load_duals(outcome.dual)
-            each.security.load_duals = sum(duals.values(), np.zeros(len(each.case.buses)))
+            each.security.load_duals = sum(duals.values(), np.zeros((2, len(each.case.buses))))
             least = _BINDS * abs(outcome.objective or np.inf)
             binding = sorted(k for k, own in duals.items() if not np.abs(own).max() <= least)
             tables[each.block.name] = each.table.assign(binding=each.table.number.isin(binding))

@@ -48,7 +48,8 @@ class Study:
     def after(self, outages: list[Outage]) -> After:
         """An outage is a row's switches. A part that is cut off stays fed, and is left out.
 
-        So every row has the intact grid's pattern. Only if the slack is lost is the case edited.
+        So every row has the intact grid's pattern. The case is edited only if the slack or a DC
+        line is lost.
         """
         case, lines, gens = self.case, self.case.branches, self.case.generators
         is_branch = np.array([each.element == "branch" for each in outages])
@@ -62,7 +63,8 @@ class Study:
         working = running & buses[:, gens.bus]
         shares = working * self.slack.shift[: len(gens)]
         islands = np.eye(len(case.islands))[case.islands.of_bus[gens.bus]]
-        kept = np.flatnonzero((shares @ islands > 0).all(axis=1))
+        converters = buses[:, np.append(case.dc_lines.from_bus, case.dc_lines.to_bus)]
+        kept = np.flatnonzero((shares @ islands > 0).all(axis=1) & converters.all(axis=1))
 
         like = None if np.isnan(self.intact.rho[0]) else self.intact.unknowns[0]
         switches = np.hstack([running, *ends])[kept]

@@ -15,10 +15,11 @@ from rpf_opt.nlp.components import as_bounds, read, read_bounds
 from rpf_opt.nlp.elastic import Softened, Softness
 from rpf_opt.nlp.pattern import Pattern
 from rpf_opt.nlp.plugin import load_suffixes
-from rpf_opt.nlp.problem import Data, Problem, problem_of
+from rpf_opt.nlp.problem import Data, current_problem
 from rpf_opt.nlp.programs import run_program
 from rpf_opt.nlp.repeated import Placing, Repeated
 from rpf_opt.nlp.stack import Stack
+from rpf_opt.solving.prices import load_prices
 
 _NEAR = 0.8  # of a rating: a flow that has stayed below it has no row yet
 _VM_GIVE = 0.1  # p.u. of voltage that count as much as one of power, when limits give way
@@ -97,10 +98,10 @@ class Instances:
         give = np.where(column < n, _VM_GIVE, 1.0)
         return np.where(soft, first + instance, -1), row_give, first + owner, give
 
-    def load_duals(self) -> np.ndarray:
-        """For each outage and bus, the dual of power drawn there."""
+    def load_duals(self) -> list[np.ndarray]:
+        """For each outage, the duals of P and Q drawn at each bus."""
         n = len(self.security.own.case.buses)
-        return self.duals[:, :n] / self.values[:, :n]
+        return [load_prices(*each) for each in zip(self.duals, self.values[:, :n], strict=True)]
 
 
 class Joint:
@@ -108,11 +109,13 @@ class Joint:
 
     def __init__(self, model: Any, groups: Sequence[Instances], tee: bool) -> None:
         self._model, self._groups, self._tee = model, groups, tee
-        self._problem = problem_of(model)
-        if self._problem.has_a_term_switched_off(self._problem.data()):
-            self._problem = Problem(self._problem.structure, folded=True)
+        self._problem = current_problem(model)
 
-    def _program(self) -> tuple[Stack, Data]:
+    @property
+    def variables(self) -> list[Any]:
+        return self._problem.free
+
+    def program(self) -> tuple[Stack, Data]:
         problem, groups, own = self._problem, self._groups, self._problem.data()
         known = {id(variable): k for k, variable in enumerate(problem.free)}
         self._firsts = np.cumsum([len(problem.free), *(each.values.size for each in groups)])
@@ -127,7 +130,7 @@ class Joint:
         ), data
 
     def solve(self, options: Mapping[str, Any]) -> routes.Outcome:
-        program, data = self._program()
+        program, data = self.program()
         answer = run_program(program, data, options, self._tee)
         if answer.ending != Ending.optimal:
             return routes.Outcome(routes.IN_PROCESS, answer.ending, answer.message)
@@ -147,12 +150,12 @@ class Joint:
         load_suffixes(self._model, part)
         objective = problem.sign * answer.objective if problem.structure.objectives else None
         return routes.Outcome(
-            routes.IN_PROCESS, answer.ending, answer.message, part.dual, objective
+            routes.IN_PROCESS, answer.ending, answer.message, part.dual, objective, part.bound_dual
         )
 
     def ease(self, options: Mapping[str, Any]) -> list[np.ndarray] | None:
         """Minimise the sum of the amounts by which each outage misses its limits; returns them."""
-        program, data = self._program()
+        program, data = self.program()
         firsts = np.cumsum([0, *(len(each.lost) for each in self._groups)])
         parts = [each.softness(first) for each, first in zip(self._groups, firsts, strict=False)]
         rows, row_gives, bounds, bound_gives = zip(*parts, strict=True)

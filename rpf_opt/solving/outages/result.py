@@ -29,6 +29,9 @@ class SecureResult(Result):
     def _own_tables(self) -> dict[str, pd.DataFrame]:
         return {name: table for name, table in self._outages.items() if name in self._points}
 
+    def _emptied(self, status: str, message: str) -> Result:
+        return with_outages(super()._emptied(status, message), {})
+
     def to_dict(self) -> dict[str, Any]:
         content = super().to_dict()
         return content if "blocks" in content else content | {"outages": records(self.outages)}

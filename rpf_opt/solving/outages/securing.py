@@ -14,6 +14,7 @@ from rpf_opt.nlp.components import read, write
 from rpf_opt.solving.outages.flows import Outage, Study
 from rpf_opt.solving.outages.instances import Instances
 from rpf_opt.solving.outages.table import Screening, chunks, worst_first
+from rpf_opt.solving.prices import load_prices
 
 _ADDED = 12  # new outages in a round at most, and no two whose worst limit is the same
 
@@ -80,12 +81,12 @@ class Securing:
         return [self.case.require("branch", number) for number in numbers]
 
     def load_duals(self, dual: Callable[[Any], float | None]) -> dict[int, np.ndarray]:
-        """For each outage in the model, the dual of power drawn at each bus. NaN if not known."""
+        """For each outage in the model, the duals of P and Q drawn at each bus. NaN if unknown."""
         found, n = {}, len(self.case.buses)
         for number in (k for k in self.after.shown if self.after[k].active):
-            rows = list(self.after[number].kirchhoff.values())[:n]
+            rows = list(self.after[number].kirchhoff.values())[: 2 * n]
             duals = np.array([dual(each) for each in rows], dtype=float)
-            found[number] = duals / read(list(self.after[number].vm.values()))
+            found[number] = load_prices(duals, read(list(self.after[number].vm.values())))
         if "instances" in vars(self):
             numbers = self.case.branches.number[self.instances.lost].tolist()
             found |= dict(zip(numbers, self.instances.load_duals(), strict=True))

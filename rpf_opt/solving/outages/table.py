@@ -57,7 +57,7 @@ class Screening:
     def _figures(self, after: After) -> dict[str, np.ndarray]:
         case, values, n = self.study.case, after.values, len(self.study.case.buses)
         lines, voltages = case.branches, len(case.voltage_names)
-        p_from, q_from, p_to, q_to = flows(case, values[:, :voltages])
+        p_from, q_from, p_to, q_to = flows(case, values)
         ends = [p_from**2 + q_from**2, p_to**2 + q_to**2]
         if self.limits.on_current:
             ends = [
@@ -134,7 +134,9 @@ def worst_first(parts: Iterable[pd.DataFrame]) -> pd.DataFrame:
 def chunks(screening: Screening, outages: list[Outage]) -> dict[int, list[Outage]]:
     """Rows are solved in groups, each as slowly as its hardest, so like goes with like."""
     case, intact = screening.study.case, screening.study.intact
-    p_from, q_from, *_ = flows(case, intact.voltages[0])
+    p_from, q_from, *_ = flows(
+        case, np.hstack([intact.voltages, intact.states, intact.controls])[0]
+    )
     powers = {"branch": np.hypot(p_from, q_from), "generator": np.abs(intact.controls[0])}
     order = np.argsort([powers[each.element][each.position] for each in outages], kind="stable")
     size = 32 * int(np.clip(60_000 // len(case.voltage_names), 2, 16))

@@ -14,11 +14,13 @@ from rpf_opt.blocks.opf import tighten_costs
 from rpf_opt.blocks.template import CONSTRAINTS, split
 from rpf_opt.nlp import routes
 from rpf_opt.nlp.plugin import InProcessIpopt, load_suffixes
+from rpf_opt.nlp.problem import current_problem
 from rpf_opt.solving import remarks
-from rpf_opt.solving.attempt import Attempt
+from rpf_opt.solving.attempt import Attempt, Compiled
 from rpf_opt.solving.presolve import start_from_flows
 from rpf_opt.solving.result import Result
 from rpf_opt.solving.schedules import messages
+from rpf_opt.solving.schedules.assembly import Assembly
 from rpf_opt.solving.schedules.conflicts import Conflict
 from rpf_opt.solving.schedules.draft import Draft
 from rpf_opt.solving.schedules.plan import Plan, take_plan
@@ -54,6 +56,16 @@ class ScheduleAttempt(Attempt):
             result = super().result(checked)
         splits = remarks.splits(draft.case for draft in self.drafts)
         return replace(result, message="; ".join([result.message, *splits]))
+
+    def program(self) -> Compiled:
+        """On a surrogate, with the corrections and the limits of the last round."""
+        problem = current_problem(self.model)
+        assembly = Assembly(problem, self.drafts, self.rounds.correctors)
+        compiled = self._compiled(*assembly.program(), problem.free)
+        for share in assembly.shares:
+            columns = share.column[:, share.draft.template.columns["vm"]]
+            compiled.magnitudes.extend(columns[columns >= 0].tolist())
+        return compiled
 
     def _first_run(self) -> routes.Outcome:
         start_from_flows(self.blocks)
@@ -125,10 +137,7 @@ class ScheduleAttempt(Attempt):
     def _note_suffixes(self, draft: Draft) -> None:
         """For the entries made so far. Those that are made later fetch their own."""
         horizon, template = draft.horizon, draft.template
-        at_bounds = draft.bound_duals.copy()
-        if draft.is_learned:
-            voltages = at_bounds[:, template.voltages]
-            voltages += np.where(draft.read, 0.0, draft.duals[:, template.voltage_rows])
+        at_bounds = draft.at_bounds()
         sense = float(self.rounds.objectives[0].sense) if self.rounds.objectives else 1.0
         for name, side in (("dual", 0), ("ipopt_zL_out", sense), ("ipopt_zU_out", -sense)):
             suffix = self.model.component(name)

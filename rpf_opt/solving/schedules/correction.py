@@ -67,9 +67,11 @@ class Corrector:
         draft.values[:, template.columns["gen_q"]] = generator_q(draft.case, draft.values)
         heaviest = int(np.abs(draft.values[:, template.columns["load_p"]]).sum(axis=1).argmax())
         one = self.network.network(heaviest, np.arange(template.voltages.stop))
-        at = draft.values[heaviest, self.columns]
-        moves = one(at + np.diag(0.05 * (high - low))) - one(at - np.diag(0.05 * (high - low)))
-        self.screen = Screen(draft, one(at), moves / 0.1)
+        at, widths = draft.values[heaviest, self.columns], np.diag(high - low)
+        moves = np.zeros((len(inputs), draft.values.shape[1]))
+        moves[:, template.voltages] = (one(at + 0.05 * widths) - one(at - 0.05 * widths)) / 0.1
+        moves[:, self.columns] = widths
+        self.screen = Screen(draft, draft.values[heaviest], moves)
 
     def _require_learned(self, free: np.ndarray) -> None:
         surrogate = self._surrogate

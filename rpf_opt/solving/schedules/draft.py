@@ -84,6 +84,14 @@ class Draft:
             end[:, is_voltage] = bounds[:, rows[is_voltage] - first]
         return tuple(ends)
 
+    def at_bounds(self) -> np.ndarray:
+        """The duals of the variables' bounds. On a surrogate, most voltages have theirs as rows."""
+        duals, template = self.bound_duals.copy(), self.template
+        if self.is_learned:
+            rows = np.where(self.read, 0.0, self.duals[:, template.voltage_rows])
+            duals[:, template.voltages] += rows
+        return duals
+
     def load(self, values: np.ndarray | None = None) -> None:
         """Write the values into the free variables that have been made."""
         at, made = self.made_at, self.horizon.made

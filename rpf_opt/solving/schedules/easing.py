@@ -170,6 +170,9 @@ def _screen(draft: Draft) -> Screen:
         jacobian = voltage_jacobian(draft.case, at[template.voltages], at[template.controls])
     except InputError:
         jacobian = np.zeros((template.voltages.stop, len(width)))
-    moves = (jacobian[:, width > 0] * np.where(np.isfinite(width), width, 0.1)[width > 0]).T
+    free = np.flatnonzero(width > 0)
+    width, moves = np.where(np.isfinite(width), width, 0.1)[free], np.zeros((len(free), len(at)))
+    moves[:, template.voltages] = (jacobian[:, free] * width).T
+    moves[:, template.controls.start + free] = np.diag(width)
     draft.on[:, template.voltage_rows] = True
-    return Screen(draft, at[template.voltages], moves)
+    return Screen(draft, at, moves)

@@ -37,7 +37,7 @@ class Handover:
             outcome = self._run()
             if outcome.solved:
                 for each in written:
-                    each.take(outcome.dual)
+                    each.take(outcome)
             for each in written:
                 each.forget(self._model.component_objects(pyo.Suffix, descend_into=False))
         return outcome
@@ -86,10 +86,11 @@ class _Written:
         }
         block.reach = pyo.Constraint(list(reach), rule=reach)
 
-    def take(self, dual: Callable[[Any], float | None]) -> None:
-        draft, block = self._draft, self._block
+    def take(self, outcome: routes.Outcome) -> None:
+        draft, block, dual = self._draft, self._block, outcome.dual
         draft.take()
-        draft.bound_duals[:] = np.nan
+        at_bounds = [outcome.bound_dual(variable) for variable in draft.horizon.made]
+        draft.bound_duals[draft.made_at] = np.array(at_bounds, dtype=float)
         for index in self._rows:
             found = dual(block.row[index])
             draft.duals[index] = np.nan if found is None else found

@@ -12,7 +12,7 @@ from rpf_opt.nlp.components import write
 from rpf_opt.nlp.ipopt import Answer
 from rpf_opt.nlp.options import library_options, with_defaults
 from rpf_opt.nlp.plugin import load_suffixes
-from rpf_opt.nlp.problem import Problem, problem_of
+from rpf_opt.nlp.problem import current_problem
 from rpf_opt.nlp.programs import Multipliers, run_program
 from rpf_opt.nlp.stack import Stack
 from rpf_opt.solving.schedules.assembly import Assembly
@@ -42,10 +42,7 @@ class InProcess:
         options: Mapping[str, Any],
         tee: bool,
     ) -> None:
-        problem = problem_of(model)
-        if problem.has_a_term_switched_off(problem.data()):
-            problem = Problem(problem.structure, folded=True)
-        self.model, self.assembly = model, Assembly(problem, drafts, correctors)
+        self.model, self.assembly = model, Assembly(current_problem(model), drafts, correctors)
         self.defaults, self.options, self.tee = defaults, options, tee
         self.last: Answer | None = None
         self.is_patient = False

@@ -14,19 +14,18 @@ from rpf_opt.grid.periods import Periods
 from rpf_opt.grid.residual import equations
 from rpf_opt.grid.slack import Slack
 from rpf_opt.nlp.components import read
-from rpf_opt.solving.point import Point
-from rpf_opt.solving.prices import through_network
+from rpf_opt.solving.point import LIMITED, Point
+from rpf_opt.solving.prices import limit_prices, load_prices, through_network
 from rpf_opt.solving.schedules.correction import Corrector
 from rpf_opt.solving.schedules.draft import Draft
-
-_LIMITED = ("vm", "phi", "gen_p", "gen_q")
 
 
 @dataclass(frozen=True, eq=False)
 class Duals:
     """What prices are made from, scaled to $/h. On a surrogate that takes a factorisation."""
 
-    rows: np.ndarray  # of each bus's real current, or on a surrogate of each island's balance
+    limits: dict[str, np.ndarray]  # their prices, as in a point
+    rows: np.ndarray  # of each bus's currents, or on a surrogate of each island's balance
     voltages: np.ndarray | None = None  # on a surrogate
     slack: Slack | None = None  # where the surrogate has learned a power flow
 
@@ -59,8 +58,11 @@ class Plan:
         size = 2 * len(self.case.buses) + self.case.cycles.shape[0]
         residual = equations(self.case, values[None])[0, :size]
         rho, cost = float(0.5 * residual @ residual), float(self.costs[period] / self.hours[period])
-        limits, lmp = self._limits(period), self._prices(period)
-        return Point(self.case, "opf", values, residual, rho, limits, None, lmp, priced=cost)
+        limits, prices = self._limits(period), None
+        if self.duals is not None:
+            prices = {name: each[period] for name, each in self.duals.limits.items()}
+            prices["load"] = self._prices(period)
+        return Point(self.case, "opf", values, residual, rho, limits, None, prices, priced=cost)
 
     def _limits(self, period: int) -> Limits:
         limits = case_limits(self.case, self.template.on_current)
@@ -72,14 +74,16 @@ class Plan:
 
     @cached_property
     def prices(self) -> np.ndarray:
-        return np.array([self._prices(period) for period in range(len(self.hours))])
+        """By period, then for P and for Q, then by bus."""
+        each = [self._prices(period) for period in range(len(self.hours))]
+        return np.array(each) / self.case.base_mva
 
     def _prices(self, period: int) -> np.ndarray:
         case, duals, vm = self.case, self.duals, self.of("vm")[period]
         if duals is None:
-            return np.full(len(vm), np.nan)
+            return np.full((2, len(vm)), np.nan)
         if duals.voltages is None:
-            return duals.rows[period] / vm / case.base_mva
+            return load_prices(duals.rows[period], vm)
         values = self.values[period, : self.template.controls.stop]
         if duals.slack is None:
             currents = through_network(case, values, duals.voltages[period])
@@ -88,8 +92,23 @@ class Plan:
             point = system.point(*np.split(values, [system.voltages, system.first_slack]))
             seed = np.pad(duals.voltages[period], (0, system.size - system.voltages))
             currents = system.factorise(system.linearise(point)[1]).solve(seed, trans="T")
-        balance = duals.rows[period, case.islands.of_bus] * self.template.balanced
-        return (balance + currents[: len(vm)] / vm) / case.base_mva
+        prices = load_prices(currents, vm)
+        prices[0] += duals.rows[period, case.islands.of_bus] * self.template.balanced
+        return prices
+
+
+def _limit_prices(draft: Draft) -> dict[str, np.ndarray]:
+    template, branches = draft.template, draft.case.branches
+    spans = {name: template.columns[name] for name in LIMITED}
+    last = template.controls.stop
+    spans["equipment"] = slice(last - len(draft.case.equipment), last)
+    arrays = (np.where(draft.fixed, 0.0, draft.at_bounds()), draft.values, draft.lower, draft.upper)
+    found = {name: limit_prices(*(a[:, span] for a in arrays)) for name, span in spans.items()}
+    rated, rows = np.isfinite(branches.rating), template.rows["flow_limit"]
+    ends = np.where(draft.on[:, rows], draft.duals[:, rows], 0.0)
+    found["flow"] = np.zeros((draft.count, len(branches)))
+    found["flow"][:, rated] = -2 * branches.rating[rated] * (ends[:, ::2] + ends[:, 1::2])
+    return found
 
 
 def take_plan(draft: Draft, corrector: Corrector | None, scale: np.ndarray | None) -> Plan:
@@ -98,12 +117,14 @@ def take_plan(draft: Draft, corrector: Corrector | None, scale: np.ndarray | Non
     duals = None
     if scale is not None:
         per_hour = (scale / horizon.hours)[:, None]
-        duals = Duals(per_hour * draft.duals[:, template.rows["exact.kcl_real"]])
+        limits = {name: per_hour * each + 0.0 for name, each in _limit_prices(draft).items()}
+        currents = np.r_[template.rows["exact.kcl_real"], template.rows["exact.kcl_imag"]]
+        duals = Duals(limits, per_hour * draft.duals[:, currents])
         if corrector is not None:
             slack = corrector.system.slack if corrector.slacks else None
             balances = draft.duals[:, template.balance_rows]
-            duals = Duals(per_hour * balances, per_hour * draft.voltage_duals, slack)
-    spans = {name: template.columns[name] for name in _LIMITED}
+            duals = Duals(limits, per_hour * balances, per_hour * draft.voltage_duals, slack)
+    spans = {name: template.columns[name] for name in LIMITED}
     return Plan(
         template,
         horizon.periods,

@@ -97,6 +97,11 @@ class ScheduleResult(Result):
         """Each bus's price in each period, in $/MWh."""
         return self._of_plan(tables.price_table)
 
+    @cached_property
+    def lmp_q(self) -> pd.DataFrame:
+        """Each bus's price of reactive power in each period, in $/Mvarh."""
+        return self._of_plan(lambda plan: tables.price_table(plan, reactive=True))
+
     @property
     def binding_limits(self) -> pd.DataFrame:
         """If infeasible: what is in the way, with the most telling limit first."""
@@ -106,6 +111,7 @@ class ScheduleResult(Result):
     def to_dict(self) -> dict[str, Any]:
         names = ("status", "message", "solver", "cost", "objective")
         content: dict[str, Any] = {name: getattr(self, name) for name in names}
+        content |= self._of_the_search()
         if len(self._names) > 1:
             content["blocks"] = {name: self[name].to_dict() for name in self._names}
         else:
@@ -115,13 +121,18 @@ class ScheduleResult(Result):
         content["unpolished"] = self.unpolished and self.unpolished.to_dict()
         return content
 
+    def _emptied(self, status: str, message: str) -> Result:
+        return with_plans(super()._emptied(status, message), dict.fromkeys(self._plans))
+
     def _tables(self) -> dict[str, pd.DataFrame]:
         injectors = self.injectors.copy()
         if len(injectors):
             stored = self.energy_mwh.rename_axis(columns="injector").unstack().swaplevel()
             injectors["energy_mwh"] = stored.reindex(injectors.index) if len(stored) else np.nan
         names = ("periods", "buses", "generators", "branches", "injectors", "violations")
-        return {name: getattr(self, name) for name in names} | {"injectors": injectors}
+        usual = {name: getattr(self, name) for name in names} | {"injectors": injectors}
+        has_equipment = (plan := self._plan()) is not None and len(plan.case.equipment)
+        return usual | (self._occasional_tables() if has_equipment else {})
 
     def _page(self) -> display.Page:
         lines, limits = self._summary(), display.first("binding limits", self.binding_limits)

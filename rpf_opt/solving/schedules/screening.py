@@ -14,8 +14,8 @@ _CHUNK = 100_000  # values at once, which keeps the intermediate arrays in cache
 class Screen:
     """The limits are the ratings at both ends of each branch, then the bounds of each voltage.
 
-    `moves` has the change of all voltages as each decision crosses its range. It starts with
-    the generators' voltages in use, and the limits that the draft's values violate most.
+    `at` is a row of the draft's values, and `moves` has its change as each decision crosses its
+    range. It starts with the generators' voltages in use, and the limits that are violated most.
     """
 
     def __init__(self, draft: Draft, at: np.ndarray, moves: np.ndarray) -> None:
@@ -24,7 +24,7 @@ class Screen:
         self._ratings = np.repeat(draft.case.branches.rating[self._rated], 2)
         self.rows = np.r_[template.rows["flow_limit"], template.voltage_rows]
         loads = self._loads(np.vstack([at, at + _STEP * moves]))
-        slopes = np.hstack([(loads[1:] - loads[0]) / _STEP, moves]).T
+        slopes = np.hstack([(loads[1:] - loads[0]) / _STEP, moves[:, template.voltages]]).T
         self._steepness = np.maximum(np.linalg.norm(slopes, axis=1), 1e-9)
         self._directions = slopes / self._steepness[:, None]
         draft.used[:, self.rows] = False
@@ -33,26 +33,26 @@ class Screen:
             draft.used[:, template.voltage_rows] |= draft.read
         self.add(self.excess(), 0.0)
 
-    def _loads(self, voltages: np.ndarray) -> np.ndarray:
+    def _loads(self, values: np.ndarray) -> np.ndarray:
         case, rated = self._draft.case, self._rated
-        loads = np.empty((len(voltages), len(rated), 2))
-        step = max(1, _CHUNK // voltages.shape[1])
-        for first in range(0, len(voltages) if len(rated) else 0, step):
-            part = voltages[first : first + step]
+        loads = np.empty((len(values), len(rated), 2))
+        step = max(1, _CHUNK // self._draft.template.voltages.stop)
+        for first in range(0, len(values) if len(rated) else 0, step):
+            part = values[first : first + step]
             p_from, q_from, p_to, q_to = (each[:, rated] for each in flows(case, part))
             loads[first : first + step, :, 0] = np.sqrt(p_from**2 + q_from**2)
             loads[first : first + step, :, 1] = np.sqrt(p_to**2 + q_to**2)
         if self._draft.template.on_current:
             ends = np.column_stack([case.branches.from_bus, case.branches.to_bus])
-            loads /= voltages[:, ends[rated]]
-        return loads.reshape(len(voltages), 2 * len(rated))
+            loads /= values[:, ends[rated]]
+        return loads.reshape(len(values), 2 * len(rated))
 
     def excess(self) -> np.ndarray:
         """By how much each limit is exceeded in each period; below 0 where it has room."""
         draft, columns = self._draft, self._draft.template.voltages
         voltages = draft.values[:, columns]
         below, above = draft.lower[:, columns] - voltages, voltages - draft.upper[:, columns]
-        excess = np.hstack([self._loads(voltages) - self._ratings, np.maximum(below, above)])
+        excess = np.hstack([self._loads(draft.values) - self._ratings, np.maximum(below, above)])
         self._is_lower = np.pad(below > above, ((0, 0), (len(self._ratings), 0)))
         return np.where(draft.on[:, self.rows], excess, -np.inf)
 

@@ -43,11 +43,11 @@ def period_table(plan: Plan) -> pd.DataFrame:
 
 def _branches(plan: Plan, periods: slice) -> np.ndarray:
     """The losses, and the highest loading as a share of a rating."""
-    branches, voltages = plan.case.branches, plan.values[periods, plan.template.voltages]
-    p_from, q_from, p_to, q_to = flows(plan.case, voltages)
+    branches, values = plan.case.branches, plan.values[periods]
+    p_from, q_from, p_to, q_to = flows(plan.case, values)
     loads = np.array([np.hypot(p_from, q_from), np.hypot(p_to, q_to)])
     if plan.template.on_current:
-        loads /= [voltages[:, branches.from_bus], voltages[:, branches.to_bus]]
+        loads /= [values[:, branches.from_bus], values[:, branches.to_bus]]
     loading = (loads / branches.rating).max(axis=(0, 2), initial=0.0)
     rated = np.isfinite(branches.rating).any()
     return np.array([(p_from + p_to).sum(axis=1), loading if rated else loading * np.nan])
@@ -58,8 +58,7 @@ def _injections(plan: Plan) -> np.ndarray:
         currents.injected_power(
             plan.values[:, term.inputs[:, 0]], *term_outputs(term, plan.values)[:2]
         )[0]
-        for term in wiring(plan.case).terms
-        if term.kind == "injector"
+        for term in wiring(plan.case).of_kind("injector")
     ]
     return np.hstack([np.zeros((len(plan.hours), 0)), *powers])
 
@@ -69,9 +68,9 @@ def energy_table(plan: Plan) -> pd.DataFrame:
     return pd.DataFrame(plan.case.base_mva * plan.energy, index=_index(plan), columns=names)
 
 
-def price_table(plan: Plan) -> pd.DataFrame:
+def price_table(plan: Plan, reactive: bool = False) -> pd.DataFrame:
     buses = pd.Index(plan.case.buses.number, name="bus")
-    return pd.DataFrame(plan.prices, index=_index(plan), columns=buses)
+    return pd.DataFrame(plan.prices[:, int(reactive)], index=_index(plan), columns=buses)
 
 
 def by_period(points: list[Point], make: Callable[[Point], pd.DataFrame]) -> pd.DataFrame:

@@ -1,0 +1,75 @@
+"""MATPOWER's DC lines: a withdrawal at one bus, and at another what the losses leave of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rpf_opt.errors import InputError
+from rpf_opt.grid import columns as c
+from rpf_opt.grid.tables import Buses, Matrices, no_room
+
+
+@dataclass(frozen=True, eq=False)
+class DcLines:
+    """In per unit. `p` enters at the from end. What has two rows has the from ends' first."""
+
+    number: np.ndarray
+    from_bus: np.ndarray
+    to_bus: np.ndarray
+    p: np.ndarray
+    p_min: np.ndarray
+    p_max: np.ndarray
+    losses: np.ndarray  # a row to a line: the constant, and the share of p
+    q: np.ndarray  # into the buses
+    q_min: np.ndarray
+    q_max: np.ndarray
+    vm: np.ndarray  # what the converters hold, with hold_voltage
+
+    def __len__(self) -> int:
+        return len(self.number)
+
+
+def make_dc_lines(data: Matrices, buses: Buses, in_use: bool) -> DcLines:
+    rows = data.dcline[: None if in_use else 0]
+    live = (rows[:, c.DC_STATUS] > 0) & np.isin(rows[:, [c.F_BUS, c.T_BUS]], buses.number).all(1)
+    rows = rows[live]
+    power = rows / data.base_mva
+    constant, share = power[:, c.LOSS0], rows[:, c.LOSS1]
+    # A negative limit is on the to end, where the power then enters.
+    low, high = (
+        np.where(end < 0, (end + constant) / (1 - share), end)
+        for end in power[:, [c.DC_PMIN, c.DC_PMAX]].T
+    )
+    return DcLines(
+        number=np.flatnonzero(live) + 1,
+        from_bus=buses.position(rows[:, c.F_BUS]),
+        to_bus=buses.position(rows[:, c.T_BUS]),
+        p=power[:, c.DC_PF],
+        p_min=low,
+        p_max=high,
+        losses=np.column_stack([constant, share]),
+        q=power[:, [c.DC_QF, c.DC_QT]].T,
+        q_min=power[:, [c.QMINF, c.QMINT]].T,
+        q_max=power[:, [c.QMAXF, c.QMAXT]].T,
+        vm=rows[:, [c.DC_VF, c.DC_VT]].T,
+    )
+
+
+def require_usable_dc_lines(name: str, data: Matrices) -> None:
+    """They are checked only when they are brought in."""
+    if not len(data.dcline):
+        raise InputError(f"{name} has no DC lines: they need a dcline matrix with 17 columns")
+    numbers, rows = data.bus[:, c.BUS_I], data.dcline
+    ends, lows = rows[:, [c.F_BUS, c.T_BUS]], np.array([c.DC_PMIN, c.QMINF, c.QMINT])
+    values = rows[:, [c.DC_STATUS, c.DC_PF, c.DC_QF, c.DC_QT, c.DC_VF, c.DC_VT, c.LOSS0, c.LOSS1]]
+    for bad, what in (
+        (~np.isin(ends, numbers), "is at an unknown bus"),
+        (np.isin(ends, numbers[data.spare]), "ends in an island with no generator in service"),
+        (~np.isfinite(values), "has NaN or Inf in a set point or in its losses"),
+        (np.isnan(rows[:, np.r_[lows, lows + 1]]), "has NaN for a limit"),
+        (no_room(rows[:, lows], rows[:, lows + 1]), "has a lower limit above its upper one"),
+        (rows[:, [c.DC_VF, c.DC_VT]] <= 0, "has a voltage set point that is not above 0"),
+        (rows[:, [c.LOSS1]] >= 1, "loses all its power; LOSS1 is a share, such as 0.02"),
+    ):
+        if (found := bad.any(axis=1) & ~(rows[:, c.DC_STATUS] <= 0)).any():
+            raise InputError(f"{name}: DC line {found.argmax() + 1} {what}")

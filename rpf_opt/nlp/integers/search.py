@@ -1,0 +1,112 @@
+"""Rounds in which HiGHS proposes the integers, and the nonlinear model is solved with them."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rpf_opt.nlp.integers.linearised import Linearised, Proposal, Relaxed
+
+_MOST_ROUNDS, _MOST_POINTS = 40, 24
+_WIDTHS = (1.0, 4.0, np.inf)  # of the trust region, until HiGHS finds a point
+_FOR_HIGHS = 0.7  # of the time left; the rest is for checking its proposal
+
+
+class Effort(NamedTuple):
+    gap: float  # of the objective: a gain that is not worth a round
+    nodes: int
+    patience: int  # rounds without a gain
+
+
+_MANY = 200  # integers
+_THOROUGH, _BRISK = Effort(1e-6, 5000, 8), Effort(2e-3, 500, 2)
+
+
+class Trial(NamedTuple):
+    objective: float | None  # to be minimised; None if these integers have no solution
+    relaxed: Relaxed  # which starts at the solution
+
+
+@dataclass(eq=False)
+class Search:
+    """`settle` solves the nonlinear model from a point, with the integers fixed at its values."""
+
+    relaxed: Relaxed
+    settle: Callable[[np.ndarray], Trial]
+    deadline: float
+    tee: bool
+    best: Trial | None = None
+    is_exhausted: bool = False  # no other integers fit even the linearised rows
+    was_hurried: bool = False  # HiGHS ran out of time
+    tried: list[np.ndarray] = field(default_factory=list)
+    _seen: list[np.ndarray] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self._at = self.relaxed.data.start
+        self._effort = _BRISK if len(self.relaxed.integers) > _MANY else _THOROUGH
+
+    @property
+    def seconds_left(self) -> float:
+        return self.deadline - time.monotonic()
+
+    def consider(self, x: np.ndarray) -> bool:
+        """Try the nearest integers to this point. Returns whether they gain anything."""
+        x, integers = x.copy(), self.relaxed.integers
+        ends = (
+            np.ceil(self.relaxed.data.lower[integers]),
+            np.floor(self.relaxed.data.upper[integers]),
+        )
+        x[integers] = assignment = x[integers].round().clip(*ends)
+        if any(np.array_equal(assignment, each) for each in self.tried):
+            return False
+        self.tried.append(assignment)
+        trial, goal = self.settle(x), self._goal
+        self._seen += [self._at, x]
+        if trial.objective is None:
+            # Linearised at the proposal itself, the next round sees what it lacked.
+            self.relaxed = trial.relaxed
+            self._at = x if len(x) == trial.relaxed.program.size else trial.relaxed.data.start
+            return False
+        self._seen.append(trial.relaxed.data.start)
+        if self.best is None or trial.objective < (self.best.objective or 0.0):
+            self.best = trial
+        self.relaxed, self._at = self.best.relaxed, self.best.relaxed.data.start
+        return trial.objective < goal
+
+    def run(self) -> None:
+        idle = 0
+        for _ in range(_MOST_ROUNDS):
+            if self.seconds_left <= 0 or idle >= self._effort.patience:
+                return
+            proposal = self._propose()
+            if proposal.x is None or proposal.objective >= self._goal:
+                self.is_exhausted = proposal.is_proven
+                return
+            idle = 0 if self.consider(proposal.x) or self.best is None else idle + 1
+
+    @property
+    def _goal(self) -> float:
+        if self.best is None or self.best.objective is None:
+            return np.inf
+        return self.best.objective - self._effort.gap * abs(self.best.objective) - 1e-9
+
+    def _propose(self) -> Proposal:
+        best = self.best and self.best.relaxed.data.start[self.best.relaxed.integers]
+        seen = list({each.tobytes(): each for each in self._seen}.values())[-_MOST_POINTS:]
+        for width in _WIDTHS:
+            model = Linearised(self.relaxed, self._at, seen, self.tee)
+            model.trust(width)
+            for assignment in self.tried:
+                if best is None or not np.array_equal(assignment, best):
+                    model.exclude(assignment)
+            options: dict[str, Any] = {"mip_rel_gap": self._effort.gap}
+            options["time_limit"] = _FOR_HIGHS * max(self.seconds_left, 1e-3)
+            if best is not None:
+                options["mip_max_nodes"] = self._effort.nodes
+            proposal = model.solve(best, options)
+            self.was_hurried |= model.ran_out_of_time
+            if not proposal.is_proven:
+                break
+        return proposal
