@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 
 from rpf_opt.errors import InputError, require_positive
 from rpf_opt.nlp.components import read, read_bounds, write
-from rpf_opt.nlp.integers.bonmin import run_bonmin
+from rpf_opt.nlp.integers.bonmin import branch
 from rpf_opt.nlp.integers.linearised import Relaxed
 from rpf_opt.nlp.integers.search import Search, Trial
 from rpf_opt.nlp.options import library_options
@@ -23,8 +23,9 @@ from rpf_opt.solving.attempt import Attempt
 from rpf_opt.solving.result import Result
 
 BONMIN, HIGHS = "rpf_bonmin", "rpf_highs"
-_FEW, _SMALL = 64, 1000  # integers and variables, up to which "auto" takes Bonmin
-_BONMIN_WORK = 300_000  # its nodes times the variables, after which "auto" goes on with HiGHS
+_FEW, _SMALL = 40, 1000  # integers and variables, up to which "auto" takes Bonmin first
+_MIDDLING = 3000  # variables, up to which Bonmin follows rounds that have not settled
+_BONMIN_WORK = 300_000  # its nodes times the variables, after which "auto" stops it
 _VM_RADIUS = 0.02  # p.u.
 _LIMITS = ("max_wall_time", "max_cpu_time")
 
@@ -75,27 +76,30 @@ class IntegerSolve:
         relaxed = self._as_relaxed(attempt)
         search = Search(relaxed, self._settle, self._deadline, attempt.tee)
         self._solutions: dict[int, tuple[Result, list[Any]]] = {}
-        name, is_finished = HIGHS, False
-        if uses_bonmin := _suits_bonmin(method, attempt, relaxed):
-            nodes = None if method == BONMIN else _BONMIN_WORK // relaxed.program.size
-            problem, seconds = problem_of(self._model), max(search.seconds_left, 1e-3)
-            branched = run_bonmin(problem, relaxed.integers, nodes, seconds, attempt.tee)
-            if branched.x is not None:
-                search.consider(branched.x)
-            search.is_exhausted = branched.is_finished and branched.x is None
-            is_finished = method == BONMIN or (branched.is_finished and search.best is not None)
-            name = BONMIN if is_finished else f"{BONMIN} and {HIGHS}"
-        if first is not None:
-            start = search.relaxed.data.start.copy()
-            start[search.relaxed.integers] = first
-            search.consider(start)
-        if not is_finished:
-            if not uses_bonmin and _is_worth_rounding(relaxed):
-                search.consider(relaxed.data.start)
-            search.run()
+        names = self._search(search, _methods(method, attempt, relaxed), method == BONMIN, first)
         is_late = self._is_late() or search.was_hurried
-        found = self._best(search) or _none_found(relaxation, search, is_late)
-        return replace(found, solver=name, relaxation=relaxation.objective, timed_out=is_late)
+        found = self._best(search, is_late) or _none_found(relaxation, search, is_late)
+        solver = " and ".join(names)
+        return replace(found, solver=solver, relaxation=relaxation.objective, timed_out=is_late)
+
+    def _search(
+        self, search: Search, methods: list[str], is_unlimited: bool, first: np.ndarray | None
+    ) -> list[str]:
+        """Each method in turn, until one has finished. Returns those that ran."""
+        relaxed, start = search.relaxed, search.relaxed.data.start.copy()
+        if first is not None:
+            start[relaxed.integers] = first
+        if first is not None or _is_worth_rounding(relaxed):
+            search.consider(start)
+        for count, method in enumerate(methods, start=1):
+            if method == HIGHS:
+                search.run()
+            else:
+                nodes = None if is_unlimited else _BONMIN_WORK // relaxed.program.size
+                branch(search, problem_of(self._model), nodes)
+            if (search.has_settled and search.best is not None) or self._is_late():
+                return methods[:count]
+        return methods
 
     def _is_late(self) -> bool:
         return time.monotonic() >= self._deadline
@@ -127,7 +131,7 @@ class IntegerSolve:
         self._solutions[id(trial)] = result, [variable.value for variable in self._variables]
         return trial
 
-    def _best(self, search: Search) -> Result | None:
+    def _best(self, search: Search, is_late: bool) -> Result | None:
         """Loaded into the model, with its duals."""
         if search.best is None:
             return None
@@ -137,7 +141,6 @@ class IntegerSolve:
             write(self._integers, search.best.relaxed.data.start[search.best.relaxed.integers])
             with _fixed(self._integers):
                 result = self._attempt(is_timed=False).result(self._checked)
-        is_late = self._is_late() or search.was_hurried
         found = "the time limit ended the search, and this is the best integer point so far"
         found = (
             found
@@ -147,13 +150,15 @@ class IntegerSolve:
         return replace(result, message=f"{result.message}; {found}")
 
 
-def _suits_bonmin(method: str, attempt: Attempt, relaxed: Relaxed) -> bool:
-    is_plain = type(attempt) is Attempt
+def _methods(method: str, attempt: Attempt, relaxed: Relaxed) -> list[str]:
+    is_plain, size = type(attempt) is Attempt, relaxed.program.size
     if method == BONMIN and not is_plain:
         raise InputError(f'{BONMIN} takes no Schedule or secure OPF; use solver="auto"')
-    is_small = len(relaxed.integers) <= _FEW and relaxed.program.size <= _SMALL
-    is_curved = len(relaxed.program.curvature_entries[0]) > 0
-    return method == BONMIN or (method == "auto" and is_plain and is_small and is_curved)
+    if method != "auto":
+        return [method]
+    if not (is_plain and size <= _MIDDLING and len(relaxed.program.curvature_entries[0])):
+        return [HIGHS]
+    return [BONMIN, HIGHS] if len(relaxed.integers) <= _FEW and size <= _SMALL else [HIGHS, BONMIN]
 
 
 def _is_worth_rounding(relaxed: Relaxed) -> bool:

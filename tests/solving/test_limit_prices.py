@@ -78,8 +78,8 @@ def test_a_surrogate_has_the_exact_prices():
 
 def test_a_secure_opfs_reactive_price(case9):
     def optimum(q):
-        options = {"controls": {"load_q[9]": q}, "outages": [9], "voltage_margin": 0.0}
+        options = {"controls": {"load_q[9]": q}, "outages": [9]}
         return solved(rpf.SecureOptimalPowerFlow(case9, **options))
 
-    slope = (optimum(0.8001).cost - optimum(0.7999).cost) / 0.02
-    assert optimum(0.8).buses.lmp_q[9] == pytest.approx(slope, rel=1e-2)
+    slope = (optimum(0.5001).cost - optimum(0.4999).cost) / 0.02
+    assert optimum(0.5).buses.lmp_q[9] == pytest.approx(slope, rel=1e-2)

@@ -3,11 +3,11 @@
 import contextlib
 import io
 import sys
-from typing import NamedTuple
 
 import casadi
 import numpy as np
 
+from rpf_opt.nlp.integers.search import Search
 from rpf_opt.nlp.ipopt import ONE_AT_A_TIME, interruptible
 from rpf_opt.nlp.problem import Problem
 
@@ -17,16 +17,18 @@ _OPTIONS = {"algorithm": "B-BB", "nlp_failure_behavior": "fathom"}
 _QUIET = {"print_level": 0, "sb": "yes", "nlp_log_level": 0}
 
 
-class Branched(NamedTuple):
-    x: np.ndarray | None  # the best integer point, which nothing has checked yet
-    is_finished: bool
+def branch(search: Search, problem: Problem, nodes: int | None) -> None:
+    """`problem` is the search's own, with the integers relaxed. The search checks the answer."""
+    x, is_finished = _run(search, problem, nodes)
+    if x is not None:
+        search.consider(x)
+    search.has_settled = is_finished
+    search.is_exhausted |= is_finished and x is None
 
 
-def run_bonmin(
-    problem: Problem, integers: np.ndarray, nodes: int | None, seconds: float, tee: bool
-) -> Branched:
-    """`integers` are positions among the free variables, whose domains must be relaxed."""
-    data, functions = problem.data(), problem.functions
+def _run(search: Search, problem: Problem, nodes: int | None) -> tuple[np.ndarray | None, bool]:
+    data, functions, tee = problem.data(), problem.functions, search.tee
+    integers, seconds = search.relaxed.integers, max(search.seconds_left, 1e-3)
     x, p = (casadi.MX.sym(name, functions["nlp_f"].numel_in(name)) for name in "xp")
     f, g = (casadi.densify(functions[name](x, p)) for name in ("nlp_f", "nlp_g"))
     settings = {**_OPTIONS, **_QUIET, "bb_log_level": int(tee), "time_limit": min(seconds, 1e10)}
@@ -45,9 +47,9 @@ def run_bonmin(
             solver = casadi.nlpsol("search", "bonmin", {"x": x, "p": p, "f": f, "g": g}, options)
             found = solver(x0=data.start, p=data.parameters, **bounds)
         except RuntimeError:  # it gives up by an exception
-            return Branched(None, False)
+            return None, False
     point, status = found["x"].full().ravel(), solver.stats()["return_status"]
     has_point = (
         np.isfinite(point).all() and abs(float(found["f"])) < 1e49 and status != "INFEASIBLE"
     )
-    return Branched(point if has_point else None, status in ("SUCCESS", "INFEASIBLE"))
+    return point if has_point else None, status in ("SUCCESS", "INFEASIBLE")

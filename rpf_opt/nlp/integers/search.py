@@ -10,7 +10,8 @@ import numpy as np
 from rpf_opt.nlp.integers.linearised import Linearised, Proposal, Relaxed
 
 _MOST_ROUNDS, _MOST_POINTS = 40, 24
-_WIDTHS = (1.0, 4.0, np.inf)  # of the trust region, until HiGHS finds a point
+_WIDTHS = (1.0, 4.0, np.inf)  # of the trust region
+_UNTIL_A_POINT = {"mip_max_nodes": 100_000, "mip_max_improving_sols": 1}
 _FOR_HIGHS = 0.7  # of the time left; the rest is for checking its proposal
 
 
@@ -21,7 +22,7 @@ class Effort(NamedTuple):
 
 
 _MANY = 200  # integers
-_THOROUGH, _BRISK = Effort(1e-6, 5000, 8), Effort(2e-3, 500, 2)
+_THOROUGH, _BRISK = Effort(1e-6, 5000, 8), Effort(2e-3, 30, 2)
 
 
 class Trial(NamedTuple):
@@ -39,6 +40,7 @@ class Search:
     tee: bool
     best: Trial | None = None
     is_exhausted: bool = False  # no other integers fit even the linearised rows
+    has_settled: bool = False  # the last method promises no further gain
     was_hurried: bool = False  # HiGHS ran out of time
     tried: list[np.ndarray] = field(default_factory=list)
     _seen: list[np.ndarray] = field(default_factory=list)
@@ -76,13 +78,13 @@ class Search:
         return trial.objective < goal
 
     def run(self) -> None:
-        idle = 0
+        idle, self.has_settled = 0, False
         for _ in range(_MOST_ROUNDS):
             if self.seconds_left <= 0 or idle >= self._effort.patience:
                 return
             proposal = self._propose()
             if proposal.x is None or proposal.objective >= self._goal:
-                self.is_exhausted = proposal.is_proven
+                self.is_exhausted, self.has_settled = proposal.is_proven, True
                 return
             idle = 0 if self.consider(proposal.x) or self.best is None else idle + 1
 
@@ -93,6 +95,7 @@ class Search:
         return self.best.objective - self._effort.gap * abs(self.best.objective) - 1e-9
 
     def _propose(self) -> Proposal:
+        """Within the narrowest trust region that has a gain. A large model takes any point."""
         best = self.best and self.best.relaxed.data.start[self.best.relaxed.integers]
         seen = list({each.tobytes(): each for each in self._seen}.values())[-_MOST_POINTS:]
         for width in _WIDTHS:
@@ -101,12 +104,18 @@ class Search:
             for assignment in self.tried:
                 if best is None or not np.array_equal(assignment, best):
                     model.exclude(assignment)
-            options: dict[str, Any] = {"mip_rel_gap": self._effort.gap}
-            options["time_limit"] = _FOR_HIGHS * max(self.seconds_left, 1e-3)
-            if best is not None:
-                options["mip_max_nodes"] = self._effort.nodes
-            proposal = model.solve(best, options)
-            self.was_hurried |= model.ran_out_of_time
-            if not proposal.is_proven:
+            proposal = self._solve(model, best, {"mip_max_nodes": self._effort.nodes})
+            if proposal.x is None and not (proposal.is_proven or self.best or self.was_hurried):
+                proposal = self._solve(model, None, _UNTIL_A_POINT)
+            is_enough = self._effort is _BRISK and not proposal.is_proven
+            if proposal.objective < self._goal or is_enough or self.was_hurried:
                 break
+        return proposal
+
+    def _solve(self, model: Linearised, start: Any, limits: dict[str, Any]) -> Proposal:
+        seconds = _FOR_HIGHS * max(self.seconds_left, 1e-3)
+        proposal = model.solve(
+            start, limits | {"mip_rel_gap": self._effort.gap, "time_limit": seconds}
+        )
+        self.was_hurried |= model.ran_out_of_time
         return proposal
