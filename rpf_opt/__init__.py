@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from rpf_opt.grid.injectors import Battery, Injector, PowerInjector
     from rpf_opt.grid.reading import load_case
     from rpf_opt.grid.residual import residual
+    from rpf_opt.grid.saving import save_case
     from rpf_opt.grid.synchronous import SynchronousMachine
     from rpf_opt.learning.dataset import Dataset, load_dataset
     from rpf_opt.learning.evaluation import evaluate
@@ -59,6 +60,7 @@ _HOMES = {
     "load_dataset": "learning.dataset",
     "load_surrogate": "surrogate.surrogate",
     "residual": "grid.residual",
+    "save_case": "grid.saving",
     "screen_outages": "studies.outages",
     "sensitivities": "studies.sensitivities",
     "solve": "solving.solve",
@@ -93,6 +95,7 @@ __all__ = [
     "math",
     "plots",
     "residual",
+    "save_case",
     "screen_outages",
     "sensitivities",
     "solve",

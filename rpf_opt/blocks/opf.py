@@ -10,11 +10,11 @@ import pyomo.environ as pyo
 from rpf_opt.blocks.grid import GridBlock, bound
 from rpf_opt.blocks.layout import layout
 from rpf_opt.blocks.steps import add_steps
-from rpf_opt.errors import CaseWarning, InputError, listing, require_choice
+from rpf_opt.errors import CaseWarning, InputError, listing
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.costs import Cost, costs
 from rpf_opt.grid.flaws import require_opf_data
-from rpf_opt.grid.limits import case_limits
+from rpf_opt.grid.limits import case_limits, rates_current
 from rpf_opt.grid.vectors import decided_controls
 from rpf_opt.nlp.components import total, write
 
@@ -24,7 +24,8 @@ class OptimalPowerFlow(GridBlock):
 
     `decide` names the free controls, by kind ("gen_p") or singly ("gen_p[2]", "battery.p"); by
     default gen_p, gen_vref and the case's taps, shifts, shunts and DC lines.
-    `branch_limit` is "apparent" for power, or "current" for the rating's current at 1 p.u.
+    `branch_limit` is "apparent" for power, or "current" for the rating's current at 1 p.u. The
+    default is "current" for a pandapower net, and otherwise "apparent".
     """
 
     cost: Annotated[pyo.Expression, "", "the generators' cost in $/h"]
@@ -40,20 +41,19 @@ class OptimalPowerFlow(GridBlock):
         surrogate: Any = None,
         controls: Any = None,
         decide: str | Iterable[str] | None = None,
-        branch_limit: str = "apparent",
+        branch_limit: str | None = None,
         objective: bool = True,
         feasibility: str = "balance",
         penalty: float | None = None,
         formulation: str = "full",
     ) -> None:
-        require_choice("branch_limit", branch_limit, ("apparent", "current"))
         super().__init__("opf", case, surrogate, controls)
         require_opf_data(self.case, with_costs=objective)
         if objective and not costs(self.case):
             raise InputError(
                 f"{case.name} has no gencost; add costs, or pass objective=False and write your own"
             )
-        layout(self).on_current = branch_limit == "current"
+        layout(self).on_current = rates_current(self.case, branch_limit)
         decided = self._free(decide)
         self._add_bounds()
         add_steps(self, self.case, decided)

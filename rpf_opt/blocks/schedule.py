@@ -15,7 +15,7 @@ from rpf_opt.blocks.lazy import LazyBlocks, LazyConstraint, LazyExpression, Lazy
 from rpf_opt.blocks.opf import cost_terms
 from rpf_opt.blocks.steps import add_steps
 from rpf_opt.blocks.template import CONSTRAINTS, EXPRESSIONS, VARIABLES, Template
-from rpf_opt.errors import InputError, listing, require_choice, require_positive
+from rpf_opt.errors import InputError, listing, require_positive
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.costs import costs
 from rpf_opt.grid.flaws import cost_flaw
@@ -83,10 +83,9 @@ class Schedule(DeclaredBlock):
         hours: Any = 1,
         decide: str | Iterable[str] | None = None,
         ramp: Any = None,
-        branch_limit: str = "apparent",
+        branch_limit: str | None = None,
         objective: bool = True,
     ) -> None:
-        require_choice("branch_limit", branch_limit, ("apparent", "current"))
         table = read_periods(case, periods)
         if surrogate is not None:
             surrogate = as_surrogate(surrogate)

@@ -27,7 +27,7 @@ class Template:
     """
 
     def __init__(
-        self, case: Case, decided: list[int], branch_limit: str, balanced: np.ndarray
+        self, case: Case, decided: list[int], branch_limit: str | None, balanced: np.ndarray
     ) -> None:
         self._recipe = case, decided, branch_limit, balanced
         self.case, self.balanced, names = case, balanced, case.control_names

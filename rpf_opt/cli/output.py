@@ -12,21 +12,23 @@ from typing import Any
 import pandas as pd
 
 from rpf_opt.cli.running import require_output
-from rpf_opt.errors import InputError
+from rpf_opt.errors import InputError, listing
 from rpf_opt.files.access import atomic_write, require_writable
 from rpf_opt.files.tables import write_csv
+from rpf_opt.files.workbooks import write_workbook
+from rpf_opt.grid.saving import save_case
 from rpf_opt.solving.display import flat
 from rpf_opt.solving.result import OCCASIONAL, Result, is_solution
 
 _OTHER_FORMATS = (  # endings under which CSV text would not open
-    *(".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".feather", ".h5", ".hdf5", ".pkl", ".npz"),
+    *(".xlsm", ".xls", ".ods", ".parquet", ".feather", ".h5", ".hdf5", ".pkl", ".npz"),
     *(".mat", ".m", ".onnx", ".gz", ".bz2", ".xz", ".zip", ".png", ".pdf", ".svg", ".html", ".xml"),
 )
 
 
 @dataclass(frozen=True)
 class Destination:
-    """`path` is what the user named, and `files` has each table's CSV file. JSON needs none."""
+    """`path` is what the user named, and `files` has each table's. JSON needs none."""
 
     path: Path
     files: Mapping[str, Path]
@@ -40,7 +42,7 @@ def destination(out: str, names: Sequence[str], *inputs: str | None) -> Destinat
     """Plan the files for the tables `names`, and refuse now what could not be written later.
 
     r.csv takes the first table and r_<name>.csv each other one. For several tables, a name
-    without an ending is a folder of <name>.csv. r.json takes everything.
+    without an ending is a folder of <name>.csv. r.json and r.xlsx take everything.
     """
     if not out.strip():
         raise InputError("--out is empty; give a name such as result.csv")
@@ -55,11 +57,11 @@ def destination(out: str, names: Sequence[str], *inputs: str | None) -> Destinat
     require_output(out, *inputs)
     if ending == ".json":
         return Destination(path, {})
+    if ending == ".xlsx":
+        return Destination(path, dict.fromkeys(names, path))
     if ending in _OTHER_FORMATS:
         mend = path.with_name(f"{path.stem.removesuffix('.csv')}.csv")
-        raise InputError(
-            f"{out}: --out writes CSV or JSON, not {ending}; give {mend}, which spreadsheets open"
-        )
+        raise InputError(f"{out}: --out writes CSV, .xlsx or JSON, not {ending}; give {mend}")
     beside = [path.with_name(f"{path.stem}_{name}{path.suffix}") for name in names[1:]]
     files = [path, *(require_output(str(file), *inputs) for file in beside)]
     return Destination(path, dict(zip(names, files, strict=True)))
@@ -68,7 +70,7 @@ def destination(out: str, names: Sequence[str], *inputs: str | None) -> Destinat
 def write_tables(
     where: Destination, tables: Mapping[str, pd.DataFrame], content: Callable[[], Any]
 ) -> list[Path]:
-    """Write `tables` as CSV, or `content()` as JSON, and return the files.
+    """Write `tables` as CSV or .xlsx, or `content()` as JSON, and return the files.
 
     A table without rows is written too, so that no file of an earlier run stays among them. One
     that few results have is written empty only over such a file.
@@ -76,6 +78,11 @@ def write_tables(
     if where.is_json:
         with atomic_write(where.path) as stream:
             stream.write(json.dumps(content(), allow_nan=False).encode() + b"\n")
+        return [where.path]
+    if where.path.suffix.lower() == ".xlsx" and not where.path.is_dir():
+        sheets = {name: tables.get(name, pd.DataFrame()) for name in where.files}
+        kept = {k: flat(table) for k, table in sheets.items() if k not in OCCASIONAL or len(table)}
+        write_workbook(where.path, kept)
         return [where.path]
     written = []
     for name, file in where.files.items():
@@ -87,9 +94,23 @@ def write_tables(
     return written
 
 
+def save_cases(
+    args: Namespace, result: Result, parts: Callable[[], Mapping[str, Result]]
+) -> list[Path]:
+    """`--save`. `parts()` has the result for each file."""
+    if args.save is None:
+        return []
+    if not is_solution(result):
+        print(f"rpf-opt: {args.save} is not written, since there is no solution", file=sys.stderr)
+        return []
+    for file, part in (found := parts()).items():
+        save_case(part.to_case(), file)
+    return list(map(Path, found))
+
+
 def announce(args: Namespace, files: Sequence[Path]) -> None:
     """With --json, standard output holds the one object alone."""
-    print(f"wrote {', '.join(map(str, files))}", file=sys.stderr if args.json else sys.stdout)
+    print(f"wrote {listing(files, 12)}", file=sys.stderr if args.json else sys.stdout)
 
 
 def conclude(

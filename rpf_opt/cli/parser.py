@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 from rpf_opt import __version__
 from rpf_opt.errors import InputError
 
-_CASE = "a name such as case118, or a .m or .mat file"
+_CASE = "a name such as case118, or a .m, .mat, .json, .raw, .rawx or CGMES .zip file"
 _POLISH = "go on from the surrogate to the exact answer"
 
 
@@ -62,7 +62,7 @@ def make_parser() -> argparse.ArgumentParser:
     _case(flag)
     flag("--branches", nargs="+", metavar="N", help="numbers, all (default) or none")
     flag("--generators", nargs="+", metavar="N", help="numbers, all or none (default)")
-    flag("-o", "--out", metavar="FILE", help="write every row, as .csv or .json")
+    flag("-o", "--out", metavar="FILE", help="write every row, as .csv, .xlsx or .json")
     _flow(flag)
     _workers(flag)
 
@@ -77,6 +77,9 @@ def make_parser() -> argparse.ArgumentParser:
     flag("--ramp", type=_ramp, help="share of Pmax per hour: 0.1, or by generator, 1=0.1,3=0.5")
     flag("--branch-limit", choices=("apparent", "current"), help="what a rating limits")
     flag("--polish", action="store_true", help=_POLISH)
+    flag(
+        "--save", metavar="FILE", help="write each period's case: p.m gives p_0.m, p_1.m and so on"
+    )
 
     flag = command("generate", "learning:generate", "solve sampled conditions for training")
     _case(flag)
@@ -141,13 +144,14 @@ def _solving(flag: Any, picture: str, beside: str, note: str = "") -> None:
         "-o",
         "--out",
         metavar="FILE",
-        help=f"write the whole tables: r.csv (with {beside} and so on), a folder, or r.json{note}",
+        help=f"write all tables: r.csv (with {beside} and so on), a folder, .xlsx or .json{note}",
     )
 
 
 def _task(flag: Any, scenarios: bool = True) -> Any:
     note = "; with --scenarios, one row per scenario" if scenarios else ""
     _solving(flag, "the network, voltages and dispatch", "r_generators.csv", note)
+    flag("--save", metavar="FILE", help="write the case at the solved point, as .m or .mat")
     if scenarios:
         flag(
             "--scenarios",

@@ -18,8 +18,9 @@ _FAULTS = 20  # that are listed
 def run(args: Namespace, options: dict[str, Any]) -> int:
     if args.plot or args.tee:
         raise InputError("--plot and --tee show one solve, so they do not go with --scenarios")
-    if args.time_limit is not None:
-        raise InputError("--time-limit is for one solve, so it does not go with --scenarios")
+    if idle := running.given(args, "time_limit", "save"):
+        flag = next(iter(idle)).replace("_", "-")
+        raise InputError(f"--{flag} is for one solve, so it does not go with --scenarios")
     inputs = (args.scenarios, args.case, args.surrogate)
     where = None if args.out is None else output.destination(args.out, ["scenarios"], *inputs)
     case, files = running.read_case(args), []

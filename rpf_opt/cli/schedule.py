@@ -19,6 +19,7 @@ from rpf_opt.grid.batteries import with_batteries
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.equipment import unit_of
 from rpf_opt.grid.periods import Periods, read_periods
+from rpf_opt.grid.saving import require_case_file
 from rpf_opt.grid.vectors import control_slices
 from rpf_opt.solving.result import is_solution, records
 from rpf_opt.solving.schedules.result import ScheduleResult
@@ -38,6 +39,7 @@ def run(args: Namespace) -> int:
     where = None if args.out is None else output.destination(args.out, names, *inputs)
 
     block = _build(args)
+    saves = [] if args.save is None else _case_files(args.save, len(block.periods), inputs)
     activity = f"solving {len(block.periods)} periods"
     with status.doing(activity, not args.tee), redirect_stdout(sys.stderr):
         result = cast(
@@ -53,11 +55,18 @@ def run(args: Namespace) -> int:
     if where and (where.is_json or is_solution(result)):
         with status.doing("writing the tables"):
             files = output.write_tables(where, {} if where.is_json else _tables(result), content)
+    files += output.save_cases(args, result, lambda: dict(zip(saves, result, strict=True)))
     if args.plot and len(result.periods):
         with status.doing("drawing"):
             _plot(result, args.plot)
     running.show(args, content, lambda: result)
     return output.conclude(args, result, where, files)
+
+
+def _case_files(name: str, count: int, inputs: tuple[str | None, ...]) -> list[str]:
+    path = require_case_file(name)
+    files = [str(path.with_stem(f"{path.stem}_{t}")) for t in range(count)]
+    return [str(running.require_output(file, *inputs)) for file in files]
 
 
 def _build(args: Namespace) -> Schedule:

@@ -10,6 +10,7 @@ from rpf_opt.blocks.estimation import StateEstimation
 from rpf_opt.blocks.secure import SecureOptimalPowerFlow
 from rpf_opt.cli import outages, output, running, scenarios, status
 from rpf_opt.errors import InputError
+from rpf_opt.grid.saving import require_case_file
 from rpf_opt.solving.display import WHOLE
 from rpf_opt.solving.result import FIGURES, OCCASIONAL, TABLES, Result, is_solution
 from rpf_opt.solving.solve import solve
@@ -40,6 +41,8 @@ def run(args: Namespace) -> int:
     inputs = running.given(args, "case", "surrogate", "measurements").values()
     names = (*TABLES, *OCCASIONAL, *["outages"] * is_secure, "summary")
     where = None if args.out is None else output.destination(args.out, names, *inputs)
+    if args.save is not None:
+        running.require_output(str(require_case_file(args.save)), *inputs)
 
     case = running.read_case(args)
     large = len(case.buses) > WHOLE
@@ -54,11 +57,12 @@ def run(args: Namespace) -> int:
     if where and (where.is_json or is_solution(result)):
         with status.doing("writing the tables", large):
             files = output.write_tables(where, _tables(result, names), result.to_dict)
+    saved = output.save_cases(args, result, lambda: {args.save: result})
     if args.plot and len(result.buses):
         with status.doing("drawing", large):
             _plot(result, args.plot)
     running.show(args, result.to_dict, lambda: result)
-    return output.conclude(args, result, where, files)
+    return output.conclude(args, result, where, files + saved)
 
 
 def _tables(result: Result, names: tuple[str, ...]) -> dict[str, pd.DataFrame]:

@@ -32,7 +32,7 @@ class Holding:
             for limit, none in ((gens.q_min, -np.inf), (gens.q_max, np.inf))
         )
         self.side[self.regulated & (self._low == self._high)] = 1
-        self.set_point, left = np.ones(self.side.shape), each
+        self.set_point, left = np.ones(self.side.shape), np.argsort(~gens.fixed_q, kind="stable")
         while len(left):  # where set points on a bus differ, MATPOWER takes the last
             first = np.unique(self._place[left], return_index=True)[1]
             some, left = left[first], np.delete(left, first)

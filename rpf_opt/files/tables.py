@@ -1,8 +1,9 @@
-"""Users' tables of numbers: CSV files as spreadsheets save them, or DataFrames."""
+"""Users' tables of numbers: CSV files as spreadsheets save them, `.xlsx` files, or DataFrames."""
 
 import csv
 import os
 import re
+import warnings
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -17,6 +18,7 @@ import pandas as pd
 from rpf_opt.errors import InputError, listing
 from rpf_opt.files.access import MEGABYTE, PathLike, atomic_write, read_text
 from rpf_opt.files.numerals import BETWEEN_CELLS, NUMBER, Numerals
+from rpf_opt.files.workbooks import read_sheets
 
 MAX_FILE = 256 * MEGABYTE
 _HEADER_WITHIN = 50  # lines
@@ -109,7 +111,8 @@ def read_table(source: Any, expected: str, *recognisers: Recogniser) -> UserTabl
     A later recogniser is asked only if the earlier ones find nothing.
     """
     if isinstance(source, str | os.PathLike):
-        table = _read_csv(source, expected, recognisers)
+        is_workbook = str(source).lower().endswith((".xlsx", ".xlsm"))
+        table = (_read_workbook if is_workbook else _read_csv)(source, expected, recognisers)
     else:
         table = _read_frame(source, expected)
     if twice := [name for name, count in Counter(table.columns).items() if name and count > 1]:
@@ -170,9 +173,43 @@ def _numbers_and_text(cells: pd.Series) -> tuple[np.ndarray, list[int], list[str
     return objects.astype(float), rows, text
 
 
+def _read_workbook(path: PathLike, expected: str, recognisers: Sequence[Recogniser]) -> UserTable:
+    """The first sheet that has a header."""
+    sheets = dict(read_sheets(path, MAX_FILE))
+    for recognises in recognisers:
+        headers = {
+            title: number
+            for title, rows in sheets.items()
+            for number in sorted((k for k in rows if k <= _HEADER_WITHIN), reverse=True)
+            if any(recognises(heading(cell)) for cell in rows[number])
+        }
+        if headers:
+            break
+    else:
+        raise InputError(
+            f"{path}: no sheet has a header with {expected} in its first {_HEADER_WITHIN} rows"
+        )
+    (title, first), *others = headers.items()
+    if others:
+        warnings.warn(
+            f"{path}: of the sheets {listing(headers)}, only {title} is read", stacklevel=4
+        )
+    rows = {number: row for number, row in sheets[title].items() if number >= first}
+    margin = min(next(k for k, cell in enumerate(row) if cell != "") for row in rows.values())
+    width = max(map(len, rows.values()))
+    rows = {number: [*row, *[""] * (width - len(row))][margin:] for number, row in rows.items()}
+    columns = list(map(heading, rows.pop(first)))
+    texts = {k: BETWEEN_CELLS.join(map(str, row)).rstrip(BETWEEN_CELLS) for k, row in rows.items()}
+    kept = [k for k in rows if _holds_data(texts[k], columns)]
+    series = [
+        pd.Series([rows[k][column] for k in kept], dtype=object) for column in range(len(columns))
+    ]
+    return _FrameTable(f"{path}, sheet {title}", columns, [f"row {k}" for k in kept], series)
+
+
 def _read_csv(path: PathLike, expected: str, recognisers: Sequence[Recogniser]) -> UserTable:
-    if str(path).lower().endswith((".xlsx", ".xls", ".ods")):
-        raise InputError(f"{path}: this is a spreadsheet; save it as CSV")
+    if str(path).lower().endswith((".xls", ".xlsb", ".ods")):
+        raise InputError(f"{path}: this kind of spreadsheet is not read; save it as .xlsx or CSV")
     lines = read_text(path, MAX_FILE, labelled=True).split("\n")
     try:
         if not (header := _find_header(lines[:_HEADER_WITHIN], recognisers)):

@@ -126,6 +126,9 @@ class Case:
         names = ("bus", "gen", "branch", "gencost", "branch_g", "k_v", "dcline", "dclinecost")
         matrices = {name: getattr(self.data, name).copy() for name in names}
         kept = {name: matrix for name, matrix in matrices.items() if matrix.size}
+        kept |= {name: matrix.copy() for name, matrix in self.data.extras.items()}
+        labels = self.data.labels.items()
+        kept |= {f"{table}_{key}": list(each[key]) for table, each in labels for key in each}
         return {"version": "2", "baseMVA": self.base_mva, **kept}
 
     def scale_loads(self, factor: float | Mapping[int, float]) -> "Case":
@@ -203,8 +206,8 @@ class Case:
     def _with_setting(self, kind: str, number: int, *limits: Any) -> "Case":
         """It starts at the file's value. A second range for it replaces the first."""
         element, table = ("bus", self.buses) if kind == "shunt_b" else ("branch", self.branches)
-        usual = getattr(table, kind)[self.require(element, number)]
-        new = checked_setting(kind, int(number), usual, *limits)
+        k = self.require(element, number)
+        new = checked_setting(kind, int(table.number[k]), getattr(table, kind)[k], *limits)
         by_name = {each.name: each for each in (*self.settings, new)}
         return replace(self, settings=tuple(by_name.values()))
 
@@ -239,10 +242,13 @@ class Case:
             "generator": self.generators,
             "load": self.loads,
         }
-        return {
+        found = {
             kind: {number: k for k, number in enumerate(table.number.tolist())}
             for kind, table in groups.items()
         }
+        buses = found["bus"]
+        buses |= {bus: buses[other] for bus, other in self.data.joined.tolist() if other in buses}
+        return found
 
     def require(self, kind: str, number: Any) -> int:
         """The position of a bus, branch, generator or load, which must be in service."""

@@ -115,7 +115,12 @@ def _with_loads_named(case: Case, table: UserTable) -> Case:
     for name in table.columns:
         if match := re.fullmatch(r"load_(?:p_mw|q_mvar)\[(\d{1,18})\]", name):
             try:
-                loaded[rows[case.require("bus", int(match[1]))]] = True
+                k = case.require("bus", int(match[1]))
+                if (joined := case.buses.number[k]) != int(match[1]):
+                    raise InputError(
+                        f"a closed switch joins it to bus {joined}, which has the load"
+                    )
+                loaded[rows[k]] = True
             except InputError as error:
                 raise InputError(f"{table.source}, column {name}: {error}") from None
     return case if (loaded == case.loaded).all() else replace(case, loaded=loaded)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rpf_opt.errors import require_choice
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.residual import flows, generator_q
 from rpf_opt.grid.terms import wiring
@@ -34,6 +35,28 @@ class Limits:
     on_current: bool = False
 
 
+def rates_current(case: Case, branch_limit: str | None) -> bool:
+    """None is the case's own kind of rating."""
+    if branch_limit is None:
+        return case.data.on_current
+    require_choice("branch_limit", branch_limit, ("apparent", "current"))
+    return branch_limit == "current"
+
+
+def flow_limits(case: Case) -> Limits:
+    """For a power flow, in which a branch without a limit is overloaded above 100%."""
+    limits, branches = case_limits(case, case.data.on_current), case.branches
+    np.copyto(limits.bounds["flow"].high, branches.nominal, where=np.isinf(branches.rating))
+    return limits
+
+
+def loadings(case: Case, loads: np.ndarray) -> np.ndarray:
+    """In percent, from `branch_loads`. NaN for a branch without a rating."""
+    nominal = case.branches.nominal
+    percent = 100 * np.maximum(loads[0] / nominal[0], loads[1] / nominal[1])
+    return np.where(np.isfinite(nominal).any(axis=0), percent, np.nan)
+
+
 def case_limits(case: Case, on_current: bool = False) -> Limits:
     buses, gens, branches = case.buses, case.generators, case.branches
     bounds = {
@@ -51,7 +74,7 @@ def branch_loads(case: Case, values: np.ndarray, on_current: bool = False) -> np
     p_from, q_from, p_to, q_to = flows(case, values)
     ends = np.array([np.hypot(p_from, q_from), np.hypot(p_to, q_to)])
     if on_current:
-        ends /= values[[case.branches.from_bus, case.branches.to_bus]]
+        ends /= [values[..., case.branches.from_bus], values[..., case.branches.to_bus]]
     return ends
 
 

@@ -15,12 +15,18 @@ class Sources(NamedTuple):
     q: np.ndarray
     q_min: np.ndarray
     q_max: np.ndarray
+    fixed_q: np.ndarray
 
 
 def sources(case: Case) -> Sources:
     gens, lines = case.generators, case.dc_lines
-    others = (np.append(getattr(gens, name), getattr(lines, name)) for name in Sources._fields[1:])
-    return Sources(np.concatenate([gens.bus, lines.from_bus, lines.to_bus]), *others)
+    return Sources(
+        np.concatenate([gens.bus, lines.from_bus, lines.to_bus]),
+        np.append(gens.q, lines.q),
+        np.append(np.where(gens.fixed_q, gens.q, gens.q_min), lines.q_min),
+        np.append(np.where(gens.fixed_q, gens.q, gens.q_max), lines.q_max),
+        np.append(gens.fixed_q, np.zeros(2 * len(lines), dtype=bool)),
+    )
 
 
 def converter_controls(case: Case) -> np.ndarray:
@@ -29,13 +35,13 @@ def converter_controls(case: Case) -> np.ndarray:
 
 
 def regulating(case: Case) -> dict[int, list[int]]:
-    """By position, each bus whose voltage MATPOWER holds, with its sources."""
-    held, at = case.buses.kind != c.PQ, sources(case).bus
+    """By position, each bus whose voltage MATPOWER holds, with its sources. The last sets it."""
+    held, (at, *_, fixed) = case.buses.kind != c.PQ, sources(case)
     held[case.islands.reference_bus] = held[at[len(case.generators) :]] = True
     found: dict[int, list[int]] = {}
-    for k, bus in enumerate(at.tolist()):
-        if held[bus]:
-            found.setdefault(bus, []).append(k)
+    for k in np.argsort(~fixed, kind="stable").tolist():
+        if held[at[k]]:
+            found.setdefault(int(at[k]), []).append(k)
     return found
 
 

@@ -28,7 +28,7 @@ def _starts(case: Case) -> tuple[np.ndarray, np.ndarray]:
     vm = _unloaded_magnitudes(case)
     without_current = np.concatenate([vm, -case.branches.shift])
     sound = _best(case, without_current, np.concatenate([vm, _linear_angles(case)]))
-    return _best(case, sound, _file_voltages(case)), sound
+    return _best(case, sound, file_voltages(case)), sound
 
 
 def _best(case: Case, fallback: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -44,7 +44,7 @@ def _mismatch(case: Case, voltages: np.ndarray) -> float:
     return float(np.linalg.norm(equations(case, values[None])))
 
 
-def _file_voltages(case: Case) -> np.ndarray:
+def file_voltages(case: Case) -> np.ndarray:
     buses, branches = case.buses, case.branches
     across = buses.va[branches.to_bus] - buses.va[branches.from_bus] + branches.shift
     return np.concatenate([buses.vm, np.angle(np.exp(1j * across)) - branches.shift])

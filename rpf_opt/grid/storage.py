@@ -10,7 +10,7 @@ from rpf_opt.grid.case import Case
 from rpf_opt.grid.equipment import Setting
 from rpf_opt.grid.formula import Formula
 from rpf_opt.grid.injectors import Placed, Store
-from rpf_opt.grid.tables import Matrices
+from rpf_opt.grid.tables import EXTRAS, Matrices
 from rpf_opt.grid.topology import cycle_entries
 
 _MATRICES = ("bus", "gen", "branch", "gencost", "branch_g", "k_v")
@@ -19,7 +19,7 @@ _DC_MATRICES = ("dcline", "dclinecost")
 
 def case_version(case: Case) -> int:
     """The lowest format version that holds this case."""
-    if case.settings or case.has_dc_lines:
+    if case.settings or case.has_dc_lines or case.data.extras or case.data.labels:
         return 4
     return 2 if any(injector.store for injector in case.injectors) else 1
 
@@ -40,6 +40,9 @@ def pack_case(case: Case) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         header["unread_costs"] = case.data.unread_costs
     if case.settings:
         header["settings"] = [each._asdict() for each in case.settings]
+    if case.data.labels:
+        header["labels"] = case.data.labels
+    arrays |= case.data.extras
     if case.has_dc_lines:
         arrays |= {name: getattr(case.data, name) for name in _DC_MATRICES}
     return header | {"injectors": injectors}, arrays
@@ -48,6 +51,8 @@ def pack_case(case: Case) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 def unpack_case(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Case:
     names = _MATRICES + _DC_MATRICES * ("dcline" in arrays)
     matrices: dict[str, Any] = {name: np.asarray(arrays[name], dtype=float) for name in names}
+    matrices["extras"] = {name: arrays[name] for name in EXTRAS if name in arrays}
+    matrices["labels"] = dict(header.get("labels", {}))
     unread_costs = str(header.get("unread_costs", ""))
     return Case(
         name=str(header["name"]),

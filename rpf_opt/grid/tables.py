@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +15,15 @@ _VOLTAGE_DROOP = 0.05
 _K_V_RANGE = (1.0, 1000.0)
 # Files write 9999 and the like for "no limit", which says nothing about size.
 _PLACEHOLDER_MW = 9000.0
+
+# What other formats have beyond MATPOWER's: whose rows each follows, if any, and its columns.
+EXTRAS = {
+    "branch_shunts": ("branch", 4),  # g and b beside the charging, at the from and the to end
+    "branch_nominal": ("branch", 2),  # the MVA at each end that is a loading of 100%; 0 for none
+    "gen_fixed_q": ("gen", 1),  # 1 for a generator that holds no voltage
+    "joined_buses": ("", 2),  # a bus, and the one that stands for it in the equations
+    "current_ratings": ("", 1),  # 1 if each rating is that of the current at 1 p.u.
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +40,17 @@ class Matrices:
     unread_costs: str = ""  # why the file's gencost could not be read
     dcline: np.ndarray = field(default_factory=lambda: np.zeros((0, c.DC_WIDTH)))
     dclinecost: np.ndarray = field(default_factory=lambda: np.zeros((0, c.COST)))
+    extras: dict[str, np.ndarray] = field(default_factory=dict)  # of `EXTRAS`
+    # For "bus", "gen", "branch" and "joined": columns such as "name", with a value for each row.
+    labels: dict[str, dict[str, list[Any]]] = field(default_factory=dict)
+
+    @property
+    def on_current(self) -> bool:
+        return bool(np.any(self.extras.get("current_ratings", False)))
+
+    @property
+    def joined(self) -> np.ndarray:
+        return self.extras.get("joined_buses", np.zeros((0, 2))).astype(np.int64)
 
     @cached_property
     def spare(self) -> np.ndarray:
@@ -74,6 +95,7 @@ class Generators:
     q_min: np.ndarray
     q_max: np.ndarray
     capability: np.ndarray  # columns PC1 to QC2MAX
+    fixed_q: np.ndarray  # it holds no voltage, even on a bus that another holds
 
     def __len__(self) -> int:
         return len(self.number)
@@ -102,6 +124,7 @@ class Branches:
     shift: np.ndarray
     admittance: np.ndarray  # g and b of y_ff, y_ft, y_tf and y_tt
     rating: np.ndarray  # inf where there is no limit, as for the angles
+    nominal: np.ndarray  # what a loading is a share of, in a row for each end; mostly the rating
     phi_min: np.ndarray
     phi_max: np.ndarray
 
@@ -187,6 +210,7 @@ def make_generators(data: Matrices, buses: Buses) -> Generators:
         q_min=q_min,
         q_max=q_max,
         capability=power[:, c.PC1 : c.QC2MAX + 1],
+        fixed_q=data.extras.get("gen_fixed_q", np.zeros((len(live), 1)))[live, 0] != 0,
     )
 
 
@@ -209,7 +233,10 @@ def admittances(data: Matrices, rows: np.ndarray, ratio: np.ndarray | float) -> 
     branch = data.branch[rows]
     series = 1 / (branch[:, c.BR_R] + 1j * branch[:, c.BR_X])
     y_tt = series + (data.branch_g[rows] + 1j * branch[:, c.BR_B]) / 2
-    four = [y_tt / np.abs(ratio) ** 2, -series / np.conj(ratio), -series / ratio, y_tt]
+    y_ff = y_tt
+    if (shunts := data.extras.get("branch_shunts")) is not None:
+        y_ff, y_tt = y_tt + shunts[rows, ::2].T + 1j * shunts[rows, 1::2].T
+    four = [y_ff / np.abs(ratio) ** 2, -series / np.conj(ratio), -series / ratio, y_tt]
     return np.ascontiguousarray(np.stack(four, axis=1)).view(np.float64)
 
 
@@ -224,6 +251,8 @@ def make_branches(data: Matrices, buses: Buses) -> Branches:
     # The file limits theta_from - theta_to, which is -phi. 0 and 0 together mean no limit.
     low, high = _usable(branch[:, c.ANGMIN], branch[:, c.ANGMAX])
     unlimited = (low == 0) & (high == 0)
+    rating = np.where(branch[:, c.RATE_A] > 0, branch[:, c.RATE_A] / data.base_mva, np.inf)
+    nominal = data.extras.get("branch_nominal", data.branch[:, [c.RATE_A, c.RATE_A]])[live].T
     return Branches(
         number=np.flatnonzero(live) + 1,
         from_bus=buses.position(branch[:, c.F_BUS]),
@@ -232,7 +261,8 @@ def make_branches(data: Matrices, buses: Buses) -> Branches:
         tap=tap,
         shift=shift,
         admittance=admittances(data, np.flatnonzero(live), tap * np.exp(1j * shift)),
-        rating=np.where(branch[:, c.RATE_A] > 0, branch[:, c.RATE_A] / data.base_mva, np.inf),
+        rating=rating,
+        nominal=np.where(nominal > 0, nominal / data.base_mva, np.inf),
         phi_min=np.where(unlimited | (high >= 360), -np.inf, -np.radians(high)),
         phi_max=np.where(unlimited | (low <= -360), np.inf, -np.radians(low)),
     )

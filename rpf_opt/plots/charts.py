@@ -15,7 +15,8 @@ _CROWDED = 100  # generators, above which bars in the file's order are too thin 
 def voltages(result: Result, ax: Axes | None = None) -> Axes:
     """The voltage profile against the case's limits."""
     require_one_period(result)
-    buses, ax, vm = result.case.buses, axes_or_new(ax), result.buses.vm_pu.to_numpy()
+    buses, ax = result.case.buses, axes_or_new(ax)
+    vm = result.buses.vm_pu[buses.number].to_numpy()
     at, edges, small = np.arange(len(vm)), np.arange(len(vm) + 1) - 0.5, len(vm) <= LABELLED
     ax.stairs(buses.vm_max, edges, baseline=buses.vm_min, fill=True, color="0.9", label="limits")
     ax.plot(at, vm, "o", markersize=5 if small else 2, label="voltage")

@@ -42,7 +42,7 @@ def network(result: Result, ax: Axes | None = None, show: str = "voltage") -> Ax
 
 
 def _colour_branches(ax: Axes, result: Result, ends: np.ndarray) -> None:
-    loading, buses = result.branches.loading_percent.to_numpy(), len(result.buses)
+    loading, buses = result.branches.loading_percent.to_numpy(), len(result.case.buses)
     width = 3 if buses <= LABELLED else 1.5 if buses <= _OUTLINED else 1
     lines = LineCollection(list(ends), array=loading, cmap="RdYlGn_r", linewidths=width)
     lines.set_clim(0, np.nanmax([100, *loading]))
@@ -59,7 +59,8 @@ def _colour_branches(ax: Axes, result: Result, ends: np.ndarray) -> None:
 
 
 def _colour_buses(ax: Axes, result: Result, xy: np.ndarray, show: str) -> None:
-    values = result.buses["vm_pu" if show == "voltage" else "residual_pu"].to_numpy()
+    numbers = result.case.buses.number  # without those behind a closed switch
+    values = result.buses.loc[numbers, "vm_pu" if show == "voltage" else "residual_pu"].to_numpy()
     low = values.min() if show == "voltage" else 0.0
     norm = mpl.colors.Normalize(low, max(values.max(), low + _BALANCED))
     scale = mpl.cm.ScalarMappable(norm, "coolwarm" if show == "voltage" else "YlOrRd")
@@ -70,7 +71,7 @@ def _colour_buses(ax: Axes, result: Result, xy: np.ndarray, show: str) -> None:
     if len(xy) > LABELLED and values.max() > low + _BALANCED:
         extremes = [values.argmax(), values.argmin()] if show == "voltage" else [values.argmax()]
         for bus, side in zip(extremes, (1, -1), strict=False):
-            _point_out(ax, xy[bus], f"bus {result.buses.index[bus]}: {values[bus]:.4g}", side)
+            _point_out(ax, xy[bus], f"bus {numbers[bus]}: {values[bus]:.4g}", side)
 
 
 def _buses(ax: Axes, case: Case, xy: np.ndarray, colours: np.ndarray, notable: np.ndarray) -> None:

@@ -43,6 +43,8 @@ class Page:
     def text(self) -> str:
         parts = ["\n".join(self.lines)] if self.lines else []
         for title, rows in self._tables():
+            texts = rows.select_dtypes(exclude="number")
+            rows = rows.assign(**{name: texts[name].map(_printable) for name in texts})
             parts.append(
                 f"{title}\n{rows.to_string(index=False, float_format=_number, na_rep='-')}"
             )
@@ -139,6 +141,11 @@ def _violations(table: pd.DataFrame) -> list[Section]:
     rows = table.loc[excess.index].groupby("quantity").head(_WORST)
     rows = rows.sort_values("quantity", kind="stable")
     return [Section("violations", rows, len(table), "largest of each quantity")]
+
+
+def _printable(cell: object) -> object:
+    """A name must not reach the terminal as control codes."""
+    return "".join(c if c.isprintable() else " " for c in cell) if isinstance(cell, str) else cell
 
 
 def _paragraph(lines: Sequence[str]) -> str:

@@ -13,7 +13,7 @@ from rpf_opt.blocks.opf import rating_limits
 from rpf_opt.blocks.power_flow import held_voltage
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.costs import costs, total_cost
-from rpf_opt.grid.limits import Limit, Limits, case_limits
+from rpf_opt.grid.limits import Limit, Limits, case_limits, flow_limits
 from rpf_opt.grid.regulation import regulating
 from rpf_opt.grid.residual import equations, generator_q
 from rpf_opt.grid.terms import wiring
@@ -90,7 +90,7 @@ def _at_limit(block: Any) -> np.ndarray:
 def _limits(block: Any) -> Limits:
     """An OPF's limits are those on its variables now, since users may move them."""
     own = layout(block)
-    limits = case_limits(own.case, own.on_current)
+    limits = case_limits(own.case, own.on_current) if own.task == "opf" else flow_limits(own.case)
     if own.task == "opf":
         for name in LIMITED:
             limits.bounds[name] = Limit(*read_bounds(block.component(name).values()))

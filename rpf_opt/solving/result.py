@@ -14,6 +14,7 @@ from rpf_opt.grid.case import Case
 from rpf_opt.solving import display, tables
 from rpf_opt.solving.check import Check, combined
 from rpf_opt.solving.point import Point
+from rpf_opt.solving.solved_case import case_at
 
 TABLES = ("buses", "generators", "branches", "injectors", "islands", "violations")
 OCCASIONAL = ("equipment", "dc_lines", "measurements")  # written only where they have rows
@@ -135,6 +136,14 @@ class Result:
     def binding_limits(self) -> pd.DataFrame:
         """If infeasible: what is in the way, and how fast rho falls as each is eased."""
         return pd.DataFrame(list(self._limits), columns=["limit", "rho_per_unit"])
+
+    def to_case(self) -> Case:
+        """The case at the solved point. Each generator's set point is its bus's voltage, so a
+        power flow with `hold_voltage` gives this point again."""
+        if not is_solution(self):
+            why = self.check.message if self.status == "solved" and self.check else self.message
+            raise InputError(f"there is no solution to make a case of: {why}")
+        return case_at(self._require_point())
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values for JSON. Each table is a list of rows."""

@@ -1,18 +1,23 @@
 """The tables that show one block's numbers."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from rpf_opt.grid import currents
+from rpf_opt.grid.case import Case
 from rpf_opt.grid.equipment import unit_of
-from rpf_opt.grid.limits import branch_loads, violations
+from rpf_opt.grid.limits import branch_loads, loadings, violations
 from rpf_opt.grid.residual import flows, generator_q, term_outputs
+from rpf_opt.grid.tables import live_bus_rows
 from rpf_opt.grid.terms import wiring
 from rpf_opt.grid.vectors import bus_angles, control_slices
 from rpf_opt.solving.point import Point
 
 _REPORTED_VIOLATION = 1e-6  # p.u.
 _DEGREES = 180 / np.pi
+_OF_ONE_BUS = ["load_p_mw", "load_q_mvar", "residual_pu", "limit_price", "shunt_b_mvar"]
 _AT_RATING = 1e-4  # of a rating
 
 
@@ -28,6 +33,11 @@ def _settings(point: Point, elements: object, *kinds: str) -> dict[str, np.ndarr
         values = equipment.applied(kind, getattr(elements, kind), point.controls)
         columns[kind + ending] = unit * values
     return columns
+
+
+def _labels(case: Case, table: str, rows: np.ndarray) -> dict[str, Any]:
+    columns = case.data.labels.get(table, {})
+    return {name: [cells[k] for k in rows.tolist()] for name, cells in columns.items()}
 
 
 def bus_table(point: Point) -> pd.DataFrame:
@@ -46,7 +56,22 @@ def bus_table(point: Point) -> pd.DataFrame:
         "limit_price": _price(point, "vm"),
         **_settings(point, case.buses, "shunt_b"),
     }
-    return pd.DataFrame(columns, index=pd.Index(case.buses.number, name="bus"))
+    columns |= _labels(case, "bus", live_bus_rows(case.data))
+    return _with_joined(case, pd.DataFrame(columns, index=pd.Index(case.buses.number, name="bus")))
+
+
+def _with_joined(case: Case, buses: pd.DataFrame) -> pd.DataFrame:
+    """A bus behind a closed switch has the voltage and the prices of the one that stands for it."""
+    joined = case.data.joined
+    if not len(live := np.flatnonzero(np.isin(joined[:, 1], case.buses.number))):
+        return buses
+    rows = buses.loc[joined[live, 1]].set_axis(pd.Index(joined[live, 0], name="bus"))
+    own = rows.columns.intersection(_OF_ONE_BUS)
+    rows[own] = rows[own] * 0.0 + 0.0
+    rows = rows.assign(
+        **dict.fromkeys(case.data.labels.get("bus", ()), "") | _labels(case, "joined", live)
+    )
+    return pd.concat([buses, rows]).sort_index()
 
 
 def generator_table(point: Point) -> pd.DataFrame:
@@ -62,6 +87,7 @@ def generator_table(point: Point) -> pd.DataFrame:
     }
     if point.at_limit is not None:
         columns["at_limit"] = np.array(["", "max", "min"])[point.at_limit]
+    columns |= _labels(case, "gen", case.generators.number - 1)
     return pd.DataFrame(columns, index=pd.Index(case.generators.number, name="generator"))
 
 
@@ -75,12 +101,11 @@ def branch_table(point: Point) -> pd.DataFrame:
         "to_bus": case.buses.number[branches.to_bus],
         "phi_deg": np.degrees(point.voltages[len(case.buses) :]),
         **dict(zip(("p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar"), powers, strict=True)),
-        "loading_percent": np.where(
-            np.isfinite(branches.rating), 100 * loads.max(axis=0) / branches.rating, np.nan
-        ),
+        "loading_percent": loadings(case, loads),
         "limit_price": _price(point, "flow", case.base_mva) * ~has_room + 0.0,
         "limit_price_phi": _price(point, "phi", _DEGREES),
         **_settings(point, branches, "tap", "shift"),
+        **_labels(case, "branch", branches.number - 1),
     }
     return pd.DataFrame(columns, index=pd.Index(branches.number, name="branch"))
 
@@ -152,6 +177,7 @@ def dc_line_table(point: Point) -> pd.DataFrame:
         "p_to_mw": -case.base_mva * currents.delivered(p, *lines.losses.T),
         "q_to_mvar": -case.base_mva * q_to,
     }
+    columns |= _labels(case, "dcline", lines.number - 1)
     return pd.DataFrame(columns, index=pd.Index(lines.number, name="dc_line"))
 
 

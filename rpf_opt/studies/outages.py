@@ -7,7 +7,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from rpf_opt.grid.case import Case, require_case
-from rpf_opt.grid.limits import case_limits
+from rpf_opt.grid.limits import flow_limits
 from rpf_opt.grid.slack import power_slack
 from rpf_opt.grid.vectors import control_vector, element_positions
 from rpf_opt.solving.outages.flows import Outage, Study
@@ -43,7 +43,7 @@ def screen_outages(
     ]
     holds, rule = bool(hold_voltage or q_limits), power_slack(case, slack)
     study = Study(case, control_vector(case, controls), rule, holds, bool(q_limits))
-    screening, parts = Screening(study, case_limits(case)), {}
+    screening, parts = Screening(study, flow_limits(case)), {}
     with tqdm(total=len(outages), unit="outages", disable=not progress) as bar:
         for number, part in run_chunks(screening, chunks(screening, outages), executor):
             parts[number] = part

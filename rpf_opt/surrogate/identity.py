@@ -32,6 +32,8 @@ def describe(case: Case) -> dict[str, dict[Any, dict[str, Any]]]:
     branches["tap"] = unless_a_control("tap", case.branches.tap)
     branches |= {"shift": unless_a_control("shift", branch[:, c.SHIFT])}
     branches["g"], shunt_b = case.data.branch_g[rows], unless_a_control("shunt_b", buses.shunt_b)
+    if "branch_shunts" in case.data.extras:
+        branches["shunts at its ends"] = case.data.extras["branch_shunts"][rows]
     controls: dict[Any, Any] = {each.name: {} for each in case.equipment.controls}
     lines = case.dc_lines
     ends = {"from bus": buses.number[lines.from_bus], "to bus": buses.number[lines.to_bus]}
@@ -113,15 +115,16 @@ def _differences(case: Case, trained_on: Case) -> list[str]:
             return [*found, f"it has each {kind} in another order"]
         for key in (key for key in here if key in there):
             found += [
-                f"{kind} {key} has {name} {there[key][name]} there and {value} here"
-                for name, value in here[key].items()
-                if not _same(value, there[key][name])
+                f"{kind} {key} has {name} {there[key].get(name)} there "
+                f"and {here[key].get(name)} here"
+                for name in here[key] | there[key]
+                if not _same(here[key].get(name), there[key].get(name))
             ]
     return found
 
 
 def _same(a: Any, b: Any) -> bool:
-    if a == b or isinstance(a, str):
+    if a == b or isinstance(a, str) or a is None or b is None:
         return a == b
     return np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=1e-8, atol=1e-12)
 

@@ -59,8 +59,8 @@ def test_a_json_file_holds_what_json_prints(run):
 @pytest.mark.parametrize(
     ("flags", "named"),
     [
-        ("--out a.xlsx", "not .xlsx; give a.csv"),
-        ("--out A.XLSX --scenarios r_branches.csv", "not .xlsx; give A.csv"),
+        ("--out a.xls", "not .xls; give a.csv"),
+        ("--out A.ODS --scenarios r_branches.csv", "not .ods; give A.csv"),
         ("--out a.csv.gz", "not .gz; give a.csv,"),
         ("--out=", "is empty"),
         ("--out nowhere/r.csv", "does not exist"),

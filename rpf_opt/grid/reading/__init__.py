@@ -1,4 +1,4 @@
-"""Reading cases: MATPOWER's `.m` and `.mat` files, and PYPOWER's dicts."""
+"""Reading cases: MATPOWER's files, PYPOWER's dicts, pandapower's nets and other formats."""
 
 import os
 import re
@@ -15,8 +15,12 @@ from rpf_opt.files.access import MEGABYTE, PathLike, read_bytes, read_text
 from rpf_opt.grid import columns as c
 from rpf_opt.grid.case import Case, case_from_matrices, warn_of_spare_buses
 from rpf_opt.grid.flaws import limit_flaw
+from rpf_opt.grid.reading.exchange.library import ENDINGS
+from rpf_opt.grid.reading.exchange.stored import case_from_exchange
 from rpf_opt.grid.reading.mfile import read_script
 from rpf_opt.grid.reading.names import find_case
+from rpf_opt.grid.reading.pandapower.json_file import is_net, read_net
+from rpf_opt.grid.reading.pandapower.net import ZI_OF_P, ZI_OF_Q, case_from_net
 from rpf_opt.grid.reading.statements import ScriptError
 from rpf_opt.grid.reading.validation import checked_matrices
 
@@ -24,17 +28,23 @@ MAX_FILE = 64 * MEGABYTE
 DC_LINES_LEFT_OUT = (
     "dcline is left out, as in MATPOWER; case.with_dc_lines() or --dc-lines brings in the DC lines"
 )
-_PANDAPOWER_BUS_WIDTH, _PANDAPOWER_ZI_OF_P, _PANDAPOWER_ZI_OF_Q = 18, [14, 13], [17, 16]
+_PANDAPOWER_BUS_WIDTH = 18
 
 
 def load_case(source: PathLike | Mapping[str, Any]) -> Case:
-    """Read a case from a name such as "case118", a `.m` or `.mat` path, or a PYPOWER dict."""
+    """Read a case from a name such as "case118", a path, a PYPOWER dict or a pandapower net.
+
+    A path is MATPOWER's `.m` or `.mat`, or pandapower's `.json`. With the extra `formats` it may
+    also be PSS/E's `.raw` or `.rawx`, PowerModels' `.json`, or CGMES as a `.zip` or a folder.
+    """
     if isinstance(source, Mapping):
         case = _from_dict(source.get("mpc", source))
     elif isinstance(source, str | os.PathLike):
         case = _from_file(_locate(source))
     else:
-        raise InputError(f"a case is a name, a path or a PYPOWER dict, not {type(source).__name__}")
+        raise InputError(
+            f"a case is a name, a path, a dict or a pandapower net, not {type(source).__name__}"
+        )
     warn_of_spare_buses(case)
     if (case.data.dcline[:, c.DC_STATUS] > 0).any() and not case.has_dc_lines:
         warnings.warn(f"{case.name}: {DC_LINES_LEFT_OUT}", CaseWarning, stacklevel=2)
@@ -60,14 +70,16 @@ def _locate(source: PathLike) -> Path:
     try:
         return find_case(path.name)
     except InputError:
-        if beside.is_file():
-            return beside
+        if beside.is_file() or path.is_dir():
+            return beside if beside.is_file() else path
         raise
 
 
 def _from_dict(fields: Mapping[str, Any]) -> Case:
     if "ext_grid" in fields:
-        raise InputError("this is a pandapower net; convert it with pandapower's to_ppc or to_mpc")
+        if not hasattr(fields, "ext_grid"):
+            raise InputError("this dict has a pandapower net's tables; give the net itself")
+        return case_from_net(str(fields.get("name") or "net"), fields)
     case = case_from_matrices("case", checked_matrices("case", fields))
     return _with_pandapower_loads(case, fields)
 
@@ -83,8 +95,12 @@ def _from_file(path: Path) -> Case:
             raise InputError(f"{path}: {error}") from None
         case = case_from_matrices(path.stem, checked_matrices(str(path), fields))
         return _with_pandapower_loads(case, fields)
+    if path.suffix.lower() == ".json" and is_net(text := read_text(path, MAX_FILE)):
+        return case_from_net(path.stem, read_net(str(path), text))
+    if path.suffix.lower() in ENDINGS or (path.is_dir() and _holds_a_model(path)):
+        return case_from_exchange(path, MAX_FILE)
     if path.is_file() and path.suffix.lower() not in (".m", ".txt", ""):
-        raise InputError(f"{path}: a case file must end in .m or .mat")
+        raise InputError(f"{path}: a case file must end in .m or .mat, or in {', '.join(ENDINGS)}")
     text = read_text(path, MAX_FILE)
     try:
         fields, lines = read_script(text)
@@ -93,13 +109,17 @@ def _from_file(path: Path) -> Case:
     return case_from_matrices(path.stem, checked_matrices(str(path), fields, lines), _credit(text))
 
 
+def _holds_a_model(folder: Path) -> bool:
+    return any(file.suffix.lower() in (".xml", ".zip") for file in folder.iterdir())
+
+
 def _with_pandapower_loads(case: Case, fields: Mapping[str, Any]) -> Case:
     """pandapower's converter leaves its ZIP shares in extra bus columns."""
     bus = np.atleast_2d(fields["bus"]).real
     if "internal" not in fields or bus.shape[1] != _PANDAPOWER_BUS_WIDTH:
         return case
     model = case.load_model.copy()
-    for start, columns in ((0, _PANDAPOWER_ZI_OF_P), (3, _PANDAPOWER_ZI_OF_Q)):
+    for start, columns in ((0, ZI_OF_P), (3, ZI_OF_Q)):
         shares = np.nan_to_num(bus[:, columns].astype(float))
         model[:, start : start + 3] = np.column_stack([shares, 1 - shares.sum(axis=1)])
     return replace(case, load_model=model)

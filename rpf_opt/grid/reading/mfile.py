@@ -40,6 +40,7 @@ _UNPACKING = re.compile(r"\[([\w\s,~]*)\]\s*=(?!=)\s*(.*)", re.DOTALL)
 _ASSIGNMENT = re.compile(r"([A-Za-z][\w.]*+)\s*+(?:[({].*?[)}][\w.]*+\s*+)?=(?!=)", re.DOTALL)
 _NEW_STRUCT = re.compile(r"([A-Za-z]\w*)\s*=\s*(?:struct\s*(?:\(\s*\))?|\[\s*\])")
 _REMOVAL = re.compile(r'([A-Za-z]\w*)\s*=\s*rmfield\s*\(\s*\1\s*,\s*"(\w+)"\s*\)')
+_NAMES = re.compile(r'((?:\w++\.)?[a-z]++_name)\s*+=\s*+\{((?:"[\w.]*+"|[\s,;])*+)\}\'?')
 _DELETION = re.compile(r"\s*\[\s*\]")
 _REACHES_OUT = re.compile(r"\b(?:eval|evalc|evalin|assignin|feval|run|load)\s*\(")
 _HARMLESS = ("disp", "display", "fprintf", "printf", "warning", "assert", "clc", "close", "format")
@@ -145,6 +146,8 @@ def _run(word: str, statement: Statement, scope: Scope, prefix: str) -> None:
         if cleared in ([], ["all"], ["variables"]):
             scope.values.clear()
         _forget(cleared, Parser(statement, scope))
+    elif cells := _NAMES.fullmatch(text):
+        scope.values[cells[1]] = _first_column(cells[2], statement.quoted)
     elif (target := _ASSIGNMENT.match(text)) and target[1] != struct:
         try:
             _assign(Parser(statement, scope))
@@ -154,6 +157,12 @@ def _run(word: str, statement: Statement, scope: Scope, prefix: str) -> None:
             scope.values[target[1]] = error
     elif word not in _HARMLESS:
         raise refusal
+
+
+def _first_column(cells: str, quoted: tuple[str, ...]) -> list[str]:
+    """Of a cell array of texts. One row is a list of names too."""
+    rows = [row for row in re.split(r"[;\n]", cells) if '"' in row]
+    return list(quoted if len(rows) < 2 else quoted[:: rows[0].count('"') // 2])
 
 
 def _forget(names: list[str], parser: Parser) -> None:

@@ -24,11 +24,13 @@ class ScriptError(Exception):
 class Statement(NamedTuple):
     line: int
     text: str
+    quoted: tuple[str, ...] = ()  # its strings, as they were written
 
 
 def split_statements(text: str) -> Iterator[Statement]:
     text = _without_block_comments(text.replace(CONTINUED, " ")) + "\n"
     pieces: list[str] = []
+    quoted: list[str] = []
     opened: list[tuple[str, int]] = []
     at = first = 0
     line = 1
@@ -51,6 +53,7 @@ def split_statements(text: str) -> Iterator[Statement]:
             if not (string := _STRINGS[mark].match(text, start)):
                 raise ScriptError(line_at(start), "a quoted text is not closed")
             at = string.end()
+            quoted.append(string.group()[1:-1].replace(2 * mark, mark))
             pieces.append('"' + re.sub(r"[^\w.]", "", string.group()[:40]) + '"')
         elif mark in _CLOSER:
             opened.append((mark, start))
@@ -63,8 +66,8 @@ def split_statements(text: str) -> Iterator[Statement]:
             pieces.append(mark)
         else:
             if statement := "".join(pieces).strip():
-                yield Statement(line, statement)
-            pieces, line, first = [], line_at(at), at
+                yield Statement(line, statement, tuple(quoted))
+            pieces, quoted, line, first = [], [], line_at(at), at
     if opened:
         mark, start = opened[0]
         raise ScriptError(line_at(start), f"this {mark} is never closed; is the file cut short?")

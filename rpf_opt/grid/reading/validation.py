@@ -12,6 +12,7 @@ import numpy as np
 
 from rpf_opt.errors import CaseWarning, InputError, listing
 from rpf_opt.grid import columns as c
+from rpf_opt.grid.reading.extras import FIELDS, with_extras, with_labels
 from rpf_opt.grid.tables import Matrices
 
 _SOLVED_GEN_WIDTH_1, _SOLVED_BRANCH_WIDTH_1 = 14, 17  # version 1 with an OPF's multipliers
@@ -45,6 +46,7 @@ _LABELS = {
         "iterations",
     ),
     *("name", "casename", "comments", "source_dc", "obj", "x", "mu", "var", "nle", "nli", "lin"),
+    *FIELDS,
 }
 
 
@@ -125,7 +127,8 @@ def checked_matrices(
         gen[:, c.PC1 :] = 0  # too few columns for a capability curve
     gencost, unread_costs = _costs(source)
     matrices = Matrices(base.item(), bus, gen, branch, gencost, branch_g, k_v, unread_costs)
-    return _with_dc_lines(source, matrices)
+    matrices = with_extras(name, _with_dc_lines(source, matrices), source.matrix)
+    return with_labels(matrices, fields, source.warn)
 
 
 def _with_dc_lines(source: _Source, matrices: Matrices) -> Matrices:

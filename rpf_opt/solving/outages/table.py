@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from rpf_opt.grid.limits import Limits
+from rpf_opt.grid.limits import Limits, loadings
 from rpf_opt.grid.residual import flows, generator_q
 from rpf_opt.grid.vectors import control_slices
 from rpf_opt.solving.outages.flows import After, Outage, Study
@@ -64,20 +64,23 @@ class Screening:
                 ends[0] / values[:, lines.from_bus] ** 2,
                 ends[1] / values[:, lines.to_bus] ** 2,
             ]
-        load = np.sqrt(np.maximum(*ends)) * after.branches
+        loads = np.sqrt(ends) * after.branches
         first = values.shape[1] - len(self.study.controls)
         quantities = {
             "vm": values[:, :n],
             "phi": values[:, n:voltages],
             "gen_p": values[:, first : first + len(case.generators)],
             "gen_q": generator_q(case, values),
-            "flow": load,
+            "flow": loads,
         }
         rows, count = np.arange(len(values)), np.zeros(len(values), dtype=np.int64)
         largest, worst = np.zeros(len(values)), np.full(len(values), "", dtype=object)
         for name, actual in quantities.items():
-            low, high = (np.atleast_2d(end)[0] for end in self.limits.bounds[name])
-            excess = np.maximum(low - actual, actual - high)
+            low, high = self.limits.bounds[name]
+            if name == "flow":
+                excess = np.maximum(actual[0] - high[0], actual[1] - high[1])
+            else:
+                excess = np.maximum(low - actual, actual - high)
             excess[~getattr(after, _ELEMENTS[name])] = 0.0
             count += (excess > TOLERANCE).sum(axis=1)
             at = excess.argmax(axis=1) if excess.shape[1] else rows[:0]
@@ -98,9 +101,10 @@ class Screening:
             "worst": worst,
             "worst_excess_pu": largest,
         }
-        if np.isfinite(lines.rating).any():
-            most = (load / lines.rating).argmax(axis=1)
-            figures["loading_percent"] = 100 * load[rows, most] / lines.rating[most]
+        if np.isfinite(lines.nominal).any():
+            percent = np.fmax(loadings(case, loads), 0.0)
+            most = percent.argmax(axis=1)
+            figures["loading_percent"] = percent[rows, most]
             figures["loading_branch"] = lines.number[most]
         return figures
 

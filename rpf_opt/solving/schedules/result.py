@@ -108,6 +108,9 @@ class ScheduleResult(Result):
         table = pd.DataFrame(list(self._clashes), columns=["limit", "period", "weight"])
         return table.astype({"period": "Int64"})
 
+    def to_case(self) -> Case:
+        raise InputError("a case holds one period; take result[t].to_case()")
+
     def to_dict(self) -> dict[str, Any]:
         names = ("status", "message", "solver", "cost", "objective")
         content: dict[str, Any] = {name: getattr(self, name) for name in names}

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from rpf_opt.grid import currents
+from rpf_opt.grid.limits import branch_loads, loadings
 from rpf_opt.grid.residual import flows, term_outputs
 from rpf_opt.grid.terms import wiring
 from rpf_opt.solving.point import Point
@@ -29,7 +30,7 @@ def period_table(plan: Plan) -> pd.DataFrame:
         "stored_mwh": base * plan.energy.sum(axis=1),
         "vm_min_pu": plan.of("vm").min(axis=1),
         "vm_max_pu": plan.of("vm").max(axis=1),
-        "loading_percent": 100 * loading,
+        "loading_percent": loading,
     }
     if plan.in_range is not None:
         columns["in_range"] = plan.in_range
@@ -42,15 +43,11 @@ def period_table(plan: Plan) -> pd.DataFrame:
 
 
 def _branches(plan: Plan, periods: slice) -> np.ndarray:
-    """The losses, and the highest loading as a share of a rating."""
-    branches, values = plan.case.branches, plan.values[periods]
-    p_from, q_from, p_to, q_to = flows(plan.case, values)
-    loads = np.array([np.hypot(p_from, q_from), np.hypot(p_to, q_to)])
-    if plan.template.on_current:
-        loads /= [values[:, branches.from_bus], values[:, branches.to_bus]]
-    loading = (loads / branches.rating).max(axis=(0, 2), initial=0.0)
-    rated = np.isfinite(branches.rating).any()
-    return np.array([(p_from + p_to).sum(axis=1), loading if rated else loading * np.nan])
+    """The losses, and the highest loading in percent."""
+    case, values = plan.case, plan.values[periods]
+    p_from, _, p_to, _ = flows(case, values)
+    percent = loadings(case, branch_loads(case, values, plan.template.on_current))
+    return np.array([(p_from + p_to).sum(axis=1), np.fmax.reduce(percent, axis=1, initial=np.nan)])
 
 
 def _injections(plan: Plan) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""PSS/E, CGMES, PowerModels and the other formats that the library powerio reads."""

@@ -1,0 +1,116 @@
+"""pandapower's own converter, run on a copy of the net."""
+
+import copy
+import logging
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rpf_opt.errors import InputError, listing
+
+_REFUSED = {
+    **dict.fromkeys(("svc", "tcsc", "ssc"), "FACTS devices"),
+    **dict.fromkeys(("vsc", "vsc_stacked", "vsc_bipolar", "line_dc"), "a DC grid"),
+}
+_PASSED_ON = ("calculate_voltage_angles", "trafo_model", "switch_rx_ratio")
+_NOT_FOLLOWED = {
+    "enforce_q_lims": "solve with q_limits=True",
+    "distributed_slack": "give the weights as slack=",
+    **dict.fromkeys(("enforce_p_lims", "consider_line_temperature", "tdpf"), "it is not modelled"),
+    "neglect_open_switch_branches": "such branches stay charged",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Converted:
+    """The matrices have every row, in pandapower's own columns, with buses numbered by row."""
+
+    net: Any
+    gencost: np.ndarray
+
+    def matrix(self, name: str) -> np.ndarray:
+        return np.array(self.net._ppc[name].real)
+
+    def rows_of(self, buses: Any) -> np.ndarray:
+        return self.net._pd2ppc_lookups["bus"][np.asarray(buses, dtype=np.int64)]
+
+    @property
+    def generators(self) -> list[tuple[str, int]]:
+        """Each row's table and index."""
+        return [
+            (kind.removesuffix("_controllable"), int(index))
+            for kind in self.net._gen_order
+            for index in self.net[kind.removesuffix("_controllable")].index[
+                self.net._is_elements[kind]
+            ]
+        ]
+
+
+def convert(net: Any, mode: str) -> Converted:
+    """`mode` is "pf" or "opf". DC lines are left to the caller."""
+    from pandapower.converter.pypower import to_ppc
+
+    net, given = copy.deepcopy(net), net.get("user_pf_options") or {}
+    net["dcline"] = net.dcline.iloc[:0]
+    for costs in ("poly_cost", "pwl_cost"):
+        net[costs] = net[costs][net[costs].et != "dcline"]
+    if mode == "pf":  # the converter would clip the set points, which runpp does not
+        net["sgen"] = net.sgen.drop(columns=["min_q_mvar", "max_q_mvar"], errors="ignore")
+        net["sgen"] = net.sgen.assign(
+            id_q_capability_characteristic=None, reactive_capability_curve=False
+        )
+    options = {name: given[name] for name in _PASSED_ON if name in given}
+    depends = mode == "pf" and given.get("voltage_depend_loads", True)
+    logger, handler = logging.getLogger("pandapower"), _Errors()
+    logger.addHandler(handler)
+    propagate, logger.propagate = logger.propagate, False
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            ppc = to_ppc(net, init="flat", mode=mode, voltage_depend_loads=depends, **options)
+    except Exception as error:
+        raise InputError("; ".join([str(error).strip("\"'"), *handler.messages])) from None
+    finally:
+        logger.removeHandler(handler)
+        logger.propagate = propagate
+    return Converted(net, np.array(ppc.get("gencost", ())))
+
+
+class _Errors(logging.Handler):
+    """pandapower logs the cause, and then raises without it."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.ERROR)
+        self.messages: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.messages.append(record.getMessage())
+
+
+def unmodelled(net: Any) -> list[str]:
+    """Refuse what would give other voltages than runpp's, and name what else is not followed."""
+
+    def in_service(table: str) -> list[int]:
+        rows = net.get(table)
+        return (
+            []
+            if rows is None or not len(rows)
+            else rows.index[rows.in_service.astype(bool)].tolist()
+        )
+
+    for table, what in _REFUSED.items():
+        if found := in_service(table):
+            raise InputError(f"{table} {listing(found)} holds {what}, which we do not model")
+    given = net.get("user_pf_options") or {}
+    remarks = [
+        f"the option {k} is left out: {why}" for k, why in _NOT_FOLLOWED.items() if given.get(k)
+    ]
+    if found := in_service("controller"):
+        remarks.append(f"controller {listing(found)} is left out, as by a plain runpp")
+    for table in ("asymmetric_load", "asymmetric_sgen"):
+        if found := in_service(table):
+            remarks.append(f"the phases of {table} {listing(found)} are added up, as by runpp")
+    if len(curves := net.get("q_capability_curve_table", ())):
+        remarks.append(f"{len(curves)} points of capability curves count only at the set points")
+    return remarks
