@@ -3,6 +3,7 @@
 python benchmarks/pandapower_nets.py [MOST_BUSES]
 """
 
+import contextlib
 import inspect
 import logging
 import sys
@@ -56,11 +57,11 @@ def cost_difference(net: Any, case: rpf.Case) -> str:
     if len(net.bus) > OPF_BUSES or not (len(net.poly_cost) or len(net.pwl_cost)):
         return ""
     ours = rpf.solve(rpf.OptimalPowerFlow(case))
-    try:
-        pandapower.runopp(net, numba=False)
-    except pandapower.OPFNotConverged:
-        return f"runopp fails; ours is {ours.status}"
-    return ours.message if ours.cost is None else f"{ours.cost / net.res_cost - 1:+.0e}"
+    for start in ("flat", "pf"):
+        with contextlib.suppress(pandapower.OPFNotConverged):
+            pandapower.runopp(net, numba=False, init=start)
+            return ours.message if ours.cost is None else f"{ours.cost / net.res_cost - 1:+.0e}"
+    return f"runopp fails; ours is {ours.status}"
 
 
 def main() -> int:

@@ -15,8 +15,10 @@ from rpf_opt.grid.case import Case
 from rpf_opt.grid.costs import Cost, costs
 from rpf_opt.grid.flaws import require_opf_data
 from rpf_opt.grid.limits import case_limits, rates_current
+from rpf_opt.grid.residual import generator_q
+from rpf_opt.grid.starts import rebalanced, start_voltages
 from rpf_opt.grid.vectors import decided_controls
-from rpf_opt.nlp.components import total, write
+from rpf_opt.nlp.components import read, total, write
 
 
 class OptimalPowerFlow(GridBlock):
@@ -55,6 +57,8 @@ class OptimalPowerFlow(GridBlock):
             )
         layout(self).on_current = rates_current(self.case, branch_limit)
         decided = self._free(decide)
+        if surrogate is None and controls is None:
+            self._start_near_balance()
         self._add_bounds()
         add_steps(self, self.case, decided)
         self._add_flow_limits()
@@ -69,6 +73,14 @@ class OptimalPowerFlow(GridBlock):
         for k in decided:
             layout(self).controls[k].unfix()
         return decided
+
+    def _start_near_balance(self) -> None:
+        own, powers = layout(self), list(self.gen_p.values())
+        if not any(power.fixed for power in powers) and (start := rebalanced(self.case)):
+            voltages = start_voltages(start)
+            values = np.concatenate([voltages, read(own.states), start.controls])
+            write(own.variables, values)
+            write(list(self.gen_q.values()), generator_q(start, values))
 
     def _add_bounds(self) -> None:
         limits = case_limits(self.case).bounds

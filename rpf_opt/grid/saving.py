@@ -31,6 +31,7 @@ def save_case(case: Case, path: PathLike) -> None:
     offset = {"bus_offset": 1.0} if data.bus[:, c.BUS_I].min() < 1 else {}
     plain = replace(case, data=renumbered(data, 1) if offset else data, injectors=())
     fields = plain.to_dict() | offset
+    fields.pop("branch_g", None)
     if np.isnan(data.k_v).all():
         del fields["k_v"]
     if offset:
@@ -96,7 +97,7 @@ def _with_plain_branches(data: Matrices) -> Matrices:
         ends = [row[number] for number in branch[k, [c.F_BUS, c.T_BUS]].tolist()]
         if (bus[ends, c.BUS_TYPE] != c.ISOLATED).all():
             bus[ends, c.GS : c.BS + 1] += data.base_mva * shunts[k].reshape(2, 2)
-    return replace(data, bus=bus, branch_g=np.zeros(0), extras=extras)
+    return replace(data, bus=bus, branch_g=np.zeros(len(branch)), extras=extras)
 
 
 def _column(value: Any) -> Any:

@@ -1,15 +1,18 @@
 """Voltages to start from. A file's own count only where they beat those that we work out."""
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from rpf_opt.grid import columns as c
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.residual import equations, start_states
 from rpf_opt.grid.slack import power_slack
 
+_FAR_FROM_BALANCE = 0.5  # of the load
 _PLAUSIBLE_VM = (0.7, 1.5)
 _PLAUSIBLE_ANGLE = np.pi / 2  # across a branch's impedance
 
@@ -21,6 +24,26 @@ def start_voltages(case: Case) -> np.ndarray:
 def sound_voltages(case: Case) -> np.ndarray:
     """Magnitudes without load and angles of a linear power flow. The file's play no part."""
     return _starts(case)[1].copy()
+
+
+def rebalanced(case: Case) -> Case | None:
+    """For an OPF to start from, if the file's dispatch is nowhere near its load.
+
+    Some files have all outputs at 0, and some in the middle of limits such as -9999 and 0. Each
+    generator then starts as near 0 as it may, and the load is shared by the room that is left.
+    """
+    gens, demand = case.generators, case.loads.p.sum()
+    if abs(gens.p.clip(gens.p_min, gens.p_max).sum() - demand) <= _FAR_FROM_BALANCE * abs(demand):
+        return None
+    island, count = case.islands.of_bus[gens.bus], len(case.islands)
+    power = np.clip(0.0, gens.p_min, gens.p_max)
+    lacking = np.bincount(case.islands.of_bus[case.loads.bus], case.loads.p, count)
+    lacking = (lacking - np.bincount(island, power))[island]
+    room = np.where(lacking > 0, gens.p_max - power, power - gens.p_min).clip(0, np.abs(lacking))
+    power += lacking * room / np.maximum(np.bincount(island, room)[island], np.abs(lacking) + 1e-12)
+    matrix = case.data.gen.copy()
+    matrix[gens.number - 1, c.PG] = case.base_mva * power
+    return replace(case, data=replace(case.data, gen=matrix))
 
 
 @lru_cache(maxsize=32)

@@ -61,12 +61,15 @@ def test_periods_and_batteries(tmp_path, capsys):
 
 def test_measurements_keep_their_labels(tmp_path, case9):
     truth = solved(rpf.PowerFlow(case9))
-    table = readings(truth)
+    table = readings(truth, 0)
     table.insert(0, "id", [f"M{k}" for k in range(len(table))])
     path = workbook(tmp_path / "m.xlsx", [list(table), *table.to_numpy().tolist()])
     found = solved(rpf.StateEstimation(case9, path)).measurements
     assert found.label.tolist() == table["id"].tolist()
-    assert found.estimate.tolist() == pytest.approx(table.value.tolist(), abs=1e-4)
+    assert found.value.tolist() == pytest.approx(table.value.tolist())
+    flows = found[found["type"] == "p_from_mw"].estimate
+    estimated = solved(rpf.StateEstimation(case9, table)).branches.p_from_mw
+    assert flows.tolist() == pytest.approx(estimated.tolist())
 
 
 def test_no_text_becomes_a_formula(tmp_path, case9):

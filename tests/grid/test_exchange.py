@@ -27,7 +27,7 @@ def converted(tmp_path, name, kind, file):
     return tmp_path / file
 
 
-@pytest.mark.parametrize("name", ["case9", "case118"])
+@pytest.mark.parametrize("name", ["case9", "case14"])
 @pytest.mark.parametrize(
     ("kind", "file"),
     [
@@ -35,8 +35,9 @@ def converted(tmp_path, name, kind, file):
         ("psse35", "a.RAW"),
         ("psse-rawx", "a.rawx"),
         ("powermodels-json", "a.json"),
-    ]
-    + [("cgmes", "folder"), ("cgmes", "zipped")],
+        ("cgmes", "folder"),
+        ("cgmes", "zipped"),
+    ],
 )
 def test_a_round_trip_gives_matpowers_voltages(tmp_path, name, kind, file):
     path = converted(tmp_path, name, kind, file)
@@ -44,7 +45,7 @@ def test_a_round_trip_gives_matpowers_voltages(tmp_path, name, kind, file):
     case, _ = load(path)
     buses = solved(rpf.PowerFlow(case, hold_voltage=True)).buses
     np.testing.assert_allclose(buses.vm_pu, MATPOWER[name]["vm_pu"], atol=1e-6)
-    assert name == "case9" or buses.name.iloc[0].startswith("Riversde")
+    assert name == "case9" or buses.name.iloc[0] == "Bus 1     HV"
     if kind == "powermodels-json":
         assert solved(rpf.OptimalPowerFlow(case)).cost == pytest.approx(MATPOWER[name]["cost"])
 

@@ -42,8 +42,8 @@ def test_a_net_and_its_json(name, tmp_path):
 def test_the_overloaded_transformer_shows():
     net = nets.create_cigre_network_mv()
     result = agrees(net)
-    worst = result.branches.groupby("source_table").loading_percent.max()
-    assert (worst.line, worst.trafo) == pytest.approx((96.5, 101.4), abs=0.05)
+    loading = result.branches.set_index(["source_table", "source_index"]).loading_percent
+    assert (loading["line", 0], loading["trafo", 0]) == pytest.approx((96.5, 101.4), abs=0.05)
     (number,) = result.violations.number
     assert result.branches.name[number] == net.trafo.name[result.branches.source_index[number]]
     table = rpf.screen_outages(result.case, branches=[5], hold_voltage=True)
@@ -91,7 +91,7 @@ def with_flexibility():
 @pytest.mark.parametrize("make", [nets.case5, nets.case30, with_flexibility])
 def test_the_cost_of_runopp(make):
     ours = solved(rpf.OptimalPowerFlow(rpf.load_case(net := make())))
-    pp.runopp(net, numba=False)
+    pp.runopp(net, numba=False, init="pf")
     assert ours.cost == pytest.approx(net.res_cost, rel=2e-6)
 
 

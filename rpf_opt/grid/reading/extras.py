@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from rpf_opt.errors import InputError
 from rpf_opt.grid import columns as c
@@ -65,4 +66,4 @@ def _text(cell: Any) -> str:
     """A `.mat` file wraps each text in arrays."""
     while isinstance(cell, np.ndarray | list | tuple):
         cell = cell[0] if len(cell) else None
-    return "" if cell is None or cell != cell else str(cell).strip()
+    return "" if pd.isna(cell) else str(cell).strip()

@@ -11,7 +11,7 @@ from rpf_opt.grid.reading.pandapower.converter import Converted
 
 def labels(net: Any, table: str, origins: list[tuple[str, int]]) -> dict[str, list[Any]]:
     names = {
-        kind: net[kind]["name"].astype(object).fillna("").to_dict()
+        kind: net[kind]["name"].to_dict()
         for kind, _ in dict(origins).items()
     }
     return {

@@ -28,10 +28,11 @@ class Converted:
     """The matrices have every row, in pandapower's own columns, with buses numbered by row."""
 
     net: Any
+    ppc: dict[str, Any]
     gencost: np.ndarray
 
     def matrix(self, name: str) -> np.ndarray:
-        return np.array(self.net._ppc[name].real)
+        return np.array(self.ppc[name].real)
 
     def rows_of(self, buses: Any) -> np.ndarray:
         return self.net._pd2ppc_lookups["bus"][np.asarray(buses, dtype=np.int64)]
@@ -51,16 +52,12 @@ class Converted:
 def convert(net: Any, mode: str) -> Converted:
     """`mode` is "pf" or "opf". DC lines are left to the caller."""
     from pandapower.converter.pypower import to_ppc
+    from pandapower.pd2ppc import _pd2ppc
 
     net, given = copy.deepcopy(net), net.get("user_pf_options") or {}
     net["dcline"] = net.dcline.iloc[:0]
     for costs in ("poly_cost", "pwl_cost"):
         net[costs] = net[costs][net[costs].et != "dcline"]
-    if mode == "pf":  # the converter would clip the set points, which runpp does not
-        net["sgen"] = net.sgen.drop(columns=["min_q_mvar", "max_q_mvar"], errors="ignore")
-        net["sgen"] = net.sgen.assign(
-            id_q_capability_characteristic=None, reactive_capability_curve=False
-        )
     options = {name: given[name] for name in _PASSED_ON if name in given}
     depends = mode == "pf" and given.get("voltage_depend_loads", True)
     logger, handler = logging.getLogger("pandapower"), _Errors()
@@ -68,13 +65,17 @@ def convert(net: Any, mode: str) -> Converted:
     propagate, logger.propagate = logger.propagate, False
     try:
         with warnings.catch_warnings(action="ignore"):
-            ppc = to_ppc(net, init="flat", mode=mode, voltage_depend_loads=depends, **options)
+            to_ppc(net, init="flat", mode=mode, voltage_depend_loads=depends, **options)
+            # That has checked the net and set the options, but keeps only the rows in service,
+            # and clips set points to their limits, which runpp does not.
+            net._options["enforce_q_lims"] = mode == "opf"
+            whole, in_service = _pd2ppc(net)
     except Exception as error:
         raise InputError("; ".join([str(error).strip("\"'"), *handler.messages])) from None
     finally:
         logger.removeHandler(handler)
         logger.propagate = propagate
-    return Converted(net, np.array(ppc.get("gencost", ())))
+    return Converted(net, whole, np.array(in_service.get("gencost", ())))
 
 
 class _Errors(logging.Handler):

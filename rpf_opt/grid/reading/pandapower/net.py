@@ -160,7 +160,7 @@ def _numbered(
     """
     net, bus = flow.net, fields["bus"]
     index, rows = net.bus.index.to_numpy(np.int64), flow.rows_of(net.bus.index)
-    names = net.bus["name"].astype(object).fillna("").to_dict()
+    names = net.bus["name"].to_dict()
     number = np.full(len(bus), np.iinfo(np.int64).max)
     np.minimum.at(number, rows, index)
     in_use = bus[:, c.BUS_TYPE] != c.ISOLATED
