@@ -40,7 +40,9 @@ _UNPACKING = re.compile(r"\[([\w\s,~]*)\]\s*=(?!=)\s*(.*)", re.DOTALL)
 _ASSIGNMENT = re.compile(r"([A-Za-z][\w.]*+)\s*+(?:[({].*?[)}][\w.]*+\s*+)?=(?!=)", re.DOTALL)
 _NEW_STRUCT = re.compile(r"([A-Za-z]\w*)\s*=\s*(?:struct\s*(?:\(\s*\))?|\[\s*\])")
 _REMOVAL = re.compile(r'([A-Za-z]\w*)\s*=\s*rmfield\s*\(\s*\1\s*,\s*"(\w+)"\s*\)')
-_NAMES = re.compile(r'((?:\w++\.)?[a-z]++_(?:name|source_table))\s*+=\s*+\{((?:"[\w.]*+"|[\s,;])*+)\}\'?')
+_NAMES = re.compile(
+    r'((?:\w++\.)?[a-z]++_(?:name|source_table))\s*+=\s*+\{((?:"[\w.]*+"|[\s,;])*+)\}\'?'
+)
 _DELETION = re.compile(r"\s*\[\s*\]")
 _REACHES_OUT = re.compile(r"\b(?:eval|evalc|evalin|assignin|feval|run|load)\s*\(")
 _HARMLESS = ("disp", "display", "fprintf", "printf", "warning", "assert", "clc", "close", "format")

@@ -50,7 +50,6 @@ class Linearised:
         self._origin[self._integers] = 0.0
         self._highs = highs = highspy.Highs()
         highs.setOptionValue("output_flag", tee)
-        highs.setOptionValue("threads", 1)
         highs.HandleUserInterrupt = True
         program.move(at)
         gradient, values, slopes = program.gradient(), program.values(), self._slopes()
@@ -97,6 +96,12 @@ class Linearised:
             self._highs.addRow(-np.inf, high, 2, [k, down], [1.0, high - value + 1])
             columns, entries = [*columns, up, down], [*entries, 1.0, 1.0]
         self._highs.addRow(least, np.inf, len(columns), columns, entries)
+
+    def hold(self, columns: np.ndarray, x: np.ndarray) -> None:
+        """Fix these columns, and free all others."""
+        low, high = self._low.copy(), self._high.copy()
+        low[columns] = high[columns] = x[columns]
+        self._bound(np.arange(len(x)), low - self._origin, high - self._origin)
 
     def solve(self, start: np.ndarray | None, options: dict[str, Any]) -> Proposal:
         highs, count = self._highs, len(self._integers)

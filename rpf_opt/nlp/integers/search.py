@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rpf_opt.nlp.integers.linearised import Linearised, Proposal, Relaxed
+from rpf_opt.nlp.integers.windows import windows
 
 _MOST_ROUNDS, _MOST_POINTS = 40, 24
 _WIDTHS = (1.0, 4.0, np.inf)  # of the trust region
@@ -22,7 +23,7 @@ class Effort(NamedTuple):
 
 
 _MANY = 200  # integers
-_THOROUGH, _BRISK = Effort(1e-6, 5000, 8), Effort(2e-3, 30, 2)
+_THOROUGH, _BRISK = Effort(1e-6, 5000, 8), Effort(1e-4, 100, 2)
 
 
 class Trial(NamedTuple):
@@ -104,12 +105,28 @@ class Search:
             for assignment in self.tried:
                 if best is None or not np.array_equal(assignment, best):
                     model.exclude(assignment)
-            proposal = self._solve(model, best, {"mip_max_nodes": self._effort.nodes})
+            parts = windows(self.relaxed) if self._effort is _BRISK else []
+            if parts and self.best is not None and self._at is self.best.relaxed.data.start:
+                model.hold(self.relaxed.integers, self._at)
+            proposal = self._solve(
+                model, best, {"mip_max_nodes": 1 if parts else self._effort.nodes}
+            )
             if proposal.x is None and not (proposal.is_proven or self.best or self.was_hurried):
                 proposal = self._solve(model, None, _UNTIL_A_POINT)
+            proposal = self._improved(model, proposal, parts)
             is_enough = self._effort is _BRISK and not proposal.is_proven
             if proposal.objective < self._goal or is_enough or self.was_hurried:
                 break
+        return proposal
+
+    def _improved(self, model: Linearised, proposal: Proposal, parts: list[np.ndarray]) -> Proposal:
+        limits = {"mip_max_nodes": self._effort.nodes, "mip_max_improving_sols": 1000}
+        for outside in parts:
+            if proposal.x is None or self.was_hurried:
+                break
+            model.hold(outside, proposal.x)
+            found = self._solve(model, proposal.x[self.relaxed.integers], limits)
+            proposal = found if found.objective < proposal.objective else proposal
         return proposal
 
     def _solve(self, model: Linearised, start: Any, limits: dict[str, Any]) -> Proposal:

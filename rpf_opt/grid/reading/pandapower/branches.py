@@ -10,10 +10,7 @@ from rpf_opt.grid.reading.pandapower.converter import Converted
 
 
 def labels(net: Any, table: str, origins: list[tuple[str, int]]) -> dict[str, list[Any]]:
-    names = {
-        kind: net[kind]["name"].to_dict()
-        for kind, _ in dict(origins).items()
-    }
+    names = {kind: net[kind]["name"].to_dict() for kind, _ in dict(origins).items()}
     return {
         f"{table}_name": [names[kind][index] for kind, index in origins],
         f"{table}_source_table": [kind for kind, _ in origins],
