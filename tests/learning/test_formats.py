@@ -1,4 +1,4 @@
-"""Format version 2: batteries, and surrogates trained for a schedule."""
+"""Format version 2, with batteries and schedules, and 4, with equipment and names."""
 
 import json
 
@@ -56,3 +56,41 @@ def test_a_schedule_needs_version_2_without_a_battery_too(case9, tmp_path):
     surrogate.save(path)
     assert onnx_version(path) == 2
     assert rpf.evaluate(path, samples=20).errors == rpf.evaluate(surrogate, samples=20).errors
+
+
+def holds_all_of_version_4(case):
+    assert [tuple(each) for each in case.settings] == [
+        ("tap", 1, 0.95, 1.05, 0.0125),
+        ("shift", 5, -0.05, 0.05, None),
+        ("shunt_b", 9, 0.0, 0.2, None),
+    ]
+    assert case.control_names[-3:] == ["dc_p[1]", "dc_q_from[1]", "dc_q_to[1]"]
+    fields = case.to_dict()
+    assert fields["dclinecost"].tolist() == [[2, 0, 0, 2, 1.5, 0]]
+    assert fields["branch_shunts"][1].tolist() == [0.001, 0.01, 0.0, -0.02]
+    assert fields["gen_fixed_q"].ravel().tolist() == [0, 0, 1]
+    assert fields["current_ratings"].all() and (fields["branch_nominal"] == 200).all()
+    result = solved(rpf.PowerFlow(case))
+    assert result.buses.name[[5, 10]].tolist() == ["Süd 5", "=1+1"]
+    assert result.buses.vm_pu[10] == result.buses.vm_pu[5]
+    assert result.generators.loc[3, ["source_table", "source_index"]].tolist() == ["sgen", 4]
+    assert result.dc_lines.p_to_mw[1] == pytest.approx(-9.3)
+
+
+def test_a_dataset_of_version_4_still_opens():
+    data = rpf.load_dataset(DATA / "dataset_v4.npz")
+    assert (np.load(DATA / "dataset_v4.npz")["format_version"], len(data)) == (4, 12)
+    holds_all_of_version_4(data.case)
+    r = rpf.residual(data.case, data.voltages, data.controls)
+    np.testing.assert_allclose(0.5 * (r**2).sum(axis=1), data.rho, atol=1e-12)
+
+
+def test_a_surrogate_of_version_4_still_opens():
+    path = DATA / "surrogate_v4.onnx"
+    surrogate = rpf.load_surrogate(path)
+    assert onnx_version(path) == 4
+    holds_all_of_version_4(surrogate.case)
+    rows = np.array([surrogate.low, surrogate.high])
+    (expected,) = onnxruntime.InferenceSession(path).run(None, {"controls": rows})
+    np.testing.assert_allclose(surrogate.predict(rows), expected)
+    assert solved(rpf.PowerFlow(surrogate.case, surrogate=surrogate)).check.ok
