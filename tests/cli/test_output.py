@@ -61,7 +61,7 @@ def test_a_json_file_holds_what_json_prints(run):
     [
         ("--out a.xls", "not .xls; give a.csv"),
         ("--out A.ODS --scenarios r_branches.csv", "not .ods; give A.csv"),
-        ("--out a.csv.gz", "not .gz; give a.csv,"),
+        ("--out a.csv.gz", "not .gz; give a.csv\n"),
         ("--out=", "is empty"),
         ("--out nowhere/r.csv", "does not exist"),
         ("--out nowhere/out", "does not exist"),

@@ -200,7 +200,9 @@ def test_bad_options_are_named(case9, options, named):
 def test_the_shipped_feeder_needs_its_batteries_in_the_hardest_evening(feeder):
     periods = read_periods(feeder, WEEK)
     t = np.argmax(periods.controls[:, 6:41].sum(axis=1) - periods.available[:, 1:].sum(axis=1))
-    for decide, status in ((None, "solved"), (["gen_p", "gen_vref"], "infeasible")):
+    batteries = [each.name for each in feeder.injectors]
+    for more, status in ((batteries, "solved"), ([], "infeasible")):
+        decide = ["gen_p", "gen_vref", *more]
         opf = rpf.OptimalPowerFlow(feeder, controls=periods.controls[t], decide=decide)
         for g in (2, 3):
             opf.gen_p[g].setub(periods.available[t, g - 1])

@@ -87,11 +87,10 @@ def test_windows_of_hours_reach_the_optimum_too(case9, monkeypatch):
 
     data = case9.to_dict()
     data["gencost"][:, 1], data["gencost"][:, 6] = 50, [300, 1200, 1500]
-    best = solved(commitment(rpf.load_case(data), 6), solver="rpf_bonmin").objective
     monkeypatch.setattr(search, "_MANY", 10)
     monkeypatch.setattr(windows, "_INTEGERS", 9)
     found = solved(commitment(rpf.load_case(data), 6), solver="rpf_highs")
-    assert found.objective == pytest.approx(best, rel=1e-4)
+    assert found.objective == pytest.approx(30271.29, rel=1e-4)  # by Bonmin's branch and bound
 
 
 def switchable(m, gen_p, on):

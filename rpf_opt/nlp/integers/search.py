@@ -96,7 +96,7 @@ class Search:
         return self.best.objective - self._effort.gap * abs(self.best.objective) - 1e-9
 
     def _propose(self) -> Proposal:
-        """Within the narrowest trust region that has a gain. A large model takes any point."""
+        """Within the narrowest trust region that has a gain. A large model tries two."""
         best = self.best and self.best.relaxed.data.start[self.best.relaxed.integers]
         seen = list({each.tobytes(): each for each in self._seen}.values())[-_MOST_POINTS:]
         for width in _WIDTHS:
@@ -114,7 +114,7 @@ class Search:
             if proposal.x is None and not (proposal.is_proven or self.best or self.was_hurried):
                 proposal = self._solve(model, None, _UNTIL_A_POINT)
             proposal = self._improved(model, proposal, parts)
-            is_enough = self._effort is _BRISK and not proposal.is_proven
+            is_enough = self._effort is _BRISK and width > _WIDTHS[0] and not proposal.is_proven
             if proposal.objective < self._goal or is_enough or self.was_hurried:
                 break
         return proposal
