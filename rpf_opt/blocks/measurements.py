@@ -11,7 +11,7 @@ import pandas as pd
 from rpf_opt.errors import InputError, listing, suggestion
 from rpf_opt.files.labels import find_labels
 from rpf_opt.files.tables import read_table
-from rpf_opt.grid.case import Case
+from rpf_opt.grid.case import Case, joined_buses
 
 _COLUMNS = ("type", "element", "value", "std")
 _TYPES = {
@@ -97,5 +97,10 @@ def _measurement(case: Case, kind: str, numbers: list[float], label: str) -> Mea
         raise InputError(f"std must be above 0, not {std:g}")
     where, component = _TYPES[kind]
     case.require(where, int(element) if element.is_integer() else element)
+    if component.endswith("injected") and element in (joined := joined_buses(case)):
+        raise InputError(
+            f"a closed switch joins bus {element:.0f} to bus {joined[int(element)]}; give the "
+            "injection of all the joined buses there"
+        )
     unit = 1.0 if kind == "vm_pu" else case.base_mva
     return Measurement(component, int(element), value / unit, std / unit, label)

@@ -60,6 +60,7 @@ class OptimalPowerFlow(GridBlock):
         if surrogate is None and controls is None:
             self._start_near_balance()
         self._add_bounds()
+        self._warn_of_open_voltages()
         add_steps(self, self.case, decided)
         self._add_flow_limits()
         self._add_capability_curves()
@@ -101,6 +102,16 @@ class OptimalPowerFlow(GridBlock):
             if not variable.fixed:  # the file's own value may lie outside the range
                 variable.bounds = tuple(map(bound, ends))
                 write([variable], [np.clip(variable.value, *ends).item()])
+
+    def _warn_of_open_voltages(self) -> None:
+        is_decided = not all(vref.fixed for vref in self.gen_vref.values())
+        if is_decided and all(vm.ub is None for vm in self.vm.values()):
+            warnings.warn(
+                f"{self.case.name}: no bus has an upper voltage limit, so an OPF may raise the "
+                "voltages without end; bound vm, or leave gen_vref out of decide",
+                CaseWarning,
+                stacklevel=3,
+            )
 
     def _add_flow_limits(self) -> None:
         branches, own = self.case.branches, layout(self)

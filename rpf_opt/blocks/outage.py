@@ -7,6 +7,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from rpf_opt.blocks.grid import bound
+from rpf_opt.blocks.joined import grid_variable
 from rpf_opt.blocks.layout import Layout
 from rpf_opt.blocks.physics import LOWEST_VM, assemble
 from rpf_opt.exact.flows import flow_solver
@@ -65,7 +66,7 @@ class Security:
         indices: list[Any] = [case.buses.number, case.branches.number, range(len(own.states))]
         indices += [range(len(case.islands)), case.generators.number]
         for name, index in zip(_UNKNOWNS, indices, strict=True):
-            block.add_component(name, pyo.Var(list(map(int, index))))
+            block.add_component(name, grid_variable(case, name, list(map(int, index))))
         for name in ("vm", "gen_q"):
             low, high = self.limits.bounds[name]
             low = np.maximum(low, LOWEST_VM) if name == "vm" else low

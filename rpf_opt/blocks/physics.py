@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from rpf_opt.blocks.joined import grid_variable
 from rpf_opt.blocks.layout import layout
 from rpf_opt.grid import currents
 from rpf_opt.grid.equipment import KINDS
@@ -31,7 +32,7 @@ def add_variables(block: Any, controls: np.ndarray) -> None:
 
     def variable(name: str, index: Any, values: np.ndarray) -> list[Any]:
         start = dict(zip(index, values.tolist(), strict=True))
-        block.add_component(name, pyo.Var(index, initialize=start))
+        block.add_component(name, grid_variable(case, name, index, initialize=start))
         return list(block.component(name).values())
 
     voltages = own.surrogate.network(controls) if own.surrogate else start_voltages(case)

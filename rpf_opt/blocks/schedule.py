@@ -11,7 +11,8 @@ from pyomo.common.gc_manager import PauseGC
 from rpf_opt.blocks import coupling
 from rpf_opt.blocks.declared import DeclaredBlock
 from rpf_opt.blocks.horizon import Horizon, horizon_of
-from rpf_opt.blocks.lazy import LazyBlocks, LazyConstraint, LazyExpression, LazyVar
+from rpf_opt.blocks.joined import grid_variable
+from rpf_opt.blocks.lazy import LazyBlocks, LazyConstraint, LazyExpression
 from rpf_opt.blocks.opf import cost_terms
 from rpf_opt.blocks.steps import add_steps
 from rpf_opt.blocks.template import CONSTRAINTS, EXPRESSIONS, VARIABLES, Template
@@ -133,7 +134,7 @@ class Schedule(DeclaredBlock):
             elif original.is_indexed():
                 sets.append(pyo.Set(initialize=list(original), dimen=2 if name in _PAIRS else 1))
             if name in VARIABLES:
-                component: Any = LazyVar(horizon, name, *sets, dense=False)
+                component = grid_variable(self.case, name, horizon, name, *sets, dense=False)
             else:
                 kind = LazyExpression if name in EXPRESSIONS else LazyConstraint
                 component = kind(horizon, name, *sets)

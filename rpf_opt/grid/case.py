@@ -246,8 +246,7 @@ class Case:
             kind: {number: k for k, number in enumerate(table.number.tolist())}
             for kind, table in groups.items()
         }
-        buses = found["bus"]
-        buses |= {bus: buses[other] for bus, other in self.data.joined.tolist() if other in buses}
+        found["bus"] |= {bus: found["bus"][other] for bus, other in joined_buses(self).items()}
         return found
 
     def require(self, kind: str, number: Any) -> int:
@@ -264,6 +263,12 @@ class Case:
     def _load_rows(self, buses: Iterable[int] | None) -> np.ndarray:
         rows = tables.live_bus_rows(self.data)[self.loads.bus]
         return rows if buses is None else rows[[self.require("load", bus) for bus in buses]]
+
+
+def joined_buses(case: Case) -> dict[int, int]:
+    """Each live bus behind a closed switch, and the bus that stands for it in the equations."""
+    pairs = case.data.joined
+    return dict(pairs[np.isin(pairs[:, 1], case.buses.number)].tolist())
 
 
 def without_steps(case: Case) -> Case:

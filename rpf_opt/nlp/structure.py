@@ -127,7 +127,10 @@ def _require_smooth(component: Any, model: Any) -> None:
         kind = pyo.SOSConstraint  # declared in the .nl format's own way
     elif kind in _UNDERSTOOD or kind.__name__ in _PASSIVE or _is_idle(component, model):
         return
-    mend = "; use a solver that takes special ordered sets" if kind is pyo.SOSConstraint else ""
+    mend = (
+        "; use a solver that takes special ordered sets, or write it with binaries, as Piecewise "
+        'does with pw_repn="INC"'
+    ) * (kind is pyo.SOSConstraint)
     raise InputError(
         f"IPOPT takes smooth models only, but {component.name} is a {kind.__name__}{mend}"
     )

@@ -12,7 +12,7 @@ from rpf_opt.errors import InputError
 from rpf_opt.exact.flows import flow_solver
 from rpf_opt.exact.sensitivity import equation_jacobian, term_jacobian
 from rpf_opt.exact.system import System
-from rpf_opt.grid.case import Case, require_case
+from rpf_opt.grid.case import Case, joined_buses, require_case
 from rpf_opt.grid.regulation import converter_controls, regulating
 from rpf_opt.grid.residual import term_outputs
 from rpf_opt.grid.slack import power_slack
@@ -78,8 +78,11 @@ def sensitivities(
         steps = factors.solve(pushes[:, part].toarray())[: system.voltages]
         found[:, part] -= read[:, : system.voltages] @ steps
     columns = pd.Index([names[k] for k in chosen], name="control")
+    joined = joined_buses(case)
+    buses = sorted([*case.buses.number.tolist(), *joined]) if joined else case.buses.number.tolist()
+    rows = [case.require("bus", bus) for bus in buses]
     return Sensitivities(
-        pd.DataFrame(found[:n], pd.Index(case.buses.number, name="bus"), columns),
+        pd.DataFrame(found[rows], pd.Index(buses, name="bus"), columns),
         pd.DataFrame(found[n:-1], pd.Index(case.branches.number, name="branch"), columns),
         pd.Series(found[-1], columns, name="losses"),
     )

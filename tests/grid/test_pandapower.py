@@ -2,11 +2,14 @@
 
 import copy
 import json
+import pickle
 import runpy
 
 import numpy as np
 import pandapower as pp
 import pandapower.networks as nets
+import pandas as pd
+import pyomo.environ as pyo
 import pytest
 from answers import ROOT, solved
 from matplotlib.figure import Figure
@@ -61,6 +64,38 @@ def test_joined_buses_each_have_a_row():
         assert plot(result, Figure().subplots()).has_data()
     with pytest.raises(rpf.InputError, match="joins it to bus 1"):
         rpf.solve_scenarios(result.case, {"load_p_mw[2]": [1]})
+
+
+def test_a_joined_bus_can_be_constrained_and_measured():
+    net = nets.example_simple()
+    flow = agrees(net)
+    case, m = flow.case, pyo.ConcreteModel()
+    prices = {"price[1]": [20, 30], "price[2]": [25, 25]}
+    with pytest.warns(rpf.CaseWarning, match="no bus has an upper voltage limit"):
+        m.plan = rpf.Schedule(case, prices, decide=["gen_p[1]", "gen_vref"])
+    m.held = pyo.ConstraintList()
+    for vm in m.plan.vm[:, 4]:
+        m.held.add(vm == 1.01)
+    assert solved(m)[1].buses.vm_pu[[3, 4]].tolist() == pytest.approx([1.01, 1.01])
+    block = pickle.loads(pickle.dumps(rpf.PowerFlow(case)))
+    assert block.vm[4] is block.vm[3] and list(block.vm) == list(block.buses)
+
+    meters = [("vm_pu", bus, net.res_bus.vm_pu[bus], 1e-3) for bus in net.bus.index]
+    for kind in ("p_from_mw", "q_from_mvar"):
+        meters += [(kind, k, value, 0.01) for k, value in flow.branches[kind].items()]
+    table = pd.DataFrame(meters, columns=["type", "element", "value", "std"])
+    estimate = solved(rpf.StateEstimation(case, table)).buses.vm_pu[net.bus.index]
+    np.testing.assert_allclose(estimate, net.res_bus.vm_pu, atol=1e-6)
+    table.loc[len(table)] = "p_mw", 4, 1.0, 0.1
+    with pytest.raises(rpf.InputError, match="joins bus 4 to bus 3"):
+        rpf.StateEstimation(case, table)
+    assert (slopes := rpf.sensitivities(case).vm).loc[4].equals(slopes.loc[3])
+
+
+def test_a_secure_opf_says_that_the_external_grids_voltage_is_pinned():
+    result = rpf.solve(rpf.SecureOptimalPowerFlow(rpf.load_case(nets.case9())))
+    assert result.status == "infeasible"
+    assert "bus 0 leave its voltage no room" in result.message
 
 
 def test_what_the_converter_loses():

@@ -177,6 +177,11 @@ class SecureAttempt(Attempt):
             causes.append(
                 f"the loss of branch {listing(together, 12)} conflicts with other outages"
             )
+        if pinned := [bus for each in self.secured for bus in each.pinned_buses()]:
+            causes.append(
+                f"the limits of bus {listing(pinned)} leave its voltage no room to move after an "
+                "outage, so give a voltage_margin"
+            )
         points: dict[str, Point | None] = {**self._nearest}
         message = f"no secure point: {'; '.join(causes)}"
         return with_outages(Result("infeasible", message, outcome.solver, _points=points), tables)

@@ -40,6 +40,10 @@ class Securing:
         outages = [Outage("branch", k) for k in self.security.listed.tolist()]
         self.table = worst_first(map(screening, chunks(screening, outages).values()))
 
+    def pinned_buses(self) -> list[int]:
+        low, high = self.security.limits.bounds["vm"]
+        return self.case.buses.number[high - low < 1e-6].tolist()
+
     def _violated(self) -> pd.DataFrame:
         """Of the outages to secure. Users may deactivate some, and edit the blocks of others."""
         table, made = self.table, self.after.made()
