@@ -1,5 +1,6 @@
 """PSS/E, CGMES and PowerModels, through powerio."""
 
+import re
 import shutil
 import sys
 import warnings
@@ -48,6 +49,35 @@ def test_a_round_trip_gives_matpowers_voltages(tmp_path, name, kind, file):
     assert name == "case9" or buses.name.iloc[0] == "Bus 1     HV"
     if kind == "powermodels-json":
         assert solved(rpf.OptimalPowerFlow(case)).cost == pytest.approx(MATPOWER[name]["cost"])
+
+
+def kilovolts(path):
+    case, _ = load(path)
+    return solved(rpf.PowerFlow(case, hold_voltage=True)).buses.vm_pu * case.to_dict()["bus"][:, 9]
+
+
+def test_a_nominal_voltage_in_cgmes_changes_no_kilovolt(tmp_path):
+    """The windings stay rated at 33 kV, and every impedance is in ohms."""
+    folder = converted(tmp_path, "case_ieee30", "cgmes", "folder")
+    before, (equipment,) = kilovolts(folder), folder.glob("*EQ*")
+    text, count = re.subn(r"(nominalVoltage>)33\b", r"\g<1>30", equipment.read_text())
+    equipment.write_text(text)
+    assert count == 1
+    np.testing.assert_allclose(kilovolts(folder), before, rtol=1e-8)
+
+
+def test_a_cgmes_line_may_join_two_nominal_voltages(tmp_path, case9):
+    data = case9.to_dict()
+    data["bus"][0, 9] = 380
+    rpf.save_case(rpf.load_case(data), tmp_path / "a.m")
+    powerio.emit(powerio.parse(tmp_path / "a.m"), "cgmes", folder := tmp_path / "folder")
+    before, (topology,) = kilovolts(folder), folder.glob("*TP*")
+    nodes = topology.read_text().split("<cim:TopologicalNode ")
+    base = re.compile(r'TopologicalNode.BaseVoltage rdf:resource="[^"]*"')
+    nodes[5] = base.sub(base.search(nodes[1])[0], nodes[5], count=1)
+    topology.write_text("<cim:TopologicalNode ".join(nodes))
+    assert (load(folder)[0].to_dict()["bus"][:, 9] == 380).sum() == 2
+    np.testing.assert_allclose(kilovolts(folder), before, rtol=1e-8)
 
 
 def test_the_raw_files_of_matpower():

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from rpf_opt.errors import InputError
 from rpf_opt.files.access import read_bytes, read_text
 from rpf_opt.files.archives import unpacked_files
+from rpf_opt.grid.reading.exchange.cgmes import rated_voltages, rebase
 from rpf_opt.grid.reading.matfile import MAX_UNPACKED
 
 TEXTS = (".raw", ".rawx", ".json", ".jiidm", ".uct", ".aux", ".epc")
@@ -39,7 +40,7 @@ def parse(path: Path, limit: int) -> Parsed:
         ]["data"]
 
     try:
-        module = _module(powerio, path, limit)
+        module, rated = _module(powerio, path, limit)
         network = getattr(module.value, "network", module.value)
         if not isinstance(network, powerio.BalancedNetwork):
             raise InputError(f"{path}: holds a {type(network).__name__}, not one balanced grid")
@@ -48,31 +49,42 @@ def parse(path: Path, limit: int) -> Parsed:
         merged = plain(merge.network) if merge.merged_buses else whole
     except InputError:
         raise
-    except (powerio.PowerIOError, ValueError) as error:
-        raise InputError(f"{path}: {error}") from None
+    except (powerio.PowerIOError, ValueError, SyntaxError) as error:
+        is_partial = "CGMES" in str(error) and "references missing" in str(error)
+        mend = "; put all its profiles, with the boundary set, in one folder or zip" * is_partial
+        raise InputError(f"{path}: {error}{mend}") from None
     merged.setdefault("detailed_connectivity", whole.get("detailed_connectivity"))
+    if merged.get("source_format") == "cgmes":
+        rebase(merged, rated)
     names = {bus["id"]: bus.get("name") or "" for bus in whole["buses"]}
     remarks = _remarks([*module.diagnostics, *merge.diagnostics])
     return Parsed(merged, dict(merge.merged_buses), names, remarks)
 
 
-def _module(powerio: Any, path: Path, limit: int) -> Any:
-    """From memory or from a folder of our own, so that the library opens no other file."""
+def _module(powerio: Any, path: Path, limit: int) -> tuple[Any, dict[tuple[str, int], float]]:
+    """From memory or from a folder of our own, so that the library opens no other file.
+
+    Beside the library's module, it returns the rated voltages of CGMES transformers.
+    """
     ending = path.suffix.lower()
-    if path.is_dir() or ending == ".zip":
+    if path.is_dir() or ending == ".zip" or (ending == ".xml" and _is_cgmes(path, limit)):
         with tempfile.TemporaryDirectory() as folder:
             profiles = unpacked_files(path, ".xml", limit, MAX_UNPACKED)
             for k, content in enumerate(profiles):
                 Path(folder, f"profile_{k}.xml").write_bytes(content)
             if not any(Path(folder).iterdir()):
                 raise InputError(f"{path}: holds no .xml files of a CGMES model")
-            return powerio.parse(folder, format="cgmes")
+            return powerio.parse(folder, format="cgmes"), rated_voltages(Path(folder))
     if ending not in TEXTS:
-        return powerio.parse(read_bytes(path, limit), name=f"case{ending}")
+        return powerio.parse(read_bytes(path, limit), name=f"case{ending}"), {}
     text = read_text(path, limit)
     if ending == ".raw":
         _require_revision(path, text)
-    return powerio.parse(text.encode(), name=f"case{ending}")
+    return powerio.parse(text.encode(), name=f"case{ending}"), {}
+
+
+def _is_cgmes(path: Path, limit: int) -> bool:
+    return b"rdf:RDF" in read_bytes(path, limit)[:10_000]
 
 
 def _require_revision(path: Path, text: str) -> None:
