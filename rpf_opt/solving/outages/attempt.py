@@ -9,26 +9,24 @@ import numpy as np
 from pyomo.opt import TerminationCondition as Ending
 
 from rpf_opt.blocks.secure import security_of
-from rpf_opt.errors import InputError, listing
+from rpf_opt.errors import listing
 from rpf_opt.nlp import routes
 from rpf_opt.nlp.options import with_defaults
 from rpf_opt.nlp.plugin import InProcessIpopt, load_suffixes
 from rpf_opt.solving.attempt import Attempt, Compiled
+from rpf_opt.solving.outages.insecurity import Insecurity, Named
 from rpf_opt.solving.outages.instances import Joint
 from rpf_opt.solving.outages.result import with_outages
 from rpf_opt.solving.outages.securing import Securing
-from rpf_opt.solving.point import Point, take_point
+from rpf_opt.solving.point import Point
 from rpf_opt.solving.result import Result
 from rpf_opt.solving.rounds import in_rounds
 from rpf_opt.solving.tolerances import default_options
 
 _MOST_ROUNDS = 100
-_MISS = 1e-5  # p.u.: by which an outage that cannot be secured exceeds a limit, at least
 _BINDS = 1e-6  # of the objective: the least dual of an outage that binds
 # IPOPT is slow to prove infeasibility, and the least insecure point shows it sooner.
 _IMPATIENT = {"max_resto_iter": 5, "expect_infeasible_problem": "yes"}
-_EASING = {"tol": 1e-7, "max_iter": 300, "mu_init": 1e-2}
-Named = dict[Securing, list[int]]
 
 
 class SecureAttempt(Attempt):
@@ -39,6 +37,7 @@ class SecureAttempt(Attempt):
         super().__init__(model, blocks, solver, options, tee)
         self._in_process, self._intact_solves = isinstance(solver, InProcessIpopt), False
         self._missed: Named = {}
+        self._insecurity = Insecurity(self.secured, blocks)
         self._finding = routes.Outcome("", Ending.infeasible, "")
 
     def program(self) -> Compiled:
@@ -62,7 +61,8 @@ class SecureAttempt(Attempt):
         outcome = self._rounds(_IMPATIENT)
         if outcome.solved or outcome.ending == Ending.maxEvaluations or self._cut_short(outcome):
             return outcome
-        self._missed = self._least_insecure()
+        with self._without_blocks():
+            self._missed = self._insecurity.find(self.model, self.tee)
         for each in () if self._in_process else self.secured:
             each.instances.use([])
         self._finding = replace(outcome, ending=Ending.infeasible)
@@ -95,52 +95,6 @@ class SecureAttempt(Attempt):
             for each, before in zip(self.secured, shown, strict=True):
                 each.after.shown = before
 
-    def _least_insecure(self) -> Named:
-        """The outages that miss their limits where the sum of all misses is least."""
-        options, groups = (
-            default_options(self.blocks) | _EASING,
-            [e.instances for e in self.secured],
-        )
-        with self._without_blocks():
-            try:
-                joint = Joint(self.model, groups, self.tee)
-            except InputError:  # the model has something that only the other solver takes
-                return {}
-            for number in range(_MOST_ROUNDS):
-                sizes = [each.used.sum() for each in groups]
-                added = [each.add_violated(False, only_new=True) for each in self.secured]
-                if number and not any(added) and sizes == [each.used.sum() for each in groups]:
-                    break
-                if (eased := joint.ease(options)) is None:
-                    return {}
-                misses = eased
-            self._nearest = {block.name: take_point(block) for block in self.blocks}
-            found = {}
-            for each, own in zip(self.secured, misses, strict=True):
-                each.screen(explains=True)
-                found[each] = [
-                    k for k, miss in zip(each.instances.lost, own, strict=True) if miss > _MISS
-                ]
-            if any(found.values()):
-                self._alone = self._unsecurable(joint, found, options)
-        return {each: lost for each, lost in found.items() if lost}
-
-    def _unsecurable(self, joint: Joint, missed: Named, options: Mapping[str, Any]) -> Named:
-        """Those that miss their limits even when no other outage counts."""
-        found: Named = {each: [] for each in self.secured}
-        for each, lost in missed.items():
-            unsolvable = dict(zip(each.instances.lost, each.instances.unsolvable, strict=True))
-            for other in self.secured:
-                other.instances.use([])
-            for k in lost:
-                each.instances.use([])
-                each.instances.add([k], [unsolvable[k]])
-                each.instances.used[:] = True
-                misses = joint.ease(options)
-                if misses is None or max(own.max(initial=0.0) for own in misses) > _MISS:
-                    found[each].append(k)
-        return found
-
     def _solved(self, outcome: routes.Outcome, checked: Sequence[Any]) -> Result:
         tables, notes = {}, []
         for each in self.secured:
@@ -165,7 +119,7 @@ class SecureAttempt(Attempt):
         alone, together, tables = [], [], {}
         for each in self.secured:
             numbers = each.case.branches.number
-            own = sorted(numbers[self._alone[each]].tolist())
+            own = sorted(numbers[self._insecurity.alone[each]].tolist())
             alone += own
             others = sorted(set(numbers[self._missed.get(each, [])].tolist()) - set(own))
             together += others
@@ -182,6 +136,6 @@ class SecureAttempt(Attempt):
                 f"the limits of bus {listing(pinned)} leave its voltage no room to move after an "
                 "outage, so give a voltage_margin"
             )
-        points: dict[str, Point | None] = {**self._nearest}
+        points: dict[str, Point | None] = {**self._insecurity.nearest}
         message = f"no secure point: {'; '.join(causes)}"
         return with_outages(Result("infeasible", message, outcome.solver, _points=points), tables)

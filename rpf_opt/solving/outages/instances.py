@@ -44,7 +44,7 @@ class Instances:
         self._pattern = Pattern([each.body for each in rows], position, varied)
         self.use([])
 
-    def use(self, lost: list[int]) -> None:
+    def use(self, lost: list[int], unsolvable: Sequence[bool] = ()) -> None:
         """Start anew with these outages."""
         self.lost: list[int] = []
         self.values, self.used = (
@@ -52,7 +52,7 @@ class Instances:
             np.zeros((0, len(self._is_limit)), bool),
         )
         self.duals, self.unsolvable = np.zeros(self.used.shape), np.zeros(0, dtype=bool)
-        self.add(lost, [False] * len(lost))
+        self.add(lost, unsolvable)
 
     def add(self, lost: list[int], unsolvable: Sequence[bool]) -> None:
         """One that is in use already starts again from its power flow."""

@@ -1,6 +1,6 @@
 """One secure OPF's outages: their screening, and those that its model holds so far."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any
 
@@ -33,16 +33,22 @@ class Securing:
     def instances(self) -> Instances:
         return Instances(self.security)
 
-    def screen(self, explains: bool = False) -> None:
+    def screen(self, explains: bool = False, among: Iterable[int] | None = None) -> None:
         controls = read(self.security.own.controls)
         study = Study(self.case, controls, power_slack(self.case, "distributed"))
         screening = Screening(study, self.security.limits, explains)
-        outages = [Outage("branch", k) for k in self.security.listed.tolist()]
+        outages = [Outage("branch", k) for k in among or self.security.listed.tolist()]
         self.table = worst_first(map(screening, chunks(screening, outages).values()))
 
     def pinned_buses(self) -> list[int]:
         low, high = self.security.limits.bounds["vm"]
         return self.case.buses.number[high - low < 1e-6].tolist()
+
+    def violated(self) -> dict[int, bool]:
+        """By position, worst first: whether the outage has no power flow at all."""
+        rows = self._violated()
+        positions = self._positions(rows.number.tolist())
+        return dict(zip(positions, rows.status == "no solution", strict=True))
 
     def _violated(self) -> pd.DataFrame:
         """Of the outages to secure. Users may deactivate some, and edit the blocks of others."""

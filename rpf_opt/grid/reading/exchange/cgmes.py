@@ -22,7 +22,7 @@ def rated_voltages(folder: Path) -> dict[tuple[str, int], float]:
                 if {"PowerTransformer", "endNumber", "ratedU"} <= own.keys():
                     unit = "".join(own["PowerTransformer"].attrib.values())
                     key = unit.removeprefix("urn:uuid:").lstrip("#").removeprefix("_")
-                    found[key, int(own["endNumber"].text)] = float(own["ratedU"].text)
+                    found[key, int(own["endNumber"].text or "")] = float(own["ratedU"].text or "")
             if "." not in kind:  # an object, whose properties have been read
                 element.clear()
     return found
