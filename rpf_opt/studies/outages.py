@@ -1,11 +1,14 @@
 """N-1 screening: the power flow after each outage."""
 
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from rpf_opt.errors import CaseWarning
 from rpf_opt.grid.case import Case, require_case
 from rpf_opt.grid.limits import flow_limits
 from rpf_opt.grid.slack import power_slack
@@ -43,6 +46,13 @@ def screen_outages(
     ]
     holds, rule = bool(hold_voltage or q_limits), power_slack(case, slack)
     study = Study(case, control_vector(case, controls), rule, holds, bool(q_limits))
+    if outages and np.isnan(study.intact.rho[0]):
+        warnings.warn(
+            f"{case.name} has no power flow even before an outage; give other controls, such as "
+            'an OPF\'s, or slack="distributed"',
+            CaseWarning,
+            stacklevel=3,
+        )
     screening, parts = Screening(study, flow_limits(case)), {}
     with tqdm(total=len(outages), unit="outages", disable=not progress) as bar:
         for number, part in run_chunks(screening, chunks(screening, outages), executor):

@@ -113,3 +113,9 @@ def test_the_command(tmp_path, capsys):
     assert main(["outages", "case9", "--branches", "none", "--generators", "2,3", "--json"]) == 0
     assert {row["number"] for row in json.loads(capsys.readouterr().out)["outages"]} == {2, 3}
     assert main(["outages", "case9", "--branches", "x"]) == 2
+
+
+def test_it_warns_if_the_intact_grid_has_no_power_flow(case9):
+    with pytest.warns(rpf.CaseWarning, match="no power flow even before an outage"):
+        table = rpf.screen_outages(case9.scale_loads(4), branches=[3])
+    assert table.status.tolist() == ["no solution"]
