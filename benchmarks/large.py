@@ -111,18 +111,31 @@ def written_out(case: rpf.Case, factor: float, margin: float) -> pyo.ConcreteMod
     return model
 
 
-def secure(name: str, factor: float, margin: float, against_all: bool) -> None:
+def secure(name: str, factor: float, margin: float) -> None:
     case, began = rpf.load_case(name), time.perf_counter()
     block = rpf.SecureOptimalPowerFlow(case, rating_factor=factor, voltage_margin=margin)
     result = rpf.solve(block)
     own, work = time.perf_counter() - began, f"secure OPF, `{name}`, {len(block.outages)} outages"
-    if not against_all:
-        print(f"| {work} | {own:.1f} s | | | | {result.status}, {result.cost}: {result.message} |")
-        return
     began = time.perf_counter()
     whole = rpf.solve(written_out(case, factor, margin), "rpf_ipopt")
     gap = agree(name, abs(result.cost / whole.objective - 1), 1e-5)
     row(work, own, "all written out", time.perf_counter() - began, 0.2, gap)
+
+
+def secure_where_possible(name: str, factor: float, margin: float) -> None:
+    """First with all outages, and then without those that it names as being in the way."""
+    case, outages = rpf.load_case(name), None
+    for _ in range(3):
+        began = time.perf_counter()
+        block = rpf.SecureOptimalPowerFlow(
+            case, outages=outages, rating_factor=factor, voltage_margin=margin
+        )
+        result = rpf.solve(block)
+        work, seconds = f"`{name}`, {len(block.outages)} outages", time.perf_counter() - began
+        print(f"| {work} | {seconds:.0f} s | | | | {result.cost} $/h: {result.message} |")
+        if result.status != "infeasible":
+            return
+        outages = set(block.outages) - set(result.outages.number[~result.outages.securable])
 
 
 def main(parts: list[str]) -> None:
@@ -138,8 +151,8 @@ def main(parts: list[str]) -> None:
     if "outages" in parts:
         outages()
     if "secure" in parts:
-        secure("pglib_opf_case118_ieee", 1.5, 0.04, against_all=True)
-        secure("pglib_opf_case500_goc", 1.5, 0.04, against_all=False)
+        secure("pglib_opf_case118_ieee", 1.5, 0.04)
+        secure_where_possible("pglib_opf_case588_sdet", 2.0, 0.05)
 
 
 if __name__ == "__main__":

@@ -23,6 +23,7 @@ from rpf_opt.solving.prices import load_prices
 
 _NEAR = 0.8  # of a rating: a flow that has stayed below it has no row yet
 _VM_GIVE = 0.1  # p.u. of voltage that count as much as one of power, when limits give way
+_NO_MATCHING = {"mumps_permuting_scaling": 0}  # with it, coupled grids take twice as long
 
 
 class Instances:
@@ -131,7 +132,7 @@ class Joint:
 
     def solve(self, options: Mapping[str, Any]) -> routes.Outcome:
         program, data = self.program()
-        answer = run_program(program, data, options, self._tee)
+        answer = run_program(program, data, {**_NO_MATCHING, **options}, self._tee)
         if answer.ending != Ending.optimal:
             return routes.Outcome(routes.IN_PROCESS, answer.ending, answer.message)
         if not (worst := answer.violations.max(initial=0.0)) <= routes.ACCEPTED_VIOLATION:
@@ -168,7 +169,7 @@ class Joint:
         softened = Softened(
             program, data, Softness(group, give, np.ones(firsts[-1]), np.zeros(program.size))
         )
-        answer = run_program(softened, softened.data, options, self._tee)
+        answer = run_program(softened, softened.data, {**_NO_MATCHING, **options}, self._tee)
         if answer.ending != Ending.optimal:
             return None
         x = answer.x[: program.size]
