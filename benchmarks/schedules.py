@@ -94,7 +94,7 @@ def _solve(study: Study, surrogate: str | None, by_hand: bool) -> Run:
 
     network, (case, table, options) = surrogate and rpf.load_surrogate(surrogate), study
     twin = pickle.loads(pickle.dumps(case))  # shares nothing that is kept for a case
-    rpf.solve_batch(twin, twin.controls, "default")
+    rpf.solve_batch(twin, np.tile(twin.controls, (8, 1)), "default")  # fewer rows skip numba
     solved(twin, table[:1], options)
     began = time.process_time()
     result = solved(case, table, options)
