@@ -70,8 +70,8 @@ def feeder(name: str) -> None:
 def outages() -> None:
     case = rpf.load_case("case1354pegase")
 
-    def ours() -> object:
-        return rpf.screen_outages(fresh(case), hold_voltage=True)
+    def ours(branches: object = None) -> object:
+        return rpf.screen_outages(fresh(case), branches=branches, hold_voltage=True)
 
     peer, table = peers.lightsim_outages(case), ours()
     (count, vm), whole = peer(), table[table.status == "solved"]
@@ -79,15 +79,10 @@ def outages() -> None:
         raise SystemExit(f"lightsim2grid solved {count} outages, and we {len(whole)}")
     lowest = np.sort(vm.min(axis=1))[-count:]
     gap = agree("outages", np.abs(np.sort(whole.vm_min_pu) - lowest).max(), 1e-6)
-    own, theirs = timed(ours, peer, repeats=3)
-    row(
-        f"{len(table)} outages of `{case.name}`",
-        own,
-        f"lightsim2grid, {count} of them",
-        theirs,
-        1,
-        gap,
-    )
+    own, same, theirs = timed(ours, partial(ours, whole.number), peer, repeats=5)
+    work = f"{len(table)} outages of `{case.name}`"
+    row(work, own, f"lightsim2grid, {count} of them", theirs, 1, gap)
+    row(f"those {count} alone", same, "lightsim2grid", theirs, None, gap)
 
 
 def written_out(case: rpf.Case, factor: float, margin: float) -> pyo.ConcreteModel:

@@ -56,7 +56,7 @@ class Screening:
 
     def _figures(self, after: After) -> dict[str, np.ndarray]:
         case, values, n = self.study.case, after.values, len(self.study.case.buses)
-        lines, voltages = case.branches, len(case.voltage_names)
+        lines, voltages = case.branches, n + len(case.branches)
         p_from, q_from, p_to, q_to = flows(case, values)
         ends = [p_from**2 + q_from**2, p_to**2 + q_to**2]
         if self.limits.on_current:
