@@ -158,6 +158,16 @@ def first_solves() -> None:
             )
 
 
+def builds() -> None:
+    """Each call has a surrogate that is newly read, so that nothing is at hand."""
+    loaded = [rpf.load_surrogate(PGLIB_118) for _ in range(16)]
+    learned, exact = timed(
+        lambda: rpf.OptimalPowerFlow(loaded[-1].case, surrogate=loaded.pop()),
+        lambda: rpf.OptimalPowerFlow(loaded.pop().case),
+    )
+    row("building an OPF on a surrogate, 118 buses", learned, "our exact block", exact, 5, "")
+
+
 def solves_again(name: str, surrogate: bool, target: float) -> None:
     case = rpf.load_case(name)
     parts, rows = (
@@ -226,6 +236,7 @@ def main(parts: list[str]) -> None:
         batches()
     if "opf" in parts:
         first_solves()
+        builds()
         for name in ("case118", "case300"):
             solves_again(name, surrogate=False, target=0.2)
         solves_again("case9", surrogate=True, target=0.1)
