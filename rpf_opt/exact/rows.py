@@ -110,15 +110,15 @@ class RowSolver:
         if self._is_variant and not is_few():  # an outage may have made a shared pivot vanish
             self._by_scipy(usual, controls, rows[np.isnan(rho[rows])], outputs)
 
-        lowest = voltages[:, :n].min(axis=1)
-        rows = np.flatnonzero(lowest < _SUSPECT * self.reference[:n].min())
-        if len(rows):
+        if (is_low := voltages[:, :n] < _SUSPECT * self.reference[:n].min()).any():
+            rows = np.flatnonzero(is_low.any(axis=1))
             first, sound = [each[rows] for each in outputs], self._start(sound_voltages)[None]
             if is_few():
                 self._by_scipy(sound, controls, rows, outputs)
             else:
                 attempt(sound, 40, 0.1, 1.0)
-            worse = (voltages[rows, :n].min(axis=1) < lowest[rows]) | (rho[rows] > first[2] + 1e-12)
+            is_lower = voltages[rows, :n].min(axis=1) < first[0][:, :n].min(axis=1)
+            worse = is_lower | (rho[rows] > first[2] + 1e-12)
             for found, earlier in zip(outputs, first, strict=True):
                 found[rows[worse]] = earlier[worse]
         return others
