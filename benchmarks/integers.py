@@ -13,6 +13,7 @@ import pyomo.environ as pyo
 import rpf_opt as rpf
 
 STARTUP, NO_LOAD = 1, 6  # columns of gencost, for quadratic costs
+LIMIT = 90  # seconds
 
 
 def commitment(case: rpf.Case, hours: int, domain: Any = pyo.Binary) -> pyo.ConcreteModel:
@@ -44,16 +45,23 @@ def commitment(case: rpf.Case, hours: int, domain: Any = pyo.Binary) -> pyo.Conc
 def main() -> None:
     name, hours = [*sys.argv[1:], *["case24_ieee_rts", "24"][len(sys.argv) - 1 :]]
     case, seconds = rpf.load_case(name), []
-    for title, domain in (("relaxation", pyo.UnitInterval), ("commitment", pyo.Binary)):
+    runs = {
+        "relaxation": (pyo.UnitInterval, None),
+        f"commitment, stopped at {LIMIT} s": (pyo.Binary, LIMIT),
+        "commitment": (pyo.Binary, None),
+    }
+    for title, (domain, limit) in runs.items():
         began = time.process_time()
-        result = rpf.solve(m := commitment(case, int(hours), domain))
+        result = rpf.solve(m := commitment(case, int(hours), domain), time_limit=limit)
+        if result.status != "solved":
+            raise SystemExit(f"{title}: {result.message}")
         seconds.append(time.process_time() - began)
         worst = max(result[m.hour[t]].buses.residual_pu.max() for t in m.hours)
         print(
             f"{title}: {result.status} by {result.solver}, {result.objective:.0f} $ in "
             f"{seconds[-1]:.1f} s, largest residual {worst:.0e} p.u."
         )
-    print(f"{len(m.on)} binaries, {seconds[1] / seconds[0]:.1f} times the relaxation's time")
+    print(f"{len(m.on)} binaries, {seconds[-1] / seconds[0]:.1f} times the relaxation's time")
 
 
 if __name__ == "__main__":

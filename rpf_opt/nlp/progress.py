@@ -33,9 +33,9 @@ class Progress:
     def is_due(self) -> bool:
         return time.monotonic() >= self._due
 
-    def show(self, iteration: int, violation: float) -> None:
+    def show(self, solver: str, state: str) -> None:
         now = time.monotonic()
-        line = f"IPOPT: {now - self._began:.0f} s, iteration {iteration}, violation {violation:.1e}"
+        line = f"{solver}: {now - self._began:.0f} s, {state}"
         self._due, self._width = now + _REFRESH_SECONDS, max(self._width, len(line))
         self._write(line.ljust(self._width))
 
@@ -65,7 +65,8 @@ class Watcher(casadi.Callback):
         if self._progress.is_due():
             g = iterate[casadi.nlpsol_out().index("g")].full().ravel() / self._of_g
             excess = np.abs(g - np.clip(g, self._data.row_lower, self._data.row_upper))
-            self._progress.show(self._iteration, float(excess.max(initial=0.0)))
+            state = f"iteration {self._iteration}, violation {excess.max(initial=0.0):.1e}"
+            self._progress.show("IPOPT", state)
         self._iteration += 1
         return [0]  # go on
 

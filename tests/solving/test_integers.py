@@ -1,5 +1,6 @@
 """Integer variables, against enumeration and dynamic programming."""
 
+import io
 import itertools
 import runpy
 
@@ -89,8 +90,31 @@ def test_windows_of_hours_reach_the_optimum_too(case9, monkeypatch):
     data["gencost"][:, 1], data["gencost"][:, 6] = 50, [300, 1200, 1500]
     monkeypatch.setattr(search, "_MANY", 10)
     monkeypatch.setattr(windows, "_INTEGERS", 9)
+    had_a_solution, improved = [], search.Search._improved
+
+    def watched(self, *arguments):
+        had_a_solution.append(self.best is not None)
+        return improved(self, *arguments)
+
+    monkeypatch.setattr(search.Search, "_improved", watched)
     found = solved(commitment(rpf.load_case(data), 6), solver="rpf_highs")
     assert found.objective == pytest.approx(30271.29, rel=1e-4)  # by Bonmin's branch and bound
+    assert had_a_solution and all(had_a_solution)  # a short time limit needs the first one early
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_a_terminal_sees_the_rounds(monkeypatch, terminal):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr("sys.stderr", stream)
+    monkeypatch.setattr("rpf_opt.nlp.progress.QUIET_SECONDS", 0)
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(within=pyo.Binary)
+    m.goal = pyo.Objective(expr=(m.x - 0.4) ** 2)
+    assert solved(m, solver="rpf_highs").objective == pytest.approx(0.16)
+    shown = stream.getvalue()
+    assert ("s, round 1, no solution yet" in shown and shown.endswith(" \r")) == terminal
+    assert bool(shown) == terminal
 
 
 def switchable(m, gen_p, on):

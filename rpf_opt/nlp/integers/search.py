@@ -9,6 +9,7 @@ import numpy as np
 
 from rpf_opt.nlp.integers.linearised import Linearised, Proposal, Relaxed
 from rpf_opt.nlp.integers.windows import windows
+from rpf_opt.nlp.progress import Progress
 
 _MOST_ROUNDS, _MOST_POINTS = 40, 24
 _WIDTHS = (1.0, 4.0, np.inf)  # of the trust region
@@ -49,6 +50,7 @@ class Search:
     def __post_init__(self) -> None:
         self._at = self.relaxed.data.start
         self._effort = _BRISK if len(self.relaxed.integers) > _MANY else _THOROUGH
+        self._progress = Progress(wanted=not self.tee)
 
     @property
     def seconds_left(self) -> float:
@@ -113,7 +115,8 @@ class Search:
             )
             if proposal.x is None and not (proposal.is_proven or self.best or self.was_hurried):
                 proposal = self._solve(model, None, _UNTIL_A_POINT)
-            proposal = self._improved(model, proposal, parts)
+            if self.best is not None:  # early proposals seldom have a solution, however cheap
+                proposal = self._improved(model, proposal, parts)
             is_enough = self._effort is _BRISK and width > _WIDTHS[0] and not proposal.is_proven
             if proposal.objective < self._goal or is_enough or self.was_hurried:
                 break
@@ -131,8 +134,12 @@ class Search:
 
     def _solve(self, model: Linearised, start: Any, limits: dict[str, Any]) -> Proposal:
         seconds = _FOR_HIGHS * max(self.seconds_left, 1e-3)
-        proposal = model.solve(
-            start, limits | {"mip_rel_gap": self._effort.gap, "time_limit": seconds}
-        )
+        with self._progress as progress:
+            if progress.is_shown and progress.is_due():
+                state = "no solution yet" if self.best is None else "improving a solution"
+                progress.show("HiGHS", f"round {len(self.tried) + 1}, {state}")
+            proposal = model.solve(
+                start, limits | {"mip_rel_gap": self._effort.gap, "time_limit": seconds}
+            )
         self.was_hurried |= model.ran_out_of_time
         return proposal
