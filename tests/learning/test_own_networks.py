@@ -103,6 +103,7 @@ def test_a_float32_module_is_left_as_it_was(data):
 class Written(nn.Module):
     def __init__(self, formula):
         super().__init__()
+        torch.manual_seed(0)
         self.a, self.b, self.c = nn.Linear(12, 5), nn.Linear(5, 5), nn.Linear(5, 18)
         self.formula = formula
 
@@ -111,6 +112,7 @@ class Written(nn.Module):
 
 
 def chain(middle, inputs=12, outputs=18):
+    torch.manual_seed(0)
     return nn.Sequential(nn.Linear(inputs, 5), middle, nn.Linear(5, outputs))
 
 
@@ -134,6 +136,14 @@ def chain(middle, inputs=12, outputs=18):
 def test_what_cannot_be_embedded_is_refused_by_name(data, module, cause):
     with pytest.raises(rpf.InputError, match=cause):
         rpf.Surrogate.from_torch(module, data)
+
+
+def test_a_single_relu_is_named_whatever_its_weights(data):
+    for seed in range(20):
+        torch.manual_seed(seed)
+        module = nn.Sequential(nn.Linear(12, 1), nn.ReLU(), nn.Linear(1, 18))
+        with pytest.raises(rpf.InputError, match=r"layer 1 \(ReLU\)"):
+            rpf.Surrogate.from_torch(module, data)
 
 
 @pytest.mark.parametrize(("dynamo", "name"), [(False, "/1/Relu"), (True, "in layer 1")])

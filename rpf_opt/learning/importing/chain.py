@@ -97,7 +97,7 @@ def _run(
 
 
 def _require_affine(function: Function, widths: list[int]) -> None:
-    """Along a long line through the signals, every layer's output must lie on a line too."""
+    """Along long lines through the signals, every layer's output must lie on a line too."""
 
     def observe(layer: str, output: np.ndarray) -> None:
         if output.ndim and len(output) == len(_ALONG):
@@ -106,7 +106,8 @@ def _require_affine(function: Function, widths: list[int]) -> None:
                 raise refusal(function.name, layer)
 
     start, end = 1e3 * np.random.default_rng(0).standard_normal((2, sum(widths)))
-    _run(function, start + np.outer(_ALONG, end - start), widths, observe)
+    for last in (-start, end):  # on the way through 0, every unit changes its sign
+        _run(function, start + np.outer(_ALONG, last - start), widths, observe)
 
 
 def _matrices(function: Function, widths: list[int], names: list[str], kinds: list[str]) -> Network:
