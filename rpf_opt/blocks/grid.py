@@ -14,7 +14,7 @@ from rpf_opt.grid.case import Case, require_case
 from rpf_opt.grid.slack import Slack, move
 from rpf_opt.grid.vectors import control_position, control_value, control_vector
 from rpf_opt.nlp.components import indexed, total, write
-from rpf_opt.surrogate.embedding import embed
+from rpf_opt.surrogate.omlt_block import embed
 from rpf_opt.surrogate.surrogate import as_surrogate, matching_case, widen_controls
 
 DEFAULT_PENALTY = 1e7

@@ -17,8 +17,8 @@ from rpf_opt.grid.periods import Periods
 from rpf_opt.grid.residual import generator_q
 from rpf_opt.nlp.components import indexed, switched
 from rpf_opt.nlp.structure import active
-from rpf_opt.surrogate.embedding import embed
 from rpf_opt.surrogate.folding import Folded, fold, live_inputs
+from rpf_opt.surrogate.omlt_block import embed
 from rpf_opt.surrogate.surrogate import Surrogate
 
 

@@ -6,7 +6,7 @@ its full steps then swing ever wider, in a few directions that span the whole gr
 
 import numpy as np
 
-from rpf_opt.exact.lanes import LANES, compiled
+from rpf_opt.exact.simd import LANES, compiled
 
 
 @compiled

@@ -1,7 +1,7 @@
 """Newton and Gauss-Newton for many conditions, `LANES` at a time on the vector machine.
 
 A finished lane is frozen, so a row's answer does not depend on its neighbours. numba keeps this
-file's compiled code until the file changes, so edit it whenever `lanes` or `acceleration` does.
+file's compiled code until the file changes, so edit it whenever `simd` or `acceleration` does.
 """
 
 from typing import NamedTuple
@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rpf_opt.exact.acceleration import extrapolate, relax, remember
-from rpf_opt.exact.lanes import LANES, compiled, new_memory, run
-from rpf_opt.exact.tapes import Tapes
+from rpf_opt.exact.bytecode import Bytecode
+from rpf_opt.exact.simd import LANES, compiled, new_memory, run
 
 __all__ = ["Effort", "Shape", "measure_rows", "new_memory", "solve_rows"]
 
@@ -34,7 +34,7 @@ class Effort(NamedTuple):
 
 @compiled
 def solve_rows(
-    tapes: Tapes,
+    code: Bytecode,
     shape: Shape,
     effort: Effort,
     least_squares: bool,
@@ -65,12 +65,12 @@ def solve_rows(
             # From the fourth step on, most rows have converged and need no Jacobian.
             reuses = effort.is_hasty and not least_squares and iteration % 2 == 1
             doubts = effort.is_hasty and not least_squares and iteration >= 4
-            run(tapes.residual if reuses or doubts else tapes.linearise, tapes.constants, memory)
-            _sum_of_squares(memory, tapes.equations, shape.residuals, squares)
+            run(code.residual if reuses or doubts else code.linearise, code.constants, memory)
+            _sum_of_squares(memory, code.equations, shape.residuals, squares)
             if least_squares:
-                run(tapes.factorise, tapes.constants, memory)
-                _keep_removable_part(tapes, shape, memory, sums)
-            _largest(memory, tapes.equations, size, error)
+                run(code.factorise, code.constants, memory)
+                _keep_removable_part(code, shape, memory, sums)
+            _largest(memory, code.equations, size, error)
             working = 0
             for lane in range(LANES):
                 working += error[lane] >= effort.tolerance and squares[lane] < np.inf
@@ -78,29 +78,29 @@ def solve_rows(
                 break
             if not (least_squares or reuses):
                 if doubts:
-                    run(tapes.linearise, tapes.constants, memory)
-                run(tapes.factorise, tapes.constants, memory)
-            run(tapes.solve, tapes.constants, memory)
+                    run(code.linearise, code.constants, memory)
+                run(code.factorise, code.constants, memory)
+            run(code.solve, code.constants, memory)
             length.fill(1.0)
             if least_squares and effort.is_hasty:
-                extrapolate(memory[tapes.step :], history, iteration)
+                extrapolate(memory[code.step :], history, iteration)
             elif least_squares:
-                relax(memory[tapes.step :], history[0, : shape.voltages], relaxed, iteration >= 2)
+                relax(memory[code.step :], history[0, : shape.voltages], relaxed, iteration >= 2)
                 length[:] = relaxed
-            _largest(memory, tapes.step, shape.voltages, scale)
+            _largest(memory, code.step, shape.voltages, scale)
             for lane in range(LANES):
                 length[lane] = min(length[lane], effort.fraction, effort.longest_step / scale[lane])
                 scale[lane] = length[lane] if error[lane] >= effort.tolerance else 0.0
                 relaxed[lane] = length[lane]
             for k in range(shape.first_slack if least_squares else size):
-                unknown, step = memory[k], memory[tapes.step + k]
+                unknown, step = memory[k], memory[code.step + k]
                 for lane in range(LANES):
                     step[lane] *= scale[lane]
                     unknown[lane] -= step[lane]
             if least_squares and effort.is_hasty:
-                remember(memory[tapes.step :], history)
+                remember(memory[code.step :], history)
 
-        _sum_of_squares(memory, tapes.equations, size, scale)  # NaN shows here, not in a maximum
+        _sum_of_squares(memory, code.equations, size, scale)  # NaN shows here, not in a maximum
         for lane in range(count):
             good = error[lane] < effort.tolerance and scale[lane] < np.inf
             for k in range(shape.buses):
@@ -124,7 +124,7 @@ def _gather(table: np.ndarray, rows: np.ndarray, slots: np.ndarray) -> None:
 
 @compiled
 def measure_rows(
-    tapes: Tapes,
+    code: Bytecode,
     shape: Shape,
     memory: np.ndarray,
     unknowns: np.ndarray,
@@ -141,12 +141,12 @@ def measure_rows(
                 memory[k, lane] = unknowns[first + lane, k]
             for k in range(controls.shape[1]):
                 memory[shape.size + k, lane] = controls[first + lane, k]
-        run(tapes.residual, tapes.constants, memory)
-        _sum_of_squares(memory, tapes.equations, shape.residuals, squares)
+        run(code.residual, code.constants, memory)
+        _sum_of_squares(memory, code.equations, shape.residuals, squares)
         sums.fill(0.0)
         for bus in range(shape.buses):
             total, vm = sums[shape.island_of_row[bus]], memory[bus]
-            current = memory[tapes.equations + bus]
+            current = memory[code.equations + bus]
             for lane in range(LANES):
                 total[lane] += vm[lane] * current[lane]
         for lane in range(count):
@@ -156,24 +156,26 @@ def measure_rows(
 
 
 @compiled
-def _keep_removable_part(tapes: Tapes, shape: Shape, memory: np.ndarray, sums: np.ndarray) -> None:
+def _keep_removable_part(
+    code: Bytecode, shape: Shape, memory: np.ndarray, sums: np.ndarray
+) -> None:
     """Leave of the equations what a step in the voltages and states can cancel.
 
     An island has one more equation than those unknowns, so one direction lies out of their
     reach: the left null vector of their Jacobian, which the square system's transpose gives.
     The states' own equations must hold exactly, so nothing of it remains in them.
     """
-    run(tapes.find_normal, tapes.constants, memory)
+    run(code.find_normal, code.constants, memory)
     sums.fill(0.0)
     for k in range(shape.size):
-        normal, equation = memory[tapes.normal + k], memory[tapes.equations + k]
+        normal, equation = memory[code.normal + k], memory[code.equations + k]
         along, norm = sums[0, shape.island_of_row[k]], sums[1, shape.island_of_row[k]]
         soft = 1.0 if k < shape.residuals else 0.0
         for lane in range(LANES):
             along[lane] += normal[lane] * equation[lane]
             norm[lane] += soft * normal[lane] * normal[lane]
     for k in range(shape.residuals):
-        normal, equation = memory[tapes.normal + k], memory[tapes.equations + k]
+        normal, equation = memory[code.normal + k], memory[code.equations + k]
         along, norm = sums[0, shape.island_of_row[k]], sums[1, shape.island_of_row[k]]
         for lane in range(LANES):
             equation[lane] -= along[lane] / norm[lane] * normal[lane]

@@ -34,13 +34,13 @@ class RowSolver:
 
     @cached_property
     def _kernel(self) -> tuple[Any, Any, Any]:
-        from rpf_opt.exact import kernel, tapes  # numba is slow to load
+        from rpf_opt.exact import bytecode, kernel  # numba is slow to load
 
         system, case = self.system, self.system.case
         point, first = self.reference.copy(), system.size + len(case.control_names)
         point[first : first + len(system.wires.supplied)] = 0.5  # pivots for held buses and others
         try:
-            made = tapes.make_tapes(system, point)
+            made = bytecode.compile_system(system, point)
         except RuntimeError:
             raise InputError(
                 f"{case.name}: the equations are singular; does the slack act in every island?"
@@ -89,9 +89,9 @@ class RowSolver:
             return others
 
         def attempt(start: np.ndarray, *effort: Any, is_hasty: bool = False) -> None:
-            kernel, tapes, shape = self._kernel
+            kernel, code, shape = self._kernel
             limits = kernel.Effort(*effort, system.tolerance, is_hasty)
-            task = (tapes, shape, limits, least_squares, kernel.new_memory(tapes.slots), start)
+            task = (code, shape, limits, least_squares, kernel.new_memory(code.slots), start)
             kernel.solve_rows(*task, controls, rows, *outputs)
 
         # A short first attempt, so that a hard row holds up no easy ones; then the hard together.
@@ -145,12 +145,12 @@ class RowSolver:
 
     def measure(self, voltages: np.ndarray, controls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each island's generation minus load and losses, and rho."""
-        case, (kernel, tapes, shape) = self.system.case, self._kernel
+        case, (kernel, code, shape) = self.system.case, self._kernel
         if self.system.first_slack > self.system.voltages:
             voltages = np.hstack([voltages, steady_states(case, voltages, controls)])
         balance, rho = np.empty((len(controls), len(case.islands))), np.empty(len(controls))
-        memory = kernel.new_memory(tapes.slots)
-        kernel.measure_rows(tapes, shape, memory, voltages, controls, balance, rho)
+        memory = kernel.new_memory(code.slots)
+        kernel.measure_rows(code, shape, memory, voltages, controls, balance, rho)
         return balance, rho
 
 

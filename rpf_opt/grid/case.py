@@ -11,7 +11,7 @@ from scipy import sparse
 
 from rpf_opt.errors import CaseWarning, InputError, listing, require_finite, require_positive
 from rpf_opt.grid import columns as c
-from rpf_opt.grid import tables, topology
+from rpf_opt.grid import elements, topology
 from rpf_opt.grid.dc_lines import DcLines, make_dc_lines, require_usable_dc_lines
 from rpf_opt.grid.equipment import Equipment, Setting, checked_setting, make_equipment
 from rpf_opt.grid.injectors import Injector, Placed, place
@@ -24,7 +24,7 @@ class Case:
     """A grid. It never changes: each edit returns a copy. Make one with `load_case`."""
 
     name: str
-    data: tables.Matrices
+    data: elements.Matrices
     loaded: np.ndarray  # per bus row: whether its load is a control, even while it is zero
     load_model: np.ndarray  # per bus row: six ZIP shares and two frequency gains
     injectors: tuple[Placed, ...] = ()
@@ -61,20 +61,20 @@ class Case:
         return self.data.base_mva
 
     @cached_property
-    def buses(self) -> tables.Buses:
-        return tables.make_buses(self.data)
+    def buses(self) -> elements.Buses:
+        return elements.make_buses(self.data)
 
     @cached_property
-    def generators(self) -> tables.Generators:
-        return tables.make_generators(self.data, self.buses)
+    def generators(self) -> elements.Generators:
+        return elements.make_generators(self.data, self.buses)
 
     @cached_property
-    def loads(self) -> tables.Loads:
-        return tables.make_loads(self.data, self.buses, self.loaded, self.load_model)
+    def loads(self) -> elements.Loads:
+        return elements.make_loads(self.data, self.buses, self.loaded, self.load_model)
 
     @cached_property
-    def branches(self) -> tables.Branches:
-        return tables.make_branches(self.data, self.buses)
+    def branches(self) -> elements.Branches:
+        return elements.make_branches(self.data, self.buses)
 
     @cached_property
     def dc_lines(self) -> DcLines:
@@ -261,7 +261,7 @@ class Case:
             ) from None
 
     def _load_rows(self, buses: Iterable[int] | None) -> np.ndarray:
-        rows = tables.live_bus_rows(self.data)[self.loads.bus]
+        rows = elements.live_bus_rows(self.data)[self.loads.bus]
         return rows if buses is None else rows[[self.require("load", bus) for bus in buses]]
 
 
@@ -278,7 +278,7 @@ def without_steps(case: Case) -> Case:
     return replace(case, settings=tuple(each._replace(step=None) for each in case.settings))
 
 
-def case_from_matrices(name: str, data: tables.Matrices, credit: str = "") -> Case:
+def case_from_matrices(name: str, data: elements.Matrices, credit: str = "") -> Case:
     loaded = (data.bus[:, [c.PD, c.QD]] != 0).any(axis=1)
     return Case(name, data, loaded, np.tile(CONSTANT_POWER, (len(loaded), 1)), credit=credit)
 

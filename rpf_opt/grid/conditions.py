@@ -13,8 +13,8 @@ from rpf_opt.files.labels import Labels, find_labels
 from rpf_opt.files.numerals import is_numeral
 from rpf_opt.files.tables import UserTable, heading, read_table
 from rpf_opt.grid.case import Case
+from rpf_opt.grid.elements import live_bus_rows
 from rpf_opt.grid.equipment import unit_of
-from rpf_opt.grid.tables import live_bus_rows
 from rpf_opt.grid.vectors import control_slices
 
 _SCALE = "load_scale"

@@ -6,7 +6,7 @@ import numpy as np
 
 from rpf_opt.errors import InputError
 from rpf_opt.grid import columns as c
-from rpf_opt.grid.tables import Buses, Matrices, no_room
+from rpf_opt.grid.elements import Buses, Matrices, no_room
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import numpy as np
 
 from rpf_opt.errors import InputError, require_finite, require_positive
 from rpf_opt.grid.dc_lines import DcLines
-from rpf_opt.grid.tables import Branches, Buses
+from rpf_opt.grid.elements import Branches, Buses
 
 KINDS = ("tap", "shift", "shunt_b", "dc_p", "dc_q_from", "dc_q_to")
 _ROUNDING = 1e-6  # of a step

@@ -8,7 +8,7 @@ import numpy as np
 from rpf_opt.errors import CaseWarning, InputError, listing
 from rpf_opt.grid import columns as c
 from rpf_opt.grid.case import Case
-from rpf_opt.grid.tables import live_bus_rows, no_room
+from rpf_opt.grid.elements import live_bus_rows, no_room
 
 _ROUNDING = 1e-4  # of the steepest slope: files round their points
 

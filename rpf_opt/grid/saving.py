@@ -13,10 +13,10 @@ from rpf_opt.files.access import PathLike, atomic_write, require_writable
 from rpf_opt.grid import columns as c
 from rpf_opt.grid import currents
 from rpf_opt.grid.case import CONSTANT_POWER, Case, require_case
+from rpf_opt.grid.elements import Matrices, live_bus_rows
 from rpf_opt.grid.reading.extras import renumbered
 from rpf_opt.grid.residual import start_states, term_outputs
 from rpf_opt.grid.starts import file_voltages
-from rpf_opt.grid.tables import Matrices, live_bus_rows
 from rpf_opt.grid.terms import wiring
 
 ENDINGS = (".m", ".mat")

@@ -14,9 +14,9 @@ import numpy as np
 
 from rpf_opt.grid import currents
 from rpf_opt.grid.case import CONSTANT_POWER, Case
+from rpf_opt.grid.elements import admittances
 from rpf_opt.grid.equipment import KINDS
 from rpf_opt.grid.formula import Law
-from rpf_opt.grid.tables import admittances
 from rpf_opt.grid.topology import cycle_admittance
 from rpf_opt.grid.vectors import control_slices
 

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from rpf_opt.errors import InputError, listing
 from rpf_opt.grid import columns as c
-from rpf_opt.grid.tables import Branches, Buses, Generators, group_buses
+from rpf_opt.grid.elements import Branches, Buses, Generators, group_buses
 
 # Below this share of a cycle's summed |z|, its reactance counts as zero.
 _VANISHING_REACTANCE = 0.01

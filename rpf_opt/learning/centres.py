@@ -7,14 +7,14 @@ import numpy as np
 from rpf_opt.errors import InputError
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.vectors import control_slices
-from rpf_opt.learning.anchors import Anchors, scaled_loads
-from rpf_opt.learning.roaming import roaming_vref
+from rpf_opt.learning.operating_points import OperatingPoints, scaled_loads
+from rpf_opt.learning.set_points import distant_vref
 
 # Shares of all samples. The rest spans the load range.
 _FLOWS_SHARE, _UNBALANCED_SHARE = 0.03, 0.02
 _HELD_SHARE, _EACH_HELD_SHARE = 0.14, 0.01
 _OWN_SHARE = 0.12  # of the rest, round the file's dispatch
-_ROAMING_SHARE, _HELD_ROAMING_SHARE = 0.04, 0.45  # of those round an OPF, and round a held one
+_DISTANT_SHARE, _HELD_DISTANT_SHARE = 0.04, 0.45  # of those round an OPF, and round a held one
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class Centres:
 
 def draw_centres(
     case: Case,
-    anchors: Anchors,
+    known: OperatingPoints,
     rng: np.random.Generator,
     count: int,
     levels: tuple[float, float],
@@ -39,12 +39,12 @@ def draw_centres(
     margin = 0.04 * (levels[1] - levels[0])  # so that the range's ends lie inside
     level = rng.uniform(max(levels[0] - margin, 0), levels[1] + margin, count)
     loads = scaled_loads(case, rng, level, spread)
-    dispatch, optimal = _over_the_range(case, anchors, rng, loads[:, parts.load_p].sum(axis=1))
-    roaming = _ROAMING_SHARE * optimal
+    dispatch, optimal = _over_the_range(case, known, rng, loads[:, parts.load_p].sum(axis=1))
+    distant = _DISTANT_SHARE * optimal
     size, left_open = rng.uniform(0.1, 1.0, (count, 1)), np.zeros((count, 1))
 
-    tasks = (anchors.flows, anchors.unbalanced, anchors.held)
-    held_share = min(_HELD_SHARE, _EACH_HELD_SHARE * len(anchors.held))
+    tasks = (known.flows, known.unbalanced, known.held)
+    held_share = min(_HELD_SHARE, _EACH_HELD_SHARE * len(known.held))
     shares = np.array([_FLOWS_SHARE, _UNBALANCED_SHARE, held_share])
     family = np.searchsorted(np.cumsum(shares), rng.random(count))
     for k, points in enumerate(tasks):
@@ -52,18 +52,18 @@ def draw_centres(
         if not len(points):
             continue
         # Few samples go to each task's point, so most of them stay close to it.
-        odds = _odds(points[:, parts.gen_p]) if points is anchors.held else None
+        odds = _odds(points[:, parts.gen_p]) if points is known.held else None
         point, away = rng.choice(points, len(rows), p=odds), rng.random((len(rows), 1))
         loads[rows] = _towards(point, loads[rows], away)
         size[rows] = 0.1 + 0.9 * away
-        roaming[rows] = _HELD_ROAMING_SHARE * (points is anchors.held)
-        if points is anchors.unbalanced:
+        distant[rows] = _HELD_DISTANT_SHARE * (points is known.held)
+        if points is known.unbalanced:
             dispatch[rows] = point
             left_open[rows] = np.minimum(1.0, 3 * rng.random((len(rows), 1)))
         else:
             dispatch[rows] = _towards(point, dispatch[rows], away**4)
-    rows = np.flatnonzero(rng.random(count) < roaming)
-    dispatch[rows, parts.gen_vref] += roaming_vref(case, rng, len(rows))
+    rows = np.flatnonzero(rng.random(count) < distant)
+    dispatch[rows, parts.gen_vref] += distant_vref(case, rng, len(rows))
     return Centres(loads, dispatch, size, left_open)
 
 
@@ -79,11 +79,11 @@ def _towards(start: np.ndarray, end: np.ndarray, share: np.ndarray) -> np.ndarra
 
 
 def _over_the_range(
-    case: Case, anchors: Anchors, rng: np.random.Generator, demand: np.ndarray
+    case: Case, known: OperatingPoints, rng: np.random.Generator, demand: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each row, a mix of two anchors with about its load, and whether both are OPFs."""
+    """For each row, a mix of two known points with about its load, and whether both are OPFs."""
     load_p, centres = control_slices(case).load_p, []
-    for rows in (each for each in (anchors.optimal, anchors.own) if len(each)):
+    for rows in (each for each in (known.optimal, known.own) if len(each)):
         rows = rows[np.argsort(rows[:, load_p].sum(axis=1), kind="stable")]
         rank = np.searchsorted(rows[:, load_p].sum(axis=1), demand)
         near = rank + rng.integers(-4, 4, (2, len(demand)))
@@ -96,4 +96,4 @@ def _over_the_range(
     # Some rows lie between the file's dispatch and an optimal one.
     kind, between = rng.random((2, len(demand), 1))
     share = np.select([kind < _OWN_SHARE, kind < 1.4 * _OWN_SHARE], [1.0, between], 0.0)
-    return _towards(centres[0], centres[-1], share), (share[:, 0] == 0) & bool(len(anchors.optimal))
+    return _towards(centres[0], centres[-1], share), (share[:, 0] == 0) & bool(len(known.optimal))

@@ -9,7 +9,7 @@ from rpf_opt.errors import InputError
 from rpf_opt.files.access import PathLike
 from rpf_opt.files.archives import read_archive, write_archive
 from rpf_opt.grid.case import Case
-from rpf_opt.grid.storage import case_version, pack_case, unpack_case
+from rpf_opt.grid.packing import case_version, pack_case, unpack_case
 from rpf_opt.grid.vectors import as_rows
 
 FORMAT_VERSION = 4  # the newest; docs/formats.md says what each adds

@@ -11,14 +11,14 @@ from rpf_opt.errors import InputError, require_choice, require_count, require_fi
 from rpf_opt.files.access import PathLike
 from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.grid.case import Case, require_case
+from rpf_opt.grid.packing import pack_case
 from rpf_opt.grid.residual import equations, steady_states
 from rpf_opt.grid.slack import power_slack
-from rpf_opt.grid.storage import pack_case
 from rpf_opt.grid.terms import wiring
 from rpf_opt.grid.vectors import as_rows
-from rpf_opt.learning.anchors import Anchors, find_anchors
 from rpf_opt.learning.dataset import Dataset
 from rpf_opt.learning.engines import solve_by_pyomo
+from rpf_opt.learning.operating_points import OperatingPoints, find_operating_points
 from rpf_opt.learning.sampling import SAMPLERS, Sampler, resolve
 from rpf_opt.studies.batch import solve_batch
 from rpf_opt.studies.options import checks_options
@@ -26,7 +26,7 @@ from rpf_opt.studies.parallel import run_chunks
 
 CHUNK = 1000  # part of the seeding: another size would give other samples
 _ENGINES = {"batch": solve_batch, "pyomo": solve_by_pyomo}
-_ANCHOR_STREAM, _CHUNK_STREAM = 0, 1
+_POINTS_STREAM, _CHUNK_STREAM = 0, 1
 _REVISION = 2  # of the samplers, so that no run resumes from chunks that were drawn otherwise
 
 
@@ -142,10 +142,10 @@ def _sampler(
         return Sampler(case, kind, levels, spread, None)
     if (saved := store.load("anchors")) is None:
         count = int(np.clip(min(samples // 100, 48_000 // len(case.buses)), 8, 400))
-        rng = random_stream(seed, _ANCHOR_STREAM)
-        saved = asdict(find_anchors(case, rng, count, levels, spread))
+        rng = random_stream(seed, _POINTS_STREAM)
+        saved = asdict(find_operating_points(case, rng, count, levels, spread))
         store.save("anchors", saved)
-    return Sampler(case, kind, levels, spread, Anchors(**saved))
+    return Sampler(case, kind, levels, spread, OperatingPoints(**saved))
 
 
 def _compacted(table: np.ndarray, kept: np.ndarray) -> np.ndarray:

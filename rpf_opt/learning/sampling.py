@@ -9,8 +9,8 @@ from rpf_opt.errors import InputError
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.slack import rated_power
 from rpf_opt.grid.vectors import control_slices
-from rpf_opt.learning.anchors import Anchors
 from rpf_opt.learning.centres import draw_centres
+from rpf_opt.learning.operating_points import OperatingPoints
 
 SAMPLERS = ("auto", "paper", "dispatch", "wide")
 LOAD_RANGE = (0.8, 1.05)
@@ -79,7 +79,7 @@ class Sampler:
     kind: str
     levels: tuple[float, float]
     spread: float
-    anchors: Anchors | None
+    points: OperatingPoints | None
 
     def draw(self, rng: Random, count: int, shortage: Shortage) -> np.ndarray:
         if self.kind == "paper":
@@ -123,10 +123,10 @@ class Sampler:
         return rows
 
     def _dispatch(self, rng: Random, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Rows round the anchors, their weights for closing the balance, and what stays open."""
-        assert self.anchors is not None
+        """Rows round the points, their weights for closing the balance, and what stays open."""
+        assert self.points is not None
         case, parts, gens = self.case, control_slices(self.case), self.case.generators
-        centres = draw_centres(case, self.anchors, rng, count, self.levels, self.spread)
+        centres = draw_centres(case, self.points, rng, count, self.levels, self.spread)
         rows = self._with_devices(rng, centres.loads)
         centre, size, shape = centres.dispatch, centres.size, (count, len(gens))
         width = np.minimum(gens.p_max - gens.p_min, 2 * np.abs(case.loads.p).sum())

@@ -29,7 +29,7 @@ from rpf_opt.solving.restarts import has_collapsed, start_soundly
 from rpf_opt.solving.result import Result
 from rpf_opt.solving.tolerances import COLD_DISPATCH, default_options
 from rpf_opt.solving.weights import cost_weights
-from rpf_opt.surrogate.embedding import start_from_prediction
+from rpf_opt.surrogate.omlt_block import start_from_prediction
 
 _FEASIBLE = 1e-6  # the largest residual that counts as zero
 _WORTH_A_RETRY = 1e-2

@@ -7,9 +7,9 @@ import numpy as np
 from rpf_opt.grid import columns as c
 from rpf_opt.grid import currents
 from rpf_opt.grid.case import Case
+from rpf_opt.grid.elements import live_bus_rows
 from rpf_opt.grid.equipment import unit_of
 from rpf_opt.grid.residual import generator_q
-from rpf_opt.grid.tables import live_bus_rows
 from rpf_opt.grid.terms import wiring
 from rpf_opt.grid.vectors import bus_angles, control_slices
 from rpf_opt.solving.point import Point

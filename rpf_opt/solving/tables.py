@@ -7,10 +7,10 @@ import pandas as pd
 
 from rpf_opt.grid import currents
 from rpf_opt.grid.case import Case
+from rpf_opt.grid.elements import live_bus_rows
 from rpf_opt.grid.equipment import unit_of
 from rpf_opt.grid.limits import branch_loads, loadings, violations
 from rpf_opt.grid.residual import flows, generator_q, term_outputs
-from rpf_opt.grid.tables import live_bus_rows
 from rpf_opt.grid.terms import wiring
 from rpf_opt.grid.vectors import bus_angles, control_slices
 from rpf_opt.solving.point import Point

@@ -20,7 +20,7 @@ from rpf_opt.files.access import PathLike
 from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.grid.case import Case, require_case
 from rpf_opt.grid.conditions import Conditions, read_conditions
-from rpf_opt.grid.storage import pack_case
+from rpf_opt.grid.packing import pack_case
 from rpf_opt.solving.result import Result
 from rpf_opt.solving.solve import solve
 from rpf_opt.studies.options import require_options

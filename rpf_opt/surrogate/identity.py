@@ -10,7 +10,7 @@ import numpy as np
 from rpf_opt.errors import InputError, listing
 from rpf_opt.grid import columns as c
 from rpf_opt.grid.case import CONSTANT_POWER, Case
-from rpf_opt.grid.tables import live_bus_rows
+from rpf_opt.grid.elements import live_bus_rows
 from rpf_opt.grid.topology import cycle_entries
 
 _BRANCH_COLUMNS = {"from bus": c.F_BUS, "to bus": c.T_BUS, "r": c.BR_R, "x": c.BR_X, "b": c.BR_B}

@@ -12,7 +12,7 @@ import numpy as np
 from rpf_opt.errors import InputError, MissingFileError, listing
 from rpf_opt.files.access import PathLike, shipped
 from rpf_opt.grid.case import Case
-from rpf_opt.grid.storage import case_version, pack_case, unpack_case
+from rpf_opt.grid.packing import case_version, pack_case, unpack_case
 from rpf_opt.grid.vectors import as_rows
 from rpf_opt.surrogate.folding import fold
 from rpf_opt.surrogate.identity import adopt, fingerprint

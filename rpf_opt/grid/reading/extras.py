@@ -9,7 +9,7 @@ import pandas as pd
 
 from rpf_opt.errors import InputError
 from rpf_opt.grid import columns as c
-from rpf_opt.grid.tables import EXTRAS, Matrices
+from rpf_opt.grid.elements import EXTRAS, Matrices
 
 _COLUMNS = ("name", "source_table", "source_index")
 _TABLES = ("bus", "gen", "branch", "dcline", "joined")

@@ -12,8 +12,8 @@ import numpy as np
 
 from rpf_opt.errors import CaseWarning, InputError, listing
 from rpf_opt.grid import columns as c
+from rpf_opt.grid.elements import Matrices
 from rpf_opt.grid.reading.extras import FIELDS, with_extras, with_labels
-from rpf_opt.grid.tables import Matrices
 
 _SOLVED_GEN_WIDTH_1, _SOLVED_BRANCH_WIDTH_1 = 14, 17  # version 1 with an OPF's multipliers
 _NOT_MODELLED = {

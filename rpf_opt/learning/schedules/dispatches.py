@@ -12,7 +12,7 @@ from rpf_opt.errors import CaseWarning
 from rpf_opt.grid.costs import costs
 from rpf_opt.grid.periods import Periods
 from rpf_opt.grid.vectors import control_slices
-from rpf_opt.learning.anchors import marginal_costs
+from rpf_opt.learning.operating_points import marginal_costs
 from rpf_opt.nlp import routes
 from rpf_opt.nlp.components import read, total
 from rpf_opt.nlp.plugin import InProcessIpopt

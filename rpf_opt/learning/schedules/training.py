@@ -13,8 +13,8 @@ from rpf_opt.errors import InputError, require_count
 from rpf_opt.files.access import PathLike
 from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.grid.case import Case
+from rpf_opt.grid.packing import pack_case
 from rpf_opt.grid.periods import read_periods
-from rpf_opt.grid.storage import pack_case
 from rpf_opt.grid.vectors import decided_controls
 from rpf_opt.learning.evaluation import against_power_flow
 from rpf_opt.learning.generation import random_stream

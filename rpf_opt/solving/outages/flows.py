@@ -13,9 +13,9 @@ from rpf_opt.exact.nearest import least_residual
 from rpf_opt.grid import columns as c
 from rpf_opt.grid.bridges import bridges_of
 from rpf_opt.grid.case import Case
+from rpf_opt.grid.elements import live_bus_rows
 from rpf_opt.grid.slack import Slack, weighted_slack
 from rpf_opt.grid.starts import sound_voltages
-from rpf_opt.grid.tables import live_bus_rows
 
 
 class Outage(NamedTuple):

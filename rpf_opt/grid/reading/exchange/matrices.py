@@ -6,8 +6,8 @@ import numpy as np
 
 from rpf_opt.errors import listing
 from rpf_opt.grid import columns as c
+from rpf_opt.grid.elements import group_buses
 from rpf_opt.grid.reading.exchange.library import Parsed
-from rpf_opt.grid.tables import group_buses
 
 Row = dict[str, Any]
 _KINDS = {"PQ": c.PQ, "PV": c.PV, "REF": c.REF, "ISOLATED": c.ISOLATED}

@@ -10,10 +10,10 @@ import numpy as np
 from rpf_opt.errors import CaseWarning, InputError, listing
 from rpf_opt.grid import columns as c
 from rpf_opt.grid.case import Case, case_from_matrices
+from rpf_opt.grid.elements import group_buses
 from rpf_opt.grid.reading.pandapower.branches import branch_fields, dc_line_fields, labels
 from rpf_opt.grid.reading.pandapower.converter import Converted, convert, unmodelled
 from rpf_opt.grid.reading.validation import checked_matrices
-from rpf_opt.grid.tables import group_buses
 
 ZI_OF_P, ZI_OF_Q = [14, 13], [17, 16]  # the converter's columns of a bus's ZIP shares
 _UNLIMITED = 1e9  # what it writes for a limit that is not given

@@ -1,4 +1,4 @@
-"""Turn a system's formulas and its elimination plan into tapes for the vector machine."""
+"""Turn a system's formulas and its elimination plan into routines for the vector machine."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,15 +8,15 @@ from scipy import sparse
 
 from rpf_opt.exact.angles import Coordinates
 from rpf_opt.exact.elimination import plan_elimination
-from rpf_opt.exact.factor_tapes import FactorTapes, instructions
-from rpf_opt.exact.lanes import CODE
+from rpf_opt.exact.lu_bytecode import LuBytecode, instructions
+from rpf_opt.exact.simd import CODE
 from rpf_opt.exact.system import Part, System
 from rpf_opt.grid.formula import Formula
 
 _DEDUCT = -1  # until `_summed` has made it a subtraction
 
 
-class Tapes(NamedTuple):
+class Bytecode(NamedTuple):
     """Memory holds the point, then the areas that start at the slots named here."""
 
     constants: np.ndarray
@@ -39,7 +39,7 @@ class _Sums(NamedTuple):
     negative: np.ndarray
 
 
-def make_tapes(system: System, point: np.ndarray) -> Tapes:
+def compile_system(system: System, point: np.ndarray) -> Bytecode:
     """The pivots suit the Jacobian at `point`."""
     size, at = system.size, system.coordinates
     equations, step, normal, angles, matrix = (len(point) + k * size for k in range(5))
@@ -48,7 +48,7 @@ def make_tapes(system: System, point: np.ndarray) -> Tapes:
     kept = columns >= 0
     pattern = sparse.csc_array((np.ones(kept.sum()), (rows[kept], columns[kept])), (size, size))
     jacobian = sparse.csc_array(system.linearise(point)[1] @ at.change)
-    factors = FactorTapes(plan_elimination(jacobian, pattern, at.first), matrix)
+    factors = LuBytecode(plan_elimination(jacobian, pattern, at.first), matrix)
     registers = matrix + factors.count
 
     constants: list[float] = [0.0, 1.0]
@@ -67,7 +67,7 @@ def make_tapes(system: System, point: np.ndarray) -> Tapes:
     found, to_step = _to_step(system, step, angles)
     is_slack = np.isin(each, at.places[system.first_slack :, 0])
     seed = instructions(CODE["constant"], found, is_slack, 0)
-    return Tapes(
+    return Bytecode(
         np.array(constants),
         _summed(np.vstack(residual), sums),
         _summed(np.vstack(linearise), np.concatenate([sums, np.arange(matrix, registers)])),
@@ -91,7 +91,7 @@ def _entries(part: Part, at: Coordinates) -> tuple[np.ndarray, ...]:
 
 
 def _to_step(system: System, step: int, angles: int) -> tuple[np.ndarray, np.ndarray]:
-    """The slots of the solution in bus angles, and the tape that makes the branches' from them."""
+    """The slots of the solution in bus angles, and the routine that makes the branch angles."""
     places, unknowns = system.coordinates.places, np.arange(system.size)
     is_angle = (unknowns >= len(system.case.buses)) & (unknowns < system.voltages)
     slots = angles + unknowns
@@ -133,20 +133,20 @@ def _tile(part: Part, sums: _Sums, registers: int, constants: list[float]) -> np
             rows.append((CODE[name], place(value), place(a), place(b)))
     for value, target, negative in zip(formula.outputs, sums.targets.T, sums.negative, strict=True):
         rows.append((_DEDUCT if negative else CODE["accumulate"], target, place(value), 0))
-    tape = np.empty((count, len(rows), 4), dtype=np.int32)
+    routine = np.empty((count, len(rows), 4), dtype=np.int32)
     for k, row in enumerate(rows):
         for field, content in enumerate(row):
-            tape[:, k, field] = content
-    return tape[tape[:, :, 1] >= 0]
+            routine[:, k, field] = content
+    return routine[routine[:, :, 1] >= 0]
 
 
-def _summed(tape: np.ndarray, sums: np.ndarray) -> np.ndarray:
+def _summed(routine: np.ndarray, sums: np.ndarray) -> np.ndarray:
     """Let the first term of each sum overwrite it, and clear the sums that have no term."""
-    terms = np.flatnonzero((tape[:, 0] == CODE["accumulate"]) | (tape[:, 0] == _DEDUCT))
-    written, first = np.unique(tape[terms, 1], return_index=True)
+    terms = np.flatnonzero((routine[:, 0] == CODE["accumulate"]) | (routine[:, 0] == _DEDUCT))
+    written, first = np.unique(routine[terms, 1], return_index=True)
     first = terms[first]
-    tape[first, 0] = np.where(tape[first, 0] == _DEDUCT, CODE["neg"], CODE["copy"])
-    deductions = tape[tape[:, 0] == _DEDUCT]
-    tape[tape[:, 0] == _DEDUCT] = instructions(CODE["sub"], *deductions[:, [1, 1, 2]].T)
+    routine[first, 0] = np.where(routine[first, 0] == _DEDUCT, CODE["neg"], CODE["copy"])
+    deductions = routine[routine[:, 0] == _DEDUCT]
+    routine[routine[:, 0] == _DEDUCT] = instructions(CODE["sub"], *deductions[:, [1, 1, 2]].T)
     clear = instructions(CODE["constant"], np.setdiff1d(sums, written), 0, 0)
-    return np.vstack([tape.astype(np.uint32), clear])
+    return np.vstack([routine.astype(np.uint32), clear])

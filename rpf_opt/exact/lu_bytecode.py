@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rpf_opt.exact.elimination import Plan
-from rpf_opt.exact.lanes import CODE
+from rpf_opt.exact.simd import CODE
 
 _SUBTRACT_PRODUCT, _MUL = CODE["subtract_product"], CODE["mul"]
 
@@ -15,7 +15,7 @@ def instructions(*fields: Any) -> np.ndarray:
     return np.column_stack(np.broadcast_arrays(*map(np.atleast_1d, fields))).astype(np.uint32)
 
 
-class FactorTapes:
+class LuBytecode:
     """The factors take `count` slots from `first`: each pivot, then its column, then its row."""
 
     def __init__(self, plan: Plan, first: int) -> None:
@@ -98,10 +98,10 @@ def _ranks(counts: np.ndarray) -> np.ndarray:
 def _by_pivot(*kinds: tuple[np.ndarray, tuple]) -> np.ndarray:
     """Pivot by pivot, its instructions of each kind. A kind has its count for each pivot."""
     totals = sum(counts for counts, _ in kinds)
-    tape, first = np.empty((np.sum(totals), 4), dtype=np.uint32), _starts(np.asarray(totals))
+    routine, first = np.empty((np.sum(totals), 4), dtype=np.uint32), _starts(np.asarray(totals))
     for counts, fields in kinds:
         places = np.repeat(first - _starts(counts), counts) + np.arange(counts.sum())
         for k, field in enumerate(fields):
-            tape[places, k] = field
+            routine[places, k] = field
         first = first + counts
-    return tape
+    return routine

@@ -85,10 +85,10 @@ def _shifted_sine(source: np.ndarray, target: np.ndarray, half_turns: float) -> 
 
 
 @compiled
-def run(tape: np.ndarray, constants: np.ndarray, memory: np.ndarray) -> None:
-    """Each row of the tape is (operation, target, a, b)."""
-    for k in range(len(tape)):
-        code, d, a, b = tape[k, 0], tape[k, 1], tape[k, 2], tape[k, 3]
+def run(routine: np.ndarray, constants: np.ndarray, memory: np.ndarray) -> None:
+    """Each row of the routine is (operation, target, a, b)."""
+    for k in range(len(routine)):
+        code, d, a, b = routine[k, 0], routine[k, 1], routine[k, 2], routine[k, 3]
         if code == _SUBTRACT_PRODUCT:
             _subtract_product(memory, d, a, b)
         elif code == _MUL:

@@ -29,7 +29,7 @@ _SOUND = 0.5  # p.u.: how far from 1 an RPF's voltages may be and still be worth
 
 
 @dataclass(frozen=True, eq=False)
-class Anchors:
+class OperatingPoints:
     """Rows of controls. Any set may be empty.
 
     The first two span the load range. The others are everyday tasks that lie far from those.
@@ -54,9 +54,9 @@ def scaled_loads(
     return rows
 
 
-def find_anchors(
+def find_operating_points(
     case: Case, rng: np.random.Generator, count: int, levels: tuple[float, float], spread: float
-) -> Anchors:
+) -> OperatingPoints:
     level = np.linspace(*levels, count)
     level = level[np.argsort(np.abs(level - np.mean(levels)))]  # the likeliest to solve come first
     home = _at_levels(case, [np.clip(1.0, *levels)])[0]  # the file's loads, if the range has them
@@ -66,7 +66,7 @@ def find_anchors(
     held = _held(dispatcher, home, others, count) if len(optimal) else []
     flows = _flows(case, home, _at_levels(case, [levels[0], np.mean(levels)]))
     found = (optimal, _own(case, levels), flows, _unbalanced(case, home), held)
-    return Anchors(*(np.reshape(rows, (len(rows), len(home))) for rows in found))
+    return OperatingPoints(*(np.reshape(rows, (len(rows), len(home))) for rows in found))
 
 
 def marginal_costs(case: Case) -> np.ndarray:

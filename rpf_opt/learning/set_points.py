@@ -15,7 +15,7 @@ _SAG = 0.015  # p.u.: an OPF's voltages stand near their upper limits, so there 
 _LEAK = 0.1  # of a typical bus's admittance; it makes a region a few branches wide
 
 
-def roaming_vref(case: Case, rng: np.random.Generator, count: int) -> np.ndarray:
+def distant_vref(case: Case, rng: np.random.Generator, count: int) -> np.ndarray:
     """Shifts of gen_vref: whole regions move together, and each machine within its Q range."""
     gens = case.generators
     own = np.fmin(0.25 * (gens.q_max - gens.q_min) / gens.k_v, _OWN)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from rpf_opt.grid.case import Case
+from rpf_opt.grid.elements import EXTRAS, Matrices
 from rpf_opt.grid.equipment import Setting
 from rpf_opt.grid.formula import Formula
 from rpf_opt.grid.injectors import Placed, Store
-from rpf_opt.grid.tables import EXTRAS, Matrices
 from rpf_opt.grid.topology import cycle_entries
 
 _MATRICES = ("bus", "gen", "branch", "gencost", "branch_g", "k_v")
