@@ -3,6 +3,7 @@
 import inspect
 from typing import Annotated, Any, get_args, get_origin
 
+import pyomo.environ as pyo
 from pyomo.core.base.block import ScalarBlock
 
 
@@ -18,6 +19,13 @@ class DeclaredBlock(ScalarBlock):
         if cls.__doc__ and cls.__module__.startswith("rpf_opt."):
             heading = "Components, in per unit and radians:"
             cls.__doc__ = "\n".join([inspect.cleandoc(cls.__doc__), "", heading, "", *rows])
+
+    def _note_what_is_needed(self) -> None:
+        """`solve` reads these components, so it refuses a block that has lost one."""
+        needed = {**self.component_map(pyo.Var)}
+        needed |= {n: self.component(n) for n in ("cost", "period_cost") if hasattr(self, n)}
+        sizes = (0 if hasattr(each, "made") else len(each) for each in needed.values())
+        self._rpf_needed = list(zip(needed, needed.values(), sizes, strict=True))
 
 
 def declarations(block_class: type) -> dict[str, tuple[Any, ...]]:

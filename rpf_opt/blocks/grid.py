@@ -3,17 +3,17 @@
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any
 
-import numpy as np
 import pyomo.environ as pyo
 
 from rpf_opt.blocks import physics
 from rpf_opt.blocks.declared import DeclaredBlock
 from rpf_opt.blocks.layout import Layout, layout
+from rpf_opt.blocks.roles import Role, constraints
 from rpf_opt.errors import InputError, require_choice, require_positive
 from rpf_opt.grid.case import Case, require_case
 from rpf_opt.grid.slack import Slack, move
 from rpf_opt.grid.vectors import control_position, control_value, control_vector
-from rpf_opt.nlp.components import indexed, total, write
+from rpf_opt.nlp.components import total, write
 from rpf_opt.surrogate.omlt_block import embed
 from rpf_opt.surrogate.surrogate import as_surrogate, matching_case, widen_controls
 
@@ -103,7 +103,7 @@ class GridBlock(DeclaredBlock):
         for k in rules:
             controls[k].unfix()
         laws = [controls[k] == rule for k, rule in rules.items()]
-        self.response = indexed(pyo.Constraint, [names[k] for k in rules], laws)
+        self.response = constraints(Role.LAW, laws, [names[k] for k in rules])
 
     def _moves(self, slack: Slack, amounts: list[Any]) -> dict[int, Any]:
         """Each moved control as a function of its set point and its island's slack."""
@@ -141,7 +141,8 @@ class GridBlock(DeclaredBlock):
             powers: list[list[Any]] = [[] for _ in self.islands]
             for bus, island in zip(self.buses, own.case.islands.of_bus, strict=True):
                 powers[island].append(self.vm[bus] * self.kcl_real[bus])
-            learned.balance = indexed(pyo.Constraint, self.islands, [total(p) == 0 for p in powers])
+            balances = [total(each) == 0 for each in powers]
+            learned.balance = constraints(Role.BALANCE, balances, self.islands)
         # An optimiser would seek out the network's errors beyond its data.
         names, low, high = own.case.control_names, own.surrogate.low, own.surrogate.high
         ranges = {
@@ -149,7 +150,7 @@ class GridBlock(DeclaredBlock):
             for k in decided
             if own.controls[k].lb is None or own.controls[k].lb != own.controls[k].ub
         }
-        learned.in_range = pyo.Constraint(list(ranges), rule=ranges)
+        learned.in_range = constraints(Role.LIMIT, ranges)
 
     def _add_network(self, formulation: str) -> Any:
         """The block `learned`, in place of `exact`."""
@@ -170,8 +171,4 @@ class GridBlock(DeclaredBlock):
                 self.setpoint[name].fix(control.value)
         # A set point that nothing reads would take a user's change without any effect.
         self.setpoints.set_value(list(self.setpoint))
-        own.components = frozenset(self.component_map())
-
-
-def bound(value: float) -> float | None:
-    return float(value) if np.isfinite(value) else None
+        self._note_what_is_needed()

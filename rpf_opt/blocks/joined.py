@@ -6,8 +6,8 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.core.base.var import IndexedVar
 
-from rpf_opt.blocks.lazy import LazyVar
 from rpf_opt.grid.case import Case, joined_buses
+from rpf_opt.nlp.pyomo_private import LazyVar
 
 
 class _Joined:

@@ -34,8 +34,6 @@ class Layout:
     q_limits: bool = False
     measurements: list[Measurement] = field(default_factory=list)
     as_built: list[Any] = field(default_factory=list)  # the exact equations, to notice an edit
-    squared_flows: dict[tuple[int, str], Any] = field(default_factory=dict)  # flow_limit's bodies
-    components: frozenset[str] = frozenset()  # the block's own, as against a user's additions
 
     @property
     def variables(self) -> list[Any]:
@@ -52,16 +50,21 @@ def grid_blocks(model: Any) -> list[Any]:
 
 
 def is_learned(block: Any) -> bool:
+    """For a schedule too."""
+    if hasattr(block, "_rpf_periods"):
+        return block._rpf_periods.is_learned
     return layout(block).surrogate is not None and block.learned.active
 
 
 @contextmanager
 def on_exact_physics(blocks: Sequence[Any]) -> Iterator[None]:
     """Swap each surrogate for the exact equations, and back again whatever happens."""
+    blocks = list(filter(is_learned, blocks))
     with ExitStack() as stack:
-        for block in filter(is_learned, blocks):
+        for block in blocks:
             stack.enter_context(switched(block.learned, False))
             stack.enter_context(switched(block.exact, True))
+        for block in (each for each in blocks if hasattr(each, "_rpf_layout")):
             stack.callback(block.penalty.set_value, block.penalty.arg(0))
             block.penalty.set_value(0.0)
         yield

@@ -7,18 +7,21 @@ from typing import Annotated, Any
 import numpy as np
 import pyomo.environ as pyo
 
-from rpf_opt.blocks.grid import GridBlock, bound
+from rpf_opt.blocks.costs import cost_terms
+from rpf_opt.blocks.equipment import add_steps, bound_while_free
+from rpf_opt.blocks.grid import GridBlock
 from rpf_opt.blocks.layout import layout
-from rpf_opt.blocks.steps import add_steps
+from rpf_opt.blocks.roles import Role, constraints, role_of
 from rpf_opt.errors import CaseWarning, InputError, listing
+from rpf_opt.grid import limits as rules
 from rpf_opt.grid.case import Case
-from rpf_opt.grid.costs import Cost, costs
+from rpf_opt.grid.costs import costs
 from rpf_opt.grid.flaws import require_opf_data
 from rpf_opt.grid.limits import case_limits, rates_current
 from rpf_opt.grid.residual import generator_q
 from rpf_opt.grid.starts import rebalanced, start_voltages
-from rpf_opt.grid.vectors import decided_controls
-from rpf_opt.nlp.components import read, total, write
+from rpf_opt.grid.vectors import control_slices, decided_controls
+from rpf_opt.nlp.components import between, bound, read, total, write
 
 
 class OptimalPowerFlow(GridBlock):
@@ -60,11 +63,13 @@ class OptimalPowerFlow(GridBlock):
         if surrogate is None and controls is None:
             self._start_near_balance()
         self._add_bounds()
-        self._warn_of_open_voltages()
+        warn_of_loose_limits(self.case, decided)
         add_steps(self, self.case, decided)
         self._add_flow_limits()
-        self._add_capability_curves()
-        self._add_dispatchable_loads()
+        self.capability = constraints(
+            Role.LIMIT, self._reactive(rules.capability_curves(self.case))
+        )
+        self.power_factor = constraints(Role.LAW, self._reactive(rules.power_factors(self.case)))
         self._add_cost()
         self._add_physics(feasibility, penalty, formulation, decided)
         self._finish(objective, self.cost)
@@ -99,19 +104,11 @@ class OptimalPowerFlow(GridBlock):
                 self.injector_control[each.name, key].bounds = ends
         for control in self.case.equipment.controls:
             variable, ends = self.control(control.name), (control.low, control.high)
-            if not variable.fixed:  # the file's own value may lie outside the range
+            if variable.fixed:
+                bound_while_free(variable, *ends)
+            else:
                 variable.bounds = tuple(map(bound, ends))
                 write([variable], [np.clip(variable.value, *ends).item()])
-
-    def _warn_of_open_voltages(self) -> None:
-        is_decided = not all(vref.fixed for vref in self.gen_vref.values())
-        if is_decided and all(vm.ub is None for vm in self.vm.values()):
-            warnings.warn(
-                f"{self.case.name}: no bus has an upper voltage limit, so an OPF may raise the "
-                "voltages without end; bound vm, or leave gen_vref out of decide",
-                CaseWarning,
-                stacklevel=3,
-            )
 
     def _add_flow_limits(self) -> None:
         branches, own = self.case.branches, layout(self)
@@ -124,37 +121,15 @@ class OptimalPowerFlow(GridBlock):
             ):
                 squared = p[number] ** 2 + q[number] ** 2
                 load = squared / own.voltages[bus] ** 2 if own.on_current else squared
-                own.squared_flows[number, end] = load
                 limits[number, end] = load <= rating**2
-        self.flow_limit = pyo.Constraint(list(limits), rule=limits)
+        self.flow_limit = constraints(Role.LIMIT, limits)
 
-    def _add_capability_curves(self) -> None:
-        gens, limits = self.case.generators, {}
-        for g, curve in zip(gens.number.tolist(), gens.capability.tolist(), strict=True):
-            p_1, p_2, low_1, high_1, low_2, high_2 = curve
-            if p_1 != p_2:
-                along = (self.gen_p[g] - p_1) / (p_2 - p_1)
-                limits[g, "min"] = self.gen_q[g] - along * (low_2 - low_1) >= low_1
-                limits[g, "max"] = self.gen_q[g] - along * (high_2 - high_1) <= high_1
-        self.capability = pyo.Constraint(list(limits), rule=limits)
-
-    def _add_dispatchable_loads(self) -> None:
-        """MATPOWER holds their power factor, which it reads from the one non-zero Q limit."""
-        gens = self.case.generators
-        is_load = (gens.p_min < 0) & (gens.p_max == 0) & np.isfinite(gens.p_min)
-        limits = (gens.q_min != 0).astype(int) + (gens.q_max != 0)
-        if (unclear := is_load & (limits == 2)).any():
-            warnings.warn(
-                f"{self.case.name}: generator {listing(gens.number[unclear])} is a dispatchable "
-                "load with two non-zero Q limits, so its power factor is left free",
-                CaseWarning,
-                stacklevel=3,
-            )
-        laws = {}
-        for k in np.flatnonzero(is_load & (limits == 1) & np.isfinite(gens.q_max - gens.q_min)):
-            g, ratio = int(gens.number[k]), float((gens.q_min[k] + gens.q_max[k]) / gens.p_min[k])
-            laws[g] = self.gen_q[g] == ratio * self.gen_p[g]
-        self.power_factor = pyo.Constraint(list(laws), rule=laws)
+    def _reactive(self, found: dict[Any, rules.ReactiveRule]) -> dict[Any, Any]:
+        p, q = list(self.gen_p.values()), list(self.gen_q.values())
+        return {
+            key: between(low, *rules.beyond_line(p[k], q[k], slope, origin), high)
+            for key, (k, slope, origin, low, high) in found.items()
+        }
 
     def _add_cost(self) -> None:
         curves = {(each.quantity, each.number): each for each in costs(self.case)}
@@ -162,33 +137,23 @@ class OptimalPowerFlow(GridBlock):
         self.cost = pyo.Expression(expr=total(list(cost_terms(self, curves, powers).values())))
 
 
-def cost_terms(block: Any, curves: dict[Any, Cost], powers: dict[Any, Any]) -> dict[Any, Any]:
-    """Each curve's cost. A piecewise linear one is a variable above each segment's line."""
-    block.piecewise_cost = pyo.Var([key for key, curve in curves.items() if len(curve.pieces) > 1])
-    terms = {}
-    segments: dict[Any, Any] = {}
-    for key, curve in curves.items():
-        lines = curve.piece_values(powers[key])
-        if len(lines) == 1:
-            terms[key] = lines[0]
-            continue
-        terms[key] = cost = block.piecewise_cost[key]
-        cost.set_value(max(curve.piece_values(powers[key].value)))
-        segments |= {(*key, k): cost >= line for k, line in enumerate(lines, start=1)}
-    block.cost_segment = pyo.Constraint(list(segments), rule=segments)
-    return terms
+def warn_of_loose_limits(case: Case, decided: list[int]) -> None:
+    causes, vref = [], control_slices(case).gen_vref
+    if any(vref.start <= k < vref.stop for k in decided) and np.isinf(case.buses.vm_max).all():
+        causes.append(
+            "no bus has an upper voltage limit, so an OPF may raise the voltages without end; "
+            "bound vm, or leave gen_vref out of decide"
+        )
+    if len(unclear := rules.dispatchable_loads(case, q_limits=2)):
+        causes.append(
+            f"generator {listing(case.generators.number[unclear])} is a dispatchable load with two "
+            "non-zero Q limits, so its power factor is left free"
+        )
+    for cause in causes:
+        warnings.warn(f"{case.name}: {cause}", CaseWarning, stacklevel=3)
 
 
 def rating_limits(block: Any) -> dict[tuple[int, str], Any]:
-    """The entries of `flow_limit` that are still ratings. One with another body is the user's."""
-    limits, squares = getattr(block, "flow_limit", {}), layout(block).squared_flows
-    return {key: each for key, each in limits.items() if each.body is squares.get(key)}
-
-
-def tighten_costs(block: Any, case: Case) -> None:
-    """Lower each piecewise cost onto its curve. Only an objective that holds it does so itself."""
-    curves = {(each.quantity, each.number): each for each in costs(case)}
-    for (*period, quantity, g), cost in block.piecewise_cost.items():
-        if not cost.fixed:
-            power = block.component(quantity)[(*period, g) if period else g].value
-            write([cost], [max(curves[quantity, g].piece_values(power))])
+    """The entries of `flow_limit` that still bound a squared flow from above."""
+    limits = getattr(block, "flow_limit", {}).items()
+    return {k: v for k, v in limits if v.active and role_of(v) == Role.LIMIT and v.has_ub()}

@@ -8,15 +8,15 @@ import pyomo.environ as pyo
 
 from rpf_opt.blocks.joined import grid_variable
 from rpf_opt.blocks.layout import layout
+from rpf_opt.blocks.roles import Role, constraints
 from rpf_opt.grid import currents
 from rpf_opt.grid.equipment import KINDS
+from rpf_opt.grid.limits import LOWEST_VM
 from rpf_opt.grid.residual import generator_q, start_states
 from rpf_opt.grid.starts import start_voltages
 from rpf_opt.grid.terms import Term, Wiring, branch_order, wiring
 from rpf_opt.grid.vectors import control_slices
 from rpf_opt.nlp.components import indexed, total
-
-LOWEST_VM = 1e-3  # the laws divide by vm
 
 
 def add_variables(block: Any, controls: np.ndarray) -> None:
@@ -69,17 +69,12 @@ def element_outputs(term: Term, variables: list[Any]) -> list[Sequence[Any]]:
     return [term.law(*(variables[k] for k in inputs), *given) for inputs, given in elements]
 
 
-def assemble(
-    wires: Wiring, variables: list[Any], closed: Sequence[Any] | None = None
-) -> tuple[list[Any], dict[str, list[Any]]]:
-    """The equations, and by kind each element's outputs. `closed` multiplies each branch's."""
+def _assemble(wires: Wiring, variables: list[Any]) -> tuple[list[Any], dict[str, list[Any]]]:
+    """The equations, and by kind each element's outputs."""
     sums: list[list[Any]] = [[] for _ in range(wires.residuals + wires.states)]
     outputs: dict[str, list[Any]] = {}
     for term in wires.terms:
         found = element_outputs(term, variables)
-        if term.kind == "branch" and closed is not None:
-            own = closed if term.branches is None else [closed[k] for k in term.branches]
-            found = [[on * each for each in law] for on, law in zip(own, found, strict=True)]
         for rows, results in zip(term.rows.tolist(), found, strict=True):
             for row, result in zip(rows, results, strict=True):
                 sums[row].append(result)
@@ -93,18 +88,18 @@ def add_equations(block: Any) -> None:
     """The residual, the flows, and the equations that hold on either physics."""
     own, case = layout(block), layout(block).case
     wires, n, variables = wiring(case), len(case.buses), own.variables
-    equations, outputs = assemble(wires, variables)
+    equations, outputs = _assemble(wires, variables)
     block.kcl_real = indexed(pyo.Expression, block.buses, equations[:n])
     block.kcl_imag = indexed(pyo.Expression, block.buses, equations[n : 2 * n])
     block.kvl = indexed(pyo.Expression, block.cycles, equations[2 * n : wires.residuals])
     own.residuals = [*block.kcl_real.values(), *block.kcl_imag.values(), *block.kvl.values()]
     block.rho = pyo.Expression(expr=0.5 * total([r**2 for r in own.residuals]))
     rest = [rate == 0 for rate in equations[wires.residuals :]]
-    block.at_rest = indexed(pyo.Constraint, block.injector_states, rest)
+    block.at_rest = constraints(Role.LAW, rest, block.injector_states)
 
     supplies = zip(block.gen_q.values(), case.generators.bus, outputs["generator"], strict=True)
     laws = [q == currents.injected_power(variables[bus], *law)[1] for q, bus, law in supplies]
-    block.reactive_law = indexed(pyo.Constraint, block.generators, laws)
+    block.reactive_law = constraints(Role.LAW, laws, block.generators)
 
     ends = zip(case.branches.from_bus, case.branches.to_bus, outputs["branch"], strict=True)
     flows = [currents.branch_flows(variables[a], variables[b], law) for a, b, law in ends]
@@ -121,7 +116,7 @@ def exact_equations(block: Any) -> Any:
         ("kvl", block.cycles),
     ):
         zeros = [residual == 0 for residual in block.component(name).values()]
-        exact.add_component(name, indexed(pyo.Constraint, index, zeros))
+        exact.add_component(name, constraints(Role.BALANCE, zeros, index))
     layout(block).as_built = equation_parts(block, exact)
     return exact
 
@@ -130,13 +125,3 @@ def equation_parts(block: Any, exact: Any) -> list[Any]:
     """Pyomo replaces what it edits, so these objects show any change of the exact equations."""
     laws = [law.expr for law in exact.component_data_objects(pyo.Constraint, active=True)]
     return [*laws, *(residual.arg(0) for residual in layout(block).residuals)]
-
-
-def relaxed_equations(block: Any) -> Any:
-    """A block that names each residual `mismatch[k]`. Squaring these keeps the Hessian sparse."""
-    residuals, relaxed = layout(block).residuals, pyo.Block(concrete=True)
-    relaxed.rows = pyo.Set(initialize=range(len(residuals)))
-    relaxed.mismatch = pyo.Var(relaxed.rows, initialize=0.0)
-    laws = [r - relaxed.mismatch[k] == 0 for k, r in enumerate(residuals)]
-    relaxed.kirchhoff = indexed(pyo.Constraint, relaxed.rows, laws)
-    return relaxed

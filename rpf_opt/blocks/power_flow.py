@@ -7,10 +7,10 @@ import pyomo.environ as pyo
 
 from rpf_opt.blocks.grid import GridBlock
 from rpf_opt.blocks.layout import layout
+from rpf_opt.blocks.roles import Role, constraints
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.regulation import converter_controls, reactive_shares, regulating, sources
 from rpf_opt.grid.slack import power_slack
-from rpf_opt.nlp.components import indexed
 
 _URGE = 10.0  # p.u. of Q per p.u. of voltage; any positive value has the same solutions
 
@@ -70,10 +70,10 @@ class PowerFlow(GridBlock):
         for control in (self.gen_vref, *converters):
             control.unfix()
         count = len(self.generators)
-        self.voltage_hold = indexed(pyo.Constraint, self.generators, laws[:count])
+        self.voltage_hold = constraints(Role.LAW, laws[:count], self.generators)
         if converters:
             ends = [(k, end) for end in ("from", "to") for k in self.dc_p]
-            self.dc_voltage_hold = indexed(pyo.Constraint, ends, laws[count:])
+            self.dc_voltage_hold = constraints(Role.LAW, laws[count:], ends)
         own.holds_voltage, own.q_limits = True, limited
 
 

@@ -5,14 +5,13 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from rpf_opt.blocks.grid import GridBlock
 from rpf_opt.blocks.layout import layout
-from rpf_opt.blocks.physics import relaxed_equations
+from rpf_opt.blocks.roles import Role, constraints
 from rpf_opt.errors import InputError, require_choice
 from rpf_opt.grid.case import Case
-from rpf_opt.nlp.components import total
+from rpf_opt.nlp.components import is_positive_definite, total
 
 
 class ResidualPowerFlow(GridBlock):
@@ -38,7 +37,7 @@ class ResidualPowerFlow(GridBlock):
         super().__init__("rpf", case, surrogate, controls)
         matrix = _weight_matrix(weights, len(layout(self).residuals))
         entries = zip(*(a.tolist() for a in (*matrix.coords, matrix.data)), strict=True)
-        self.relaxed = relaxed_equations(self)
+        self.relaxed = _relaxed_equations(self)
         r = list(self.relaxed.mismatch.values())
         self.rho.set_value(total([0.5 * w * r[i] * r[j] for i, j, w in entries]))
         self.penalty = pyo.Expression(expr=0.0)
@@ -46,6 +45,16 @@ class ResidualPowerFlow(GridBlock):
         if surrogate is not None:
             self._add_network(formulation)
         self._finish(objective, self.rho)
+
+
+def _relaxed_equations(block: Any) -> Any:
+    """A block that names each residual `mismatch[k]`. Squaring these keeps the Hessian sparse."""
+    residuals, relaxed = layout(block).residuals, pyo.Block(concrete=True)
+    relaxed.rows = pyo.Set(initialize=range(len(residuals)))
+    relaxed.mismatch = pyo.Var(relaxed.rows, initialize=0.0)
+    laws = [r - relaxed.mismatch[k] == 0 for k, r in enumerate(residuals)]
+    relaxed.kirchhoff = constraints(Role.LAW, laws, relaxed.rows)
+    return relaxed
 
 
 def _weight_matrix(weights: Any, size: int) -> sparse.coo_array:
@@ -60,16 +69,6 @@ def _weight_matrix(weights: Any, size: int) -> sparse.coo_array:
             f"weights must have shape ({size},) or ({size}, {size}), not {given.shape}"
         )
     matrix = sparse.csc_array(sparse.diags_array(given) if given.ndim == 1 else given, dtype=float)
-    if not np.isfinite(matrix.data).all() or not _positive_definite(matrix):
+    if not np.isfinite(matrix.data).all() or not is_positive_definite(matrix):
         raise InputError("weights must be finite, symmetric and positive definite")
     return matrix.tocoo()
-
-
-def _positive_definite(matrix: sparse.csc_array) -> bool:
-    if abs(matrix - matrix.T).max() > 1e-10 * abs(matrix).max():
-        return False
-    try:
-        factors = splu(matrix, diag_pivot_thresh=0, options={"SymmetricMode": True})
-    except RuntimeError:
-        return False
-    return bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all())

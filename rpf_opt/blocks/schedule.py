@@ -8,25 +8,25 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 
-from rpf_opt.blocks import coupling
+from rpf_opt.blocks.batteries import add_batteries
+from rpf_opt.blocks.copies import SETS
+from rpf_opt.blocks.costs import cost_terms
 from rpf_opt.blocks.declared import DeclaredBlock
-from rpf_opt.blocks.horizon import Horizon, horizon_of
-from rpf_opt.blocks.joined import grid_variable
-from rpf_opt.blocks.lazy import LazyBlocks, LazyConstraint, LazyExpression
-from rpf_opt.blocks.opf import cost_terms
-from rpf_opt.blocks.steps import add_steps
-from rpf_opt.blocks.template import CONSTRAINTS, EXPRESSIONS, VARIABLES, Template
+from rpf_opt.blocks.equipment import add_steps
+from rpf_opt.blocks.opf import warn_of_loose_limits
+from rpf_opt.blocks.outages import OutageCopies
+from rpf_opt.blocks.periods import PeriodCopies, periods_of
+from rpf_opt.blocks.ramps import add_ramps, ramp_rates
 from rpf_opt.errors import InputError, listing, require_positive
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.costs import costs
-from rpf_opt.grid.flaws import cost_flaw
+from rpf_opt.grid.flaws import cost_flaw, require_opf_data
+from rpf_opt.grid.limits import rates_current
 from rpf_opt.grid.periods import Periods, read_periods
 from rpf_opt.grid.vectors import control_position, decided_controls
 from rpf_opt.nlp.components import indexed, total
-from rpf_opt.surrogate.surrogate import Surrogate, as_surrogate, matching_case, widen_controls
-
-_SETS = ("buses", "loads", "generators", "branches", "cycles", "islands")
-_PAIRS = ("injector_state", "injector_control", "at_rest", "capability", "flow_limit")
+from rpf_opt.nlp.pyomo_private import RefilledBlocks
+from rpf_opt.surrogate.surrogate import as_surrogate, matching_case, widen_controls
 
 
 class Schedule(DeclaredBlock):
@@ -36,6 +36,9 @@ class Schedule(DeclaredBlock):
     `price[g]` in $/MWh and `gen_p_max_mw[g]`. `hours` is one length or one per period. `decide`
     is as for an OPF; the default adds every battery. `ramp` is the largest change per hour as a
     share of Pmax: one value, or `{generator: share}`. Periods count from 0.
+
+    With `outages`, a list of branches or None for all, the limits also hold after the loss of any
+    one of them in any period, as in a `SecureOptimalPowerFlow`. Batteries keep their power.
     """
 
     cost: Annotated[pyo.Expression, "", "in $ over all periods"]
@@ -68,6 +71,8 @@ class Schedule(DeclaredBlock):
     ramp_limit: Annotated[pyo.Constraint, "t, generator", "on the change from period t - 1"]
     energy_balance: Annotated[pyo.Constraint, "t, battery", "its dual values stored energy"]
     final_energy: Annotated[pyo.Constraint, "battery", "of a battery with a start"]
+    after: Annotated[pyo.Block, "t, outage", "that period without that branch: vm, phi, gen_q"]
+    outages: Annotated[pyo.Set, "", "the branches whose loss is secured"]
     periods: Annotated[pyo.Set, "", "from 0"]
     batteries: Annotated[pyo.Set, "", "by name"]
     buses: Annotated[pyo.Set, "", "by the file's numbers"]
@@ -86,6 +91,9 @@ class Schedule(DeclaredBlock):
         ramp: Any = None,
         branch_limit: str | None = None,
         objective: bool = True,
+        outages: Iterable[int] | None = (),
+        rating_factor: float = 1.0,
+        voltage_margin: float = 0.0,
     ) -> None:
         table = read_periods(case, periods)
         if surrogate is not None:
@@ -94,59 +102,55 @@ class Schedule(DeclaredBlock):
             table = table.on(matched, widen_controls(table.case, matched, table.controls))
         case, lengths = table.case, _lengths(hours, len(table))
         decided = decided_controls(case, decide)
-        rates = coupling.ramp_rates(case, ramp, np.isin(np.arange(len(case.generators)), decided))
+        rates = ramp_rates(case, ramp, np.isin(np.arange(len(case.generators)), decided))
         if objective:
             _require_costs(table)
         _warn_of_decided_columns(table, decided)
+        require_opf_data(case, with_costs=False)
+        warn_of_loose_limits(case, decided)
+        periods = PeriodCopies(
+            table, lengths, decided, rates_current(case, branch_limit), surrogate
+        )
+        after = OutageCopies(periods, outages, rating_factor, voltage_margin)
+        if not len(after.listed) and (rating_factor != 1 or voltage_margin):
+            message = "rating_factor and voltage_margin count only with outages; None secures all"
+            warnings.warn(message, stacklevel=2)
         super().__init__(concrete=True)
         with PauseGC():
-            template = Template(case, decided, branch_limit, _balanced_buses(case, surrogate))
-            self._rpf_horizon = Horizon(table, lengths, template, surrogate)
-            self._add_periods()
-            coupling.add_batteries(self)
-            coupling.add_ramps(self, rates)
+            self._add_periods(periods)
+            after.add_to(self, self.periods)
+            add_batteries(self, case, lengths)
+            add_ramps(self, rates, lengths)
             add_steps(self, case, decided, list(self.periods))
-            self._add_cost()
+            self._add_cost(table, lengths)
+        self._note_what_is_needed()
         if objective:
             self.objective = pyo.Objective(expr=self.cost)
 
     @property
     def case(self) -> Case:
-        return horizon_of(self).template.case
+        return periods_of(self).template.case
 
     def control(self, period: int, name: str) -> Any:
         """The variable of a control in a period, by a name from `case.control_names`."""
-        horizon = horizon_of(self)
-        column = horizon.template.controls.start + control_position(self.case, name)
-        return horizon.variable(period, column)
+        first = periods_of(self).template.controls.start
+        return periods_of(self).variable(period, first + control_position(self.case, name))
 
-    def _add_periods(self) -> None:
+    def _add_periods(self, periods: PeriodCopies) -> None:
         """Each of the OPF's components, with the period as its first index."""
-        horizon = horizon_of(self)
-        self.periods = pyo.Set(initialize=range(len(horizon.hours)))
-        for name in _SETS:
-            self.add_component(name, pyo.Set(initialize=list(horizon.template.component(name))))
-        self.exact = pyo.Block()
-        for name in (*horizon.template.columns, *EXPRESSIONS, *CONSTRAINTS):
-            original, sets = horizon.template.component(name), [self.periods]
-            if original.index_set().local_name in _SETS:
-                sets.append(self.component(original.index_set().local_name))
-            elif original.is_indexed():
-                sets.append(pyo.Set(initialize=list(original), dimen=2 if name in _PAIRS else 1))
-            if name in VARIABLES:
-                component = grid_variable(self.case, name, horizon, name, *sets, dense=False)
-            else:
-                kind = LazyExpression if name in EXPRESSIONS else LazyConstraint
-                component = kind(horizon, name, *sets)
-            horizon.components[name] = component
-            (self.exact if "." in name else self).add_component(original.local_name, component)
-        if horizon.surrogate is not None:
+        self._rpf_periods, template = periods, periods.template
+        self.periods = pyo.Set(initialize=range(len(periods.hours)))
+        for name, (member, *_) in SETS.items():
+            self.add_component(name, pyo.Set(initialize=template.keys[member]))
+        variables = [name for name in template.columns if name not in ("slack", "closed")]
+        periods.own.add_to(self, variables, self, self.periods)
+        if periods.surrogate is not None:
             self.exact.deactivate()
-            self.learned = LazyBlocks(horizon, "learned", self.periods, dense=False)
+            periods.learned = RefilledBlocks(periods, "learned", self.periods, dense=False)
+            self.learned = periods.learned
 
-    def _add_cost(self) -> None:
-        horizon, numbers = horizon_of(self), self.case.generators.number.tolist()
-        table = horizon.periods.price
+    def _add_cost(self, periods: Periods, lengths: np.ndarray) -> None:
+        table, numbers = periods.price, self.case.generators.number.tolist()
         given = {
             (t, numbers[k]): table[t, k].item() for t, k in np.argwhere(~np.isnan(table)).tolist()
         }
@@ -165,7 +169,7 @@ class Schedule(DeclaredBlock):
             terms[t].append(term)
         for t, g in given:
             terms[t].append(self.case.base_mva * self.price[t, g] * self.gen_p[t, g])
-        sums = [h * total(each) for h, each in zip(horizon.hours.tolist(), terms, strict=True)]
+        sums = [h * total(each) for h, each in zip(lengths.tolist(), terms, strict=True)]
         self.period_cost = indexed(pyo.Expression, self.periods, sums)
         self.cost = pyo.Expression(expr=total(list(self.period_cost.values())))
 
@@ -198,16 +202,3 @@ def _warn_of_decided_columns(table: Periods, decided: list[int]) -> None:
             "gen_p_max_mw for available power",
             stacklevel=3,
         )
-
-
-def slack_generators(case: Case, surrogate: Surrogate | None) -> list[int]:
-    """The positions of those that closed the balance, if the surrogate learned for a schedule."""
-    study = {} if surrogate is None else surrogate.recipe.get("schedule", {})
-    return [case.require("generator", number) for number in study.get("slack", ())]
-
-
-def _balanced_buses(case: Case, surrogate: Surrogate | None) -> np.ndarray:
-    """A network that has learned the power flow leaves only the slack's bus to balance."""
-    if slacks := slack_generators(case, surrogate):
-        return np.isin(np.arange(len(case.buses)), case.generators.bus[slacks])
-    return np.ones(len(case.buses), dtype=bool)

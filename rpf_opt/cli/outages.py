@@ -38,6 +38,16 @@ def run(args: Namespace) -> int:
     return 0
 
 
+def securing(args: Namespace) -> dict[str, Any]:
+    """A secure block's options. There are none without --secure."""
+    options = running.given(args, "outages", "rating_factor", "voltage_margin")
+    if not getattr(args, "secure", False):
+        if options:
+            raise InputError(f"--{next(iter(options)).replace('_', '-')} needs --secure")
+        return {}
+    return options | {"outages": numbers("--outages", args.outages or ["all"])}
+
+
 def numbers(flag: str, words: list[str]) -> list[int] | None:
     """None for "all"."""
     if words in (["all"], ["none"]):

@@ -52,10 +52,7 @@ def make_parser() -> argparse.ArgumentParser:
         help="free controls (default: gen_p, gen_vref and equipment)",
     )
     flag("--branch-limit", choices=("apparent", "current"), help="what a rating limits")
-    flag("--secure", action="store_true", help="keep the limits after any one branch is lost")
-    flag("--outages", nargs="+", metavar="BRANCH", help="with --secure (default: all)")
-    flag("--rating-factor", type=float, help="on the ratings after an outage (default 1)")
-    flag("--voltage-margin", type=float, help="widens voltage limits after an outage, in p.u.")
+    _securing(flag)
     _surrogate(flag)
 
     flag = command("outages", "outages:run", "the power flow after each outage, worst first")
@@ -76,6 +73,7 @@ def make_parser() -> argparse.ArgumentParser:
     flag("--hours", type=_hours, help="a period's length (default 1), or each one's: 1,1,0.5")
     flag("--ramp", type=_ramp, help="share of Pmax per hour: 0.1, or by generator, 1=0.1,3=0.5")
     flag("--branch-limit", choices=("apparent", "current"), help="what a rating limits")
+    _securing(flag)
     flag("--polish", action="store_true", help=_POLISH)
     flag(
         "--save", metavar="FILE", help="write each period's case: p.m gives p_0.m, p_1.m and so on"
@@ -131,6 +129,14 @@ def _case(flag: Any, name: str = "CASE", other: str = "") -> None:
     flag("--shift-deg", **ranged, help="the same for its phase shift")
     flag("--shunt-mvar", **ranged, help="the same for bus N's shunt")
     flag("--dc-lines", action="store_true", default=None, help="bring in the file's DC lines")
+
+
+def _securing(flag: Any) -> None:
+    flag("--secure", action="store_true", help="keep the limits after any one branch is lost")
+    flag("--outages", nargs="+", metavar="BRANCH", help="with --secure (default: all)")
+    flag("--rating-factor", type=float, help="on the ratings after an outage (default 1)")
+    flag("--voltage-margin", type=float, help="widens voltage limits after an outage, in p.u.")
+    flag("--method", choices=("auto", "reduced", "full"), help="for periods and outages")
 
 
 def _solving(flag: Any, picture: str, beside: str, note: str = "") -> None:

@@ -13,7 +13,7 @@ from typing import Any, cast
 import pandas as pd
 
 from rpf_opt.blocks.schedule import Schedule
-from rpf_opt.cli import output, running, status
+from rpf_opt.cli import outages, output, running, status
 from rpf_opt.errors import InputError, listing
 from rpf_opt.grid.batteries import with_batteries
 from rpf_opt.grid.case import Case
@@ -35,7 +35,7 @@ def run(args: Namespace) -> int:
     inputs = (args.case, args.surrogate, *running.schedule_tables(args))
     if args.plot:
         running.require_picture(args.plot, *inputs)
-    names = (*_TABLES, "equipment", "dc_lines", "summary")
+    names = (*_TABLES, "equipment", "dc_lines", *["outages"] * args.secure, "summary")
     where = None if args.out is None else output.destination(args.out, names, *inputs)
 
     block = _build(args)
@@ -44,7 +44,7 @@ def run(args: Namespace) -> int:
     with status.doing(activity, not args.tee), redirect_stdout(sys.stderr):
         result = cast(
             ScheduleResult,
-            solve(block, **running.given(args, "solver", "polish", "tee", "time_limit")),
+            solve(block, **running.given(args, *running.SOLVING)),
         )
 
     def content() -> dict[str, Any]:
@@ -70,7 +70,7 @@ def _case_files(name: str, count: int, inputs: tuple[str | None, ...]) -> list[s
 
 
 def _build(args: Namespace) -> Schedule:
-    case = running.read_case(args)
+    securing, case = outages.securing(args), running.read_case(args)
     surrogate = None if args.surrogate is None else load_surrogate(args.surrogate)
     if args.batteries is not None:
         case = with_batteries(case, args.batteries)
@@ -80,7 +80,7 @@ def _build(args: Namespace) -> Schedule:
         table = read_periods(case, args.periods)
     if args.hours is None:
         _warn_of_other_lengths(table)
-    options = running.given(args, "hours", "ramp", "decide", "branch_limit")
+    options = running.given(args, "hours", "ramp", "decide", "branch_limit") | securing
     with status.doing(f"building the model of {len(table)} periods"):
         return Schedule(case, table, surrogate=surrogate, **options)
 
@@ -126,7 +126,9 @@ def _warn_of_other_lengths(table: Periods) -> None:
 def _tables(result: ScheduleResult) -> dict[str, pd.DataFrame]:
     summary = {name: getattr(result, name) for name in ("status", "message", "solver", "cost")}
     summary |= result._of_the_search()
-    return result._tables() | {"decisions": _decisions(result), "summary": pd.DataFrame([summary])}
+    tables = result._tables() | {"decisions": _decisions(result)}
+    tables |= {"outages": result.outages.droplevel("branch")} if result._outages else {}
+    return tables | {"summary": pd.DataFrame([summary])}
 
 
 def _decisions(result: ScheduleResult) -> pd.DataFrame:

@@ -18,20 +18,15 @@ from rpf_opt.studies.scenarios import TASKS
 
 _ON_A_SURROGATE = ("feasibility", "penalty", "formulation")
 _OPTIONS = ("surrogate", "slack", "hold_voltage", "droop", "decide", "branch_limit", "measurements")
-_SECURE = ("outages", "rating_factor", "voltage_margin")
 
 
 def run(args: Namespace) -> int:
     options = running.given(args, *_OPTIONS, "q_limits", *_ON_A_SURROGATE)
     if not args.surrogate and (idle := running.given(args, *_ON_A_SURROGATE)):
         raise InputError(f"--{next(iter(idle))} needs --surrogate")
-    is_secure, securing = getattr(args, "secure", False), running.given(args, *_SECURE)
-    if securing and not is_secure:
-        raise InputError(f"--{next(iter(securing)).replace('_', '-')} needs --secure")
+    is_secure = bool(securing := outages.securing(args))
     if is_secure and args.scenarios:
         raise InputError("--secure solves one condition, so it does not go with --scenarios")
-    if "outages" in securing:
-        securing["outages"] = outages.numbers("--outages", args.outages)
     if args.plot:
         running.require_picture(args.plot)
     if running.given(args, "scenarios"):
@@ -50,7 +45,7 @@ def run(args: Namespace) -> int:
         kinds = {**TASKS, "estimate": StateEstimation, "secure": SecureOptimalPowerFlow}
         block = kinds["secure" if is_secure else args.command](case, **options, **securing)
     with status.doing("solving", large and not args.tee), redirect_stdout(sys.stderr):
-        result = solve(block, **running.given(args, "solver", "polish", "tee", "time_limit"))
+        result = solve(block, **running.given(args, *running.SOLVING))
 
     # Files come first, so that a pipe that closes early, as into `head`, loses none.
     files = []

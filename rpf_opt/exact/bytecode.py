@@ -25,6 +25,8 @@ class Bytecode(NamedTuple):
     factorise: np.ndarray  # matrix -> its LU factors, in place
     solve: np.ndarray  # equations -> step
     find_normal: np.ndarray  # -> normal, which is orthogonal to all columns but the slacks'
+    solve_transposed: np.ndarray  # the slots `seeds`, in bus angles -> normal
+    seeds: np.ndarray
     equations: int
     step: int
     normal: int
@@ -67,13 +69,16 @@ def compile_system(system: System, point: np.ndarray) -> Bytecode:
     found, to_step = _to_step(system, step, angles)
     is_slack = np.isin(each, at.places[system.first_slack :, 0])
     seed = instructions(CODE["constant"], found, is_slack, 0)
+    transposed = factors.solve_transposed(found, normal + each)
     return Bytecode(
         np.array(constants),
         _summed(np.vstack(residual), sums),
         _summed(np.vstack(linearise), np.concatenate([sums, np.arange(matrix, registers)])),
         factors.factorise(),
         np.vstack([factors.solve(sums, found), to_step]),
-        np.vstack([seed, factors.solve_transposed(found, normal + each)]),
+        np.vstack([seed, transposed]),
+        transposed,
+        found,
         equations,
         step,
         normal,

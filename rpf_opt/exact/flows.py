@@ -35,7 +35,7 @@ class FlowSolver:
         self.case, self.holds, self.switched = plain.case, holds, switched
         self._plain = plain
         self.system = System(self.case, plain.slack, variant(self.case, holds, switched))
-        self._rows = RowSolver(self.system, self._extended)
+        self.rows = RowSolver(self.system, self._extended)
 
     def _extended(self, point: np.ndarray) -> np.ndarray:
         """With every voltage held and every switch closed."""
@@ -69,7 +69,7 @@ class FlowSolver:
         given = np.hstack([controls, *settings, switches])
         converters = controls.shape[1] + converter_controls(case)
         given[:, converters[: None if self.holds else 0]] = 0.0  # their buses' states give the Q
-        others = self._rows.solve_all(given, False, voltages, rho, starts, alone)
+        others = self.rows.solve_all(given, False, voltages, rho, starts, alone)
         unknowns = np.hstack([voltages, others])
         if holding is not None and q_limits:
             self._keep_limits(holding, given, unknowns, rho, alone)
@@ -108,7 +108,7 @@ class FlowSolver:
             changed = given[rows]
             changed[:, first : first + 2 * len(holding.buses)] = holding.settings(rows)
             voltages, found = np.empty((len(rows), system.voltages)), np.empty(len(rows))
-            others = self._rows.solve_all(changed, False, voltages, found, unknowns[rows], alone)
+            others = self.rows.solve_all(changed, False, voltages, found, unknowns[rows], alone)
             good = ~np.isnan(found)
             unknowns[rows[good]], rho[rows[good]] = np.hstack([voltages, others])[good], found[good]
             given[rows[good]] = changed[good]

@@ -33,7 +33,7 @@ class RowSolver:
         return self._extend(_reference(self.system.case))
 
     @cached_property
-    def _kernel(self) -> tuple[Any, Any, Any]:
+    def kernel(self) -> tuple[Any, Any, Any]:
         from rpf_opt.exact import bytecode, kernel  # numba is slow to load
 
         system, case = self.system, self.system.case
@@ -89,7 +89,7 @@ class RowSolver:
             return others
 
         def attempt(start: np.ndarray, *effort: Any, is_hasty: bool = False) -> None:
-            kernel, code, shape = self._kernel
+            kernel, code, shape = self.kernel
             limits = kernel.Effort(*effort, system.tolerance, is_hasty)
             task = (code, shape, limits, least_squares, kernel.new_memory(code.slots), start)
             kernel.solve_rows(*task, controls, rows, *outputs)
@@ -145,7 +145,7 @@ class RowSolver:
 
     def measure(self, voltages: np.ndarray, controls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each island's generation minus load and losses, and rho."""
-        case, (kernel, code, shape) = self.system.case, self._kernel
+        case, (kernel, code, shape) = self.system.case, self.kernel
         if self.system.first_slack > self.system.voltages:
             voltages = np.hstack([voltages, steady_states(case, voltages, controls)])
         balance, rho = np.empty((len(controls), len(case.islands))), np.empty(len(controls))

@@ -58,15 +58,30 @@ def record(law: Law, arguments: int) -> Formula:
 
 
 def record_with_derivatives(
-    law: Law, arguments: int, by: Sequence[int]
+    law: Law, arguments: int, by: Sequence[int], with_values: bool = True
 ) -> tuple[Formula, list[tuple[int, int]]]:
     """The law's outputs, then its non-zero derivatives, each named by (output, argument)."""
     symbols = casadi.SX.sym("a", arguments)
     outputs = casadi.SX(casadi.vertcat(*law(*casadi.vertsplit(symbols))))
     jacobian = casadi.jacobian(outputs, symbols[list(by)])
     rows, columns = jacobian.sparsity().get_triplet()
-    formula = _recording(symbols, casadi.vertcat(outputs, *jacobian.nonzeros()))
+    formula = _recording(symbols, casadi.vertcat(*[outputs] * with_values, *jacobian.nonzeros()))
     return formula, [(row, by[column]) for row, column in zip(rows, columns, strict=True)]
+
+
+def record_curvature(
+    law: Law, arguments: int, by: Sequence[int]
+) -> tuple[Formula, list[tuple[int, int]]]:
+    """The non-zero second derivatives of `weights . outputs`, for each pair of arguments once.
+
+    The formula takes the law's arguments, then a weight for each output.
+    """
+    symbols = casadi.SX.sym("a", arguments)
+    outputs = casadi.SX(casadi.vertcat(*law(*casadi.vertsplit(symbols))))
+    weights = casadi.SX.sym("w", outputs.numel())
+    hessian = casadi.triu(casadi.hessian(casadi.dot(weights, outputs), symbols[list(by)])[0])
+    formula = _recording(casadi.vertcat(symbols, weights), casadi.vertcat(*hessian.nonzeros()))
+    return formula, [(by[i], by[j]) for i, j in zip(*hessian.sparsity().get_triplet(), strict=True)]
 
 
 def _recording(symbols: Any, outputs: Any) -> Formula:

@@ -1,7 +1,7 @@
 """Operating limits, and how far a point lies beyond them."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from rpf_opt.errors import require_choice
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.residual import flows, generator_q
 from rpf_opt.grid.terms import wiring
+
+LOWEST_VM = 1e-3  # the laws divide by vm
 
 
 class Limit(NamedTuple):
@@ -33,6 +35,66 @@ class Limits:
 
     bounds: dict[str, Limit]
     on_current: bool = False
+
+
+class Margins(NamedTuple):
+    """How much wider the limits are after an outage."""
+
+    rating_factor: float
+    voltage_margin: float
+
+    def applied_to(self, limits: Limits) -> Limits:
+        """Limits on active power and on angles no longer count."""
+        bounds, margin = dict(limits.bounds), self.voltage_margin
+        bounds["vm"] = Limit(bounds["vm"].low - margin, bounds["vm"].high + margin)
+        bounds["flow"] = Limit(bounds["flow"].low, self.rating_factor * bounds["flow"].high)
+        for name in ("phi", "gen_p"):
+            none = np.full(len(bounds[name].low), np.inf)
+            bounds[name] = Limit(-none, none)
+        return Limits(bounds, limits.on_current)
+
+
+class ReactiveRule(NamedTuple):
+    """`low <= beyond_line(gen_p, gen_q, slope, origin) <= high` for a generator's position."""
+
+    generator: int
+    slope: float
+    origin: float
+    low: float
+    high: float
+
+
+def beyond_line(p: Any, q: Any, slope: Any, origin: Any) -> tuple[Any]:
+    return (q - slope * (p - origin),)
+
+
+def capability_curves(case: Case) -> dict[tuple[int, str], ReactiveRule]:
+    gens, rules = case.generators, {}
+    for k in np.flatnonzero(gens.capability[:, 0] != gens.capability[:, 1]).tolist():
+        p_1, p_2, low_1, high_1, low_2, high_2 = gens.capability[k].tolist()
+        g, span = int(gens.number[k]), p_2 - p_1
+        rules[g, "min"] = ReactiveRule(k, (low_2 - low_1) / span, p_1, low_1, np.inf)
+        rules[g, "max"] = ReactiveRule(k, (high_2 - high_1) / span, p_1, -np.inf, high_1)
+    return rules
+
+
+def dispatchable_loads(case: Case, q_limits: int) -> np.ndarray:
+    """The positions of those that have this many non-zero Q limits."""
+    gens = case.generators
+    is_load = (gens.p_min < 0) & (gens.p_max == 0) & np.isfinite(gens.p_min)
+    return np.flatnonzero(is_load & ((gens.q_min != 0).astype(int) + (gens.q_max != 0) == q_limits))
+
+
+def power_factors(case: Case) -> dict[int, ReactiveRule]:
+    """MATPOWER holds a dispatchable load's, which it reads from the one non-zero Q limit."""
+    gens = case.generators
+    loads = dispatchable_loads(case, 1)
+    ratios = (gens.q_min[loads] + gens.q_max[loads]) / gens.p_min[loads]
+    return {
+        int(gens.number[k]): ReactiveRule(k, ratio, 0.0, 0.0, 0.0)
+        for k, ratio in zip(loads.tolist(), ratios.tolist(), strict=True)
+        if np.isfinite(ratio)
+    }
 
 
 def rates_current(case: Case, branch_limit: str | None) -> bool:

@@ -1,12 +1,13 @@
 """Make, read and write Pyomo components in bulk."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from operator import is_
 from typing import Any
 
 import numpy as np
-from pyomo.core.expr import SumExpression
+from pyomo.core.expr import NumericValue, SumExpression
+from scipy.sparse.linalg import splu
 
 
 def indexed(kind: Any, index: Any, items: Sequence[Any]) -> Any:
@@ -32,6 +33,40 @@ def as_bounds(pairs: Sequence[Any]) -> np.ndarray:
     return np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T
 
 
+def bound(value: float) -> float | None:
+    return float(value) if np.isfinite(value) else None
+
+
+def between(low: float, body: Any, high: float) -> Any:
+    """An equation, or an inequality with the ends that are finite."""
+    if low == high:
+        return body == float(low)
+    if np.isfinite(low) and np.isfinite(high):
+        return float(low), body, float(high)
+    return body >= float(low) if np.isfinite(low) else body <= float(high)
+
+
+class ComputedBound(NumericValue):
+    """A variable's bound that is `function(*arguments)` whenever it is read."""
+
+    __slots__ = ("arguments", "function")
+
+    def __init__(self, function: Callable[..., float], *arguments: Any) -> None:
+        self.function, self.arguments = function, arguments
+
+    def __call__(self, exception: bool = True) -> float:
+        return self.function(*self.arguments)
+
+    def is_fixed(self) -> bool:
+        return True
+
+    def is_potentially_variable(self) -> bool:
+        return False
+
+    def __str__(self) -> str:
+        return str(self())
+
+
 def same_objects(a: list[Any], b: list[Any]) -> bool:
     return len(a) == len(b) and all(map(is_, a, b))
 
@@ -50,3 +85,13 @@ def switched(component: Any, active: bool) -> Iterator[None]:
         yield
     finally:
         component.activate() if before else component.deactivate()
+
+
+def is_positive_definite(matrix: Any) -> bool:
+    if abs(matrix - matrix.T).max() > 1e-10 * abs(matrix).max():
+        return False
+    try:
+        factors = splu(matrix.tocsc(), diag_pivot_thresh=0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return False
+    return bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all())

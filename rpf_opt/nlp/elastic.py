@@ -9,46 +9,50 @@ from rpf_opt.nlp.stack import Program
 
 
 @dataclass(frozen=True, eq=False)
-class Softness:
+class Elasticity:
     """For the program's rows followed by its variables. Group -1 keeps its limits."""
 
     group: np.ndarray  # limits of one group share a slack
     give: np.ndarray  # how far a limit moves for each unit of its slack
     weights: np.ndarray  # of each group's slack in the objective
-    pull: np.ndarray  # of each variable toward its start: weak, but no direction is left flat
+    is_squared: bool = False  # each group is then one equation, whose slack has either sign
 
 
-class Softened:
-    """Minimise the weighted slacks, which follow the program's own variables.
+class Elastic:
+    """Minimise the weighted slacks, or half their squares. They follow the program's variables.
 
-    Each side of a soft limit is a row of its own. `source` gives each row's origin, among the
-    program's rows followed by its variables, and `side` is -1 for a lower limit, 1 for an upper
-    one and 0 for a hard row.
+    Each side of a limit that gives way is a row of its own. `source` gives each row's origin,
+    among the program's rows followed by its variables.
     """
 
-    def __init__(self, program: Program, data: Data, softness: Softness) -> None:
-        self._program, self._weights, group = program, softness.weights, softness.group
+    def __init__(self, program: Program, data: Data, elasticity: Elasticity) -> None:
+        self._program, self._weights, group = program, elasticity.weights, elasticity.group
         low, high = np.hstack([[data.row_lower, data.row_upper], [data.lower, data.upper]])
-        hard = (group < 0) & (np.arange(len(group)) < program.count)
-        kinds = [hard, (group >= 0) & np.isfinite(low), (group >= 0) & np.isfinite(high)]
+        self._is_squared, is_split = (
+            elasticity.is_squared,
+            (group >= 0) & (not elasticity.is_squared),
+        )
+        whole = ~is_split & (np.arange(len(group)) < program.count)
+        kinds = [whole, is_split & np.isfinite(low), is_split & np.isfinite(high)]
         self.source = np.concatenate([np.flatnonzero(kind) for kind in kinds])
-        self.side = np.repeat([0.0, -1.0, 1.0], [kind.sum() for kind in kinds])
+        side = np.repeat([0.0, -1.0, 1.0], [kind.sum() for kind in kinds])
         self.size, self.count = program.size + len(self._weights), len(self.source)
-        self._group, self._give = group[self.source], self.side * softness.give[self.source]
-        self._slack = np.where(self.side != 0, program.size + self._group, 0)
+        self._group = group[self.source]
+        self._give = (self._group >= 0) * np.where(side, side, 1.0) * elasticity.give[self.source]
+        self._slack = np.where(self._group >= 0, program.size + self._group, 0)
         self._prepare_slopes(kinds)
-        self._pull, self._centre = softness.pull, data.start
-        diagonal = np.tile(np.arange(program.size), (2, 1))
-        self.curvature_entries = np.hstack([program.curvature_entries, diagonal])
+        squares = np.tile(np.arange(program.size, self.size if self._is_squared else 0), (2, 1))
+        self.curvature_entries = np.hstack([program.curvature_entries, squares])
 
         keeps, none = group[program.count :] < 0, np.zeros(len(self._weights))
+        least = -np.inf if self._is_squared else 0.0
         self.data = replace(
             data,
             start=np.concatenate([data.start, none]),
-            lower=np.concatenate([np.where(keeps, data.lower, -np.inf), none]),
+            lower=np.concatenate([np.where(keeps, data.lower, -np.inf), none + least]),
             upper=np.concatenate([np.where(keeps, data.upper, np.inf), none + np.inf]),
-            row_lower=np.where(self.side <= 0, low[self.source], -np.inf),
-            row_upper=np.where(self.side >= 0, high[self.source], np.inf),
+            row_lower=np.where(side <= 0, low[self.source], -np.inf),
+            row_upper=np.where(side >= 0, high[self.source], np.inf),
         )
         self.data.start[program.size :] = self.needs(data.start)
 
@@ -56,9 +60,10 @@ class Softened:
         """The least slack of each group that lets the program's own point `x` pass."""
         needs = np.zeros(len(self._weights))
         self.move(np.concatenate([x, needs]))
-        values, soft = self.values(), self.side != 0
+        values, soft = self.values(), self._group >= 0
         excess = values - np.clip(values, self.data.row_lower, self.data.row_upper)
-        np.maximum.at(needs, self._group[soft], np.nan_to_num(excess[soft] / self._give[soft]))
+        gather = np.add if self._is_squared else np.maximum
+        gather.at(needs, self._group[soft], np.nan_to_num(excess[soft] / self._give[soft]))
         return needs
 
     def _prepare_slopes(self, kinds: list[np.ndarray]) -> None:
@@ -70,21 +75,24 @@ class Softened:
             new_rows.append(first + np.cumsum(kind)[rows[taken[-1]]] - 1)
             first += kind.sum()
         self._taken = np.concatenate(taken)
-        bounds, soft = np.flatnonzero(self.source >= program.count), np.flatnonzero(self.side)
+        bounds, soft = (
+            np.flatnonzero(self.source >= program.count),
+            np.flatnonzero(self._group >= 0),
+        )
         self._constants = np.concatenate([np.ones(len(bounds)), -self._give[soft]])
         variables = [columns[self._taken], self.source[bounds] - program.count, self._slack[soft]]
         self.slope_entries = np.concatenate([*new_rows, bounds, soft]), np.concatenate(variables)
 
     def move(self, x: np.ndarray) -> None:
-        self._x, self._away = x, x[: self._program.size] - self._centre
+        self._x, self._slacks = x, x[self._program.size :]
         self._program.move(x[: self._program.size])
 
     def objective(self) -> float:
-        slacks = self._weights @ self._x[self._program.size :]
-        return float(slacks + 0.5 * self._pull @ self._away**2)
+        return float(self._weights @ (0.5 * self._slacks**2 if self._is_squared else self._slacks))
 
     def gradient(self) -> np.ndarray:
-        return np.concatenate([self._pull * self._away, self._weights])
+        own = self._weights * self._slacks if self._is_squared else self._weights
+        return np.pad(own, (self._program.size, 0))
 
     def values(self) -> np.ndarray:
         limited = np.concatenate([self._program.values(), self._x])
@@ -95,7 +103,7 @@ class Softened:
 
     def curvatures(self, weight: float, multipliers: np.ndarray) -> np.ndarray:
         rows = self._program.curvatures(0.0, self.gathered(multipliers)[: self._program.count])
-        return np.concatenate([rows, weight * self._pull])
+        return np.append(rows, weight * self._weights) if self._is_squared else rows
 
     def gathered(self, multipliers: np.ndarray) -> np.ndarray:
         """For the program's own rows, then its variables."""

@@ -3,30 +3,17 @@
 Its scalar components take long to build, so they are built when something first looks at them.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.base.block import ScalarBlock
 
 from rpf_opt.nlp.components import read, same_objects
+from rpf_opt.nlp.pyomo_private import DeferredBlock, leaving_networks_unbuilt
 
-_PUT_OFF = ContextVar("put_off", default=False)
 _COMPONENTS = ("omlt", "feed", "predict")
-
-
-@contextmanager
-def leaving_networks_unbuilt() -> Iterator[None]:
-    """Walking the model builds no network. Whatever hands it to another solver must `build`."""
-    token = _PUT_OFF.set(True)
-    try:
-        yield
-    finally:
-        _PUT_OFF.reset(token)
 
 
 class Layers(Protocol):
@@ -89,20 +76,7 @@ class Embedding:
         )
 
 
-def _built_when_read(name: str) -> property:
-    def get(block: "NetworkBlock") -> Any:
-        if not _PUT_OFF.get():
-            block.build()
-        return block.__dict__[name]
-
-    return property(get, lambda block, value: block.__dict__.__setitem__(name, value))
-
-
-class NetworkBlock(ScalarBlock):
-    """Every way in which Pyomo lists a block's components reads one of these three attributes."""
-
-    _ctypes, _decl, _decl_order = map(_built_when_read, ("_ctypes", "_decl", "_decl_order"))
-
+class NetworkBlock(DeferredBlock):
     def __init__(self, embedding: Embedding, fill: Callable[[Any], None]) -> None:
         super().__init__(concrete=True)
         self._rpf_embedding, self._rpf_fill = embedding, fill
@@ -131,10 +105,6 @@ class NetworkBlock(ScalarBlock):
 
     def is_constructed(self) -> bool:
         return True
-
-    def _create_objects_for_deepcopy(self, memo: Any, component_list: Any) -> Any:
-        with leaving_networks_unbuilt():
-            return super()._create_objects_for_deepcopy(memo, component_list)
 
 
 def embedding_of(block: Any) -> Embedding | None:

@@ -12,14 +12,15 @@ import casadi
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.expr.symbol_map import SymbolMap
-from pyomo.opt import OptSolver, Solution, SolutionStatus, SolverResults, SolverStatus
+from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as Ending
 
 from rpf_opt.errors import InputError, listing, require_positive
-from rpf_opt.nlp.embedding import UnbuiltLink, leaving_networks_unbuilt
+from rpf_opt.nlp.embedding import UnbuiltLink
 from rpf_opt.nlp.ipopt import Answer, run_ipopt
 from rpf_opt.nlp.options import library_options, with_defaults
 from rpf_opt.nlp.problem import problem_of
+from rpf_opt.nlp.pyomo_private import SmoothSolver, insert_solution, leaving_networks_unbuilt
 
 # Other solvers' keywords, about files that this one never writes.
 _WITHOUT_EFFECT = {
@@ -31,13 +32,11 @@ _WITHOUT_EFFECT = {
 _WARNINGS = (Ending.infeasible, Ending.unbounded, Ending.maxIterations, Ending.maxTimeLimit)
 
 
-class InProcessIpopt(OptSolver):
+class InProcessIpopt(SmoothSolver):
     """Solves any smooth Pyomo model, and keeps it built while only its numbers change."""
 
     def __init__(self, **keywords: Any) -> None:
         super().__init__(**{"type": "rpf_ipopt", **keywords})
-        for ability in ("linear", "quadratic_objective", "quadratic_constraint"):
-            setattr(self._capabilities, ability, True)
 
     def available(self, exception_flag: bool = True) -> bool:
         return bool(casadi.has_nlpsol("ipopt"))
@@ -63,7 +62,7 @@ class InProcessIpopt(OptSolver):
             raise InputError(f"rpf_ipopt takes no keyword {listing(sorted(unknown))}")
         require_model(model)
         settings = library_options(
-            with_defaults(self.options, options or {}, self._options_string_to_dict(options_string))
+            with_defaults(self.options, options or {}, self.parse_options(options_string))
         )
         if timelimit is not None:
             settings["max_wall_time"] = require_positive("timelimit", timelimit)
@@ -172,6 +171,4 @@ def _attach_solution(results: SolverResults, answer: Answer) -> None:
         entry(solution.objective, objective)["Value"] = answer.objective
     optimal = answer.ending == Ending.optimal
     solution.status = SolutionStatus.optimal if optimal else SolutionStatus.other
-    solution._cuid = False
-    results.solution.insert(solution)
-    results._smap = symbols
+    insert_solution(results, solution, symbols)

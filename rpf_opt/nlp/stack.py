@@ -47,31 +47,38 @@ class Program(Protocol):
 
 
 class Stack:
-    """The problem's variables and rows come first. `linear @ x` is added to the rows."""
+    """The problem's variables and rows come first. `linear @ x` is added to the rows.
+
+    Each part comes with the number of its first row.
+    """
 
     def __init__(
         self,
         problem: Problem,
         parameters: np.ndarray,
-        parts: Sequence[Part],
+        parts: Sequence[tuple[Part, int]],
         linear: sparse.coo_array,
     ) -> None:
-        self._own, self._parts, self._linear = len(problem.free), parts, linear
+        self._own, self._linear = len(problem.free), linear
+        self._parts = [(part, slice(k, k + part.count)) for part, k in parts if part.count]
         self.count, self.size = linear.shape
         self._parameters, functions = parameters, problem.functions
         self._calls = {name: _Call(function) for name, function in functions.items()}
-        self._firsts = np.cumsum([len(problem.constraints), *(part.count for part in parts)])
+        self._rows = slice(0, len(problem.constraints))
         slopes = [_entries(functions["nlp_jac_g"], 1), np.array(linear.coords)]
-        for first, part in zip(self._firsts, parts, strict=False):
-            slopes.append(np.array([first + part.slope_entries[0], part.slope_entries[1]]))
+        for part, rows in self._parts:
+            slopes.append(np.array([rows.start + part.slope_entries[0], part.slope_entries[1]]))
         self.slope_entries = np.hstack(slopes)
         self.curvature_entries = np.hstack(
-            [_entries(functions["nlp_hess_l"], 0), *(part.curvature_entries for part in parts)]
+            [
+                _entries(functions["nlp_hess_l"], 0),
+                *(part.curvature_entries for part, _ in self._parts),
+            ]
         )
 
     def move(self, x: np.ndarray) -> None:
         self._x, self._at = x, (x[: self._own], self._parameters)
-        for part in self._parts:
+        for part, _ in self._parts:
             part.move(x)
 
     def objective(self) -> float:
@@ -83,22 +90,48 @@ class Stack:
         )
 
     def values(self) -> np.ndarray:
-        rows = [self._calls["nlp_g"](*self._at), *(part.values() for part in self._parts)]
-        return np.concatenate(rows) + self._linear @ self._x
+        values = np.atleast_1d(self._linear @ self._x)
+        values[self._rows] += self._calls["nlp_g"](*self._at)
+        for part, rows in self._parts:
+            values[rows] += part.values()
+        return values
 
     def slopes(self) -> np.ndarray:
         own = self._calls["nlp_jac_g"](*self._at)
-        return np.concatenate([own, self._linear.data, *(part.slopes() for part in self._parts)])
+        return np.concatenate([own, self._linear.data, *(p.slopes() for p, _ in self._parts)])
 
     def curvatures(self, weight: float, multipliers: np.ndarray) -> np.ndarray:
-        own, *others = self.split(multipliers)
-        found = [self._calls["nlp_hess_l"](*self._at, np.array([weight]), own)]
-        found += [part.curvatures(each) for part, each in zip(self._parts, others, strict=True)]
-        return np.concatenate(found)
+        own = self._calls["nlp_hess_l"](*self._at, np.array([weight]), multipliers[self._rows])
+        return np.concatenate([own, *(p.curvatures(multipliers[rows]) for p, rows in self._parts)])
 
-    def split(self, rows: np.ndarray) -> list[np.ndarray]:
-        """The problem's share of a value for each row, then each part's."""
-        return np.split(rows, self._firsts[:-1])
+
+class Curved:
+    """A program whose objective gains `d' matrix d / 2`, where d is the distance from `centre`.
+
+    `matrix` has one triangle. Both are for the program's first variables.
+    """
+
+    def __init__(self, program: Program, matrix: sparse.coo_array, centre: np.ndarray) -> None:
+        self._program, self._curvatures, self._centre = program, matrix.data, centre
+        self._matrix = sparse.csr_array(matrix + matrix.T - sparse.diags_array(matrix.diagonal()))
+        self.size, self.count = program.size, program.count
+        self.values, self.slopes = program.values, program.slopes
+        self.slope_entries = program.slope_entries
+        self.curvature_entries = np.hstack([program.curvature_entries, matrix.coords])
+
+    def move(self, x: np.ndarray) -> None:
+        self._program.move(x)
+        self._away = x[: len(self._centre)] - self._centre
+        self._pull = self._matrix @ self._away
+
+    def objective(self) -> float:
+        return self._program.objective() + 0.5 * float(self._away @ self._pull)
+
+    def gradient(self) -> np.ndarray:
+        return self._program.gradient() + np.pad(self._pull, (0, self.size - len(self._pull)))
+
+    def curvatures(self, weight: float, multipliers: np.ndarray) -> np.ndarray:
+        return np.append(self._program.curvatures(weight, multipliers), weight * self._curvatures)
 
 
 def _entries(function: Any, output: int) -> np.ndarray:

@@ -1,39 +1,44 @@
-"""One solve of a model as it stands, with its retries, as a result."""
+"""One solve of a model as it stands, with its retries and its diagnosis, as a result."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
 from pyomo.opt import TerminationCondition as Ending
-from scipy import sparse
 
 from rpf_opt.blocks.layout import is_learned, layout
-from rpf_opt.blocks.opf import tighten_costs
-from rpf_opt.errors import InputError
 from rpf_opt.nlp import routes
 from rpf_opt.nlp.components import write
 from rpf_opt.nlp.embedding import embedding_of
 from rpf_opt.nlp.options import library_name
-from rpf_opt.nlp.plugin import InProcessIpopt, load_suffixes
+from rpf_opt.nlp.plugin import load_suffixes
 from rpf_opt.nlp.problem import Data, current_problem, memory_of
-from rpf_opt.nlp.stack import Program, Stack
+from rpf_opt.nlp.stack import Program
 from rpf_opt.nlp.structure import active
-from rpf_opt.solving import remarks
-from rpf_opt.solving.check import check_blocks
-from rpf_opt.solving.diagnosis import diagnose, explain
-from rpf_opt.solving.point import Point, take_point
+from rpf_opt.solving import answers, remarks
+from rpf_opt.solving.diagnosis import messages
+from rpf_opt.solving.diagnosis.elastic import Stage
+from rpf_opt.solving.diagnosis.findings import diagnose
+from rpf_opt.solving.engine.assembly import Assembly
+from rpf_opt.solving.engine.iterate import TOLERANCE
+from rpf_opt.solving.engine.rounds import Rounds
+from rpf_opt.solving.engine.study import Settings, Study
 from rpf_opt.solving.presolve import solves_alone, start_from_flows
-from rpf_opt.solving.prices import prices
 from rpf_opt.solving.restarts import has_collapsed, start_soundly
 from rpf_opt.solving.result import Result
+from rpf_opt.solving.suffixes import fill_suffixes
 from rpf_opt.solving.tolerances import COLD_DISPATCH, default_options
-from rpf_opt.solving.weights import cost_weights
+from rpf_opt.solving.weights import settle_costs
 from rpf_opt.surrogate.omlt_block import start_from_prediction
 
-_FEASIBLE = 1e-6  # the largest residual that counts as zero
-_WORTH_A_RETRY = 1e-2
+_WORTH_A_RETRY = 1e-2  # the largest residual of a plain block
+_RETRIES = 3  # from a point that keeps the limits; the last is on the full model
+_FINAL = (Ending.optimal, Ending.maxTimeLimit, Ending.userInterrupt, Ending.maxEvaluations)
 _HASTY = {"max_iter": 300, "expect_infeasible_problem": "yes"}
+# IPOPT takes hundreds of iterations to prove infeasibility, which the diagnosis shows sooner.
+_IMPATIENT = {"max_resto_iter": 0, "expect_infeasible_problem": "yes"}
+_IMPATIENT |= {"expect_infeasible_problem_ytol": 1e6}
 
 
 class Compiled(NamedTuple):
@@ -48,150 +53,165 @@ class Compiled(NamedTuple):
 class Attempt:
     is_hasty = False  # a failure gets no second start and no diagnosis
 
-    def __init__(
-        self, model: Any, blocks: list[Any], solver: Any, options: Mapping[str, Any], tee: bool
-    ) -> None:
-        self.model, self.blocks = model, blocks
-        self.solver, self.options, self.tee = solver, options, tee
+    def __init__(self, model: Any, blocks: list[Any], plans: list[Any], settings: Settings) -> None:
+        self.model, self.blocks, self.settings, self.tee = model, blocks, settings, settings.tee
         self.variables = active(model, pyo.Var)
         self.start = self._values()
+        self.study = Study(model, blocks, plans, settings)
+        self.has_copies = bool(self.study.grids)
+        self._cases = [layout(block).case for block in blocks]
+        self._cases += [grid.template.case for grid in self.study.periods.values()]
+        self._defaults = default_options(blocks, self._cases)
+        self._rounds, self._count = Rounds(self.study, {}, {}), 0
 
     def result(self, checked: Sequence[Any]) -> Result:
         try:
-            for block in filter(is_learned, self.blocks):
-                if embedding := embedding_of(block.learned.network):
-                    start_from_prediction(embedding)
-            outcome = self._first_run()
-            if not (outcome.solved or self.is_hasty or self._cut_short(outcome)):
-                self._restore()
-                if start_soundly(self.blocks):
-                    outcome = self._run()
-            finish = self._solved if outcome.solved else self._unsolved
-            result = finish(outcome, checked)
+            with self.study.directions.undo:
+                result = self._result(checked)
         except BaseException:
             self._restore()
             raise
-        splits = remarks.splits(layout(block).case for block in self.blocks)
-        return replace(result, message="; ".join([result.message, *splits]))
+        return replace(result, message="; ".join([result.message, *remarks.splits(self._cases)]))
 
     def program(self) -> Compiled:
-        problem = current_problem(self.model)
-        data = problem.data()
-        none = sparse.coo_array((len(data.row_lower), len(data.start)))
-        return self._compiled(Stack(problem, data.parameters, [], none), data, problem.free)
-
-    def _compiled(self, program: Program, data: Data, variables: list[Any]) -> Compiled:
+        """With the limits and the outages of the last round."""
+        study = self.study.read_again()
+        assembly = Assembly(problem := current_problem(self.model), study.grids)
         magnitudes = {id(vm) for block in self.blocks for vm in block.vm.values()}
-        columns = [k for k, variable in enumerate(variables) if id(variable) in magnitudes]
-        return Compiled(program, data, variables, columns)
+        columns = [k for k, variable in enumerate(problem.free) if id(variable) in magnitudes]
+        for share in assembly.shares:
+            columns += share.numbers[share.places[1] < len(share.grid.template.case.buses)].tolist()
+        return Compiled(assembly.program, assembly.data, problem.free, sorted(set(columns)))
+
+    def _result(self, checked: Sequence[Any]) -> Result:
+        if contradiction := messages.contradictions(self.study):
+            return self._no_answer("rpf.solve", True, contradiction)
+        outcome = self._first_run()
+        if not (self._is_final(outcome) or self._count > 1 or self.study.periods):
+            self._restore()
+            if start_soundly(self.blocks):
+                outcome = self._run()
+        for left in reversed(range(_RETRIES if self.has_copies else 1)):
+            if self._is_final(outcome):
+                break
+            if isinstance(found := self._diagnose_and_retry(outcome, left == 0), Result):
+                return found
+            outcome = found
+        if outcome.solved and any(map(has_collapsed, self.blocks)):
+            outcome = self._leave_low_branch(outcome)
+        return self._solved(outcome, checked) if outcome.solved else self._failed(outcome)
 
     def _first_run(self) -> routes.Outcome:
-        is_ours = isinstance(self.solver, InProcessIpopt) or getattr(self.solver, "optional", False)
-        if is_ours and not (self.options or self.tee) and solves_alone(self.model, self.blocks):
+        solver, options, tee, *_ = self.settings
+        for block in filter(is_learned, self.blocks):
+            if embedding := embedding_of(block.learned.network):
+                start_from_prediction(embedding)
+        is_ours = self.settings.is_in_process or getattr(solver, "optional", False)
+        is_plain = is_ours and not (options or tee or self.has_copies)
+        if is_plain and solves_alone(self.model, self.blocks):
             return routes.Outcome(routes.IN_PROCESS, Ending.optimal, "Newton's method succeeded")
         start_from_flows(self.blocks)
-        return self._run()
+        return self._run({} if self.is_hasty else _IMPATIENT)
 
-    def _run(self) -> routes.Outcome:
-        defaults = default_options(self.blocks)
+    def _run(self, haste: dict[str, Any] | None = None) -> routes.Outcome:
+        """Where "auto" chose slopes that do not settle, the full model goes on from there."""
+        defaults = self._defaults | (_HASTY if self.is_hasty else {})
         is_cold = memory_of(self.model).solves <= 1 and not any(map(is_learned, self.blocks))
         if is_cold and any(layout(block).task == "opf" for block in self.blocks):
             defaults |= COLD_DISPATCH
-        if self.is_hasty:
-            defaults |= _HASTY
-        return routes.run(self.solver, self.model, self.options, self.tee, defaults)
+        self._rounds = rounds = Rounds(self.study, defaults, haste or {})
+        outcome = rounds.run()
+        self._count += rounds.count
+        is_unsettled = outcome.ending == Ending.maxEvaluations and rounds.is_reduced
+        if is_unsettled and self.settings.method == "auto":
+            self.study.use_full_model()
+            return self._run()
+        return outcome
+
+    def _is_final(self, outcome: routes.Outcome) -> bool:
+        given = map(library_name, self.settings.all_options)
+        ran_out = outcome.ending == Ending.maxIterations and "max_iter" in given
+        has_grids = self.blocks or self.has_copies
+        return outcome.ending in _FINAL or ran_out or self.is_hasty or not has_grids
+
+    def _diagnose_and_retry(self, failed: routes.Outcome, is_last: bool) -> Result | routes.Outcome:
+        """If the limits can hold, the rounds start again from a point that keeps them."""
+        if not self._rounds.intact_holds:
+            write(self.variables, self.start)
+            start_soundly(self.blocks)
+        if (finding := diagnose(self.study, self._defaults, self._rounds.intact_holds)) is None:
+            goes_on = self.has_copies and self.settings.is_in_process and not is_last
+            return self._run() if goes_on else self._failed(failed)
+        if finding.conflict:
+            return self._failed(replace(failed, ending=Ending.infeasible, message=finding.conflict))
+        if finding.miss <= TOLERANCE:
+            if is_last and self.settings.method == "auto":
+                self.study.use_full_model()
+            if (outcome := self._run()).solved or not is_last:
+                return outcome
+            message = f"{outcome.message}, although the exact equations have a feasible point"
+            if any(map(is_learned, self.blocks)):
+                message += "; it may lie outside the training range, so polish or use exact physics"
+            return self._no_answer(outcome.solver, False, message)
+        result, nearest = (
+            answers.least_infeasible(self.study, finding, failed.solver),
+            self._values(),
+        )
+        of_blocks = finding.stage == Stage.BLOCKS
+        if of_blocks and finding.miss < _WORTH_A_RETRY and (outcome := self._run()).solved:
+            return outcome
+        if self.study.directions.has_closed:
+            return self._failed(replace(failed, message=result.message))
+        self._restore()
+        if of_blocks:
+            write(self.variables, nearest)
+            left = zip(self.variables, nearest, self.start, strict=True)
+            memory_of(self.model).restart = list(left)
+        return result
+
+    def _leave_low_branch(self, first: routes.Outcome) -> routes.Outcome:
+        found = self._values()
+        write(self.variables, self.start)
+        start_soundly(self.blocks)
+        if (second := self._run()).solved:
+            return second
+        write(self.variables, found)
+        return self._run() if self.has_copies else first  # their arrays are the second run's
 
     def _values(self) -> list[Any]:
         return [variable.value for variable in self.variables]
 
     def _restore(self) -> None:
+        """Variables that were made during the solve start afresh."""
+        for grid in self.study.periods.values():
+            copies, numbers = grid.iterate.copies, grid.iterate.numbers
+            made, at = copies.made_in(numbers)
+            write(made, copies.defaults(numbers)[0][at])
         write(self.variables, self.start)
+        fill_suffixes(self.study, is_solved=False)
+        load_suffixes(self.model, None)
 
-    def _cut_short(self, outcome: routes.Outcome) -> bool:
-        given = map(library_name, {**getattr(self.solver, "options", {}), **self.options})
-        return outcome.ending in (Ending.maxTimeLimit, Ending.userInterrupt) or (
-            outcome.ending == Ending.maxIterations and "max_iter" in given
+    def _failed(self, outcome: routes.Outcome) -> Result:
+        is_held = self.study.directions.has_closed
+        message = (
+            "with each battery held to one direction in a period, " * is_held + outcome.message
         )
+        return self._no_answer(
+            outcome.solver, outcome.ending == Ending.infeasible and not is_held, message
+        )
+
+    def _no_answer(self, solver: str, is_infeasible: bool, message: str) -> Result:
+        self._restore()
+        status = "infeasible" if is_infeasible else "failed"
+        return answers.no_answer(self.study, status, message, solver)
 
     def _solved(self, outcome: routes.Outcome, checked: Sequence[Any]) -> Result:
-        if collapsed := list(filter(has_collapsed, self.blocks)):
-            outcome = self._leave_low_branch(outcome)
-            collapsed = list(filter(has_collapsed, self.blocks))
-        points = self._priced_points(outcome)
-        notes = [remarks.collapse(block.name, points[block.name]) for block in collapsed[:3]]
-        notes += remarks.reactive_limits(points)
-        checks = {}
-        if checked:
-            names, learned = [block.name for block in checked], is_learned(checked[0])
-            found = check_blocks(self.model, checked, [points[name] for name in names], learned)
-            checks = dict(zip(names, found, strict=True))
-        message = ", ".join([outcome.message, *notes])
-        return Result(
-            "solved", message, outcome.solver, outcome.objective, None, {**points}, checks
-        )
-
-    def _leave_low_branch(self, first: routes.Outcome) -> routes.Outcome:
-        found = self._values()
-        self._restore()
-        start_soundly(self.blocks)
-        second = self._run()
-        if second.solved:
-            return second
-        write(self.variables, found)
-        return first
-
-    def _priced_points(self, outcome: routes.Outcome) -> dict[str, Point]:
-        points = {block.name: take_point(block) for block in self.blocks}
-        dispatches = [block for block in self.blocks if layout(block).task == "opf"]
-        if not dispatches:
-            return points
-        objective = next(iter(active(self.model, pyo.Objective)), None)
-        costs = [block.cost for block in dispatches]
-        weights = cost_weights(self.model, objective, costs, outcome.dual)
-        for block, weight in zip(dispatches, weights, strict=True):
-            if weight is None:
-                tighten_costs(block, layout(block).case)
-            if objective is not None:
-                point, scale = points[block.name], float(objective.sense) / (weight or 1.0)
-                points[block.name] = replace(point, prices=prices(block, point, outcome, scale))
-        return points
-
-    def _unsolved(self, outcome: routes.Outcome, checked: Sequence[Any]) -> Result:
-        self._restore()
-        load_suffixes(self.model, None)
-        if self.is_hasty or self._cut_short(outcome) or not self.blocks:
-            return self._without_point(
-                outcome, outcome.ending == Ending.infeasible, outcome.message
-            )
-        start_soundly(self.blocks)
-        try:
-            diagnosis = diagnose(self.model, self.blocks)
-        except InputError:  # the model has something that only the other solver takes
-            return self._without_point(
-                outcome, outcome.ending == Ending.infeasible, outcome.message
-            )
-        if diagnosis.ending != Ending.optimal:
-            conflict = diagnosis.ending == Ending.infeasible
-            return self._without_point(
-                outcome, conflict, diagnosis.conflict if conflict else outcome.message
-            )
-        nearest = self._values()
-        if diagnosis.mismatch < _WORTH_A_RETRY and (outcome := self._run()).solved:
-            return self._solved(outcome, checked)
-        if diagnosis.mismatch < _FEASIBLE:
-            message = f"{outcome.message}, although the exact equations have a feasible point"
-            if any(map(is_learned, self.blocks)):
-                message += "; it may lie outside the training range, so polish or use exact physics"
-            return self._without_point(outcome, False, message)
-        write(self.variables, nearest)
-        memory_of(self.model).restart = list(zip(self.variables, nearest, self.start, strict=True))
-        points = {block.name: replace(take_point(block), slack=None) for block in self.blocks}
-        message = explain(diagnosis, points, self.blocks)
-        return Result(
-            "infeasible", message, outcome.solver, _points={**points}, _limits=diagnosis.limits
-        )
-
-    def _without_point(self, outcome: routes.Outcome, infeasible: bool, message: str) -> Result:
-        self._restore()
-        status, names = "infeasible" if infeasible else "failed", [b.name for b in self.blocks]
-        return Result(status, message, outcome.solver, _points=dict.fromkeys(names))
+        settle_costs(self.model, [*self.blocks, *self.study.periods])
+        fill_suffixes(self.study, is_solved=True)
+        method = " on the full model" * (self.has_copies or self.settings.method != "auto")
+        if self._rounds.is_reduced:
+            method = f" by the reduced method in {self._count} rounds"
+            method += ", and the exact power flow meets every limit"
+        notes = [remarks.collapse(block) for block in filter(has_collapsed, self.blocks)][:3]
+        outcome = replace(outcome, message=", ".join([outcome.message + method, *notes]))
+        return answers.solution(self.study, outcome, checked, self._rounds.verdict.violation)

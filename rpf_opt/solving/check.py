@@ -8,6 +8,7 @@ import numpy as np
 from pyomo.core.expr import identify_variables
 
 from rpf_opt.blocks.layout import layout
+from rpf_opt.blocks.roles import users_constraints
 from rpf_opt.errors import listing
 from rpf_opt.exact.newton import newton
 from rpf_opt.exact.system import system_of
@@ -18,7 +19,6 @@ from rpf_opt.grid.slack import Slack, power_slack, rated_power, weighted_slack
 from rpf_opt.grid.vectors import control_slices
 from rpf_opt.nlp.components import read, write
 from rpf_opt.nlp.routes import violation
-from rpf_opt.solving.additions import users_constraints
 from rpf_opt.solving.point import Point
 from rpf_opt.surrogate.surrogate import at_edge
 
@@ -81,15 +81,22 @@ def combined(checks: dict[str, Check]) -> Check:
     )
 
 
-def power_errors(case: Case, values: np.ndarray, truth: np.ndarray) -> tuple[float, float, float]:
-    """The last three fields of a check, from one row of (voltages, states, controls) or many."""
+def figures_of(check: Check) -> str:
+    if check.slack_mw is None:
+        return ""
+    return (
+        f" (slack {check.slack_mw:.2g} MW, vm error {check.max_vm_error_pu:.2g} p.u., "
+        f"violation {check.max_violation_pu:.2g} p.u., Q error {check.max_q_error_mvar:.2g} Mvar, "
+        f"flow error {check.max_flow_error_mw:.2g} MW and {check.max_flow_error_mvar:.2g} Mvar)"
+    )
+
+
+def power_errors(case: Case, values: np.ndarray, truth: np.ndarray) -> list[float]:
+    """The last three fields of a check, from one row of values or many."""
     in_q = generator_q(case, values) - generator_q(case, truth)
     in_flows = np.subtract(flows(case, values), flows(case, truth))
-    q, flow_p, flow_q = (
-        float(np.abs(each).max(initial=0.0) * case.base_mva)
-        for each in (in_q, in_flows[0::2], in_flows[1::2])
-    )
-    return q, flow_p, flow_q
+    errors = (in_q, in_flows[0::2], in_flows[1::2])
+    return [float(np.abs(each).max(initial=0.0) * case.base_mva) for each in errors]
 
 
 def _closing_slack(block: Any, point: Point) -> Slack:
@@ -152,7 +159,7 @@ def _users_violations(
 def _other_inequalities(model: Any, blocks: Sequence[Any]) -> list[Any]:
     """All but those that the arrays cover, and those that only serve the formulation."""
     curves = [each for block in blocks for each in getattr(block, "capability", {}).values()]
-    return [each for each in users_constraints(model) + curves if each.active and not each.equality]
+    return [row for row in (*users_constraints(model), *curves) if row.active and not row.equality]
 
 
 def _judge(

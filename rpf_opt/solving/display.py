@@ -118,6 +118,18 @@ def grid_sections(tables: Mapping[str, pd.DataFrame]) -> list[Section]:
     return [*sections, *_violations(tables["violations"])]
 
 
+def named_outages(table: pd.DataFrame) -> Section:
+    """Those that bind, or that cannot be secured."""
+    if not len(table):
+        return whole("outages", table)
+    named = table.binding if "binding" in table else ~table.securable
+    columns = ["number", "status", "vm_min_pu", "vm_max_pu", "loading_percent", "worst"]
+    rows = table.loc[named, columns[table.index.nlevels > 1 :]].head(20)
+    return Section(
+        "outages", rows, len(table), "binding" if "binding" in table else "not securable"
+    )
+
+
 def grid_totals(tables: Mapping[str, pd.DataFrame]) -> list[str]:
     buses, generators, branches = (tables[name] for name in ("buses", "generators", "branches"))
     powers = {

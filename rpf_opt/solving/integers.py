@@ -151,7 +151,7 @@ class IntegerSolve:
 
 
 def _methods(method: str, attempt: Attempt, relaxed: Relaxed) -> list[str]:
-    is_plain, size = type(attempt) is Attempt, relaxed.program.size
+    is_plain, size = not attempt.has_copies, relaxed.program.size
     if method == BONMIN and not is_plain:
         raise InputError(f'{BONMIN} takes no Schedule or secure OPF; use solver="auto"')
     if method != "auto":

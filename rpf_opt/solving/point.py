@@ -97,6 +97,5 @@ def _limits(block: Any) -> Limits:
         ratings = limits.bounds["flow"].high
         ratings[:] = np.inf
         for (branch, end), limit in rating_limits(block).items():
-            if limit.active and (squared := limit.ub) is not None:
-                ratings[int(end == "to"), own.case.require("branch", branch)] = abs(squared) ** 0.5
+            ratings[int(end == "to"), own.case.require("branch", branch)] = abs(limit.ub) ** 0.5
     return limits

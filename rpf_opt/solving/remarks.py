@@ -1,12 +1,15 @@
 """What a message must add about the point that it describes."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from rpf_opt.errors import listing
 from rpf_opt.grid import columns as c
 from rpf_opt.grid.case import Case
+from rpf_opt.grid.periods import Periods
+from rpf_opt.nlp.components import read
 from rpf_opt.solving.point import Point
 
 
@@ -26,11 +29,24 @@ def splits(cases: Iterable[Case]) -> list[str]:
     ]
 
 
-def collapse(name: str, point: Point) -> str:
-    vm = point.values[: len(point.case.buses)]
+def named_periods(table: Periods, periods: np.ndarray) -> str:
+    """Such as "periods 3, 17 to 20", with the user's labels where the table has some."""
+
+    def one(period: int) -> str:
+        labels = table.conditions.labels if table.conditions.label_columns else None
+        return f"{period} ({labels[period]})" if labels else f"{period}"
+
+    parts: list[str] = []
+    for run in np.split(periods, np.flatnonzero(np.diff(periods) > 1) + 1):
+        parts += [f"{one(run[0])} to {one(run[-1])}"] if len(run) > 3 else map(one, run)
+    return f"period{'s' * (len(periods) > 1)} {listing(parts, 8)}"
+
+
+def collapse(block: Any) -> str:
+    vm = read(list(block.vm.values()))
     return (
-        f"but the voltages of {name} have collapsed ({vm.min():.3g} p.u. at bus "
-        f"{point.case.buses.number[vm.argmin()]}): the point is on the low branch of the nose "
+        f"but the voltages of {block.name} have collapsed ({vm.min():.3g} p.u. at bus "
+        f"{list(block.buses)[vm.argmin()]}): the point is on the low branch of the nose "
         "curve or at its tip, and a sound start found no other"
     )
 

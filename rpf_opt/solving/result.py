@@ -4,15 +4,17 @@ import json
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from rpf_opt.errors import InputError, listing
 from rpf_opt.grid.case import Case
-from rpf_opt.solving import display, tables
-from rpf_opt.solving.check import Check, combined
+from rpf_opt.solving import display
+from rpf_opt.solving import point_tables as tables
+from rpf_opt.solving.check import Check, combined, figures_of
+from rpf_opt.solving.outage_report import OutageReport
 from rpf_opt.solving.point import Point
 from rpf_opt.solving.solved_case import case_at
 
@@ -30,6 +32,7 @@ class Result:
     `rho` are sums, `check` is the worst, and `result[block]` gives one block's own.
     """
 
+    _figures: ClassVar[tuple[str, ...]] = FIGURES
     status: str
     message: str
     solver: str
@@ -40,19 +43,17 @@ class Result:
     _limits: tuple[tuple[str, float], ...] = ()
     relaxation: float | None = None  # with integers: the objective where they may be fractions
     timed_out: bool = False  # with integers: the time limit ended the search
+    _outages: dict[str, OutageReport | None] = field(default_factory=dict)
 
     def __getitem__(self, block: Any) -> "Result":
         """The part for one of our blocks, or for a Pyomo block that holds some."""
         name = block if isinstance(block, str) else getattr(block, "name", None)
-        names = [each for each in self._points if f"{each}.".startswith(f"{name}.")]
+        names = {each for each in self._names if f"{each}.".startswith(f"{name}.")}
         if not names:
-            raise KeyError(f"{name} was not solved; the result has {listing(self._points)}")
-        return replace(
-            self,
-            unpolished=self.unpolished and self.unpolished[block],
-            _points={each: self._points[each] for each in names},
-            _checks={each: self._checks[each] for each in names if each in self._checks},
-        )
+            raise KeyError(f"{name} was not solved; the result has {listing(self._names)}")
+        by_block = {key: each for key, each in vars(self).items() if isinstance(each, dict)}
+        parts: Any = {k: {n: each[n] for n in each if n in names} for k, each in by_block.items()}
+        return replace(self, unpolished=self.unpolished and self.unpolished[block], **parts)
 
     @cached_property
     def cost(self) -> float | None:
@@ -133,6 +134,15 @@ class Result:
         return self._table(tables.violation_table)
 
     @property
+    def outages(self) -> pd.DataFrame:
+        """Of a secure block: the N-1 table, with the column `binding` or else `securable`."""
+        if len(self._outages) > 1:
+            names = listing(self._outages, 3)
+            raise InputError(f"the model has several secure blocks ({names}); use result[block]")
+        report = next(iter(self._outages.values()), None)
+        return pd.DataFrame() if report is None else report.table.copy()
+
+    @property
     def binding_limits(self) -> pd.DataFrame:
         """If infeasible: what is in the way, and how fast rho falls as each is eased."""
         return pd.DataFrame(list(self._limits), columns=["limit", "rho_per_unit"])
@@ -147,14 +157,14 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values for JSON. Each table is a list of rows."""
-        content: dict[str, Any] = {
-            name: getattr(self, name) for name in ("status", "message", "solver", *FIGURES)
-        }
+        names = ("status", "message", "solver", *self._figures)
+        content: dict[str, Any] = {name: getattr(self, name) for name in names}
         content |= self._of_the_search()
-        if len(self._points) > 1:
-            content["blocks"] = {name: self[name].to_dict() for name in self._points}
+        if len(self._names) > 1:
+            content["blocks"] = {name: self[name].to_dict() for name in self._names}
         else:
             content |= {name: records(table) for name, table in self._tables().items()}
+            content |= {"outages": records(self.outages)} if self._outages else {}
         content["binding_limits"] = records(self.binding_limits)
         content["check"] = self.check and asdict(self.check)
         content["unpolished"] = self.unpolished and self.unpolished.to_dict()
@@ -175,10 +185,14 @@ class Result:
 
     def _emptied(self, status: str, message: str) -> "Result":
         """Of the same blocks, without a point."""
-        points = dict.fromkeys(self._points)
+        by_block: Any = {k: dict.fromkeys(v) for k, v in vars(self).items() if isinstance(v, dict)}
         return replace(
-            self, status=status, message=message, objective=None, _points=points, _checks={}
+            self, status=status, message=message, objective=None, **by_block | {"_checks": {}}
         )
+
+    @property
+    def _names(self) -> list[str]:
+        return list(self._points)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {name: getattr(self, name) for name in TABLES} | self._occasional_tables()
@@ -199,7 +213,7 @@ class Result:
             said = all(each.message in self.message for each in self._checks.values())
             verdict = "check ok" if check.ok else "check FAILED"
             note = "" if check.ok and said else f": {check.message}"
-            lines.append(verdict + note + _check_figures(check))
+            lines.append(verdict + note + figures_of(check))
         return lines
 
     def _page(self) -> display.Page:
@@ -220,7 +234,7 @@ class Result:
             sections = [display.whole(name, table) for name, table in found.items()]
         file = "FILE.csv" if is_solution(self) else "FILE.json"
         hint = f"--out {file} writes the whole tables; in Python they are result.buses and so on"
-        return display.Page(lines, [*sections, limits], hint)
+        return display.Page(lines, [*sections, limits, display.named_outages(self.outages)], hint)
 
     def _blocks(self) -> display.Section:
         names = list(self._points)
@@ -242,9 +256,9 @@ class Result:
         return solved[0].slack if len(solved) == 1 and solved[0].task == task else None
 
     def _point(self) -> Point | None:
-        if len(self._points) > 1:
+        if len(self._names) > 1:
             raise InputError(
-                f"the model has several blocks ({listing(self._points, 3)}); use result[block]"
+                f"the model has several blocks ({listing(self._names, 3)}); use result[block]"
             )
         return next(iter(self._points.values()), None)
 
@@ -256,16 +270,6 @@ class Result:
     def _table(self, make: Callable[[Point], pd.DataFrame]) -> pd.DataFrame:
         point = self._point()
         return pd.DataFrame() if point is None else make(point)
-
-
-def _check_figures(check: Check) -> str:
-    if check.slack_mw is None:
-        return ""
-    return (
-        f" (slack {check.slack_mw:.2g} MW, vm error {check.max_vm_error_pu:.2g} p.u., "
-        f"violation {check.max_violation_pu:.2g} p.u., Q error {check.max_q_error_mvar:.2g} Mvar, "
-        f"flow error {check.max_flow_error_mw:.2g} MW and {check.max_flow_error_mvar:.2g} Mvar)"
-    )
 
 
 def is_solution(result: Result) -> bool:

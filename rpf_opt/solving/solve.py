@@ -1,29 +1,31 @@
 """Solve a model, check a surrogate's answer, polish it, or say why there is none."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.common.modeling import unique_component_name
 
-from rpf_opt.blocks.horizon import is_on_surrogate, schedules, without_surrogates
+from rpf_opt.blocks.edits import refuse_edits
 from rpf_opt.blocks.layout import grid_blocks, is_learned, on_exact_physics
-from rpf_opt.blocks.lazy import sparse_view
-from rpf_opt.blocks.secure import security_of
-from rpf_opt.errors import InputError, require_positive
+from rpf_opt.blocks.outages import outages_of
+from rpf_opt.blocks.periods import periods_of, schedules
+from rpf_opt.blocks.roles import Role, constraints
+from rpf_opt.errors import InputError, require_choice, require_positive
 from rpf_opt.nlp import routes
 from rpf_opt.nlp.components import read
-from rpf_opt.nlp.embedding import leaving_networks_unbuilt
 from rpf_opt.nlp.executable import is_ipopt
 from rpf_opt.nlp.handover import free_integers
 from rpf_opt.nlp.plugin import require_model
 from rpf_opt.nlp.problem import memory_of
+from rpf_opt.nlp.pyomo_private import leaving_networks_unbuilt, sparse_view
 from rpf_opt.nlp.structure import active, require_one_objective
 from rpf_opt.solving.attempt import Attempt
+from rpf_opt.solving.engine.study import METHODS, Settings
 from rpf_opt.solving.integers import BONMIN, HIGHS, IntegerSolve
-from rpf_opt.solving.outages.attempt import SecureAttempt
 from rpf_opt.solving.result import Result
-from rpf_opt.solving.schedules.attempt import ScheduleAttempt
 
 _SEARCHES = ("auto", BONMIN, HIGHS)  # the solvers that take integers
 
@@ -36,6 +38,7 @@ def solve(
     options: Mapping[str, Any] | None = None,
     *,
     time_limit: float | None = None,
+    method: str = "auto",
 ) -> Result:
     """Solve a Pyomo model, which may have integer variables, and load the solution into it.
 
@@ -44,8 +47,12 @@ def solve(
     with one of the same model on the exact equations. `time_limit`, in seconds, ends a search for
     integers at the best point so far, or else each run of IPOPT. After a failure the model has
     the values that it had before.
+
+    `method` is for periods and outages. With "full" the solver gets all their equations, and with
+    "reduced" only their slopes in the decisions, in rounds. "auto" chooses by their size.
     """
     require_model(model)
+    require_choice("method", method, METHODS)
     if options is not None and not isinstance(options, Mapping):
         raise InputError(f"options must be a dict, not {type(options).__name__}")
     options = dict(options or {})
@@ -54,41 +61,56 @@ def solve(
             raise InputError("time_limit is for our own solvers; give another's in its options")
         options["max_wall_time"] = require_positive("time_limit", time_limit)
     with sparse_view(), leaving_networks_unbuilt():
-        return _solve(model, solver, polish, tee, options)
+        return _solve(model, Settings(solver, options, tee, method), polish)
 
 
-def _solve(model: Any, solver: Any, polish: bool, tee: bool, options: Mapping[str, Any]) -> Result:
+def _solve(model: Any, settings: Settings, polish: bool) -> Result:
     require_one_objective(active(model, pyo.Objective))
-    blocks, plans = grid_blocks(model), schedules(model)
-    if (is_secure := any(map(security_of, blocks))) and plans:
-        raise InputError("a Schedule and a SecureOptimalPowerFlow cannot be in one model")
-    # No executable can take a schedule's derivatives once for all periods, or start a round warm.
-    integers = free_integers(model) if solver in _SEARCHES else []
-    in_rounds = solver in _SEARCHES and (plans or is_secure or integers or solver != "auto")
-    chosen = routes.choose(routes.IN_PROCESS if in_rounds else solver, model)
-    learned = [block for block in blocks if is_learned(block)]
-    _leave_infeasible_point(model)
-    memory_of(model).solves += 1
+    blocks, plans, solver = grid_blocks(model), schedules(model), settings.solver
+    refuse_edits(model, blocks, plans)
+    copies = [*map(periods_of, plans), *filter(None, map(outages_of, blocks + plans))]
+    with _showing_integers(model, copies if solver in _SEARCHES else []):
+        integers = free_integers(model) if solver in _SEARCHES else []
+        # No executable can take the copies' derivatives once for all, or start a round warm.
+        in_rounds = solver in _SEARCHES and (copies or integers or solver != "auto")
+        chosen = routes.choose(routes.IN_PROCESS if in_rounds else solver, model)
+        settings = settings._replace(solver=chosen, has_integers=bool(integers))
+        learned = [block for block in blocks if is_learned(block)]
+        _leave_infeasible_point(model)
+        memory_of(model).solves += 1
 
-    def new_attempt(settings: Mapping[str, Any]) -> Attempt:
-        if plans:
-            return ScheduleAttempt(model, blocks, plans, chosen, settings, tee)
-        return (SecureAttempt if is_secure else Attempt)(model, blocks, chosen, settings, tee)
+        def new_attempt(options: Mapping[str, Any]) -> Attempt:
+            return Attempt(model, blocks, plans, settings._replace(options=options))
 
-    def attempt(earlier: Result | None = None) -> Result:
-        if not integers:
-            return new_attempt(options).result(learned)
-        first = read(integers) if earlier is not None and earlier.status == "solved" else None
-        return IntegerSolve(model, integers, new_attempt, learned, options).result(solver, first)
+        def attempt(earlier: Result | None = None) -> Result:
+            if not integers:
+                return new_attempt(settings.options).result(learned)
+            first = read(integers) if earlier is not None and earlier.status == "solved" else None
+            search = IntegerSolve(model, integers, new_attempt, learned, settings.options)
+            return search.result(solver, first)
 
-    result = attempt()
-    # A schedule is found infeasible on its surrogate, any other block on the exact equations.
-    is_settled = result.status == "infeasible" and not integers
-    open_ended = any(map(is_on_surrogate, plans)) or (learned and not is_settled)
-    if not (polish and open_ended):
-        return result
-    with on_exact_physics(learned), without_surrogates(plans):
-        return replace(attempt(result), unpolished=result)
+        result = attempt()
+        # Without integers, a block is found infeasible on the exact equations.
+        is_settled = result.status == "infeasible" and not integers
+        if not (polish and (any(map(is_learned, plans)) or (learned and not is_settled))):
+            return result
+        with on_exact_physics(learned + plans):
+            return replace(attempt(result), unpolished=result)
+
+
+@contextmanager
+def _showing_integers(model: Any, copies: list[Any]) -> Iterator[None]:
+    """The search finds integers in the model's own rows, and only a grid may read some of them."""
+    hidden = [v for each in copies for v in each.made if not (v.fixed or v.is_continuous())]
+    name = unique_component_name(model, "integers")
+    if hidden:
+        model.add_component(
+            name, constraints(Role.LAW, {k: (-1e20, v, 1e20) for k, v in enumerate(hidden)})
+        )
+    try:
+        yield
+    finally:
+        model.del_component(name)
 
 
 def _leave_infeasible_point(model: Any) -> None:

@@ -1,38 +1,78 @@
-"""What a dollar of each block's cost counts for in the model, so that prices can be in dollars."""
+"""How users' own rows and objectives read our named expressions: the costs, and the balances."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import identify_variables
 from pyomo.repn import generate_standard_repn
 
-from rpf_opt.solving.additions import users_constraints
+from rpf_opt.blocks.costs import tighten_costs
+from rpf_opt.blocks.roles import users_constraints
+from rpf_opt.errors import InputError
+from rpf_opt.nlp.routes import ACCEPTED_VIOLATION, violation
+from rpf_opt.nlp.structure import active
 
+Dual = Callable[[Any], float | None]
 _STEP = 1e-6  # of a cost, for central differences
 
 
-def cost_weights(
-    model: Any, objective: Any, costs: Sequence[Any], dual: Callable[[Any], float | None]
-) -> list[float | None]:
+def settle_costs(model: Any, blocks: Sequence[Any]) -> None:
+    """Put each piecewise cost on its curve, and refuse a model that needs it to lie above."""
+    objectives = active(model, pyo.Objective)
+    if not any(len(getattr(block, "piecewise_cost", ())) for block in blocks):
+        return
+    before = [pyo.value(each) for each in objectives]
+    if not (loose := [cost for block in blocks for cost in tighten_costs(block)]):
+        return
+    broken = [row for row in users_constraints(model) if violation(row) > ACCEPTED_VIOLATION]
+    for goal, value in zip(objectives, before, strict=True):
+        broken += [goal] * (
+            float(goal.sense) * (pyo.value(goal) - value) > 1e-6 * max(1.0, abs(value))
+        )
+    if broken:
+        raise InputError(
+            f"{broken[0].name} gains from a higher cost, but {loose[0].name} is only held above "
+            "its curve; write that cost with binaries, or as a polynomial"
+        )
+
+
+def cost_weights(objective: Any, costs: Sequence[Any], users: list[Any], dual: Dual) -> list[float]:
     """For each named expression, the growth of the minimised objective per unit of it.
 
     Users' constraints that read it, such as a risk measure's, count by their duals. The weight
-    is 0 where the objective does not minimise it, and None where nothing reads it.
+    is 0 where the objective does not minimise it.
     """
-    weights: list[float | None] = [None] * len(costs)
+    weights = [0.0] * len(costs)
     with _as_variables(costs) as places:
         sign = 0.0 if objective is None else float(objective.sense)
         if objective is not None:
             for k, slope in _slopes(objective.expr, places):
                 weights[k] = max(sign * slope, 0.0)
         held = [bool(weight) for weight in weights]
-        for constraint in users_constraints(model):
+        for constraint in users:
             for k, slope in _slopes(constraint.body, places):
-                share = -sign * (dual(constraint) or 0.0) * slope if held[k] else 0.0
-                weights[k] = (weights[k] or 0.0) + share
+                weights[k] -= sign * (dual(constraint) or 0.0) * slope * held[k]
     return weights
+
+
+def balance_duals(sums: list[Any], rows: list[Any], users: list[Any], dual: Dual) -> np.ndarray:
+    """For sums of currents that users hold themselves: the dual that `sum == 0` would have.
+
+    A row that was rewritten without its sum is taken to be in the same unit.
+    """
+    duals = np.array(
+        [0.0 if row is None or not row.active else dual(row) for row in rows], dtype=float
+    )
+    with _as_variables(sums) as places:
+        for constraint in users if sums else ():
+            for k, slope in _slopes(constraint.body, places):
+                duals[k] += np.array(dual(constraint), dtype=float) * (
+                    slope - (constraint is rows[k])
+                )
+    return duals
 
 
 @contextmanager

@@ -9,12 +9,12 @@ import pandas as pd
 from tqdm import tqdm
 
 from rpf_opt.errors import CaseWarning
+from rpf_opt.exact.outage_table import Screening, chunks, worst_first
+from rpf_opt.exact.outages import Outage, OutageFlows
 from rpf_opt.grid.case import Case, require_case
 from rpf_opt.grid.limits import flow_limits
 from rpf_opt.grid.slack import power_slack
 from rpf_opt.grid.vectors import control_vector, element_positions
-from rpf_opt.solving.outages.flows import Outage, Study
-from rpf_opt.solving.outages.table import Screening, chunks, worst_first
 from rpf_opt.studies.options import checks_options
 from rpf_opt.studies.parallel import run_chunks
 
@@ -45,7 +45,7 @@ def screen_outages(
         for position in element_positions(case, element, numbers)
     ]
     holds, rule = bool(hold_voltage or q_limits), power_slack(case, slack)
-    study = Study(case, control_vector(case, controls), rule, holds, bool(q_limits))
+    study = OutageFlows(case, control_vector(case, controls), rule, holds, bool(q_limits))
     if outages and np.isnan(study.intact.rho[0]):
         warnings.warn(
             f"{case.name} has no power flow even before an outage; give other controls, such as "

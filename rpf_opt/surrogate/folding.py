@@ -34,8 +34,9 @@ class Folded:
         layers = (weights, biases[condition]), *others, (self.last[:, outputs], offset)
         return Network(layers, bypass, self.kinds)
 
-    def at(self, controls: np.ndarray) -> "Evaluated":
-        return Evaluated(self, controls)
+    def of(self, conditions: np.ndarray) -> "Folded":
+        first = tuple((weights, biases[conditions]) for weights, biases in self.hidden[:1])
+        return replace(self, hidden=first + self.hidden[1:], offset=self.offset[conditions])
 
 
 class Evaluated:

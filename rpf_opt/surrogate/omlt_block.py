@@ -9,6 +9,7 @@ from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
 from rpf_opt.nlp.components import indexed, read, write
 from rpf_opt.nlp.embedding import Embedding, NetworkBlock, UnbuiltLink, contents
+from rpf_opt.nlp.pyomo_private import forget_rule
 from rpf_opt.surrogate.network import Network
 
 
@@ -16,6 +17,16 @@ def embed(network: Network, controls: list[Any], voltages: list[Any], formulatio
     links = [UnbuiltLink(f"the network's output {k}") for k in range(len(voltages))]
     embedding = Embedding(network, controls, voltages, links)
     return NetworkBlock(embedding, partial(_fill, network, formulation))
+
+
+def embed_outputs(network: Network, controls: list[Any], voltages: list[Any]) -> Any:
+    """For a network with its fixed controls folded in. OMLT takes none without inputs."""
+    if controls:
+        return embed(network, controls, voltages, "full")
+    block = pyo.Block(concrete=True)
+    laws = [v == value for v, value in zip(voltages, network(np.zeros(0)), strict=True)]
+    block.predict = indexed(pyo.Constraint, range(len(laws)), laws)
+    return block
 
 
 def _fill(network: Network, formulation: str, block: Any) -> None:
@@ -71,8 +82,7 @@ def _forget_recipes(omlt: Any) -> None:
     """
     omlt._OmltBlockData__formulation = None
     for component in omlt.component_objects((pyo.Block, pyo.Constraint, pyo.Expression)):
-        for name in {"_rule", "rule"} & vars(component).keys():  # by Pyomo's version
-            setattr(component, name, None)
+        forget_rule(component)
 
 
 def _definition(network: Network) -> tuple[Any, list[Any]]:

@@ -14,7 +14,7 @@ from rpf_opt.files.access import PathLike, shipped
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.packing import case_version, pack_case, unpack_case
 from rpf_opt.grid.vectors import as_rows
-from rpf_opt.surrogate.folding import fold
+from rpf_opt.surrogate.folding import Evaluated, fold
 from rpf_opt.surrogate.identity import adopt, fingerprint
 from rpf_opt.surrogate.network import Network
 
@@ -58,7 +58,7 @@ class Surrogate:
         """The prediction's slopes, voltages by controls: one matrix, or one for each row."""
         given = as_rows(controls, self.control_names, "controls")
         rows = np.atleast_2d(given)
-        slopes = fold(self.network, rows, np.arange(rows.shape[1])).at(rows).slopes()
+        slopes = Evaluated(fold(self.network, rows, np.arange(rows.shape[1])), rows).slopes()
         return slopes if given.ndim == 2 else slopes[0]
 
     @classmethod

@@ -79,12 +79,10 @@ def test_users_constraints_and_prices(case5):
     assert lost.buses.vm_pu[2] == pytest.approx(1.0, abs=1e-6)
 
 
-@pytest.mark.parametrize("large", [0, 12_000])
-def test_it_names_the_outages_that_cannot_be_secured(monkeypatch, large):
-    monkeypatch.setattr("rpf_opt.solving.outages.insecurity._LARGE", large)
-    monkeypatch.setattr("rpf_opt.solving.outages.insecurity._FIRST", 1)
+@pytest.mark.parametrize("method", ["auto", "full"])
+def test_it_names_the_outages_that_cannot_be_secured(method):
     case = rpf.load_case("pglib_opf_case14_ieee")
-    result = rpf.solve(rpf.SecureOptimalPowerFlow(case))
+    result = rpf.solve(rpf.SecureOptimalPowerFlow(case), method=method)
     assert (result.status, result.cost) == ("infeasible", None)
     assert "branch 1, 3 cannot be secured" in result.message
     assert sorted(result.outages.number[~result.outages.securable]) == [1, 3]

@@ -9,7 +9,7 @@ from scipy import sparse
 
 import rpf_opt as rpf
 from rpf_opt.nlp import programs
-from rpf_opt.solving.schedules import easing, in_process
+from rpf_opt.solving.engine import in_process
 
 
 def assert_derivatives(program, x, rng):
@@ -42,11 +42,10 @@ def test_each_round_of_an_infeasible_schedule(case9, surrogate, monkeypatch):
         assert_derivatives(program, data.start + 1e-3 * rng.standard_normal(program.size), rng)
         return programs.run_program(program, data, *others)
 
-    for module in (easing, in_process):
-        monkeypatch.setattr(module, "run_program", checked)
+    monkeypatch.setattr(in_process, "run_program", checked)
     table = pd.DataFrame({"load_scale": [0.8, 1.0, 0.9]})
     model = model_of(rpf.Schedule(case9, table, ramp=0.01, surrogate=surrogate))
     model.rule = pyo.Constraint(expr=model.grid.p_from[0, 2] * model.grid.vm[1, 5] <= 0.3)
     model.grid.gen_vref[1, 2].fix(1.03)
     assert rpf.solve(model).status == "infeasible"
-    assert kinds == {"Stack", "Softened"}
+    assert kinds == ({"Curved"} if surrogate else {"Stack", "Curved"})

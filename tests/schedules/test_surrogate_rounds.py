@@ -8,7 +8,7 @@ from answers import DATA, executable, model_of, pypower_flow, solved
 from omlt import OmltBlock
 
 import rpf_opt as rpf
-from rpf_opt.solving.schedules import rounds
+from rpf_opt.solving.engine import rounds
 
 
 def by_pypower(case, period):
@@ -126,20 +126,20 @@ def test_a_period_outside_the_training_range_is_named(feeder, network, day):
     assert result.check.at_edge == ["load_p[2]"] and result.violations.empty
 
 
-def test_rounds_that_do_not_settle_say_so_and_polishing_goes_on(feeder, network, day, monkeypatch):
-    monkeypatch.setattr(rounds, "MOST_ROUNDS", 5)
-    monkeypatch.setattr(rounds, "_AIM", 1e-15)
+def test_rounds_that_do_not_settle_say_so_and_auto_goes_on(feeder, network, day, monkeypatch):
+    monkeypatch.setattr(rounds.Rounds, "most", 5)
+    monkeypatch.setattr(rounds, "_AIM", -1.0)
     model = model_of(rpf.Schedule(feeder, day, surrogate=network))
     before = model.grid.energy[4, "farm"].value
-    result = rpf.solve(model)
+    result = rpf.solve(model, method="reduced")
     assert result.status == "failed" and result.cost is None and result.periods.empty
     assert "did not settle" in result.message and "violates grid." in result.message
     assert model.grid.energy[4, "farm"].value == before
+    went_on = solved(model)
+    assert "on the full model" in went_on.message
+    exact = solved(model_of(rpf.Schedule(feeder, day)))
     polished = solved(model, polish=True)
-    assert polished.unpolished.status == "failed"
-    assert polished.cost == pytest.approx(
-        solved(model_of(rpf.Schedule(feeder, day))).cost, rel=1e-7
-    )
+    assert [went_on.cost, polished.cost] == pytest.approx([exact.cost] * 2, rel=1e-7)
     assert model.grid.learned.active and not model.grid.exact.active
 
 

@@ -5,7 +5,6 @@ import warnings
 import numpy as np
 import pyomo.environ as pyo
 
-from rpf_opt.blocks.grid import bound
 from rpf_opt.blocks.layout import layout
 from rpf_opt.blocks.opf import OptimalPowerFlow
 from rpf_opt.errors import CaseWarning
@@ -14,7 +13,7 @@ from rpf_opt.grid.periods import Periods
 from rpf_opt.grid.vectors import control_slices
 from rpf_opt.learning.operating_points import marginal_costs
 from rpf_opt.nlp import routes
-from rpf_opt.nlp.components import read, total
+from rpf_opt.nlp.components import bound, read, total
 from rpf_opt.nlp.plugin import InProcessIpopt
 from rpf_opt.solving.tolerances import default_options
 from rpf_opt.studies.batch import solve_batch

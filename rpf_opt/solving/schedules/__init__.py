@@ -1,1 +1,1 @@
-"""`solve` on a model with schedules: its rounds, its routes and its result."""
+"""The result of a schedule."""

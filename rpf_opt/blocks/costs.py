@@ -1,0 +1,44 @@
+"""Cost curves as Pyomo components."""
+
+from collections import defaultdict
+from typing import Any
+
+import pyomo.environ as pyo
+
+from rpf_opt.blocks.roles import Role, constraints, role_of
+from rpf_opt.grid.costs import Cost
+
+
+def cost_terms(block: Any, curves: dict[Any, Cost], powers: dict[Any, Any]) -> dict[Any, Any]:
+    """Each curve's cost. A piecewise linear one is a variable above each segment's line."""
+    block.piecewise_cost = pyo.Var([key for key, curve in curves.items() if len(curve.pieces) > 1])
+    terms = {}
+    segments: dict[Any, Any] = {}
+    for key, curve in curves.items():
+        lines = curve.piece_values(powers[key])
+        if len(lines) == 1:
+            terms[key] = lines[0]
+            continue
+        terms[key] = cost = block.piecewise_cost[key]
+        cost.set_value(max(curve.piece_values(powers[key].value)))
+        segments |= {(*key, k): cost >= line for k, line in enumerate(lines, start=1)}
+    block.cost_segment = constraints(Role.LAW, segments)
+    return terms
+
+
+def tighten_costs(block: Any) -> list[Any]:
+    """Lower each piecewise cost onto its segments, and return those that had risen above them.
+
+    Only an objective that minimises a cost holds it there itself.
+    """
+    lines, loose = defaultdict(list), []
+    for (*key, _), row in getattr(block, "cost_segment", {}).items():
+        if row.active and role_of(row) == Role.LAW:
+            lines[tuple(key)].append(pyo.value(row.expr.args[0]))
+    for key, levels in lines.items():
+        cost = block.piecewise_cost[key]
+        level = max([*levels, *[cost.lb] * cost.has_lb()])
+        if not cost.fixed and cost.value - level > 1e-7 * max(1.0, abs(level)):
+            cost.set_value(level, True)
+            loose.append(cost)
+    return loose

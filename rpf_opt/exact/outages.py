@@ -1,0 +1,139 @@
+"""The exact power flow after each of some outages."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from rpf_opt.errors import CaseWarning, InputError
+from rpf_opt.exact.flows import Flows, flow_solver
+from rpf_opt.exact.nearest import least_residual
+from rpf_opt.grid import columns as c
+from rpf_opt.grid.bridges import bridges_of
+from rpf_opt.grid.case import Case
+from rpf_opt.grid.elements import live_bus_rows
+from rpf_opt.grid.slack import Slack, weighted_slack
+from rpf_opt.grid.starts import sound_voltages
+
+
+class Outage(NamedTuple):
+    element: str  # "branch" or "generator"
+    position: int
+
+
+class After(NamedTuple):
+    """A row to an outage, in the intact case's layout. The masks mark what is still working."""
+
+    values: np.ndarray  # voltages, states and controls; NaN if there is no solution
+    buses: np.ndarray
+    branches: np.ndarray
+    generators: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class OutageFlows:
+    case: Case
+    controls: np.ndarray
+    slack: Slack
+    holds: bool = False
+    q_limits: bool = False
+
+    @cached_property
+    def intact(self) -> Flows:
+        solver = flow_solver(self.case, self.slack, self.holds, True)
+        return solver.solve(self.controls[None], self.q_limits, alone=True)
+
+    def after(self, outages: list[Outage]) -> After:
+        """An outage is a row's switches. A part that is cut off stays fed, and is left out.
+
+        So every row has the intact grid's pattern. The case is edited only if the slack or a DC
+        line is lost.
+        """
+        case, lines, gens = self.case, self.case.branches, self.case.generators
+        is_branch = np.array([each.element == "branch" for each in outages])
+        positions, rows = np.array([each.position for each in outages]), np.arange(len(outages))
+        buses = np.ones((len(outages), len(case.buses)), dtype=bool)
+        buses[is_branch] = ~bridges_of(case).cut_off(positions[is_branch])
+        closed, running = (np.ones((len(outages), len(each)), dtype=bool) for each in (lines, gens))
+        closed[rows[is_branch], positions[is_branch]] = False
+        running[rows[~is_branch], positions[~is_branch]] = False
+        ends = [closed | ~buses[:, end] for end in (lines.from_bus, lines.to_bus)]
+        working = running & buses[:, gens.bus]
+        shares = working * self.slack.shift[: len(gens)]
+        islands = np.eye(len(case.islands))[case.islands.of_bus[gens.bus]]
+        converters = buses[:, np.append(case.dc_lines.from_bus, case.dc_lines.to_bus)]
+        kept = np.flatnonzero((shares @ islands > 0).all(axis=1) & converters.all(axis=1))
+
+        like = None if np.isnan(self.intact.rho[0]) else self.intact.unknowns[0]
+        switches = np.hstack([running, *ends])[kept]
+        controls = np.tile(self.controls, (len(kept), 1))
+        flows = flow_solver(case, self.slack, self.holds, True).solve(
+            controls, self.q_limits, switches, like
+        )
+        found = np.hstack([flows.voltages, flows.states, flows.controls])
+        values = np.full((len(outages), found.shape[1]), np.nan)
+        values[kept] = found
+        for row in np.flatnonzero(np.isnan(values[:, 0])).tolist():
+            # What is cut off may be all that failed.
+            if row not in kept or not buses[row].all():
+                values[row] = self._on_edited_case(outages[row], buses[row])
+        return After(
+            values, buses, closed & buses[:, lines.from_bus] & buses[:, lines.to_bus], working
+        )
+
+    def edited(self, outage: Outage, buses: np.ndarray) -> Case | None:
+        """Without the element and the buses that are cut off. None if that leaves no generator."""
+        case, data = self.case, self.case.data
+        bus, gen, branch = data.bus.copy(), data.gen.copy(), data.branch.copy()
+        bus[live_bus_rows(data)[~buses], c.BUS_TYPE] = c.ISOLATED
+        if outage.element == "branch":
+            branch[case.branches.number[outage.position] - 1, c.BR_STATUS] = 0
+        else:
+            gen[case.generators.number[outage.position] - 1, c.GEN_STATUS] = 0
+        injectors = tuple(each for each in case.injectors if buses[case.require("bus", each.bus)])
+        data = replace(data, bus=bus, gen=gen, branch=branch)
+        try:
+            with warnings.catch_warnings(action="ignore", category=CaseWarning):
+                return replace(case, data=data, injectors=injectors, stored_cycles=None)
+        except InputError:
+            return None
+
+    def _places(self, edited: Case) -> np.ndarray:
+        """Where each of the edited case's voltages, states and controls lies among the intact."""
+
+        def names(case: Case) -> list[str]:
+            states = [f"{each.name}:{key}" for each in case.injectors for key in each.states]
+            return [*case.voltage_names, *states, *case.control_names]
+
+        place = {name: k for k, name in enumerate(names(self.case))}
+        return np.array([place[name] for name in names(edited)])
+
+    def _on_edited_case(self, outage: Outage, buses: np.ndarray) -> np.ndarray | float:
+        if (edited := self.edited(outage, buses)) is None:
+            return np.nan
+        values, places = self._before(self.controls), self._places(edited)
+        own = places[-len(edited.control_names) :] - (len(values) - len(self.controls))
+        slack = weighted_slack(edited, self.slack.shift[own[: len(edited.generators)]])
+        solver = flow_solver(edited, slack, self.holds)
+        flows = solver.solve(self.controls[None, own], self.q_limits, alone=True)
+        values[places] = np.concatenate([flows.voltages[0], flows.states[0], flows.controls[0]])
+        return np.nan if np.isnan(flows.rho[0]) else values
+
+    def _before(self, controls: np.ndarray) -> np.ndarray:
+        intact = self.intact
+        voltages = sound_voltages(self.case) if np.isnan(intact.rho[0]) else intact.voltages[0]
+        return np.concatenate([voltages, np.nan_to_num(intact.states[0]), controls])
+
+    def residual(self, outage: Outage, buses: np.ndarray) -> tuple[Case, np.ndarray] | None:
+        """The RPF after an outage, at the controls of the power flow before it."""
+        if (edited := self.edited(outage, buses)) is None:
+            return None
+        controls = self.controls if np.isnan(self.intact.rho[0]) else self.intact.controls[0]
+        values = self._before(controls)[self._places(edited)]
+        voltages, controls = (
+            values[: len(edited.voltage_names)],
+            values[-len(edited.control_names) :],
+        )
+        return edited, least_residual(edited, voltages, controls)

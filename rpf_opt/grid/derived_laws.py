@@ -1,0 +1,66 @@
+"""Laws that follow from the currents': powers, flows, a switch and a share of the slack.
+
+Each is made once for a law, so that its derivatives are recorded once.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+from rpf_opt.grid import currents
+from rpf_opt.grid.formula import Law
+
+_once = lru_cache(maxsize=256)
+
+
+def itself(value: Any) -> tuple[Any]:
+    return (value,)
+
+
+def drooping(vm: Any, p: Any, q: Any, vref: Any, slack: Any, share: Any, k_v: Any) -> Any:
+    """A generator's current with its share of the slack, and the law that gives its q."""
+    current = currents.generator(vm, p + share * slack, vref, k_v)
+    return (*current, q - currents.injected_power(vm, *current)[1])
+
+
+def without_droop(vm: Any, p: Any, q: Any, vref: Any, slack: Any, share: Any, k_v: Any) -> Any:
+    """The same where q is given, and the law gives vref."""
+    return (*currents.load(vm, -p - share * slack, -q), vref - vm - q / (k_v * vm))
+
+
+@_once
+def switched(law: Law, inputs: int) -> Law:
+    """The switch follows the law's own inputs. An open branch keeps its angle and its cycles."""
+
+    def times_switch(*arguments: Any) -> Sequence[Any]:
+        return [arguments[inputs] * i for i in law(*arguments[:inputs], *arguments[inputs + 1 :])]
+
+    return times_switch
+
+
+@_once
+def powers(law: Law, ends: int) -> Law:
+    """The active power into the bus at each end."""
+
+    def active(*arguments: Any) -> Sequence[Any]:
+        outputs = law(*arguments)
+        return [arguments[end] * outputs[2 * end] for end in range(ends)]
+
+    return active
+
+
+@_once
+def flows(branch: Law) -> Law:
+    return lambda *arguments: currents.branch_flows(arguments[0], arguments[1], branch(*arguments))
+
+
+@_once
+def squared_flows(branch: Law, on_current: bool) -> Law:
+    """Of the current or the apparent power, at each end."""
+    law = branch if on_current else flows(branch)
+
+    def squared(*arguments: Any) -> Sequence[Any]:
+        a, b, c, d = law(*arguments)
+        return a**2 + b**2, c**2 + d**2
+
+    return squared

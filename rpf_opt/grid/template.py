@@ -1,0 +1,280 @@
+"""What each copy of a grid is made of: numbered variables, and rows that are sums of terms.
+
+A period is a copy with other loads, and an outage a copy with a branch's switch open. The same
+terms give a row's numbers and derivatives on arrays, and its Pyomo expression when it is asked for.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rpf_opt.grid import derived_laws as laws
+from rpf_opt.grid.case import Case
+from rpf_opt.grid.equipment import KINDS
+from rpf_opt.grid.formula import Law
+from rpf_opt.grid.limits import (
+    LOWEST_VM,
+    Limit,
+    Margins,
+    ReactiveRule,
+    beyond_line,
+    capability_curves,
+    case_limits,
+    power_factors,
+)
+from rpf_opt.grid.slack import Slack
+from rpf_opt.grid.terms import Term, wiring
+
+KIRCHHOFF = ("kcl_real", "kcl_imag", "kvl")
+FLOWS = ("p_from", "q_from", "p_to", "q_to")
+
+
+class Template:
+    """`columns` and `rows` give the span of each name, and `keys` its index as users know it.
+
+    The variables are those of an OPF block, then each island's `slack`, which the generators share,
+    and with `margins`, for an outage, each branch's switch `closed`. All but the controls and the
+    switches are `dependent`: a power flow sets them. A period's slack must come out as 0.
+
+    The rows are the `equations`, each island's `balance` of power over its `balanced` buses, and
+    the `limits`. The last limits, `bound`, are the dependent variables themselves. The flows
+    follow after `row_count`, since they are only read.
+
+    A generator `without_q` has its gen_q at 0 for good, so its gen_vref is dependent instead.
+    """
+
+    def __init__(
+        self,
+        case: Case,
+        on_current: bool,
+        slack: Slack,
+        balanced: np.ndarray | None = None,
+        margins: Margins | None = None,
+        without_q: np.ndarray | None = None,
+    ) -> None:
+        self.case, self.on_current, self.slack, self.balanced = case, on_current, slack, balanced
+        self.without_q = np.zeros(len(case.generators), bool) if without_q is None else without_q
+        self._recipe = case, on_current, slack, balanced, margins, without_q
+        self.is_outage = margins is not None
+        self.keys = _variable_keys(case, self.is_outage)
+        self.columns, self.size = _spans(self.keys)
+        self.voltages = slice(0, self.columns["phi"].stop)
+        self.controls = slice(self.columns["gen_p"].start, self.columns["gen_q"].start)
+        vref, q = np.r_[self.columns["gen_vref"]], np.r_[self.columns["gen_q"]]
+        self.by_reactive_law = np.where(self.without_q, vref, q)
+        self.dependent = np.r_[: self.controls.start, self.by_reactive_law, self.columns["slack"]]
+        self.limits_of_case = case_limits(case, on_current)
+        if margins is not None:
+            self.limits_of_case = margins.applied_to(self.limits_of_case)
+        self._rules: dict[str, dict[Any, ReactiveRule]] = {
+            "capability": capability_curves(case),
+            "power_factor": power_factors(case),
+        }
+        row_keys = self._row_keys()
+        self.rows, self.all_rows = _spans(row_keys)
+        self.keys |= row_keys
+        self.row_count = self.rows["bound"].stop
+        self.equations = slice(0, self.rows["reactive_law"].stop)
+        self.limits = slice(self.rows["capability"].start, self.row_count)
+        self.slack_rows = slice(self.row_count - len(case.islands), self.row_count)
+        self._places: dict[str, dict[Any, int]] = {}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Template":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Template, self._recipe
+
+    def with_no_q(self, without_q: np.ndarray) -> "Template":
+        return Template(*self._recipe[:-1], without_q)
+
+    def places(self, name: str) -> dict[Any, int]:
+        """For each key of a variable or a row, its number."""
+        if name not in self._places:
+            span = self.columns.get(name) or self.rows[name]
+            self._places[name] = {key: k for k, key in enumerate(self.keys[name], span.start)}
+        return self._places[name]
+
+    def column_key(self, column: int) -> tuple[str, Any]:
+        return self._key(self.columns, column)
+
+    def row_key(self, row: int) -> tuple[str, Any]:
+        return self._key(self.rows, row)
+
+    def _key(self, spans: dict[str, slice], number: int) -> tuple[str, Any]:
+        name = next(name for name, span in spans.items() if number < span.stop)
+        return name, self.keys[name][number - spans[name].start]
+
+    def _row_keys(self) -> dict[str, Sequence[Any]]:
+        keys, lines = self.keys, self.case.branches
+        rated = lines.number[np.isfinite(lines.rating)].tolist()
+        return {
+            **dict.fromkeys(("kcl_real", "kcl_imag"), keys["vm"]),
+            "kvl": range(1, self.case.cycles.shape[0] + 1),
+            "at_rest": keys["injector_state"],
+            "reactive_law": keys["gen_q"],
+            "balance": self.case.buses.number[self.case.islands.reference_bus].tolist(),
+            **{name: [] if self.is_outage else list(each) for name, each in self._rules.items()},
+            "flow_limit": [(number, end) for number in rated for end in ("from", "to")],
+            "bound": self.dependent.tolist(),
+            **dict.fromkeys(FLOWS, keys["phi"]),
+        }
+
+    @cached_property
+    def bounds(self) -> Limit:
+        """Of the variables. Equipment has its range only where it is decided."""
+        case, ends = self.case, np.tile([[-np.inf], [np.inf]], self.size)
+        for name in ("vm", "phi", "gen_p", "gen_q"):
+            ends[:, self.columns[name]] = self.limits_of_case.bounds[name]
+        vm, phi = self.columns["vm"], self.columns["phi"]
+        ends[0, vm] = np.maximum(ends[0, vm], LOWEST_VM)
+        if not self.is_outage:
+            ends[0, phi] = np.maximum(ends[0, phi], -case.branches.shift - np.pi)
+            ends[1, phi] = np.minimum(ends[1, phi], -case.branches.shift + np.pi)
+            ends[:, self.columns["slack"]] = 0.0
+        for each in case.injectors:
+            for key, limit in each.store.limits.items() if each.store else ():
+                ends[:, self.places("injector_control")[each.name, key]] = limit
+        for control in case.equipment.controls:
+            ends[:, self.places(control.kind)[control.number]] = control.low, control.high
+        return Limit(*ends)
+
+    @cached_property
+    def row_bounds(self) -> np.ndarray:
+        """Lower, then upper. Those of the rows `bound` are each copy's own."""
+        ends = np.zeros((2, self.row_count))
+        for name, rules in self._rules.items():
+            for key, row in self.places(name).items():
+                ends[:, row] = rules[key].low, rules[key].high
+        ratings = self.limits_of_case.bounds["flow"].high[0]
+        ends[0, self.rows["flow_limit"]] = -np.inf
+        ends[1, self.rows["flow_limit"]] = np.repeat(ratings[np.isfinite(ratings)] ** 2, 2)
+        return ends
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """An output whose row is -1 goes nowhere."""
+        physics = [self._switched(term) for term in _alike_joined(wiring(self.case).terms)]
+        branches = [term for term in physics if term.kind == "branch"]
+        terms = [term for term in physics if term.kind != "generator"]
+        terms += [
+            *self._generators(),
+            *self._definitions(),
+            *self._balances(physics),
+            *self._flows(branches),
+        ]
+        return [term for term in terms if len(term.rows)]
+
+    def _switched(self, term: Term) -> Term:
+        if not (self.is_outage and term.kind == "branch"):
+            return term
+        closed = np.r_[self.columns["closed"]][_branches(term)]
+        law = laws.switched(term.law, term.inputs.shape[1])
+        return replace(term, law=law, inputs=np.column_stack([term.inputs, closed]))
+
+    def _generators(self) -> Iterator[Term]:
+        """Their currents, with their shares of the slack, and their reactive laws."""
+        gens, plain = self.case.generators, wiring(self.case).of_kind("generator")[0]
+        p, q, vref = (np.r_[self.columns[name]] for name in ("gen_p", "gen_q", "gen_vref"))
+        slacks = self.columns["slack"].start + self.slack.island[: len(gens)]
+        inputs = np.column_stack([gens.bus, p, q, vref, slacks])
+        parameters = np.column_stack([self.slack.shift[: len(gens)], gens.k_v])
+        rows = np.column_stack([plain.rows, np.r_[self.rows["reactive_law"]]])
+        for own, law in ((~self.without_q, laws.drooping), (self.without_q, laws.without_droop)):
+            yield Term("generator", law, inputs[own], parameters[own], rows[own])
+
+    def _definitions(self) -> Iterator[Term]:
+        p, q = np.r_[self.columns["gen_p"]], np.r_[self.columns["gen_q"]]
+        yield self._term("bound", laws.itself, [self.dependent], [])
+        yield self._term("balance", laws.itself, [np.r_[self.columns["slack"]]], [])
+        for name, rules in self._rules.items():
+            if self.keys[name]:
+                k, slope, origin, *_ = map(np.array, zip(*rules.values(), strict=True))
+                yield self._term(name, beyond_line, [p[k], q[k]], [slope, origin])
+
+    def _term(self, name: str, law: Law, inputs: list[Any], parameters: list[Any]) -> Term:
+        rows = np.r_[self.rows[name]][:, None]
+        given = np.reshape(parameters, (len(parameters), len(rows))).T
+        return Term(name, law, np.column_stack(inputs), given, rows)
+
+    def _balances(self, physics: list[Term]) -> Iterator[Term]:
+        """The slack, plus the power that flows into the buses."""
+        rows = self.rows["balance"].start + self.case.islands.of_bus
+        rows = rows if self.balanced is None else np.where(self.balanced, rows, -1)
+        for term in (each for each in physics if each.kind != "cycle"):
+            ends = 2 if term.kind == "branch" else 1
+            yield replace(term, law=laws.powers(term.law, ends), rows=rows[term.inputs[:, :ends]])
+
+    def _flows(self, branches: list[Term]) -> Iterator[Term]:
+        is_rated = np.isfinite(self.case.branches.rating)
+        limits = np.full((len(is_rated), 2), -1)
+        limits[is_rated] = np.r_[self.rows["flow_limit"]].reshape(-1, 2)
+        flows = np.column_stack([np.r_[self.rows[name]] for name in FLOWS])
+        for term in branches:
+            own = _branches(term)
+            yield replace(term, law=laws.squared_flows(term.law, self.on_current), rows=limits[own])
+            yield replace(term, law=laws.flows(term.law), rows=flows[own])
+
+    @cached_property
+    def _sources(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where each row's outputs start, in a list of (term, element, output)."""
+        found = []
+        for number, term in enumerate(self.terms):
+            element, output = np.nonzero(term.rows >= 0)
+            found.append([term.rows[element, output], 0 * element + number, element, output])
+        rows, *sources = np.hstack(found)
+        order = np.argsort(rows, kind="stable")
+        starts = np.searchsorted(rows[order], np.arange(self.all_rows + 1))
+        return starts, np.column_stack(sources)[order]
+
+    def summands(self, row: int, variable: Callable[[int], Any]) -> list[Any]:
+        """Of one row, on whatever `variable` gives for a column."""
+        (starts, sources), found = self._sources, []
+        for number, element, output in sources[starts[row] : starts[row + 1]].tolist():
+            term = self.terms[number]
+            inputs = map(variable, term.inputs[element].tolist())
+            found.append(term.law(*inputs, *term.parameters[element].tolist())[output])
+        return found
+
+
+def _variable_keys(case: Case, is_outage: bool) -> dict[str, Sequence[Any]]:
+    gens, branches = case.generators.number.tolist(), case.branches.number.tolist()
+    kinds = filter(case.equipment.of, KINDS)
+    return {
+        "vm": case.buses.number.tolist(),
+        "phi": branches,
+        "injector_state": [(each.name, key) for each in case.injectors for key in each.states],
+        **dict.fromkeys(("gen_p", "gen_vref"), gens),
+        **dict.fromkeys(("load_p", "load_q"), case.loads.number.tolist()),
+        "injector_control": [(each.name, key) for each in case.injectors for key in each.controls],
+        **{kind: [each.number for each in case.equipment.of(kind)] for kind in kinds},
+        "gen_q": gens,
+        "slack": range(len(case.islands)),
+        "closed": branches if is_outage else [],
+    }
+
+
+def _spans(keys: dict[str, Sequence[Any]]) -> tuple[dict[str, slice], int]:
+    ends = np.cumsum([0, *map(len, keys.values())]).tolist()
+    return {name: slice(*ends[k : k + 2]) for k, name in enumerate(keys)}, ends[-1]
+
+
+def _branches(term: Term) -> np.ndarray:
+    return np.arange(len(term.rows)) if term.branches is None else term.branches
+
+
+def _alike_joined(terms: Sequence[Term]) -> list[Term]:
+    """Injectors with equal laws become one term, which is evaluated for them all at once."""
+    alike = defaultdict(list)
+    for term in (each for each in terms if each.kind == "injector"):
+        alike[term.law, term.rows.shape].append(term)
+    joined = [term for term in terms if term.kind != "injector"]
+    for group in alike.values():
+        arrays = zip(*((each.inputs, each.parameters, each.rows) for each in group), strict=True)
+        inputs, parameters, rows = map(np.vstack, arrays)
+        joined.append(Term("injector", group[0].law, inputs, parameters, rows))
+    return joined

@@ -1,0 +1,166 @@
+"""Turn a solve's numbers into its result: the solution with its prices, or what is in the way."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from rpf_opt.blocks.layout import is_learned, layout
+from rpf_opt.blocks.periods import periods_of
+from rpf_opt.errors import listing
+from rpf_opt.grid.limits import Limit
+from rpf_opt.nlp.components import read
+from rpf_opt.nlp.routes import Outcome
+from rpf_opt.solving import remarks
+from rpf_opt.solving.check import Check, check_blocks, power_errors
+from rpf_opt.solving.diagnosis import messages
+from rpf_opt.solving.diagnosis.elastic import Stage
+from rpf_opt.solving.diagnosis.findings import Finding
+from rpf_opt.solving.engine.grid_model import GridModel
+from rpf_opt.solving.engine.security import Security
+from rpf_opt.solving.engine.study import Study
+from rpf_opt.solving.outage_report import OutageReport
+from rpf_opt.solving.point import LIMITED, Point, take_point
+from rpf_opt.solving.prices import Pricing, ratings_of
+from rpf_opt.solving.result import Result
+from rpf_opt.solving.schedules.result import with_schedules
+from rpf_opt.solving.schedules.solved import SolvedSchedule
+
+
+def solution(study: Study, outcome: Outcome, checked: Sequence[Any], violation: float) -> Result:
+    for grid in study.grids:
+        grid.iterate.keep()
+    pricing = Pricing(study, outcome)
+    points = {block.name: take_point(block) for block in study.blocks}
+    for block in (each for each in study.blocks if layout(each).task == "opf"):
+        points[block.name] = replace(
+            points[block.name], prices=pricing.of_block(block, points[block.name])
+        )
+    checks, notes, schedules, reports = {}, study.directions.remarks(), {}, {}
+    if checked:
+        names, learned = [block.name for block in checked], is_learned(checked[0])
+        found = check_blocks(study.model, checked, [points[name] for name in names], learned)
+        checks = dict(zip(names, found, strict=True))
+    for block, grid in study.periods.items():
+        schedules[block.name] = replace(_schedule(block, grid), prices=pricing.of_schedule(block))
+        if is_learned(block):
+            checks[block.name] = check = _check(block, grid, violation)
+            notes += [check.message] * bool(check.message)
+    for block, security in study.securities.items():
+        binding = pricing.binding(security)
+        reports[block.name] = _report(security, binding, True)
+        which = (
+            f"the loss of branch {listing(security.branches(binding), 12)}"
+            if len(binding)
+            else "none"
+        )
+        notes.append(f"of {len(security.copies.outages)} outages, {which} binds")
+    message = "; ".join([", ".join([outcome.message, *remarks.reactive_limits(points)]), *notes])
+    result = Result(
+        "solved",
+        message,
+        outcome.solver,
+        outcome.objective,
+        None,
+        {**points},
+        checks,
+        _outages={**reports},
+    )
+    return with_schedules(result, {**schedules})
+
+
+def no_answer(study: Study, status: str, message: str, solver: str) -> Result:
+    points, reports = (
+        dict.fromkeys(each.name for each in blocks) for blocks in (study.blocks, study.securities)
+    )
+    result = Result(status, message, solver, _points=points, _outages=reports)
+    return with_schedules(result, dict.fromkeys(block.name for block in study.periods))
+
+
+def least_infeasible(study: Study, finding: Finding, solver: str) -> Result:
+    """The model must stand at that point."""
+    points: dict[str, Point] = {b.name: replace(take_point(b), slack=None) for b in study.blocks}
+    result = replace(no_answer(study, "infeasible", "", solver), _points={**points})
+    if finding.stage == Stage.BLOCKS:
+        limits = tuple((each.limit, each.weight) for each in finding.clashes)
+        return replace(
+            result, message=messages.of_blocks(finding, points, study.blocks), _limits=limits
+        )
+    wording = messages.of_periods if finding.stage == Stage.PERIODS else messages.of_outages
+    reports = {
+        block.name: _report(
+            each, finding.alone[each] if len(finding.alone[each]) else finding.missed[each], False
+        )
+        for block, each in study.securities.items()
+        if each in finding.missed
+    }
+    result = replace(result, message=wording(finding, study), _outages=result._outages | reports)
+    schedules = {
+        block.name: replace(_schedule(block, grid), misses=finding.misses[grid])
+        for block, grid in study.periods.items()
+    }
+    clashes = [(each.limit, each.period, each.weight) for each in finding.clashes]
+    return with_schedules(result, {**schedules}, clashes)
+
+
+def _schedule(block: Any, grid: GridModel) -> SolvedSchedule:
+    periods, iterate, template = periods_of(block), grid.iterate, grid.template
+    spans = {name: template.columns[name] for name in LIMITED}
+    return SolvedSchedule(
+        template,
+        periods.table,
+        periods.hours,
+        iterate.values.copy(),
+        {
+            name: Limit(iterate.lower[:, span], iterate.upper[:, span])
+            for name, span in spans.items()
+        },
+        ratings_of(iterate)[0],
+        read(list(block.energy.values())).reshape(len(iterate), len(block.batteries)),
+        np.array([pyo.value(cost) for cost in block.period_cost.values()], dtype=float),
+        ~np.any(_outside_range(block, grid), axis=1) if is_learned(block) else None,
+    )
+
+
+def _report(security: Security, marked: np.ndarray, is_solved: bool) -> OutageReport:
+    copies, intact = security.copies, security.intact.iterate
+    is_marked = np.zeros((len(intact), len(copies.case.branches)), dtype=bool)
+    is_marked.flat[marked] = True
+    listed = np.union1d(copies.listed, copies.split(security.wanted)[1])
+    controls = intact.values[:, copies.template.controls].copy()
+    return OutageReport(
+        copies.template,
+        controls,
+        Limit(*intact.q_bounds),
+        listed,
+        is_marked,
+        is_solved,
+        copies.periods is not None,
+    )
+
+
+def _outside_range(block: Any, grid: GridModel) -> np.ndarray:
+    """For each period, the controls that lie outside the surrogate's training range."""
+    periods, controls = periods_of(block), grid.iterate.values[:, grid.template.controls]
+    assert periods.surrogate is not None
+    outside = (controls < periods.surrogate.low - 1e-6) | (controls > periods.surrogate.high + 1e-6)
+    outside[:, periods.slacks] = False
+    return outside
+
+
+def _check(block: Any, grid: GridModel, violation: float) -> Check:
+    """The answer is exact wherever it lies. The errors are what its last round still mended."""
+    outside, case, message = _outside_range(block, grid), grid.template.case, ""
+    if controls := [case.control_names[k] for k in np.flatnonzero(outside.any(axis=0))]:
+        where = remarks.named_periods(periods_of(block).table, np.flatnonzero(outside.any(axis=1)))
+        message = "outside the surrogate's training range, which costs only rounds: "
+        message += f"{where}, by {listing(controls, 3)}"
+    values, spans = grid.iterate.values, grid.template.columns
+    before = values if grid.before_step is None else grid.before_step
+    slack = float(np.abs(values[:, spans["slack"]]).max() * case.base_mva)
+    in_vm = float(np.abs(values - before)[:, spans["vm"]].max())
+    return Check(
+        True, slack, in_vm, violation, controls, message, *power_errors(case, before, values)
+    )

@@ -1,0 +1,155 @@
+"""The numbers of some copies of a grid while they are being solved."""
+
+from collections.abc import Callable, Container
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rpf_opt.blocks.copies import Copies
+from rpf_opt.blocks.outages import BlockCopy, OutageCopies
+from rpf_opt.errors import InputError
+from rpf_opt.nlp.components import read, read_bounds, write
+
+TOLERANCE = 1e-6  # of any limit, at the exact power flow
+_ROUNDING = 1e-8  # by which a fixed value may lie outside its bounds
+_NO_ROOM = 1e-9  # between two bounds, as pandapower leaves round a fixed value
+_ARRAYS = (
+    *("numbers", "period", "values", "lower", "upper", "fixed", "is_read", "bound_duals"),
+    *("on", "used", "duals", "whole", "has_no_flow"),
+)
+
+
+class Iterate:
+    """Arrays with a row for each of the copies `numbers`, laid out as their template says.
+
+    A fixed variable has its value as both bounds. `on` marks the rows that must hold, and `used`
+    the limits that the solver is given. Of a `whole` copy it gets the equations too, and of any
+    other only slopes. Duals are those of the minimised objective, in Pyomo's signs.
+    """
+
+    def __init__(
+        self,
+        copies: Copies,
+        numbers: np.ndarray,
+        intact: "Iterate | None" = None,
+        read_by_model: Container[int] = (),
+    ) -> None:
+        self.copies, self.template, self.intact = copies, copies.template, intact
+        self.numbers = self.period = numbers
+        self.values, self.lower, self.upper, self.fixed = copies.defaults(numbers)
+        made, at = copies.made_in(numbers)
+        self.lower[at], self.upper[at] = read_bounds(made)
+        self.fixed[at] = [variable.fixed for variable in made]
+        if intact is not None and isinstance(copies, OutageCopies):
+            self.period = copies.split(numbers)[0]
+            self._take_from(intact, at)
+        self._take_values(made, at)
+        self.is_read = np.zeros(self.values.shape, dtype=bool)  # by the rest of the model
+        self.is_read[at] = [id(variable) in read_by_model for variable in made]
+
+        self.on = np.full((len(self), self.template.row_count), not isinstance(copies, BlockCopy))
+        self.on[:, self.template.rows["balance"]] = False
+        index = pd.Index(numbers)
+        for entries in copies.entries():
+            entries.switch(self.on, index, getattr(copies, "is_learned", False))
+        self.used = np.zeros(self.on.shape, dtype=bool)
+        self.duals, self.bound_duals = np.zeros(self.on.shape), np.zeros(self.values.shape)
+        self.whole = ~np.all(self.on[:, self.template.equations], axis=1)
+        self.has_no_flow = np.zeros(len(self), dtype=bool)
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def _take_from(self, intact: "Iterate", made_at: tuple[np.ndarray, np.ndarray]) -> None:
+        """A bound that a user has set on the intact grid's gen_q holds beside the outage's own."""
+        controls, q = self.template.controls, self.template.columns["gen_q"]
+        for name in ("lower", "upper", "fixed"):
+            getattr(self, name)[:, controls] = getattr(intact, name)[self.period, controls]
+        self.values[:, : q.stop] = intact.values[self.period, : q.stop]
+        is_made = np.zeros(self.values.shape, dtype=bool)
+        is_made[made_at] = True
+        sides = zip((self.lower, self.upper), (np.maximum, np.minimum), strict=True)
+        for (own, tighter), theirs, usual in zip(
+            sides, intact.q_bounds, self.template.bounds, strict=True
+        ):
+            theirs = theirs[self.period]
+            both = np.where(theirs != usual[q], tighter(own[:, q], theirs), own[:, q])
+            own[:, q] = np.where(is_made[:, q], both, theirs)
+
+    def _take_values(self, made: list, at: tuple[np.ndarray, np.ndarray]) -> None:
+        present, q = read(made), self.template.columns["gen_q"]
+        if (unset := self.fixed[at] & ~np.isfinite(present)).any():
+            raise InputError(f"{made[unset.argmax()].name} is fixed, but has no finite value")
+        counts = np.isfinite(present) & (self.fixed[at] | (self.intact is None))
+        self.values[at] = np.where(counts, present, self.values[at])
+        self.q_bounds = self.lower[:, q].copy(), self.upper[:, q].copy()
+        # A value that lies outside its bounds leaves them crossed.
+        np.copyto(
+            self.lower, self.values, where=self.fixed & (self.values > self.lower - _ROUNDING)
+        )
+        np.copyto(
+            self.upper, self.values, where=self.fixed & (self.values < self.upper + _ROUNDING)
+        )
+        controls = self.template.controls
+        self.values[:, controls] = self.values[:, controls].clip(
+            self.lower[:, controls], self.upper[:, controls]
+        )
+
+    @property
+    def movable(self) -> np.ndarray:
+        return self.upper - self.lower > _NO_ROOM
+
+    def contradictions(self) -> np.ndarray:
+        """The copy and the column of each variable whose bounds cross."""
+        return np.argwhere(self.lower > self.upper)
+
+    def extend(self, other: "Iterate") -> None:
+        for name in _ARRAYS:
+            setattr(self, name, np.concatenate([getattr(self, name), getattr(other, name)]))
+
+    def follow(self) -> None:
+        """An outage has the intact grid's controls."""
+        if self.intact is not None:
+            controls = self.template.controls
+            self.values[:, controls] = self.intact.values[self.period, controls]
+
+    def column_of(self, row: np.ndarray) -> np.ndarray:
+        """The variable that each of these rows stands for, or -1."""
+        place = row - self.template.rows["bound"].start
+        return np.where(place >= 0, self.template.dependent[place.clip(0)], -1)
+
+    def row_bounds(self, copy: np.ndarray, row: np.ndarray) -> tuple[np.ndarray, ...]:
+        column = self.column_of(row)
+        ends = zip((self.lower, self.upper), self.template.row_bounds, strict=True)
+        return tuple(np.where(column >= 0, own[copy, column], usual[row]) for own, usual in ends)
+
+    def load(self) -> None:
+        """Write the values into the free variables that have been made."""
+        made, at = self.copies.made_in(self.numbers)
+        free = np.flatnonzero(~self.fixed[at])
+        write([made[k] for k in free.tolist()], self.values[at][free])
+
+    def take(self, bound_dual: Callable[[Any], float | None], sense: float) -> None:
+        """Read what a solver has left in those variables."""
+        made, at = self.copies.made_in(self.numbers)
+        self.values[at] = read(made)
+        np.copyto(self.values, self.lower, where=self.whole[:, None] & ~self.movable)
+        self.follow()
+        self.duals[:], self.bound_duals[:] = 0.0, 0.0
+        self.bound_duals[at] = sense * np.array(list(map(bound_dual, made)), dtype=float)
+
+    def keep(self) -> None:
+        self.load()
+        self.copies.keep(self.numbers, self.values)
+
+    def variable_name(self, copy: int, column: int) -> str:
+        return self.copies.name(self.numbers[copy], *self.template.column_key(column))
+
+    def row_name(self, copy: int, row: int) -> str:
+        name, key = self.template.row_key(row)
+        if name == "bound":
+            name, key = self.template.column_key(key)
+        if name == "slack" and self.intact is None:
+            name, key = "balance", self.template.keys["balance"][key]
+        return self.copies.name(self.numbers[copy], "exact." * name.startswith("k") + name, key)

@@ -1,0 +1,162 @@
+"""One round on a solver that reads the model through Pyomo. The rows in use are written out."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.modeling import unique_component_name
+
+from rpf_opt.nlp import routes
+from rpf_opt.nlp.components import between, switched, total
+from rpf_opt.nlp.structure import active
+from rpf_opt.solving.engine.grid_model import GridModel
+from rpf_opt.surrogate.omlt_block import embed_outputs
+from rpf_opt.surrogate.slopes import NetworkSlopes
+
+
+def solve_written(
+    model: Any, grids: Sequence[GridModel], radius: float, run: Callable[[], routes.Outcome]
+) -> routes.Outcome:
+    objective = next(iter(active(model, pyo.Objective)), None)
+    sense = 1.0 if objective is None else float(objective.sense)
+    with ExitStack() as stack:
+        name = unique_component_name(model, "in_use")
+        model.add_component(name, holder := pyo.Block(range(len(grids))))
+        stack.callback(model.del_component, name)
+        stack.callback(_forget, model, holder)
+        written = {grid: _Written(holder[k], grid) for k, grid in enumerate(grids)}
+        if steered := [grid for grid in grids if grid.is_steered]:
+            goal = sense * total([written[grid].steer(radius) for grid in steered])
+            if objective is not None:
+                goal += objective.expr
+                stack.enter_context(switched(objective, False))
+            holder[0].objective = pyo.Objective(expr=goal, sense=int(sense))
+        for grid in grids:
+            grid.iterate.load()
+        if (outcome := run()).solved:
+            for each in written.values():
+                each.take(outcome, sense)
+    return outcome
+
+
+def _forget(model: Any, holder: Any) -> None:
+    """The model's suffixes must not keep this round's components alive."""
+    parts = [
+        p
+        for each in holder.values()
+        for p in each.component_data_objects((pyo.Constraint, pyo.Var))
+    ]
+    for suffix in model.component_objects(pyo.Suffix, descend_into=False):
+        for part in parts:
+            suffix.pop(part, None)
+
+
+class _Written:
+    def __init__(self, block: Any, grid: GridModel) -> None:
+        self._block, self._grid, self._iterate = block, grid, grid.iterate
+        iterate, template, self._movable = grid.iterate, grid.template, grid.iterate.movable
+        used = iterate.used & iterate.whole[:, None]
+        used[:, template.equations] = iterate.on[:, template.equations] & iterate.whole[:, None]
+        used[:, template.rows["bound"]] = False  # their variables have the bounds
+        rows = {}
+        for copy, row in np.argwhere(used).tolist():
+            body = self._body(row, lambda column, copy=copy: self._variable(copy, column))
+            rows[copy, row] = between(
+                template.row_bounds[0, row], body, template.row_bounds[1, row]
+            )
+        rows |= self._linear_rows()
+        self._rows = {key: row for key, row in rows.items() if row is not True}
+        block.row = pyo.Constraint(list(self._rows), rule=self._rows)
+
+    def _variable(self, copy: int, column: int) -> Any:
+        """One that cannot move is a constant."""
+        if self._movable[copy, column]:
+            return self._iterate.copies.variable(int(self._iterate.numbers[copy]), column)
+        return float(self._iterate.lower[copy, column])
+
+    def _body(self, row: int, variable: Callable[..., Any]) -> Any:
+        return total(self._grid.template.summands(row, variable))
+
+    def _moves(self, copy: int) -> list[Any]:
+        now = zip(self._grid.decided.tolist(), self._grid.decisions[copy].tolist(), strict=True)
+        return [self._variable(copy, column) - value for column, value in now]
+
+    def _linear_rows(self) -> dict[tuple[int, int], Any]:
+        """On a surrogate a row reads its OMLT block, corrected to the exact level and slopes."""
+        iterate, (copies, rows, levels, slopes) = self._iterate, self._grid.linear
+        bodies: list[Any] = [0.0] * len(rows)
+        if isinstance(network := self._grid.network, NetworkSlopes) and len(rows):
+            values, some = iterate.values.copy(), self._grid.reduced
+            network.solve(values, some)
+            order = np.argsort(np.lexsort((rows, copies)))
+            slopes = slopes - network.linearise(values, some, iterate.used, None)[0][order]
+            levels = levels - self._grid.levels(values, copies, rows)
+            self._block.period = pyo.Block(some.tolist())
+            for copy in some.tolist():
+                own = np.flatnonzero(copies == copy)
+                for k, body in zip(
+                    own.tolist(), self._on_network(network, copy, rows[own]), strict=True
+                ):
+                    bodies[k] = body
+        found, (lower, upper) = {}, iterate.row_bounds(copies, rows)
+        moves = {copy: self._moves(copy) for copy in np.unique(copies).tolist()}
+        for k, (copy, column) in enumerate(
+            zip(copies.tolist(), iterate.column_of(rows).tolist(), strict=True)
+        ):
+            terms = [a * move for a, move in zip(slopes[k].tolist(), moves[copy], strict=True) if a]
+            body = total([bodies[k], float(levels[k]), *terms])
+            if column >= 0 and iterate.is_read[copy, column] and self._movable[copy, column]:
+                found[copy, int(rows[k])] = body - self._variable(copy, column) == 0
+            else:
+                found[copy, int(rows[k])] = between(lower[k], body, upper[k])
+        return found
+
+    def _on_network(self, network: NetworkSlopes, copy: int, rows: np.ndarray) -> list[Any]:
+        block, template = self._block.period[copy], self._grid.template
+        block.voltage = pyo.Var(range(template.voltages.stop), dense=False)
+        formulas = dict(
+            zip(network.explicit_columns.tolist(), network.explicit_rows.tolist(), strict=True)
+        )
+
+        def variable(column: int, unknown: int = -1) -> Any:
+            if column < template.voltages.stop:
+                block.voltage[column].set_value(float(self._iterate.values[copy, column]))
+                return block.voltage[column]
+            if column in formulas and column != unknown:
+                return -self._body(formulas[column], lambda other: variable(other, column))
+            if column < template.controls.start:
+                return float(self._iterate.values[copy, column])
+            return 0.0 if column == unknown else self._variable(copy, column)
+
+        bodies, outputs = [self._body(row, variable) for row in rows.tolist()], list(block.voltage)
+        controls = [self._iterate.copies.variable(copy, k) for k in network.decided.tolist()]
+        folded = network.folded.network(copy, np.array(outputs, dtype=np.int64))
+        block.network = embed_outputs(folded, controls, [block.voltage[k] for k in outputs])
+        return bodies
+
+    def steer(self, radius: float) -> Any:
+        """Add the trust region, and return the curvature that the rows leave out."""
+        grid, rows, terms = self._grid, dict[Any, Any](), []
+        for copy in range(len(self._iterate)):
+            moves = self._moves(copy)
+            own = np.flatnonzero(self._movable[copy, grid.decided]).tolist()
+            rows |= {
+                (copy, k): (-radius * grid.scale[k], moves[k], radius * grid.scale[k]) for k in own
+            }
+            bend = grid.hessian[copy] if grid.network is None else np.diag(grid.damping)
+            terms += [
+                0.5 * bend[i, j].item() * moves[i] * moves[j]
+                for i in own
+                for j in own
+                if bend[i, j]
+            ]
+        self._block.reach = pyo.Constraint(list(rows), rule=rows)
+        return total(terms)
+
+    def take(self, outcome: routes.Outcome, sense: float) -> None:
+        iterate = self._iterate
+        iterate.take(outcome.bound_dual, sense)
+        for key, row in self._block.row.items():
+            iterate.duals[key] = np.nan if (dual := outcome.dual(row)) is None else sense * dual

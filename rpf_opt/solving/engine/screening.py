@@ -1,0 +1,115 @@
+"""Check every limit of some copies, and choose the few that the next round needs."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from rpf_opt.exact.pattern import pattern_of
+from rpf_opt.exact.slopes import Slopes
+from rpf_opt.grid.template import Template
+from rpf_opt.solving.engine.iterate import Iterate
+
+USUAL_WIDTH = 0.1  # p.u.: of a limit with one end, or with both at one value
+_NEAR = 0.03  # in the decisions' own ranges
+_NEAR_RATING = 0.8
+_PARALLEL = 0.97  # the cosine above which one limit stands in for another
+_VALUES = 400_000  # at once
+
+
+def groups(iterate: Iterate, first: int = 0) -> Iterator[np.ndarray]:
+    step = max(1, _VALUES // iterate.template.row_count)
+    return (np.arange(k, min(k + step, len(iterate))) for k in range(first, len(iterate), step))
+
+
+def ratings_among(template: Template) -> slice:
+    """Their span among the limits."""
+    rows, first = template.rows["flow_limit"], template.limits.start
+    return slice(rows.start - first, rows.stop - first)
+
+
+def limit_bounds(iterate: Iterate, some: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Lower, then upper, with a column to a limit. A rating is that of the flow, not its square."""
+    template = iterate.template
+    usual = template.row_bounds[:, template.limits.start : template.rows["bound"].start].copy()
+    usual[1, ratings_among(template)] **= 0.5
+    ends = (each[some].take(template.dependent, axis=1) for each in (iterate.lower, iterate.upper))
+    return tuple(
+        np.hstack([np.tile(a, (len(some), 1)), b]) for a, b in zip(usual, ends, strict=True)
+    )
+
+
+def widths(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """How far limits give way for each unit of their slack."""
+    width = upper - lower
+    return np.where(np.isfinite(width) & (width > 0), width.clip(1e-3, 10.0), USUAL_WIDTH)
+
+
+def excess(
+    iterate: Iterate, some: np.ndarray, needs: np.ndarray | None = None
+) -> tuple[np.ndarray, ...]:
+    """By how much each limit is exceeded, and whether at its lower end. Below 0 it has room.
+
+    With `needs`, each copy's limits have given way by that share of their widths.
+    """
+    template, (lower, upper) = iterate.template, limit_bounds(iterate, some)
+    values, ratings = iterate.values[some], ratings_among(template)
+    rows = np.arange(template.limits.start, template.rows["bound"].start)
+    levels = np.hstack(
+        [pattern_of(template, rows).values(values), values.take(template.dependent, axis=1)]
+    )
+    np.sqrt(levels[:, ratings], out=levels[:, ratings])
+    below, above = lower - levels, levels - upper
+    found = np.maximum(below, above)
+    if needs is not None:
+        give = widths(lower, upper)
+        give[:, ratings], give[:, -len(template.keys["slack"]) :] = upper[:, ratings], 0.0
+        found -= needs[some, None] * give
+    found[~iterate.on[some, template.limits]] = -np.inf
+    return found, below > above
+
+
+def use_near_ratings(iterate: Iterate, some: np.ndarray, found: np.ndarray) -> None:
+    """For whole copies, whose rows are sparse and cost little."""
+    rows = iterate.template.rows["flow_limit"]
+    room = (1 - _NEAR_RATING) * np.sqrt(iterate.template.row_bounds[1, rows])
+    iterate.used[some, rows] |= found[:, ratings_among(iterate.template)] > -room
+
+
+class Screen:
+    """Knows each limit's change in one copy, as each decision crosses its range, `scale`."""
+
+    def __init__(self, model: Slopes, iterate: Iterate, copy: int, scale: np.ndarray) -> None:
+        template, values = iterate.template, iterate.values
+        is_limit = np.arange(template.row_count) >= template.limits.start
+        every = np.broadcast_to(is_limit, iterate.on.shape)
+        try:
+            slopes = scale * model.linearise(values, np.array([copy]), every, None)[0]
+        except RuntimeError:  # the Jacobian is singular
+            slopes = np.zeros((is_limit.sum(), len(scale)))
+        squares = pattern_of(template, np.r_[template.rows["flow_limit"]]).values(values[[copy]])
+        slopes[ratings_among(template)] /= 2 * np.sqrt(squares.T + 1e-12)
+        np.nan_to_num(slopes, copy=False)
+        self._steepness = np.maximum(np.linalg.norm(slopes, axis=1), 1e-9)
+        self._directions = (slopes / self._steepness[:, None]).astype(np.float32)
+
+    def use_worst(
+        self, iterate: Iterate, some: np.ndarray, found: np.ndarray, is_lower: np.ndarray
+    ) -> None:
+        """One of each nearly parallel group. Near limits come along: a step would run into them."""
+        first, distance = iterate.template.limits.start, found / self._steepness
+        # A limit in use is met by the next round, but stands in for no violated one that is not.
+        distance[iterate.used[some, first:]] = -np.inf
+        limits = np.flatnonzero((distance > -_NEAR).any(axis=0))
+        distance, directions = distance[:, limits], self._directions[limits]
+        sign = np.where(is_lower[:, limits], -1, 1).astype(np.float32)
+        for _ in range(max(10, 2 * directions.shape[1]) if len(limits) else 0):
+            worst = distance.argmax(axis=1)
+            going = distance[np.arange(len(some)), worst] > -_NEAR
+            if not going.any():
+                break
+            some, distance, sign, worst = (a[going] for a in (some, distance, sign, worst))
+            each = np.arange(len(some))
+            iterate.used[some, first + limits[worst]] = True
+            cosines = (sign[each, worst, None] * directions[worst]) @ directions.T * sign
+            distance[cosines > _PARALLEL] = -np.inf
+            distance[each, worst] = -np.inf

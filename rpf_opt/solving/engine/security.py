@@ -1,0 +1,64 @@
+"""Screen a block's outages exactly, and put those that violate a limit to use."""
+
+from collections.abc import Container
+
+import numpy as np
+import pandas as pd
+
+from rpf_opt.blocks.outages import OutageCopies
+from rpf_opt.solving.engine import screening
+from rpf_opt.solving.engine.grid_model import GridModel
+from rpf_opt.solving.engine.iterate import TOLERANCE, Iterate
+
+_ADDED = 12  # new outages of a period in one round at most, and no two with the same worst limit
+_VALUES = 400_000  # at once
+
+
+class Security:
+    """`grid` has the outages in use. Those that the model reads or has edited always are."""
+
+    def __init__(self, copies: OutageCopies, intact: GridModel, read: Container[int]) -> None:
+        self.copies, self.intact, self._read = copies, intact, read
+        self.wanted = copies.wanted()
+        made = self._iterate(np.intersect1d(self.wanted, [each.copy for each in copies.entries()]))
+        self.needed = made.numbers[made.whole | made.is_read.any(axis=1)]
+        self.grid = GridModel(self._iterate(self.needed), intact)
+
+    def _iterate(self, numbers: np.ndarray) -> Iterate:
+        return Iterate(self.copies, numbers.astype(np.int64), self.intact.iterate, self._read)
+
+    def use(self, numbers: np.ndarray, anew: bool = False) -> None:
+        first = 0 if anew else len(self.grid.iterate)
+        if anew:
+            self.grid.iterate = self._iterate(numbers)
+        else:
+            self.grid.iterate.extend(self._iterate(numbers))
+        self.grid.start(first)
+
+    def violated(self, numbers: np.ndarray) -> pd.DataFrame:
+        """Worst first, by their numbers. One without a power flow has an infinite `excess`."""
+        period, lost = self.copies.split(numbers)
+        numbers = numbers[np.lexsort((period, lost))]  # rows are solved in groups, like with like
+        excess, worst = np.zeros(len(numbers)), np.zeros(len(numbers), dtype=np.int64)
+        step = 32 * max(1, _VALUES // 32 // self.copies.template.row_count)
+        for some in (slice(k, k + step) for k in range(0, len(numbers), step)):
+            iterate = self._iterate(numbers[some])
+            failed = self.grid.exact.solve(iterate.values, every := np.arange(len(iterate)))
+            found = screening.excess(iterate, every)[0]
+            excess[some], worst[some] = found.max(axis=1), found.argmax(axis=1)
+            excess[some][failed], worst[some][failed] = np.inf, -1 - numbers[some][failed]
+            iterate.keep()
+        columns = {"period": self.copies.split(numbers)[0], "excess": excess, "worst": worst}
+        table = pd.DataFrame(columns, index=numbers)
+        return table[table.excess > TOLERANCE].sort_values("excess", ascending=False, kind="stable")
+
+    def add_violated(self) -> np.ndarray:
+        """Securing one outage often secures the others that overload the same branch."""
+        table = self.violated(np.setdiff1d(self.wanted, self.grid.iterate.numbers))
+        chosen = table.drop_duplicates(["period", "worst"]).groupby("period").head(_ADDED)
+        if len(chosen):
+            self.use(chosen.index.to_numpy())
+        return chosen.index.to_numpy()
+
+    def branches(self, numbers: np.ndarray) -> list[int]:
+        return np.unique(self.copies.case.branches.number[self.copies.split(numbers)[1]]).tolist()

@@ -1,0 +1,160 @@
+"""A model with the copies of its grids, and the choice of how the solver is to see them."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr import identify_variables
+
+from rpf_opt.blocks.batteries import Directions
+from rpf_opt.blocks.copies import Copies
+from rpf_opt.blocks.outages import outages_of
+from rpf_opt.blocks.periods import periods_of
+from rpf_opt.blocks.roles import users_constraints
+from rpf_opt.grid.template import Template
+from rpf_opt.nlp.plugin import InProcessIpopt
+from rpf_opt.nlp.structure import active
+from rpf_opt.solving.engine.grid_model import GridModel
+from rpf_opt.solving.engine.iterate import Iterate
+from rpf_opt.solving.engine.security import Security
+from rpf_opt.surrogate.slopes import NetworkSlopes
+
+METHODS = ("auto", "reduced", "full")
+# A step costs the cube of a period's variables, and the full model about as much as its buses.
+_BY_QP, _BY_IPOPT = 15_000, 300  # that cube for each bus, up to which slopes are the quicker
+_SMALL = 2_000  # buses in all periods, up to which the full model is quick anyway
+
+
+class Settings(NamedTuple):
+    solver: Any
+    options: Mapping[str, Any]
+    tee: bool
+    method: str
+    has_integers: bool = False
+
+    @property
+    def is_in_process(self) -> bool:
+        return isinstance(self.solver, InProcessIpopt)
+
+    @property
+    def all_options(self) -> dict[str, Any]:
+        return {**getattr(self.solver, "options", {}), **self.options}
+
+    @property
+    def is_left_to_us(self) -> bool:
+        """The user's options are IPOPT's, so with any but a time limit it takes every round."""
+        return self.is_in_process and not self.all_options.keys() - {"max_wall_time"}
+
+
+class Study:
+    """`periods` has a model for each schedule, and `securities` the outages of each block."""
+
+    def __init__(self, model: Any, blocks: list[Any], plans: list[Any], settings: Settings) -> None:
+        self.model, self.blocks, self.settings = model, blocks, settings
+        self.directions = Directions(plans)
+        secured = {block: each for block in (*blocks, *plans) if (each := outages_of(block))}
+        self.readers, read = _readers(model, [*map(periods_of, plans), *secured.values()])
+        self.periods = {block: self._periods(block, read, block in secured) for block in plans}
+        self.intact, self.securities = list(self.periods.values()), dict[Any, Security]()
+        is_ours = settings.is_in_process and not settings.has_integers
+        is_reduced = is_ours if settings.method == "auto" else settings.method == "reduced"
+        for block, copies in secured.items():
+            intact = self.periods.get(block) or GridModel(Iterate(copies.intact, np.arange(1)))
+            self.intact += [intact] * (block not in self.periods)
+            self.securities[block] = security = Security(copies, intact, read)
+            security.grid.is_reduced = is_reduced
+
+    @property
+    def grids(self) -> list[GridModel]:
+        return [*self.intact, *(each.grid for each in self.securities.values())]
+
+    def _periods(self, block: Any, read: set[int], is_secured: bool) -> GridModel:
+        copies, (_, _, _, method, has_integers) = periods_of(block), self.settings
+        grid = GridModel(iterate := Iterate(copies, np.arange(len(copies.hours)), None, read))
+        if method == "full":
+            return grid
+        decided, is_in_process = grid.decided, self.settings.is_in_process
+        if is_in_process and not is_secured:
+            grid.lay_out(_simplest(iterate))
+        buses = len(copies.template.case.buses)
+        size = len(grid.decided) + (len(block.energy) + 2 * len(block.charge)) / len(iterate)
+        is_large = (
+            is_in_process and not has_integers and (is_secured or buses * len(iterate) > _SMALL)
+        )
+        is_few = is_secured or size**3 <= buses * (_BY_QP if self._is_quadratic() else _BY_IPOPT)
+        is_quicker = (is_large or copies.is_learned) and (is_few or not is_in_process)
+        grid.is_reduced = method == "reduced" or is_quicker
+        grid.is_screened = is_large
+        if copies.is_learned:
+            network = copies.require_learned(decided)
+            if grid.is_reduced:
+                grid.lay_out(copies.template)
+                grid.slopes = grid.network = NetworkSlopes(
+                    grid.template, decided, network, iterate.values
+                )
+        return grid
+
+    def _is_quadratic(self) -> bool:
+        rows = (row.body.polynomial_degree() in (0, 1) for row in users_constraints(self.model))
+        return self.settings.is_left_to_us and not self.blocks and all(rows)
+
+    def leave_networks(self) -> list[GridModel]:
+        """From here on the power flows and the slopes are exact. Returns the grids that change."""
+        learned = [grid for grid in self.intact if grid.slopes is not grid.exact]
+        for grid in learned:
+            grid.slopes = grid.exact
+            is_secured = any(each.intact is grid for each in self.securities.values())
+            if self.settings.is_in_process and not is_secured:
+                if (template := _simplest(grid.iterate)) is not grid.template:
+                    grid.lay_out(template)
+                grid.network = None
+        return learned
+
+    def use_full_model(self) -> None:
+        self.leave_networks()
+        for grid in self.grids:
+            grid.is_reduced, grid.network = False, None
+
+    def read_again(self) -> "Study":
+        """The model as it now stands, with the same limits and outages in use, to be assembled."""
+        study = Study(self.model, self.blocks, list(self.periods), self.settings)
+        study.leave_networks()
+        for block, security in study.securities.items():
+            security.use(self.securities[block].grid.iterate.numbers, anew=True)
+        for old, new in zip(self.grids, study.grids, strict=True):
+            new.is_reduced = old.is_reduced
+            new.start()
+            new.iterate.used |= old.iterate.used & new.iterate.on
+            new.linearise()
+        return study
+
+
+def _simplest(iterate: Iterate) -> Template:
+    """A generator that can give no reactive power needs no decision on its gen_vref."""
+    template, case = iterate.copies.template, iterate.template.case
+    q, vref = template.columns["gen_q"], template.columns["gen_vref"]
+    is_zero = np.maximum(np.abs(iterate.lower[:, q]), np.abs(iterate.upper[:, q])) < 1e-9
+    follows = is_zero & iterate.movable[:, vref] & iterate.on[:, template.rows["reactive_law"]]
+    without_q = np.all(follows & ~iterate.movable[:, q], axis=0)
+    island = case.islands.of_bus[case.generators.bus]
+    without_q &= np.isin(island, island[~without_q])  # something must hold the voltage
+    return template.with_no_q(without_q) if without_q.any() else template
+
+
+def _readers(model: Any, every: list[Copies]) -> tuple[list[Any], set[int]]:
+    """The constraints that read a variable which a power flow may set, and those variables' ids.
+
+    One that is an integer counts as read.
+    """
+    dependent: dict[int, Any] = {}
+    for copies in every:
+        columns = np.r_[copies.template.dependent, copies.template.columns["gen_vref"]]
+        places = np.flatnonzero(np.isin(copies.made_at[1], columns))
+        dependent |= {id(copies.made[k]): copies.made[k] for k in places.tolist()}
+    readers, read = [], {key for key, each in dependent.items() if not each.is_continuous()}
+    for part in active(model, pyo.Constraint) + active(model, pyo.Objective) if dependent else ():
+        if own := dependent.keys() & map(id, identify_variables(part.expr)):
+            read |= own
+            readers += [part] * (part.ctype is pyo.Constraint)
+    return readers, read

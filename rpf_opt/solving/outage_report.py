@@ -1,0 +1,51 @@
+"""A secure block's N-1 table at its answer. It is worked out when someone asks for it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from rpf_opt.exact.outage_table import Screening, chunks, worst_first
+from rpf_opt.exact.outages import Outage, OutageFlows
+from rpf_opt.grid.limits import Limit
+from rpf_opt.grid.template import Template
+
+
+@dataclass(frozen=True, eq=False)
+class OutageReport:
+    """The arrays have a row to a period. `marked` outages bind, or else are in the way."""
+
+    template: Template
+    controls: np.ndarray
+    q_bounds: Limit
+    listed: np.ndarray  # the branches' positions
+    marked: np.ndarray  # by branch
+    is_solved: bool
+    has_periods: bool
+
+    def of_period(self, period: int) -> "OutageReport":
+        controls, marked, *ends = (
+            a[[period]] for a in (self.controls, self.marked, *self.q_bounds)
+        )
+        return replace(
+            self, controls=controls, marked=marked, q_bounds=Limit(*ends), has_periods=False
+        )
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        tables = {period: self._table(period) for period in range(len(self.controls))}
+        if not self.has_periods:
+            return tables[0]
+        by_branch = {t: each.set_index(each.number.rename("branch")) for t, each in tables.items()}
+        return pd.concat(by_branch, names=["period"])
+
+    def _table(self, period: int) -> pd.DataFrame:
+        case, limits = self.template.case, self.template.limits_of_case
+        bounds = limits.bounds | {"gen_q": Limit(*(end[period] for end in self.q_bounds))}
+        study = OutageFlows(case, self.controls[period], self.template.slack)
+        screening = Screening(study, replace(limits, bounds=bounds), not self.is_solved)
+        outages = [Outage("branch", k) for k in self.listed.tolist()]
+        table = worst_first(map(screening, chunks(screening, outages).values()))
+        marked = table.number.isin(case.branches.number[self.marked[period]])
+        return table.assign(binding=marked) if self.is_solved else table.assign(securable=~marked)

@@ -1,1 +1,0 @@
-"""Power flows after outages, their table, and the rounds of a secure OPF."""
