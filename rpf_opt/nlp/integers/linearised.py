@@ -16,7 +16,8 @@ from rpf_opt.nlp.problem import Data
 from rpf_opt.nlp.stack import Program
 
 _TANGENTS_IN_ALL, _FEWEST, _MOST = 6000, 9, 65  # under the objective's squares
-_FAR = 100.0  # times its size: how far a variable without bounds may go in one round
+_FAR = 100.0  # times its size: the radius of a curved variable without bounds
+_WIDEST = 1e4  # times that radius. With no bound at all, the linear model could be unbounded
 _NEGLIGIBLE = 1e-9
 _Status = highspy.HighsModelStatus
 
@@ -64,13 +65,15 @@ class Linearised:
         self._add_earlier_limits()
 
     def trust(self, width: float) -> None:
-        """Keep the variables within this multiple of their radius."""
-        data, at = self._relaxed.data, self._at
-        radius = width * self._relaxed.radius
-        if len(self._relaxed.program.curvature_entries[0]):
-            radius = np.fmin(
-                radius, np.where(data.upper - data.lower < np.inf, np.inf, _FAR * (1 + abs(at)))
-            )
+        """Keep the variables within this multiple of their radius.
+
+        One that enters only linearly, such as a start-up cost, is modelled exactly and needs none.
+        """
+        program, data, at = self._relaxed.program, self._relaxed.data, self._at
+        is_curved = np.isin(np.arange(len(at)), program.curvature_entries)
+        is_open = is_curved & (data.upper - data.lower == np.inf)
+        far = np.where(is_open, min(width, _WIDEST) * _FAR * (1 + abs(at)), np.inf)
+        radius = np.fmin(width * self._relaxed.radius, far)
         near = at.clip(data.lower, data.upper)
         self._low, self._high = (
             end.clip(data.lower, data.upper) for end in (near - radius, near + radius)
