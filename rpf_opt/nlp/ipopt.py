@@ -21,6 +21,7 @@ from rpf_opt.nlp.components import write
 from rpf_opt.nlp.options import library_options, uses_files
 from rpf_opt.nlp.problem import Problem
 from rpf_opt.nlp.progress import Progress, Watcher
+from rpf_opt.nlp.redundancy import Reduction
 from rpf_opt.nlp.scaling import Scaling, read_scaling
 
 _ENDINGS = {
@@ -48,6 +49,7 @@ _WARM = {
 }
 _WARM_ITERATIONS = 100  # then a cold start is the better bet
 _SOLVERS_KEPT = 6
+_CONTRADICTION = 1e-6  # the least violation of a row that IPOPT was not given
 ONE_AT_A_TIME = threading.RLock()  # MUMPS keeps global state
 
 
@@ -115,19 +117,21 @@ class _Run:
         problem, settings, start = self.problem, self.settings, self.data.start
         if self.data.conflicts or not problem.free:
             return self._without_solver()
-        answer = None
+        answer, self.reduction = None, Reduction(problem.functions, self.data)
         if problem.multipliers is not None and "warm_start_init_point" not in settings:
             few = int(settings.get("max_iter", 1000)) < 1000
             limit = {} if few else {"max_iter": _WARM_ITERATIONS}
             answer = self._attempt(_WARM | settings | limit, start)
         if answer is None or answer.ending not in _FINAL:
             answer = self._attempt(settings, start)
+        if answer.ending not in _FINAL and self.reduction.drop_dependent_equations():
+            answer = self._attempt(settings, start)
         if answer.ending == Ending.optimal and self.scaling.hides(answer.violations, settings):
             return self._attempt(self.scaling.tightened(settings), answer.x)
         return answer
 
     def _attempt(self, settings: dict[str, Any], start: np.ndarray) -> Answer:
-        problem, data = self.problem, self.data
+        problem, data = self.problem, self.reduction.data
         of_x, of_g, of_f = self.scaling
         given = {"x0": of_x * start, "lbx": of_x * data.lower, "ubx": of_x * data.upper}
         given |= {"p": data.parameters, "lbg": of_g * data.row_lower, "ubg": of_g * data.row_upper}
@@ -140,10 +144,16 @@ class _Run:
         stats = solver.stats()
         status = stats["return_status"]
         ending, g = _ENDINGS.get(status, Ending.error), found["g"] / of_g
-        duals, bound_duals = found["lam_g"] * of_g / of_f, found["lam_x"] * of_x / of_f
+        duals, bound_duals = self.reduction.multipliers(
+            found["lam_g"] * of_g / of_f, found["lam_x"] * of_x / of_f
+        )
+        nearest = np.clip(g, self.data.row_lower, self.data.row_upper)
+        violations = np.abs(g - nearest) / np.maximum(1, np.abs(nearest))
+        allowed = max(settings.get("constr_viol_tol", 0.0), _CONTRADICTION)
+        if ending == Ending.optimal and (violations[self.reduction.dropped] > allowed).any():
+            ending, status = Ending.infeasible, "the equations contradict each other"
         solved = ending == Ending.optimal
         problem.multipliers = {"rows": duals, "bounds": bound_duals} if solved else None
-        nearest = np.clip(g, data.row_lower, data.row_upper)
         return Answer(
             problem,
             ending,
@@ -153,7 +163,7 @@ class _Run:
             problem.sign * float(found["f"][0]) / of_f,
             -problem.sign * duals,
             -problem.sign * bound_duals,
-            np.abs(g - nearest) / np.maximum(1, np.abs(nearest)),
+            violations,
         )
 
     def _without_solver(self) -> Answer:
