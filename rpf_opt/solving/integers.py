@@ -76,26 +76,23 @@ class IntegerSolve:
         relaxed = self._as_relaxed(attempt)
         search = Search(relaxed, self._settle, self._deadline, attempt.tee)
         self._solutions: dict[int, tuple[Result, list[Any]]] = {}
-        names = self._search(search, _methods(method, attempt, relaxed), method == BONMIN, first)
+        methods = _methods(method, attempt, relaxed)
+        search.start(first)
+        names = self._search(search, methods, method == BONMIN)
         is_late = self._is_late() or search.was_hurried
         found = self._best(search, is_late) or _none_found(relaxation, search, is_late)
-        solver = " and ".join(names)
-        return replace(found, solver=solver, relaxation=relaxation.objective, timed_out=is_late)
+        bound, sign = relaxation.objective, self._sign
+        if bound is not None and found.objective is not None:
+            bound = sign * search.relaxation_below(sign * bound, sign * found.objective)
+        return replace(found, solver=" and ".join(names), relaxation=bound, timed_out=is_late)
 
-    def _search(
-        self, search: Search, methods: list[str], is_unlimited: bool, first: np.ndarray | None
-    ) -> list[str]:
+    def _search(self, search: Search, methods: list[str], is_unlimited: bool) -> list[str]:
         """Each method in turn, until one has finished. Returns those that ran."""
-        relaxed, start = search.relaxed, search.relaxed.data.start.copy()
-        if first is not None:
-            start[relaxed.integers] = first
-        if first is not None or _is_worth_rounding(relaxed):
-            search.consider(start)
         for count, method in enumerate(methods, start=1):
             if method == HIGHS:
                 search.run()
             else:
-                nodes = None if is_unlimited else _BONMIN_WORK // relaxed.program.size
+                nodes = None if is_unlimited else _BONMIN_WORK // search.relaxed.program.size
                 branch(search, problem_of(self._model), nodes)
             if (search.has_settled and search.best is not None) or self._is_late():
                 return methods[:count]
@@ -155,17 +152,10 @@ def _methods(method: str, attempt: Attempt, relaxed: Relaxed) -> list[str]:
     if method == BONMIN and not is_plain:
         raise InputError(f'{BONMIN} takes no Schedule or secure OPF; use solver="auto"')
     if method != "auto":
-        return [method]
+        return [BONMIN, HIGHS] if method == BONMIN else [method]
     if not (is_plain and size <= _MIDDLING and len(relaxed.program.curvature_entries[0])):
         return [HIGHS]
     return [BONMIN, HIGHS] if len(relaxed.integers) <= _FEW and size <= _SMALL else [HIGHS, BONMIN]
-
-
-def _is_worth_rounding(relaxed: Relaxed) -> bool:
-    """Positions in a wide range lie near the relaxation's. Binaries seldom do."""
-    at, data = relaxed.integers, relaxed.data
-    is_whole = np.abs(data.start[at] - data.start[at].round()).max() < 1e-6
-    return bool(is_whole or ((data.upper - data.lower)[at] > 1).all())
 
 
 def _none_found(relaxation: Result, search: Search, is_late: bool) -> Result:

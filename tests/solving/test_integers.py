@@ -83,23 +83,12 @@ def test_three_units_equal_dynamic_programming(case9, hours, startup):
     assert {v.value for v in m.on.values()} == {0, 1}
 
 
-def test_windows_of_hours_reach_the_optimum_too(case9, monkeypatch):
-    from rpf_opt.nlp.integers import search, windows
-
+def test_the_search_for_many_integers_reaches_the_optimum_too(case9, monkeypatch):
     data = case9.to_dict()
     data["gencost"][:, 1], data["gencost"][:, 6] = 50, [300, 1200, 1500]
-    monkeypatch.setattr(search, "_MANY", 10)
-    monkeypatch.setattr(windows, "_INTEGERS", 9)
-    had_a_solution, improved = [], search.Search._improved
-
-    def watched(self, *arguments):
-        had_a_solution.append(self.best is not None)
-        return improved(self, *arguments)
-
-    monkeypatch.setattr(search.Search, "_improved", watched)
+    monkeypatch.setattr("rpf_opt.nlp.integers.search._MANY", 10)
     found = solved(commitment(rpf.load_case(data), 6), solver="rpf_highs")
     assert found.objective == pytest.approx(30271.29, rel=1e-4)  # by Bonmin's branch and bound
-    assert had_a_solution and all(had_a_solution)  # a short time limit needs the first one early
 
 
 @pytest.mark.parametrize("terminal", [True, False])

@@ -2,11 +2,15 @@
 
 import contextlib
 import io
+import math
 import sys
+from typing import Any
 
 import casadi
 import numpy as np
+from scipy import sparse
 
+from rpf_opt.nlp.integers.linearised import Proposal
 from rpf_opt.nlp.integers.search import Search
 from rpf_opt.nlp.ipopt import ONE_AT_A_TIME, interruptible
 from rpf_opt.nlp.problem import Problem
@@ -15,24 +19,44 @@ from rpf_opt.nlp.problem import Problem
 # stays the default: "most-fractional" crashes this build.
 _OPTIONS = {"algorithm": "B-BB", "nlp_failure_behavior": "fathom"}
 _QUIET = {"print_level": 0, "sb": "yes", "nlp_log_level": 0}
+# Bonmin takes a value this near to a whole one as whole. Times a big M, that is a unit which runs
+# while it is off. So a large M gets a finer tolerance, and Bonmin does not have the last word.
+_WHOLE, _SAFE_M, _HOPELESS_M = 1e-6, 1e3, 1e9
 
 
 def branch(search: Search, problem: Problem, nodes: int | None) -> None:
     """`problem` is the search's own, with the integers relaxed. The search checks the answer."""
-    x, is_finished = _run(search, problem, nodes)
-    if x is not None:
-        search.consider(x)
-    search.has_settled = is_finished
-    search.is_exhausted |= is_finished and x is None
+    big_m = _largest_big_m(problem, search.relaxed.integers)
+    limits = {"integer_tolerance": _WHOLE * min(1.0, _SAFE_M / big_m)}
+    limits |= {} if nodes is None else {"node_limit": nodes}
+    proposal, is_finished = _run(search, problem, limits)
+    if proposal.x is not None:
+        search.consider(proposal.x)
+    is_borne_out = math.isclose(search.least, proposal.objective, rel_tol=1e-5, abs_tol=1e-6)
+    search.has_settled = is_finished and is_borne_out and big_m <= _SAFE_M
+    search.is_exhausted |= is_finished and proposal.x is None
 
 
-def _run(search: Search, problem: Problem, nodes: int | None) -> tuple[np.ndarray | None, bool]:
+def _largest_big_m(problem: Problem, integers: np.ndarray) -> float:
+    """How far a row, or a continuous variable in it, moves when an integer moves by 1."""
+    data = problem.data()
+    jacobian = problem.functions["nlp_jac_g"](data.start, data.parameters)[1].sparse()
+    slopes = abs(sparse.coo_array(jacobian))
+    is_integer = np.isin(slopes.col, integers)
+    own, others = np.zeros((2, slopes.shape[0]))
+    np.fmax.at(own, slopes.row[is_integer], slopes.data[is_integer])
+    np.fmax.at(others, slopes.row[~is_integer], slopes.data[~is_integer])
+    ratios = own / np.where(others > 0, np.minimum(others, 1.0), 1.0)
+    return float(np.clip(ratios.max(initial=1.0), 1.0, _HOPELESS_M))
+
+
+def _run(search: Search, problem: Problem, limits: dict[str, Any]) -> tuple[Proposal, bool]:
     data, functions, tee = problem.data(), problem.functions, search.tee
     integers, seconds = search.relaxed.integers, max(search.seconds_left, 1e-3)
     x, p = (casadi.MX.sym(name, functions["nlp_f"].numel_in(name)) for name in "xp")
     f, g = (casadi.densify(functions[name](x, p)) for name in ("nlp_f", "nlp_g"))
     settings = {**_OPTIONS, **_QUIET, "bb_log_level": int(tee), "time_limit": min(seconds, 1e10)}
-    settings |= {} if nodes is None else {"node_limit": nodes}
+    settings |= limits
     options = {"bonmin": settings, "discrete": np.isin(np.arange(x.numel()), integers).tolist()}
     options |= dict.fromkeys(("print_time", "calc_lam_p", "show_eval_warnings"), False)
     options |= {"calc_multipliers": False, "no_nlp_grad": True, "cache": functions}
@@ -47,9 +71,9 @@ def _run(search: Search, problem: Problem, nodes: int | None) -> tuple[np.ndarra
             solver = casadi.nlpsol("search", "bonmin", {"x": x, "p": p, "f": f, "g": g}, options)
             found = solver(x0=data.start, p=data.parameters, **bounds)
         except RuntimeError:  # it gives up by an exception
-            return None, False
+            return Proposal(None), False
     point, status = found["x"].full().ravel(), solver.stats()["return_status"]
-    has_point = (
-        np.isfinite(point).all() and abs(float(found["f"])) < 1e49 and status != "INFEASIBLE"
-    )
-    return point if has_point else None, status in ("SUCCESS", "INFEASIBLE")
+    objective = float(found["f"])
+    has_point = np.isfinite(point).all() and abs(objective) < 1e49 and status != "INFEASIBLE"
+    proposal = Proposal(point, objective) if has_point else Proposal(None)
+    return proposal, status in ("SUCCESS", "INFEASIBLE")

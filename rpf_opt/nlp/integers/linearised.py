@@ -17,7 +17,6 @@ from rpf_opt.nlp.stack import Program
 
 _TANGENTS_IN_ALL, _FEWEST, _MOST = 6000, 9, 65  # under the objective's squares
 _FAR = 100.0  # times its size: the radius of a curved variable without bounds
-_WIDEST = 1e4  # times that radius. With no bound at all, the linear model could be unbounded
 _NEGLIGIBLE = 1e-9
 _Status = highspy.HighsModelStatus
 
@@ -35,6 +34,7 @@ class Proposal(NamedTuple):
     x: np.ndarray | None
     objective: float = np.inf
     is_proven: bool = False  # that there is none
+    bound: float = -np.inf  # on the objective of any proposal
 
 
 class Linearised:
@@ -72,7 +72,7 @@ class Linearised:
         program, data, at = self._relaxed.program, self._relaxed.data, self._at
         is_curved = np.isin(np.arange(len(at)), program.curvature_entries)
         is_open = is_curved & (data.upper - data.lower == np.inf)
-        far = np.where(is_open, min(width, _WIDEST) * _FAR * (1 + abs(at)), np.inf)
+        far = np.where(is_open, width * _FAR * (1 + abs(at)), np.inf)
         radius = np.fmin(width * self._relaxed.radius, far)
         near = at.clip(data.lower, data.upper)
         self._low, self._high = (
@@ -100,11 +100,8 @@ class Linearised:
             columns, entries = [*columns, up, down], [*entries, 1.0, 1.0]
         self._highs.addRow(least, np.inf, len(columns), columns, entries)
 
-    def hold(self, columns: np.ndarray, x: np.ndarray) -> None:
-        """Fix these columns, and free all others."""
-        low, high = self._low.copy(), self._high.copy()
-        low[columns] = high[columns] = x[columns]
-        self._bound(np.arange(len(x)), low - self._origin, high - self._origin)
+    def hold(self, integers: np.ndarray, values: np.ndarray) -> None:
+        self._bound(integers, values, values)
 
     def solve(self, start: np.ndarray | None, options: dict[str, Any]) -> Proposal:
         highs, count = self._highs, len(self._integers)
@@ -117,10 +114,11 @@ class Linearised:
         highs.run()
         info = highs.getInfo()
         if info.primal_solution_status != highspy.kSolutionStatusFeasible:
-            return Proposal(None, is_proven=highs.getModelStatus() == _Status.kInfeasible)
+            is_proven = highs.getModelStatus() == _Status.kInfeasible
+            return Proposal(None, is_proven=is_proven, bound=np.inf if is_proven else -np.inf)
         x = self._origin + np.array(highs.getSolution().col_value[: len(self._at)])
         x[self._integers] = x[self._integers].round()
-        return Proposal(x, info.objective_function_value)
+        return Proposal(x, info.objective_function_value, bound=info.mip_dual_bound)
 
     @property
     def ran_out_of_time(self) -> bool:

@@ -6,25 +6,33 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from pyomo.opt import TerminationCondition as Ending
 
 from rpf_opt.nlp.integers.linearised import Linearised, Proposal, Relaxed
-from rpf_opt.nlp.integers.windows import windows
+from rpf_opt.nlp.programs import run_program
 from rpf_opt.nlp.progress import Progress
+from rpf_opt.nlp.routes import ACCEPTED_VIOLATION, DEFAULT_OPTIONS
 
 _MOST_ROUNDS, _MOST_POINTS = 40, 24
 _WIDTHS = (1.0, 4.0, np.inf)  # of the trust region
 _UNTIL_A_POINT = {"mip_max_nodes": 100_000, "mip_max_improving_sols": 1}
 _FOR_HIGHS = 0.7  # of the time left; the rest is for checking its proposal
+_SHARE_OF_THE_GAP = 0.05  # to the relaxation: a gain that is worth a round on any objective
+_AGREES = 0.1  # how near to a whole value the relaxation must be to agree with it
 
 
 class Effort(NamedTuple):
-    gap: float  # of the objective: a gain that is not worth a round
-    nodes: int
+    gap: float  # of the objective: HiGHS stops this near to its bound
+    gain: float  # of the objective: what is always worth another round
+    options: dict[str, Any]  # of HiGHS
     patience: int  # rounds without a gain
 
 
 _MANY = 200  # integers
-_THOROUGH, _BRISK = Effort(1e-6, 5000, 8), Effort(1e-4, 100, 2)
+_THOROUGH = Effort(1e-6, 1e-6, {"mip_max_nodes": 5000}, 8)
+# Over many periods no tree closes the gap, so the nodes are for finding points, and strong
+# branching, which serves the bound, is left out.
+_BRISK = Effort(1e-4, 1e-3, {"mip_max_nodes": 100, "mip_pscost_minreliable": 0}, 2)
 
 
 class Trial(NamedTuple):
@@ -36,11 +44,12 @@ class Trial(NamedTuple):
 class Search:
     """`settle` solves the nonlinear model from a point, with the integers fixed at its values."""
 
-    relaxed: Relaxed
+    relaxed: Relaxed  # which at first starts at the relaxation's solution
     settle: Callable[[np.ndarray], Trial]
     deadline: float
     tee: bool
     best: Trial | None = None
+    least: float = np.inf  # the objective of `best`
     is_exhausted: bool = False  # no other integers fit even the linearised rows
     has_settled: bool = False  # the last method promises no further gain
     was_hurried: bool = False  # HiGHS ran out of time
@@ -48,21 +57,32 @@ class Search:
     _seen: list[np.ndarray] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self._at = self.relaxed.data.start
-        self._effort = _BRISK if len(self.relaxed.integers) > _MANY else _THOROUGH
+        program, data, integers, _ = self.relaxed
+        program.move(data.start)
+        self._at, self._fractions = data.start, data.start[integers]
+        self._relaxation = program.objective()
+        self._effort = _BRISK if len(integers) > _MANY else _THOROUGH
         self._progress = Progress(wanted=not self.tee)
 
     @property
     def seconds_left(self) -> float:
         return self.deadline - time.monotonic()
 
+    def start(self, first: np.ndarray | None) -> None:
+        """Try these integers, or else the relaxation's nearest, if they are likely to be good."""
+        x, (_, data, integers, _) = self._at.copy(), self.relaxed
+        is_whole = np.abs(self._fractions - self._fractions.round()).max() < 1e-6
+        # Positions in a wide range lie near the relaxation's. Binaries seldom do.
+        are_positions = ((data.upper - data.lower)[integers] > 1).all()
+        if first is not None:
+            x[integers] = first
+        if first is not None or is_whole or are_positions:
+            self.consider(x)
+
     def consider(self, x: np.ndarray) -> bool:
-        """Try the nearest integers to this point. Returns whether they gain anything."""
-        x, integers = x.copy(), self.relaxed.integers
-        ends = (
-            np.ceil(self.relaxed.data.lower[integers]),
-            np.floor(self.relaxed.data.upper[integers]),
-        )
+        """Try the nearest integers to this point. Returns whether they gain enough to go on."""
+        x, (_, data, integers, _) = x.copy(), self.relaxed
+        ends = np.ceil(data.lower[integers]), np.floor(data.upper[integers])
         x[integers] = assignment = x[integers].round().clip(*ends)
         if any(np.array_equal(assignment, each) for each in self.tried):
             return False
@@ -75,61 +95,91 @@ class Search:
             self._at = x if len(x) == trial.relaxed.program.size else trial.relaxed.data.start
             return False
         self._seen.append(trial.relaxed.data.start)
-        if self.best is None or trial.objective < (self.best.objective or 0.0):
-            self.best = trial
+        if self.best is None or trial.objective < self.least:
+            self.best, self.least = trial, trial.objective
         self.relaxed, self._at = self.best.relaxed, self.best.relaxed.data.start
         return trial.objective < goal
 
     def run(self) -> None:
-        idle, self.has_settled = 0, False
-        for _ in range(_MOST_ROUNDS):
+        idle, has_misled, self.has_settled = 0, False, False
+        for count in range(_MOST_ROUNDS):
             if self.seconds_left <= 0 or idle >= self._effort.patience:
                 return
-            proposal = self._propose()
+            proposal = self._propose(self._effort is _BRISK and count > 0, has_misled)
             if proposal.x is None or proposal.objective >= self._goal:
+                if proposal.x is not None and proposal.objective < self.least:
+                    self.consider(proposal.x)  # too little for another round, but cheap to check
                 self.is_exhausted, self.has_settled = proposal.is_proven, True
                 return
             idle = 0 if self.consider(proposal.x) or self.best is None else idle + 1
+            has_misled |= idle > 0
+
+    def relaxation_below(self, first: float, reached: float) -> float:
+        """The relaxation's objective. `first` is only a local optimum, and `reached` may beat it.
+
+        The relaxation is then solved again from the best point, which is one of its own points.
+        """
+        if first <= reached + _THOROUGH.gap * abs(reached) or self.best is None:
+            return min(first, reached)
+        program, data, _, _ = self.best.relaxed
+        limit = {"max_wall_time": float(np.clip(self.seconds_left, 1e-3, 1e10))}
+        answer = run_program(program, data, DEFAULT_OPTIONS | limit, self.tee)
+        is_feasible = (answer.violations <= ACCEPTED_VIOLATION).all()
+        is_solved = answer.ending == Ending.optimal and is_feasible
+        return min(answer.objective, reached) if is_solved else reached
 
     @property
     def _goal(self) -> float:
-        if self.best is None or self.best.objective is None:
+        """The objective that a proposal must beat to be worth a round."""
+        if self.best is None:
             return np.inf
-        return self.best.objective - self._effort.gap * abs(self.best.objective) - 1e-9
+        smallest, largest = (abs(self.least) * k for k in (self._effort.gap, self._effort.gain))
+        share = _SHARE_OF_THE_GAP * (self.least - self._relaxation)
+        return self.least - float(np.clip(share, smallest, largest)) - 1e-9
 
-    def _propose(self) -> Proposal:
-        """Within the narrowest trust region that has a gain. A large model tries two."""
-        best = self.best and self.best.relaxed.data.start[self.best.relaxed.integers]
-        seen = list({each.tobytes(): each for each in self._seen}.values())[-_MOST_POINTS:]
+    def _propose(self, holds: bool, has_misled: bool) -> Proposal:
+        """From the narrowest trust region that has a gain, or failing that, has a point.
+
+        A large model tries two, and only one after a promised gain has not come true. It goes
+        further where HiGHS proves that a region has no gain.
+        """
+        found: list[Proposal] = []
         for width in _WIDTHS:
-            model = Linearised(self.relaxed, self._at, seen, self.tee)
-            model.trust(width)
-            for assignment in self.tried:
-                if best is None or not np.array_equal(assignment, best):
-                    model.exclude(assignment)
-            parts = windows(self.relaxed) if self._effort is _BRISK else []
-            if parts and self.best is not None and self._at is self.best.relaxed.data.start:
-                model.hold(self.relaxed.integers, self._at)
-            proposal = self._solve(
-                model, best, {"mip_max_nodes": 1 if parts else self._effort.nodes}
-            )
-            if proposal.x is None and not (proposal.is_proven or self.best or self.was_hurried):
-                proposal = self._solve(model, None, _UNTIL_A_POINT)
-            if self.best is not None:  # early proposals seldom have a solution, however cheap
-                proposal = self._improved(model, proposal, parts)
-            is_enough = self._effort is _BRISK and width > _WIDTHS[0] and not proposal.is_proven
-            if proposal.objective < self._goal or is_enough or self.was_hurried:
+            proposal = self._within(width, holds)
+            if holds and proposal.is_proven and self.best is None:
+                proposal = self._within(width, holds := False)
+            if proposal.objective < self._goal:
+                return proposal
+            found.append(proposal)
+            is_last = self._effort is _BRISK and (has_misled or width > _WIDTHS[0])
+            if (is_last and proposal.bound < self._goal) or self.was_hurried:
                 break
-        return proposal
+        return next((each for each in found if each.x is not None), proposal)
 
-    def _improved(self, model: Linearised, proposal: Proposal, parts: list[np.ndarray]) -> Proposal:
-        limits = {"mip_max_nodes": self._effort.nodes, "mip_max_improving_sols": 1000}
-        for outside in parts:
-            if proposal.x is None or self.was_hurried:
-                break
-            model.hold(outside, proposal.x)
-            found = self._solve(model, proposal.x[self.relaxed.integers], limits)
-            proposal = found if found.objective < proposal.objective else proposal
+    def _within(self, width: float, holds: bool) -> Proposal:
+        """`holds` fixes the integers on which the relaxation and every round so far agree."""
+        integers, limits = self.relaxed.integers, self._effort.options
+        best = (
+            None if self.best is None else self.best.relaxed.data.start[self.best.relaxed.integers]
+        )
+        seen = list({each.tobytes(): each for each in self._seen}.values())[-_MOST_POINTS:]
+        model = Linearised(self.relaxed, self._at, seen, self.tee)
+        model.trust(width)
+        for assignment in self.tried:
+            if best is None or not np.array_equal(assignment, best):
+                model.exclude(assignment)
+        if holds:
+            agreed = (np.abs(np.array(self.tried) - self._fractions) < _AGREES).all(axis=0)
+            model.hold(integers[agreed], self.tried[0][agreed])
+        # Given a start, HiGHS's heuristics often stay near it. What is held is guidance enough.
+        proposal = self._solve(model, None if holds else best, limits)
+        if best is None:
+            is_open = proposal.x is None and not (proposal.is_proven or self.was_hurried)
+            return self._solve(model, None, _UNTIL_A_POINT) if is_open else proposal
+        is_known = proposal.x is not None and np.array_equal(proposal.x[integers], best)
+        if is_known and proposal.objective < self._goal:  # a gain that its check did not find
+            model.exclude(best)
+            return self._solve(model, None, limits)
         return proposal
 
     def _solve(self, model: Linearised, start: Any, limits: dict[str, Any]) -> Proposal:
