@@ -18,6 +18,7 @@ _WIDTHS = (1.0, 4.0, np.inf)  # of the trust region
 _UNTIL_A_POINT = {"mip_max_nodes": 100_000, "mip_max_improving_sols": 1}
 _FOR_HIGHS = 0.7  # of the time left; the rest is for checking its proposal
 _SHARE_OF_THE_GAP = 0.05  # to the relaxation: a gain that is worth a round on any objective
+_LARGE_GAIN = 10  # times what is worth a round: more than the error of a wide region
 _AGREES = 0.1  # how near to a whole value the relaxation must be to agree with it
 
 
@@ -32,7 +33,7 @@ _MANY = 200  # integers
 _THOROUGH = Effort(1e-6, 1e-6, {"mip_max_nodes": 5000}, 8)
 # Over many periods no tree closes the gap, so the nodes are for finding points, and strong
 # branching, which serves the bound, is left out.
-_BRISK = Effort(1e-4, 1e-3, {"mip_max_nodes": 100, "mip_pscost_minreliable": 0}, 2)
+_BRISK = Effort(1e-4, 1e-3, {"mip_max_nodes": 30, "mip_pscost_minreliable": 0}, 2)
 
 
 class Trial(NamedTuple):
@@ -101,18 +102,23 @@ class Search:
         return trial.objective < goal
 
     def run(self) -> None:
-        idle, has_misled, self.has_settled = 0, False, False
+        idle, may_leap, self.has_settled = 0, True, False
+        fulfilled = None  # the last proposal, if its check has left nothing more to expect
         for count in range(_MOST_ROUNDS):
             if self.seconds_left <= 0 or idle >= self._effort.patience:
                 return
-            proposal = self._propose(self._effort is _BRISK and count > 0, has_misled)
+            holds = self._effort is _BRISK and count > 0
+            proposal = fulfilled or self._propose(holds)
+            if may_leap and self._is_all_to_expect(proposal) and not self.was_hurried:
+                proposal = self._leap() or proposal
             if proposal.x is None or proposal.objective >= self._goal:
                 if proposal.x is not None and proposal.objective < self.least:
                     self.consider(proposal.x)  # too little for another round, but cheap to check
                 self.is_exhausted, self.has_settled = proposal.is_proven, True
                 return
             idle = 0 if self.consider(proposal.x) or self.best is None else idle + 1
-            has_misled |= idle > 0
+            may_leap &= not idle
+            fulfilled = proposal if holds and self._is_all_to_expect(proposal) else None
 
     def relaxation_below(self, first: float, reached: float) -> float:
         """The relaxation's objective. `first` is only a local optimum, and `reached` may beat it.
@@ -137,12 +143,13 @@ class Search:
         share = _SHARE_OF_THE_GAP * (self.least - self._relaxation)
         return self.least - float(np.clip(share, smallest, largest)) - 1e-9
 
-    def _propose(self, holds: bool, has_misled: bool) -> Proposal:
-        """From the narrowest trust region that has a gain, or failing that, has a point.
+    def _is_all_to_expect(self, proposal: Proposal) -> bool:
+        """Of a large model: no gain, from a tree that HiGHS left open and would leave so again."""
+        has_no_gain = self.best is not None and proposal.objective >= self._goal
+        return self._effort is _BRISK and has_no_gain and proposal.bound < self._goal
 
-        A large model tries two, and only one after a promised gain has not come true. It goes
-        further where HiGHS proves that a region has no gain.
-        """
+    def _propose(self, holds: bool) -> Proposal:
+        """From the narrowest trust region that has a gain, or failing that, has a point."""
         found: list[Proposal] = []
         for width in _WIDTHS:
             proposal = self._within(width, holds)
@@ -151,14 +158,19 @@ class Search:
             if proposal.objective < self._goal:
                 return proposal
             found.append(proposal)
-            is_last = self._effort is _BRISK and (has_misled or width > _WIDTHS[0])
-            if (is_last and proposal.bound < self._goal) or self.was_hurried:
+            if self._is_all_to_expect(proposal) or self.was_hurried:
                 break
         return next((each for each in found if each.x is not None), proposal)
 
-    def _within(self, width: float, holds: bool) -> Proposal:
+    def _leap(self) -> Proposal | None:
+        """From a wider region, which is less accurate, so that only a large gain counts."""
+        cutoff = self.least - _LARGE_GAIN * (self.least - self._goal)
+        proposal = self._within(_WIDTHS[1], holds=True, cutoff=cutoff)
+        return proposal if proposal.objective < cutoff else None
+
+    def _within(self, width: float, holds: bool, cutoff: float = np.inf) -> Proposal:
         """`holds` fixes the integers on which the relaxation and every round so far agree."""
-        integers, limits = self.relaxed.integers, self._effort.options
+        integers, limits = self.relaxed.integers, self._effort.options | {"objective_bound": cutoff}
         best = (
             None if self.best is None else self.best.relaxed.data.start[self.best.relaxed.integers]
         )
@@ -168,6 +180,8 @@ class Search:
         for assignment in self.tried:
             if best is None or not np.array_equal(assignment, best):
                 model.exclude(assignment)
+        if self._effort is _BRISK and (not holds or cutoff < np.inf):
+            limits["mip_max_nodes"] = 1  # a later round refines what these find
         if holds:
             agreed = (np.abs(np.array(self.tried) - self._fractions) < _AGREES).all(axis=0)
             model.hold(integers[agreed], self.tried[0][agreed])
