@@ -3,7 +3,6 @@
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.core.expr import identify_variables
 
 from rpf_opt.blocks.copies import EXPRESSIONS
 from rpf_opt.blocks.outages import outages_of
@@ -11,6 +10,7 @@ from rpf_opt.blocks.periods import PeriodCopies, periods_of
 from rpf_opt.blocks.roles import Role, role_of
 from rpf_opt.errors import InputError
 from rpf_opt.grid.case import Case
+from rpf_opt.nlp.components import variables_in
 from rpf_opt.nlp.embedding import embedding_of
 from rpf_opt.nlp.structure import active
 
@@ -80,7 +80,7 @@ def _require_networks(model: Any, periods: PeriodCopies) -> None:
             )
         inner |= set(map(id, getattr(embedding_of(block.network), "inner", ())))
     for part in active(model, pyo.Constraint) + active(model, pyo.Objective) if inner else ():
-        for variable in (each for each in identify_variables(part.expr) if id(each) in inner):
+        for variable in (each for each in variables_in(part.expr) if id(each) in inner):
             raise InputError(f"{part.name} reads {variable.name}, which rpf.solve does not use")
 
 

@@ -4,13 +4,13 @@ from collections.abc import Callable, Mapping
 from typing import Annotated, Any
 
 import pyomo.environ as pyo
-from pyomo.core.expr import identify_variables
 
 from rpf_opt.blocks.grid import GridBlock
 from rpf_opt.errors import InputError
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.slack import DEFAULT_DROOP, frequency_slack
 from rpf_opt.grid.vectors import control_position
+from rpf_opt.nlp.components import variables_in
 
 
 class QuasiSteadyState(GridBlock):
@@ -45,7 +45,7 @@ class QuasiSteadyState(GridBlock):
                 raise InputError("policy(block) must return {control name: expression}")
             rules |= {control_position(self.case, name): e for name, e in chosen.items()}
         self._follow(rules)
-        read = {id(v) for law in self.response.values() for v in identify_variables(law.expr)}
+        read = {id(v) for law in self.response.values() for v in variables_in(law.expr)}
         for bus, frequency in zip(self.islands, frequencies, strict=True):
             if id(frequency) not in read:
                 raise InputError(

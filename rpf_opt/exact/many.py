@@ -11,22 +11,22 @@ from rpf_opt.exact.rows import RowSolver
 from rpf_opt.exact.system import System
 
 GROUP = 32  # conditions whose factors are held at once: the kernel's lanes
-_WORTH_THE_KERNEL = 5_000  # unknowns in all; the kernel must be loaded, and once compiled
+_WORTH_THE_KERNEL = 25_000  # unknowns in all; the kernel must be loaded, and once compiled
+_SOLVES = 20  # with a Jacobian's factors, which take as long as a power flow
 
 
-def is_worth_the_kernel(system: System, count: int) -> bool:
-    return count > 2 and count * system.size > _WORTH_THE_KERNEL
+def is_worth_the_kernel(system: System, count: int, solves: int) -> bool:
+    return count > 2 and count * system.size * (1 + solves / _SOLVES) > _WORTH_THE_KERNEL
 
 
-def power_flows(solver: RowSolver, starts: np.ndarray) -> np.ndarray:
+def power_flows(solver: RowSolver, starts: np.ndarray, by_kernel: bool) -> np.ndarray:
     """From a row of the system's point for each, to its unknowns. A row that fails gets NaN."""
     system, size = solver.system, solver.system.size
-    is_few = not is_worth_the_kernel(system, len(starts))
-    found = _together(system, starts) if is_few else np.full((len(starts), size), np.nan)
+    found = np.full((len(starts), size), np.nan) if by_kernel else _together(system, starts)
     if len(left := np.flatnonzero(np.isnan(found[:, 0]))):
         voltages, rho = np.empty((len(left), system.voltages)), np.empty(len(left))
         given, unknowns = starts[left, size:], starts[left, :size]
-        others = solver.solve_all(given, False, voltages, rho, unknowns, alone=is_few)
+        others = solver.solve_all(given, False, voltages, rho, unknowns, alone=not by_kernel)
         found[left] = np.hstack([voltages, others])
     return found
 

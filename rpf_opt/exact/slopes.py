@@ -45,7 +45,7 @@ class Slopes(ABC):
     def __init__(self, template: Template, decided: np.ndarray, has_balance: bool) -> None:
         self.template, self.decided = template, decided
         self._varied = np.isin(np.arange(template.size), np.r_[template.dependent, decided])
-        self.explicit_rows = np.r_[template.rows["reactive_law"]]
+        self.explicit_rows: np.ndarray = np.r_[template.rows["reactive_law"]]
         self.explicit_columns = template.by_reactive_law
         if has_balance:
             self.explicit_rows = np.r_[self.explicit_rows, template.rows["balance"]]
@@ -168,11 +168,12 @@ class ExactSlopes(Slopes):
         return np.hstack(parts)
 
     def _find(self, values: np.ndarray, copies: np.ndarray) -> np.ndarray:
-        return many.power_flows(self._solver, self._points(values))
+        by_kernel = many.is_worth_the_kernel(self._solver.system, len(values), len(self.decided))
+        return many.power_flows(self._solver, self._points(values), by_kernel)
 
     def _response(self, values: np.ndarray, copies: np.ndarray, count: int) -> Response:
         points, system, factors = self._points(values), self._solver.system, None
-        if many.is_worth_the_kernel(system, count) and len(values) > 1:
+        if many.is_worth_the_kernel(system, count, len(self.decided)) and len(values) > 1:
             factors = many.KernelFactors(self._solver, points)
             # An outage may have made one of the kernel's pivots vanish.
             if not np.isfinite(factors.solve_transposed(points[:, : system.size])).all():

@@ -64,7 +64,7 @@ class Template:
         self.columns, self.size = _spans(self.keys)
         self.voltages = slice(0, self.columns["phi"].stop)
         self.controls = slice(self.columns["gen_p"].start, self.columns["gen_q"].start)
-        vref, q = np.r_[self.columns["gen_vref"]], np.r_[self.columns["gen_q"]]
+        vref, q = (np.arange(self.size)[self.columns[name]] for name in ("gen_vref", "gen_q"))
         self.by_reactive_law = np.where(self.without_q, vref, q)
         self.dependent = np.r_[: self.controls.start, self.by_reactive_law, self.columns["slack"]]
         self.limits_of_case = case_limits(case, on_current)

@@ -6,6 +6,7 @@ from operator import is_
 from typing import Any
 
 import numpy as np
+from pyomo.common.numeric_types import native_types
 from pyomo.core.expr import NumericValue, SumExpression
 from scipy.sparse.linalg import splu
 
@@ -65,6 +66,21 @@ class ComputedBound(NumericValue):
 
     def __str__(self) -> str:
         return str(self())
+
+
+def variables_in(expression: Any) -> list[Any]:
+    """Each once, fixed or free. Pyomo's own walker is shared, so two threads would upset it."""
+    found, seen, pending = [], set(), [expression]
+    while pending:
+        node = pending.pop()
+        if node.__class__ in native_types or id(node) in seen:
+            continue
+        seen.add(id(node))
+        if node.is_expression_type():
+            pending += reversed(node.args)
+        elif node.is_variable_type():
+            found.append(node)
+    return found
 
 
 def same_objects(a: list[Any], b: list[Any]) -> bool:

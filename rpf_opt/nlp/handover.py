@@ -6,11 +6,10 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.PyomoModel import ModelSolutions
-from pyomo.core.expr import identify_variables
 from pyomo.opt import OptSolver
 from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
 
-from rpf_opt.nlp.components import switched
+from rpf_opt.nlp.components import switched, variables_in
 from rpf_opt.nlp.embedding import embedding_of
 from rpf_opt.nlp.structure import active, is_reference, read_structure, refuse_integers
 
@@ -33,7 +32,7 @@ def free_integers(model: Any) -> list[Any]:
     parts += [
         v for e in filter(None, map(embedding_of, active(model, pyo.Block))) for v in e.inputs
     ]
-    used = (variable for part in parts for variable in identify_variables(part, False))
+    used = (variable for part in parts for variable in variables_in(part) if not variable.fixed)
     return list(
         {id(variable): variable for variable in used if not variable.is_continuous()}.values()
     )

@@ -109,8 +109,9 @@ def _solve(step: _Step, stages: np.ndarray, tolerance: float, tee: bool) -> tupl
         *step.bounds[:, free].copy(),
     )
     status, found = solver.solve(), solver.result
-    residual = max(found.info.primal_res, found.info.dual_res_rel, found.info.duality_gap)
-    if status != piqp.PIQP_SOLVED and not residual < _GOOD_ENOUGH:
+    residual = max(found.info.primal_res, found.info.dual_res_rel, 0.1 * found.info.duality_gap_rel)
+    is_near = status == piqp.PIQP_MAX_ITER_REACHED and residual < _GOOD_ENOUGH
+    if status != piqp.PIQP_SOLVED and not is_near:
         return moves, duals, Ending.other
     moves[free], duals[equal], duals[ranged] = found.x, -found.y, found.z_l - found.z_u
     return moves, scale * duals, Ending.optimal

@@ -16,7 +16,7 @@ class StepControl:
 
     def forget(self) -> None:
         """The problem has changed, so its earlier points say nothing."""
-        self._earlier = []
+        self._earlier, self.radius = [], max(self.radius, 1.0)
 
     def accepts(self, cost: float, violation: float) -> bool:
         if any(cost >= other and violation >= _MARGIN * miss for other, miss in self._earlier):

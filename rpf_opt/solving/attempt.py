@@ -131,8 +131,10 @@ class Attempt:
     def _is_final(self, outcome: routes.Outcome) -> bool:
         given = map(library_name, self.settings.all_options)
         ran_out = outcome.ending == Ending.maxIterations and "max_iter" in given
+        # A step on slopes may have no solution although the model has one.
+        is_hasty = self.is_hasty and not self._rounds.is_reduced
         has_grids = self.blocks or self.has_copies
-        return outcome.ending in _FINAL or ran_out or self.is_hasty or not has_grids
+        return outcome.ending in _FINAL or ran_out or is_hasty or not has_grids
 
     def _diagnose_and_retry(self, failed: routes.Outcome, is_last: bool) -> Result | routes.Outcome:
         """If the limits can hold, the rounds start again from a point that keeps them."""

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from pyomo.core.expr import identify_variables
 
 from rpf_opt.blocks.layout import layout
 from rpf_opt.blocks.roles import users_constraints
@@ -17,7 +16,7 @@ from rpf_opt.grid.limits import violations
 from rpf_opt.grid.residual import flows, generator_q, steady_states
 from rpf_opt.grid.slack import Slack, power_slack, rated_power, weighted_slack
 from rpf_opt.grid.vectors import control_slices
-from rpf_opt.nlp.components import read, write
+from rpf_opt.nlp.components import read, variables_in, write
 from rpf_opt.nlp.routes import violation
 from rpf_opt.solving.point import Point
 from rpf_opt.surrogate.surrogate import at_edge
@@ -148,7 +147,7 @@ def _users_violations(
                 owner |= dict.fromkeys(map(id, variables), k)
         for constraint in inequalities:
             if (excess := violation(constraint)) > 0:
-                for k in {owner.get(id(v), -1) for v in identify_variables(constraint.expr)} - {-1}:
+                for k in {owner.get(id(v), -1) for v in variables_in(constraint.expr)} - {-1}:
                     worst[k] = max(worst[k], (excess, constraint.name))
     finally:
         for variables, values in saved:

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.expr import identify_variables
 from pyomo.repn import generate_standard_repn
 
 from rpf_opt.blocks.costs import tighten_costs
 from rpf_opt.blocks.roles import users_constraints
 from rpf_opt.errors import InputError
+from rpf_opt.nlp.components import variables_in
 from rpf_opt.nlp.routes import ACCEPTED_VIOLATION, violation
 from rpf_opt.nlp.structure import active
 
@@ -88,7 +88,7 @@ def _as_variables(costs: Sequence[Any]) -> Iterator[dict[int, int]]:
 
 
 def _slopes(expression: Any, places: dict[int, int]) -> Iterator[tuple[int, float]]:
-    read = [variable for variable in identify_variables(expression) if id(variable) in places]
+    read = [variable for variable in variables_in(expression) if id(variable) in places]
     if not read:
         return
     parts = generate_standard_repn(expression, quadratic=False)

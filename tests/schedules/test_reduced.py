@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from answers import executable, model_of, solved
 
 import rpf_opt as rpf
 
@@ -54,7 +53,7 @@ def study(seed):
     m.rules = pyo.ConstraintList()
     m.rules.add(plan.energy[0, "b0"] + last.energy[1, "b0"] <= 0.12 * size)
     if rng.uniform() < 0.5:
-        m.peak = pyo.Var()
+        m.peak = pyo.Var(bounds=(0.1 * size, None))
         goal += 10 * case.base_mva * m.peak
         for t in plan.periods:
             m.rules.add(plan.gen_p[t, 1] <= m.peak)
@@ -75,7 +74,7 @@ def figures(model, result):
     own, rows = result[plan], [*model.rules.values(), *plan.exact.kcl_real.values()]
     return {
         "output": own.generators.p_mw,
-        "lmp": own.lmp,
+        "lmp": own.lmp[list(plan.loads)],  # a generator at two limits at once has a range of prices
         "lmp_q": own.lmp_q,
         "limit prices": own.generators[["limit_price", "limit_price_q"]],
         "ratings' prices": own.branches.limit_price,

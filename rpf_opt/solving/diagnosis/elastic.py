@@ -96,7 +96,7 @@ class ElasticRounds(Rounds):
 
     def _solve(self) -> routes.Outcome:
         self._linearise()
-        effort = Effort(self.defaults, self.control.radius, 1.0, 1e-9, self)
+        effort = Effort(self.defaults, self.control.radius, 1.0, 0.1 * self.floor, self)
         return self._in_process.solve(self.grids, effort)
 
     def relax(self, assembly: Assembly) -> tuple[Elastic, np.ndarray]:

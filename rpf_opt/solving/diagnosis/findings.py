@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.expr import identify_variables
 from pyomo.opt import TerminationCondition as Ending
 
 from rpf_opt.blocks.layout import on_exact_physics
 from rpf_opt.blocks.roles import Role
 from rpf_opt.errors import InputError
-from rpf_opt.nlp.components import read, switched, write
+from rpf_opt.nlp.components import read, switched, variables_in, write
 from rpf_opt.nlp.structure import active
 from rpf_opt.solving.diagnosis.elastic import RHO_WEIGHT, ElasticRounds, Stage
 from rpf_opt.solving.engine.grid_model import GridModel
@@ -172,9 +171,7 @@ def _describe(
         )
         is_limit = gave_way or rounds.roles[source] in (Role.LIMIT, Role.USER)
         return (
-            (constraint.name, *_place(rounds, identify_variables(constraint.expr)))
-            if is_limit
-            else None
+            (constraint.name, *_place(rounds, variables_in(constraint.expr))) if is_limit else None
         )
     if (number := source - assembly.program.count) < 0:
         owner = int(np.searchsorted(assembly.firsts, source, side="right")) - 1

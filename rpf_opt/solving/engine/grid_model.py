@@ -12,7 +12,6 @@ from rpf_opt.solving.engine.iterate import Iterate
 
 _DRIFT = 0.2  # of a dual, after which a copy's Hessian is made anew
 _FAR = 0.6  # the same, of a decision's range
-_DAMPING = 1e-8  # of a period's cost: no direction is left flat
 _SMALL_MOVES = {"gen_vref": 0.1, "tap": 0.2, "shift": 0.5}  # p.u. or radians
 
 
@@ -172,8 +171,8 @@ class GridModel:
         earlier[np.ix_(is_stale, rows)], then[is_stale] = duals[is_stale], now[is_stale]
         return is_stale[some]
 
-    def convexify(self, outages: list["GridModel"], worth: float) -> None:
-        """Add the outages' curvature, and clip what is negative. `worth` sizes the objective."""
+    def convexify(self, outages: list["GridModel"], damping: float) -> None:
+        """Add the outages' curvature, clip what is negative, and add the `damping`."""
         self.is_steered = any(len(each.reduced) for each in (self, *outages))
         if not self.is_steered:
             return
@@ -182,7 +181,7 @@ class GridModel:
         scale = self.scale * self.iterate.movable[:, self.decided]
         values, vectors = np.linalg.eigh(self.hessian * scale[:, :, None] * scale[:, None, :])
         vectors /= self.scale[:, None]
-        self.damping = _DAMPING * worth / len(self.iterate) / self.scale**2
+        self.damping = damping / len(self.iterate) / self.scale**2
         self.hessian = (vectors * values.clip(0)[:, None, :]) @ vectors.transpose(0, 2, 1)
         self.hessian += np.diag(self.damping)
 

@@ -27,6 +27,7 @@ _STILL = 1e-9  # of the objective: what the last step may be worth
 _OTHERS = 50  # times those two, where a user has chosen the solver or its options
 _NEAR, _ROUGH = 1e-2, 1e-4  # the same two, where a network's rounds end and outages are screened
 _NETWORK_ROUNDS = 8
+_DAMPING = 1e-8  # of the objective: no direction is left flat
 _NUDGE = 1e-4  # p.u.
 _UPSET = 3e-2  # IPOPT's barrier parameter after a violation of 1 p.u.
 _OF_NEWS = 0.03  # the violation that a new outage or a battery's direction counts for
@@ -48,6 +49,7 @@ class Rounds:
         self._objective = next(iter(active(study.model, pyo.Objective)), None)
         self._sense = 1.0 if self._objective is None else float(self._objective.sense)
         self._worth, self._since_news, self._is_assembled = 1.0, 0, True
+        self._damping = _DAMPING
         self._looseness = 1 if study.settings.is_left_to_us else _OTHERS
 
     def run(self) -> routes.Outcome:
@@ -134,12 +136,14 @@ class Rounds:
         intact = [grid for grid in self.grids if grid.intact is None]
         if self.is_reduced and self._objective is not None:
             # Costs may cancel, so the load at its price counts as well.
-            sizes = [abs(self._cost()), sum(grid.worth_of_load() for grid in intact), 1e-3]
+            sizes = [abs(self._cost()), sum(grid.worth_of_load() for grid in intact), 1.0]
             self._worth = float(max(filter(np.isfinite, sizes)))
         for grid in self.grids:
             grid.linearise()
         for grid in intact:
-            grid.convexify([each for each in self.grids if each.intact is grid], self._worth)
+            grid.convexify(
+                [each for each in self.grids if each.intact is grid], self._damping * self._worth
+            )
 
     def _review(self, step: Step) -> str:
         """Mend the model for the next round, and say what is still wrong, if anything."""
@@ -149,6 +153,10 @@ class Rounds:
         self.verdict, is_held = step.follow(self.control, self._allowance, cost)
         moves = f"the last step was still worth {change:.1g} of the objective"
         fault = self.verdict.fault or moves * (is_held or not is_still) or self._check_readers()
+        if is_still and not is_held:  # only a drift along ties can now keep a limit from holding
+            self._damping = min(100 * self._damping, 1e-2)
+        elif change > 1e3 * _STILL:
+            self._damping = _DAMPING
         is_rough = is_held or change > _ROUGH or self.verdict.violation > _NEAR
         if any(grid.slopes is not grid.exact for grid in self.grids):
             if not is_rough or self.count >= _NETWORK_ROUNDS:
@@ -162,6 +170,7 @@ class Rounds:
             news = "a battery still charges and discharges at once"
         if news:
             self._since_news, self.verdict = 0, self.verdict._replace(violation=_OF_NEWS)
+            self._damping = _DAMPING
             self.control.forget()
         return news or fault
 
@@ -173,7 +182,7 @@ class Rounds:
         if (learned := self.study.leave_networks()) and failed is not None:
             failed.undo()
         for grid in learned:
-            self.control = StepControl()
+            self.control, self._damping = StepControl(), _DAMPING
             grid.start()
         return bool(learned)
 

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.expr import identify_variables
 
 from rpf_opt.blocks.batteries import Directions
 from rpf_opt.blocks.copies import Copies
@@ -13,6 +12,7 @@ from rpf_opt.blocks.outages import outages_of
 from rpf_opt.blocks.periods import periods_of
 from rpf_opt.blocks.roles import users_constraints
 from rpf_opt.grid.template import Template
+from rpf_opt.nlp.components import variables_in
 from rpf_opt.nlp.plugin import InProcessIpopt
 from rpf_opt.nlp.structure import active
 from rpf_opt.solving.engine.grid_model import GridModel
@@ -154,7 +154,7 @@ def _readers(model: Any, every: list[Copies]) -> tuple[list[Any], set[int]]:
         dependent |= {id(copies.made[k]): copies.made[k] for k in places.tolist()}
     readers, read = [], {key for key, each in dependent.items() if not each.is_continuous()}
     for part in active(model, pyo.Constraint) + active(model, pyo.Objective) if dependent else ():
-        if own := dependent.keys() & map(id, identify_variables(part.expr)):
+        if own := dependent.keys() & map(id, variables_in(part.expr)):
             read |= own
             readers += [part] * (part.ctype is pyo.Constraint)
     return readers, read
