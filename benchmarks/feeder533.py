@@ -4,7 +4,6 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
-import pyomo.environ as pyo
 
 import rpf_opt as rpf
 
@@ -41,28 +40,3 @@ def table(hours: int, seed: int = 1) -> pd.DataFrame:
         columns[f"load_p_mw[{bus}]"] = case.base_mva * p * levels[kind]
         columns[f"load_q_mvar[{bus}]"] = case.base_mva * q * levels[kind]
     return pd.DataFrame(columns | {f"s{k}.p": 0.02 * sun for k in range(10)})
-
-
-def from_blocks(case: rpf.Case, periods: pd.DataFrame) -> pyo.ConcreteModel:
-    """The same problem without `Schedule`: an OPF block for each hour, tied by hand."""
-    names = [f"b{k}" for k in range(10)]
-    model, hours = pyo.ConcreteModel(), range(len(periods))
-    model.hour = pyo.Block(hours)
-    for t, row in enumerate(periods.drop(columns="price[1]").to_dict("records")):
-        controls = {
-            name.replace("_mw", "").replace("_mvar", ""): value / case.base_mva ** ("[" in name)
-            for name, value in row.items()
-        }
-        model.hour[t].opf = rpf.OptimalPowerFlow(
-            case, controls=controls, decide=["gen_p", "gen_vref", *names], objective=False
-        )
-    model.energy = pyo.Var(hours, names, bounds=(0, BATTERY.energy), initialize=BATTERY.energy / 2)
-
-    @model.Constraint(hours, names)
-    def storage(m: pyo.ConcreteModel, t: int, name: str) -> pyo.Expression:
-        drawn = m.hour[t].opf.injector_control[name, "p"]
-        return m.energy[t, name] == m.energy[hours[t - 1], name] - drawn
-
-    bought = (periods["price[1]"][t] * model.hour[t].opf.gen_p[1] for t in hours)
-    model.cost = pyo.Objective(expr=case.base_mva * sum(bought))
-    return model

@@ -1,10 +1,10 @@
-"""Schedules on exact physics and on a surrogate, against OPF blocks tied together by hand.
+"""Schedules by each method, on a surrogate, in PyPSA, and in an earlier release.
 
-    python benchmarks/schedules.py [feeder] [weeks] [year] [infeasible] [case118] [meshed]
+    python benchmarks/schedules.py [feeder] [simbench] [meshed] [secure] [year] [release] [all]
 
+Without a part, all run but "all", which decides every unit of 5485 buses and may take an hour.
 Each solve has a fresh process with one thread. Its time is CPU time, from the table to the checked
-result, after a one-hour solve of another copy of the case has loaded the libraries. Its memory is
-the process's peak.
+result, after a solve of a small case has loaded the libraries. Its memory is the process's peak.
 """
 
 import os
@@ -13,95 +13,56 @@ for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUM
     os.environ[_name] = "1"
 
 import multiprocessing
-import pickle
+import re
 import resource
+import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import feeder533
 import numpy as np
-import pandas as pd
-import pyomo.environ as pyo
+import schedule_studies as studies
+from schedule_studies import Study
 
 import rpf_opt as rpf
 
-REFERENCE = {24: 14762.478, 168: 99267.925}  # $, from the blocks tied by hand
-Study = tuple[rpf.Case, pd.DataFrame, dict[str, Any]]
+RELEASE = "c49dd91"
+SMALL, LARGE = "1-MV-rural--2-sw", "1-MVLV-rural-all-2-sw"
+WINTER, SUMMER = "2016-01-28", "2016-07-25"
 
 
 class Run(NamedTuple):
     seconds: float
     gigabytes: float
-    status: str
-    cost: float
-    violation: float  # the largest, by an exact power flow at the returned controls
+    status: str = ""
+    cost: float = np.nan
+    violation: float = np.nan  # the largest, by an exact power flow at the returned controls
 
 
-def feeder(hours: int, seed: int = 1, load: float = 1.0) -> Study:
-    table = feeder533.table(hours, seed)
-    table.loc[:, table.columns.str.startswith("load")] *= load
-    return feeder533.study()[0], table, {}
+def _warm_up() -> None:
+    case = rpf.load_case("pglib_opf_case118_ieee")
+    rpf.solve_batch(case, np.tile(case.controls, (8, 1)), "default")
+    rpf.solve(rpf.Schedule(case, studies.day(0.9, 1.0)[:1]))
+    rpf.solve(rpf.SecureOptimalPowerFlow(rpf.load_case("case9"), voltage_margin=0.02))
 
 
-def day(low: float, high: float) -> pd.DataFrame:
-    level = 0.5 + 0.5 * np.cos(np.pi * (np.arange(24) - 18) / 12)
-    return pd.DataFrame({"load_scale": low + (high - low) * level})
-
-
-def case118() -> Study:
-    return rpf.load_case("pglib_opf_case118_ieee"), day(0.82, 1.03), {"ramp": 0.1}
-
-
-def meshed() -> Study:
-    """Ten batteries at the largest loads, and the slack generator at a price.
-
-    The other generators follow each hour's OPF, which is held a little inside the limits.
-    """
-    case, table = rpf.load_case("pglib_opf_case1354_pegase"), day(0.88, 0.95)
-    data = case.to_dict()
-    data["bus"][:, 11:13] += -0.005, 0.005
-    data["branch"][:, 5] *= 0.97
-    data["gen"][:, 3:5] += 0.05 * np.diff(data["gen"][:, 3:5]) * [1, -1]
-    opf, dispatches = rpf.OptimalPowerFlow(rpf.load_case(data)), []
-    case = case.with_k_v(opf.case.generators.k_v)
-    slack = int(case.generators.number[case.islands.slack_generator[0]])
-    for scale in table.load_scale:
-        opf.set_controls(case.scale_loads(scale).controls)
-        dispatches.append(rpf.solve(opf, "rpf_ipopt").generators.drop(index=slack))
-    for column, heading in (("p_mw", "gen_p_mw"), ("vref_pu", "gen_vref_pu")):
-        values = pd.DataFrame([each[column] for each in dispatches], index=table.index)
-        table = table.join(values.rename(columns=f"{heading}[{{}}]".format))
-    table[f"price[{slack}]"] = 20 + 300 * (table.load_scale - 0.88)
-    for k, bus in enumerate(case.loads.number[np.argsort(-case.loads.p)[:10]].tolist()):
-        case = case.with_injector(rpf.Battery(0.5, 2.0, reactive=0.25), bus=bus, name=f"b{k}")
-    batteries = [each.name for each in case.injectors]
-    return case, table, {"decide": [f"gen_p[{slack}]", f"gen_vref[{slack}]", *batteries]}
-
-
-def _solve(study: Study, surrogate: str | None, by_hand: bool) -> Run:
-    def solved(case: rpf.Case, table: pd.DataFrame, options: dict[str, Any]) -> rpf.Result:
-        if by_hand:
-            return rpf.solve(feeder533.from_blocks(case, table), "rpf_ipopt")
-        model = pyo.ConcreteModel()
-        model.plan = rpf.Schedule(case, table, surrogate=network, **options)
-        return rpf.solve(model)
-
-    network, (case, table, options) = surrogate and rpf.load_surrogate(surrogate), study
-    twin = pickle.loads(pickle.dumps(case))  # shares nothing that is kept for a case
-    rpf.solve_batch(twin, np.tile(twin.controls, (8, 1)), "default")  # fewer rows skip numba
-    solved(twin, table[:1], options)
+def _solve(study: Study | Callable[[], Study], surrogate: str | None = None, **how: Any) -> Run:
+    case, table, options = study() if callable(study) else study
+    network = surrogate and rpf.load_surrogate(surrogate)
+    _warm_up()
     began = time.process_time()
-    result = solved(case, table, options)
+    result = rpf.solve(rpf.Schedule(case, table, surrogate=network, **options), **how)
     seconds, peak = time.process_time() - began, _gigabytes()
     if result.status != "solved":
-        return Run(seconds, peak, result.status, np.nan, np.nan)
-    return Run(seconds, peak, "solved", result.objective, 0.0 if by_hand else _violation(result))
+        return Run(seconds, peak, result.status)
+    route = re.search(r"\d+ rounds|full", result.message)
+    return Run(seconds, peak, route[0] if route else "solved", result.cost, _violation(result))
 
 
 def _violation(result: Any) -> float:
@@ -114,70 +75,175 @@ def _violation(result: Any) -> float:
     return max(float(np.max(each)) for each in excess)
 
 
+def _secure_opfs(scales: list[float]) -> Run:
+    case, cost = rpf.load_case("pglib_opf_case118_ieee"), 0.0
+    _warm_up()
+    began = time.process_time()
+    for scale in scales:
+        cost += rpf.solve(
+            rpf.SecureOptimalPowerFlow(case.scale_loads(scale), **studies.SECURE)
+        ).cost
+    return Run(time.process_time() - began, _gigabytes(), "solved", cost)
+
+
+def _opf_again(name: str) -> Run:
+    """A hundred solves of one model with new loads."""
+    opf = rpf.OptimalPowerFlow(case := rpf.load_case(name))
+    conditions = [case.scale_loads(scale).controls for scale in np.linspace(0.95, 1.0, 101)]
+    loads = [k for k, each in enumerate(case.control_names) if each.startswith("load")]
+    times = []
+    for controls in conditions:
+        times.append(time.process_time())
+        opf.set_controls({case.control_names[k]: controls[k] for k in loads})
+        result = rpf.solve(opf, "rpf_ipopt")
+    return Run(time.process_time() - times[1], _gigabytes(), result.status, result.cost)
+
+
+def _in_pypsa(study: Study) -> Run:
+    """Its linear model: each branch's reactance and rating, the same storage and plants."""
+    import logging
+
+    import pypsa
+
+    logging.disable(logging.WARNING)
+    (case, table, options), began = study, time.process_time()
+    data, base, n = case.to_dict(), case.base_mva, pypsa.Network()
+    buses, lines, gens = case.buses.number.astype(str), case.branches, case.generators
+    n.set_snapshots(table.index)
+    n.snapshot_weightings[:] = options["hours"]
+    n.add("Bus", buses)
+    ends = {"bus0": buses[lines.from_bus], "bus1": buses[lines.to_bus]}
+    reactance, rating = (
+        data["branch"][lines.number - 1, 3] / base,
+        base * lines.rating.clip(max=1e6),
+    )
+    n.add("Line", lines.number.astype(str), **ends, x=reactance, s_nom=rating)
+    loads = table.filter(like="load_p_mw").rename(columns=lambda name: name[10:-1])
+    n.add("Load", loads.columns, bus=loads.columns, p_set=loads)
+    for g, bus in zip(gens.number, buses[gens.bus], strict=True):
+        if (most := table.get(f"gen_p_max_mw[{g}]")) is not None:
+            n.add("Generator", str(g), bus=bus, p_nom=1.0, p_max_pu=most)
+        else:
+            price = table[f"price[{g}]"]
+            n.add("Generator", str(g), bus=bus, p_nom=1e4, p_min_pu=-1.0, marginal_cost=price)
+    for each in case.injectors:
+        store = each.store
+        sizes = {"p_nom": base * store.power, "max_hours": store.energy / store.power}
+        losses = dict.fromkeys(("efficiency_store", "efficiency_dispatch"), store.efficiency)
+        n.add(
+            "StorageUnit",
+            each.name,
+            bus=str(each.bus),
+            cyclic_state_of_charge=True,
+            **sizes,
+            **losses,
+        )
+    status = n.optimize(solver_options={"threads": 1, "output_flag": False}, progress=False)[1]
+    return Run(time.process_time() - began, _gigabytes(), status, n.objective)
+
+
 def _train(study: Study, path: str) -> Run:
     import torch  # noqa: F401
 
     case, table, options = study
     began = time.process_time()
     rpf.train(case, periods=table, decide=options.get("decide"), progress=False).save(path)
-    return Run(time.process_time() - began, _gigabytes(), "trained", np.nan, np.nan)
+    return Run(time.process_time() - began, _gigabytes(), "trained")
 
 
 def _gigabytes() -> float:
+    """On Linux `ru_maxrss` would include the parent's, from before the process was replaced."""
+    if (status := Path("/proc/self/status")).exists() and "VmHWM" in (text := status.read_text()):
+        return int(text.partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
 
-def apart(label: str, job: Callable[..., Run], *arguments: Any) -> Run:
+def apart(
+    label: str, job: Callable[..., Run], *arguments: Any, beside: Run | None = None, **how: Any
+) -> Run:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        run = pool.submit(job, *arguments).result()
+        run = pool.submit(job, *arguments, **how).result()
+    ratio = f"{run.seconds / beside.seconds:7.2f} x" if beside else ""
     print(
-        f"{label:<44}{run.seconds:8.2f} s{run.gigabytes:6.2f} GB  {run.status:<11}"
-        f"{run.cost:16.3f} $  violation {run.violation:.0e}",
+        f"{label:<46}{run.seconds:8.2f} s{ratio:>9}{run.gigabytes:6.2f} GB  {run.status:<11}"
+        f"{run.cost:17.5f} $  violation {run.violation:.0e}",
         flush=True,
     )
     return run
 
 
-def compare(label: str, study: Study, surrogate: str) -> tuple[Run, Run]:
-    exact = apart(f"{label}, exact", _solve, study, None, False)
-    learned = apart(f"{label}, surrogate", _solve, study, surrogate, False)
-    gap = learned.cost / exact.cost - 1
-    print(f"  the surrogate is {exact.seconds / learned.seconds:.1f} x as fast, cost {gap:+.1e}")
-    return exact, learned
+def compare(label: str, study: Study, folder: Path | None = None) -> Run:
+    """By "auto", by "full", and with a `folder` to train in, on a surrogate."""
+    auto = apart(label, _solve, study)
+    apart('  method="full"', _solve, study, method="full", beside=auto)
+    if folder is not None:
+        path = str(folder / "surrogate.onnx")
+        apart("  training", _train, study, path, beside=auto)
+        apart("  on the surrogate", _solve, study, path, beside=auto)
+    return auto
+
+
+def against_release(folder: Path) -> None:
+    """Each ratio is this code's time over the release's."""
+    subprocess.run(
+        ["git", "archive", "-o", folder / "old.tar", RELEASE],
+        check=True,
+        cwd=Path(__file__).parents[1],
+    )
+    with tarfile.open(folder / "old.tar") as archive:
+        archive.extractall(folder / "old", filter="data")
+    jobs = {
+        "feeder, 24 h": (_solve, partial(studies.feeder, 24)),
+        "feeder, 168 h": (_solve, partial(studies.feeder, 168)),
+        "feeder, 24 infeasible hours": (_solve, partial(studies.feeder, 24, load=2.0)),
+        "shipped feeder's week, surrogate": (_solve, studies.shipped_feeder, "feeder"),
+        "118 buses, 24 h": (_solve, studies.case118),
+        "118 buses, 24 h, surrogate": (_solve, studies.case118, "pglib_opf_case118_ieee"),
+        "103 buses, 192 units": (_solve, partial(studies.simbench_day, SMALL, SUMMER)),
+        "secure OPF, 118 buses": (_secure_opfs, [1.0]),
+        "OPF again, case118": (_opf_again, "case118"),
+        "OPF again, case300": (_opf_again, "case300"),
+    }
+    for label, job in jobs.items():
+        sys.path.insert(0, str(folder / "old"))  # a new process takes over this path
+        old = apart(f"{label}, {RELEASE}", *job)
+        sys.path.pop(0)
+        apart("  now", *job, beside=old)
 
 
 def main(parts: list[str], folder: Path) -> None:
-    @cache
-    def trained() -> tuple[str, Run]:
-        path = str(folder / "feeder.onnx")
-        return path, apart("feeder, training on one week", _train, feeder(168), path)
-
-    for hours in REFERENCE if "feeder" in parts else ():
-        exact, learned = compare(f"feeder, {hours} h", feeder(hours), trained()[0])
-        blocks = apart(f"feeder, {hours} h, blocks by hand", _solve, feeder(hours), None, True)
-        print(
-            f"  exact is {exact.cost - REFERENCE[hours]:+.3f} $ from the reference, in "
-            f"{exact.seconds / blocks.seconds:.2f} of the blocks' time and "
-            f"{exact.gigabytes / blocks.gigabytes:.2f} of their memory; training and solving take "
-            f"{(trained()[1].seconds + learned.seconds) / blocks.seconds:.2f} of their time"
+    if "feeder" in parts:
+        compare("feeder, 168 h", studies.feeder(168), folder)
+        compare("feeder, 24 infeasible hours", studies.feeder(24, load=2.0))
+    if "simbench" in parts:
+        winter = compare(
+            "5485 buses, 40 units", study := studies.simbench_day(LARGE, WINTER, 20), folder
         )
-    for seed in range(2, 12) if "weeks" in parts else ():
-        compare(f"feeder, unseen week {seed}", feeder(168, seed), trained()[0])
-    for hours in (730, 2190, 8760) if "year" in parts else ():
-        run = apart(f"feeder, {hours} h, surrogate", _solve, feeder(hours, 12), trained()[0], False)
-        print(f"  {1000 * run.seconds / hours:.1f} ms a period")
-    if "infeasible" in parts:
-        compare("feeder, 24 h at twice the load", feeder(24, load=2.0), trained()[0])
-    if "case118" in parts:
-        compare("118 buses, 24 h", case118(), "pglib_opf_case118_ieee")
+        apart("  PyPSA, linear", _in_pypsa, study, beside=winter)
+        apart("  a summer day", _solve, studies.simbench_day(LARGE, SUMMER, 20), beside=winter)
+        compare("103 buses, 40 units", studies.simbench_day(SMALL, SUMMER, 20))
+        compare("103 buses, 192 units", studies.simbench_day(SMALL, SUMMER), folder)
     if "meshed" in parts:
-        study, path = meshed(), str(folder / "meshed.onnx")
-        apart("1354 buses, training", _train, study, path)
-        compare("1354 buses, 24 h", study, path)
+        compare("1354 buses, ten batteries, 24 h", studies.meshed())
+        auto = compare("118 buses, all generators, 24 h", studies.case118())
+        apart(
+            "  on the surrogate", _solve, studies.case118(), "pglib_opf_case118_ieee", beside=auto
+        )
+    if "secure" in parts:
+        day = apart("118 buses, a secure day", _solve, study := studies.secure_day())
+        apart("  24 secure OPFs", _secure_opfs, study[1].load_scale.tolist(), beside=day)
+    for hours in (730, 2190, 8760) if "year" in parts else ():
+        run = apart(f"feeder, {hours} h", _solve, studies.feeder(hours, 12))
+        print(f"  {1000 * run.seconds / hours:.1f} ms a period")
+    if "release" in parts:
+        against_release(folder)
+    if "all" in parts:
+        study = studies.simbench_day(LARGE, SUMMER)
+        apart("5485 buses, all 1584 units", _solve, study, tee=True, time_limit=3600)
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        everything = ["feeder", "weeks", "year", "infeasible", "case118", "meshed"]
-        main(sys.argv[1:] or everything, Path(scratch))
+        usual = ["feeder", "simbench", "meshed", "secure", "year", "release"]
+        main(sys.argv[1:] or usual, Path(scratch))

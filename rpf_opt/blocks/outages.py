@@ -59,6 +59,9 @@ class OutageCopies(Copies):
         """The periods, and the lost branches' positions."""
         return divmod(copies, len(self.case.branches))
 
+    def lost(self, copies: Any) -> Any:
+        return self.split(copies)[1]
+
     def index(self, copy: int) -> Any:
         """In `after`."""
         period, lost = self.split(int(copy))
@@ -85,7 +88,7 @@ class OutageCopies(Copies):
         lower, upper = (np.tile(end, (len(copies), 1)) for end in self.template.bounds)
         values, fixed = np.zeros(lower.shape), np.zeros(lower.shape, dtype=bool)
         switches = self.template.columns["closed"]
-        values[:, switches] = np.arange(len(self.case.branches)) != self.split(copies)[1][:, None]
+        values[:, switches] = np.arange(len(self.case.branches)) != self.lost(copies)[:, None]
         fixed[:, switches] = True
         return values, lower, upper, fixed
 

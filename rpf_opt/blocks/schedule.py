@@ -95,7 +95,8 @@ class Schedule(DeclaredBlock):
         rating_factor: float = 1.0,
         voltage_margin: float = 0.0,
     ) -> None:
-        table = read_periods(case, periods)
+        with PauseGC():  # a table may have thousands of columns
+            table = read_periods(case, periods)
         if surrogate is not None:
             surrogate = as_surrogate(surrogate)
             matched = matching_case(surrogate, table.case)

@@ -1,6 +1,6 @@
 """Newton and Gauss-Newton for many conditions, `LANES` at a time on the vector machine.
 
-A finished lane is frozen, so a row's answer does not depend on its neighbours. numba keeps this
+A finished lane is frozen, so that no row's answer depends on its neighbours. numba keeps this
 file's compiled code until the file changes, so edit it whenever `simd` or `acceleration` does.
 """
 

@@ -102,13 +102,18 @@ class KernelFactors:
         self._run(code.factorise)
 
     def solve(self, given: Given, wanted: np.ndarray) -> np.ndarray:
+        from rpf_opt.exact.simd import pruned
+
         code, memory, count = self._code, self._memory, self._count
-        sides = memory[code.equations : code.equations + self._system.size]
+        sides = np.arange(code.equations, code.step)
+        is_zero, is_needed = np.zeros((2, code.slots), dtype=bool)
+        is_zero[np.delete(sides, given.rows)] = is_needed[code.step + wanted] = True
+        routine, read = pruned(code.solve, is_zero, is_needed), sides[is_needed[sides]]
         found = np.empty((count, given.width, len(wanted)))
         for column in range(given.width):
-            sides[:], own = 0.0, given.columns == column
-            sides[given.rows[own], :count] = given.data[:, own].T
-            self._run(code.solve)
+            memory[read], own = 0.0, given.columns == column
+            memory[sides[given.rows[own]], :count] = given.data[:, own].T
+            self._run(routine)
             for first in range(0, len(wanted), 1024):  # turned in blocks that fit the cache
                 some = slice(first, first + 1024)
                 found[:, column, some] = memory[code.step + wanted[some], :count].T

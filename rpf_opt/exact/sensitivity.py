@@ -59,3 +59,19 @@ def voltage_jacobian(case: Case, voltages: np.ndarray, controls: np.ndarray) -> 
         jacobian[:, part] = -factors.solve(by_controls[:, part].toarray())[: system.voltages]
     jacobian[:, case.islands.slack_generator] = 0.0  # rounding leaves them about 1e-17
     return jacobian
+
+
+def through_network(case: Case, values: np.ndarray, voltage_duals: np.ndarray) -> np.ndarray:
+    """Turn duals on voltages into duals on currents, by the map that the network imitates.
+
+    The network itself has no input for a bus without a load. The RPF moves the voltages by the
+    Jacobian's pseudo-inverse, so this is the shortest y with J'y = the voltages' duals.
+    """
+    system = system_of(case, power_slack(case, "distributed"))
+    point = system.point(*np.split(values, [system.voltages, system.first_slack]))
+    factors = system.factorise(system.linearise(point)[1])
+    rows, island = np.arange(system.size), system.island_of_row
+    some = factors.solve(np.pad(voltage_duals, (0, system.size - system.voltages)), trans="T")
+    normal = factors.solve((rows >= system.first_slack) * 1.0, trans="T")
+    soft = np.where(rows < system.residuals, normal, 0.0)
+    return some - normal * (np.bincount(island, soft * some) / np.bincount(island, soft**2))[island]

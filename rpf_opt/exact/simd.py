@@ -124,6 +124,24 @@ def run(routine: np.ndarray, constants: np.ndarray, memory: np.ndarray) -> None:
 
 
 @compiled
+def pruned(routine: np.ndarray, is_zero: np.ndarray, is_needed: np.ndarray) -> np.ndarray:
+    """A solve with factors, without what only adds zeros or leads to no needed slot.
+
+    `is_needed` gains the slots that the rest reads.
+    """
+    is_kept = np.ones(len(routine), dtype=np.bool_)
+    for k in range(len(routine)):
+        code, d, b = routine[k, 0], routine[k, 1], routine[k, 3]
+        is_kept[k] = not (code == _SUBTRACT_PRODUCT and is_zero[b])
+        is_zero[d] &= not is_kept[k]
+    for k in range(len(routine) - 1, -1, -1):
+        is_kept[k] &= is_needed[routine[k, 1]]
+        if is_kept[k]:
+            is_needed[routine[k, 2]] = is_needed[routine[k, 3]] = True
+    return routine[is_kept]
+
+
+@compiled
 def _rare(code: int, a: float, b: float) -> float:
     if code == _POW:
         return a**b

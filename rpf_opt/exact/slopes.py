@@ -16,7 +16,7 @@ from rpf_opt.exact.rows import RowSolver, row_solver
 from rpf_opt.exact.system import System, system_of
 from rpf_opt.grid.template import Template
 
-_TANGENTS = 1_000_000  # values that are multiplied at once
+_AT_ONCE = 1_000_000  # values that are worked on at once
 
 
 class Response(Protocol):
@@ -53,7 +53,7 @@ class Slopes(ABC):
         self._explicit = self._pattern(self.explicit_rows)
 
     @abstractmethod
-    def _find(self, values: np.ndarray, copies: np.ndarray) -> np.ndarray: ...
+    def _find(self, values: np.ndarray, copies: np.ndarray, count: int) -> np.ndarray: ...
 
     @abstractmethod
     def _response(self, values: np.ndarray, copies: np.ndarray, count: int) -> Response: ...
@@ -61,9 +61,9 @@ class Slopes(ABC):
     def solve(self, values: np.ndarray, copies: np.ndarray) -> np.ndarray:
         """Move these rows of `values` to their power flows. Returns those that have none."""
         failed = [copies[:0]]
-        for some in _groups(copies, 16 * many.GROUP):
+        for some in _groups(copies, many.GROUP * max(1, _AT_ONCE // many.GROUP // values.shape[1])):
             own = values[some]
-            own[:, self.unknowns] = self._find(own, some)
+            own[:, self.unknowns] = self._find(own, some, len(copies))
             own[:, self.explicit_columns] -= self._explicit.values(own)
             is_solved = np.isfinite(own).all(axis=1)
             values[some[is_solved]] = own[is_solved]
@@ -78,44 +78,54 @@ class Slopes(ABC):
         That is the Lagrangian's, in the decisions. No more than a group's tangents are ever held.
         """
         pattern, count = self._pattern(np.flatnonzero(used[copies].any(axis=0))), len(self.decided)
+        slopes, hessians = [np.zeros((0, count))], [np.zeros((0, count, count))]
+        for some in _groups(copies, many.GROUP):
+            weights = None if duals is None else duals[some] * used[some]
+            rows, hessian = self._of_group(pattern, values, some, weights)
+            slopes.append(rows[used[some][:, pattern.rows]])
+            hessians.append(hessian)
+        return np.vstack(slopes), np.concatenate(hessians)
+
+    def _of_group(
+        self, pattern: Pattern, values: np.ndarray, some: np.ndarray, duals: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        own, count = values[some], len(self.decided)
         every = self._pattern(np.r_[self.implicit, self.explicit_rows, pattern.rows])
-        read = [pattern.slopes.entries[1], self._explicit.slopes.entries[1], self.decided]
-        read += [] if duals is None else every.curvatures.entries
-        is_read = np.isin(np.arange(self.template.size), np.concatenate(read))
+        read = [pattern.slopes.entries[1], *(() if duals is None else every.curvatures.entries)]
+        wanted, place = self._needed(np.concatenate(read))
+        response = self._response(own, some, len(values))
+        found, explicit, data = (
+            response.tangents(wanted),
+            self._explicit.slopes(own),
+            pattern.slopes(own),
+        )
+        slopes = np.empty((len(some), len(pattern.rows), count))
+        hessians = np.zeros((0 if duals is None else len(some), count, count))
+        if duals is not None:
+            hessians -= self._complete(response, pattern, own, duals)
+            second = every.curvatures(own, duals[:, every.rows])
+        step = max(1, _AT_ONCE // max((place.max() + 1) * count, 1))
+        for part in (slice(k, k + step) for k in range(0, len(some), step)):
+            tangents = np.zeros((len(own[part]), place.max() + 1, count))
+            tangents[:, : len(wanted)] = found[part]
+            tangents[:, place[self.decided], np.arange(count)] = 1.0
+            by_formula = _along(self._explicit, explicit[part], place, tangents)
+            tangents[:, place[self.explicit_columns]] = -by_formula
+            slopes[part] = _along(pattern, data[part], place, tangents)
+            if duals is not None:
+                hessians[part] -= _square(every.curvatures, second[part], place, tangents)
+        return slopes, hessians
+
+    def _needed(self, read: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The unknowns whose tangents are needed, and each needed column's place; those first."""
+        is_read = np.zeros(self.template.size, dtype=bool)
+        is_read[np.r_[read, self._explicit.slopes.entries[1], self.decided]] = True
         wanted = np.flatnonzero(is_read[self.unknowns])
         is_read[self.unknowns] = False
         columns = np.r_[self.unknowns[wanted], np.flatnonzero(is_read)]
         place = np.zeros(self.template.size, dtype=np.int64)
         place[columns] = np.arange(len(columns))
-
-        slopes, hessians = [np.zeros((0, count))], [np.zeros((0, count, count))]
-        for some in _groups(copies, many.GROUP):
-            own, step = values[some], max(1, _TANGENTS // max(len(columns) * count, 1))
-            response = self._response(own, some, len(values))
-            found, explicit, rows = (
-                response.tangents(wanted),
-                self._explicit.slopes(own),
-                pattern.slopes(own),
-            )
-            if duals is not None:
-                weights = duals[some] * used[some]
-                inner = self._complete(response, pattern, own, weights)
-                second, squares = every.curvatures(own, weights[:, every.rows]), []
-            for part in (slice(k, k + step) for k in range(0, len(some), step)):
-                tangents = np.zeros((len(own[part]), len(columns), count))
-                tangents[:, : len(wanted)] = found[part]
-                tangents[:, place[self.decided], np.arange(count)] = 1.0
-                tangents[:, place[self.explicit_columns]] = -_along(
-                    self._explicit, explicit[part], place, tangents
-                )
-                slopes.append(
-                    _along(pattern, rows[part], place, tangents)[used[some[part]][:, pattern.rows]]
-                )
-                if duals is not None:
-                    squares.append(_square(every.curvatures, second[part], place, tangents))
-            if duals is not None:
-                hessians.append(-np.concatenate(squares) - inner)
-        return np.vstack(slopes), np.concatenate(hessians)
+        return wanted, place
 
     def complete(
         self, values: np.ndarray, copies: np.ndarray, used: np.ndarray, duals: np.ndarray
@@ -167,8 +177,8 @@ class ExactSlopes(Slopes):
             parts += [np.ones((len(values), len(self.template.case.generators))), closed, closed]
         return np.hstack(parts)
 
-    def _find(self, values: np.ndarray, copies: np.ndarray) -> np.ndarray:
-        by_kernel = many.is_worth_the_kernel(self._solver.system, len(values), len(self.decided))
+    def _find(self, values: np.ndarray, copies: np.ndarray, count: int) -> np.ndarray:
+        by_kernel = many.is_worth_the_kernel(self._solver.system, count, len(self.decided))
         return many.power_flows(self._solver, self._points(values), by_kernel)
 
     def _response(self, values: np.ndarray, copies: np.ndarray, count: int) -> Response:

@@ -95,13 +95,14 @@ class _FrameTable(UserTable):
             written.append((rows, cells))
         numerals = Numerals(lambda: (BETWEEN_CELLS.join(cells) for _, cells in written), ",")
         faults: Faults = {}
-        for name, column, (rows, cells) in zip(names, values.T, written, strict=True):
+        for k in np.flatnonzero(~np.isfinite(values).all(axis=0)).tolist():
+            name, column, (rows, cells) = names[k], values[:, k], written[k]
             for row in np.setdiff1d(np.flatnonzero(~np.isfinite(column)), rows).tolist():
                 what = "NaN" if np.isnan(column[row]) else "infinite"
                 faults.setdefault(row, f'{name} is {what}; give a number, or "" for an empty cell')
             column[rows], bad = numerals.read(cells)
-            for k, reason in bad.items():
-                faults.setdefault(rows[k], f"{name} {reason}")
+            for place, reason in bad.items():
+                faults.setdefault(rows[place], f"{name} {reason}")
         return np.ascontiguousarray(values), faults
 
 
@@ -164,6 +165,8 @@ def _read_frame(source: Any, expected: str) -> UserTable:
 
 def _numbers_and_text(cells: pd.Series) -> tuple[np.ndarray, list[int], list[str]]:
     """The cells that are numbers already, then the rows of the others, and their text."""
+    if cells.dtype == np.float64:
+        return cells.to_numpy(), [], []
     if cells.dtype.kind in "biuf":
         return cells.to_numpy(float, na_value=np.nan), [], []
     objects = cells.to_numpy(object, na_value=np.nan, copy=True)

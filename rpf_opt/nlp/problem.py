@@ -67,6 +67,7 @@ class Problem:
         column = graph.build(leaves, casadi.vertcat(x, given))
         g, f = column(bodies), self.sign * column(goals)
         self._switches = casadi.Function("switches", [x, p], [column(graph.switches())])
+        self.has_switches = bool(self._switches.numel_out(0))
 
         # A row without free variables would make IPOPT's Jacobian singular.
         jacobian = casadi.jacobian(g, x)
@@ -108,7 +109,7 @@ class Problem:
 
     def has_a_term_switched_off(self, data: Data) -> bool:
         """A factor that is 0 at an arbitrary point is 0 everywhere."""
-        if not self._switches.numel_out(0) or not len(data.parameters):
+        if not self.has_switches or not len(data.parameters):
             return False
         anywhere = np.random.default_rng(0).uniform(0.3, 0.7, len(self.free))
         return not self._switches(anywhere, data.parameters).full().all()
@@ -191,7 +192,7 @@ def problem_of(model: Any) -> Problem:
 def current_problem(model: Any) -> Problem:
     """Whose functions have values at the present parameters, also if one switches a term off."""
     problem = problem_of(model)
-    is_off = problem.has_a_term_switched_off(problem.data())
+    is_off = problem.has_switches and problem.has_a_term_switched_off(problem.data())
     return Problem(problem.structure, folded=True) if is_off else problem
 
 

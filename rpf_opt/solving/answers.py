@@ -32,13 +32,13 @@ from rpf_opt.solving.schedules.solved import SolvedSchedule
 def solution(study: Study, outcome: Outcome, checked: Sequence[Any], violation: float) -> Result:
     for grid in study.grids:
         grid.iterate.keep()
-    pricing = Pricing(study, outcome)
-    points = {block.name: take_point(block) for block in study.blocks}
-    for block in (each for each in study.blocks if layout(each).task == "opf"):
-        points[block.name] = replace(
-            points[block.name], prices=pricing.of_block(block, points[block.name])
-        )
-    checks, notes, schedules, reports = {}, study.directions.remarks(), {}, {}
+    pricing, points = Pricing(study, outcome), {}
+    for block in study.blocks:
+        points[block.name] = point = take_point(block)
+        if layout(block).task == "opf":
+            points[block.name] = replace(point, prices=pricing.of_block(block, point))
+    notes = [", ".join([outcome.message, *remarks.reactive_limits(points)])]
+    checks, schedules, reports = {}, {}, {}
     if checked:
         names, learned = [block.name for block in checked], is_learned(checked[0])
         found = check_blocks(study.model, checked, [points[name] for name in names], learned)
@@ -49,32 +49,18 @@ def solution(study: Study, outcome: Outcome, checked: Sequence[Any], violation: 
             checks[block.name] = check = _check(block, grid, violation)
             notes += [check.message] * bool(check.message)
     for block, security in study.securities.items():
-        binding = pricing.binding(security)
-        reports[block.name] = _report(security, binding, True)
-        which = (
-            f"the loss of branch {listing(security.branches(binding), 12)}"
-            if len(binding)
-            else "none"
-        )
+        reports[block.name] = _report(security, binding := pricing.binding(security), True)
+        branches = listing(security.branches(binding), 12)
+        which = f"the loss of branch {branches}" if branches else "none"
         notes.append(f"of {len(security.copies.outages)} outages, {which} binds")
-    message = "; ".join([", ".join([outcome.message, *remarks.reactive_limits(points)]), *notes])
-    result = Result(
-        "solved",
-        message,
-        outcome.solver,
-        outcome.objective,
-        None,
-        {**points},
-        checks,
-        _outages={**reports},
-    )
-    return with_schedules(result, {**schedules})
+    message = "; ".join(notes + study.directions.remarks())
+    result = Result("solved", message, outcome.solver, outcome.objective, None, {**points}, checks)
+    return with_schedules(replace(result, _outages={**reports}), {**schedules})
 
 
 def no_answer(study: Study, status: str, message: str, solver: str) -> Result:
-    points, reports = (
-        dict.fromkeys(each.name for each in blocks) for blocks in (study.blocks, study.securities)
-    )
+    points = dict.fromkeys(block.name for block in study.blocks)
+    reports = dict.fromkeys(block.name for block in study.securities)
     result = Result(status, message, solver, _points=points, _outages=reports)
     return with_schedules(result, dict.fromkeys(block.name for block in study.periods))
 
@@ -85,18 +71,13 @@ def least_infeasible(study: Study, finding: Finding, solver: str) -> Result:
     result = replace(no_answer(study, "infeasible", "", solver), _points={**points})
     if finding.stage == Stage.BLOCKS:
         limits = tuple((each.limit, each.weight) for each in finding.clashes)
-        return replace(
-            result, message=messages.of_blocks(finding, points, study.blocks), _limits=limits
-        )
+        message = messages.of_blocks(finding, points, study.blocks)
+        return replace(result, message=message, _limits=limits)
+    for block, each in study.securities.items() if finding.stage == Stage.OUTAGES else ():
+        in_the_way = finding.alone[each] if len(finding.alone[each]) else finding.missed[each]
+        result._outages[block.name] = _report(each, in_the_way, False)
     wording = messages.of_periods if finding.stage == Stage.PERIODS else messages.of_outages
-    reports = {
-        block.name: _report(
-            each, finding.alone[each] if len(finding.alone[each]) else finding.missed[each], False
-        )
-        for block, each in study.securities.items()
-        if each in finding.missed
-    }
-    result = replace(result, message=wording(finding, study), _outages=result._outages | reports)
+    result = replace(result, message=wording(finding, study))
     schedules = {
         block.name: replace(_schedule(block, grid), misses=finding.misses[grid])
         for block, grid in study.periods.items()
@@ -108,15 +89,13 @@ def least_infeasible(study: Study, finding: Finding, solver: str) -> Result:
 def _schedule(block: Any, grid: GridModel) -> SolvedSchedule:
     periods, iterate, template = periods_of(block), grid.iterate, grid.template
     spans = {name: template.columns[name] for name in LIMITED}
+    bounds = {n: Limit(iterate.lower[:, span], iterate.upper[:, span]) for n, span in spans.items()}
     return SolvedSchedule(
         template,
         periods.table,
         periods.hours,
         iterate.values.copy(),
-        {
-            name: Limit(iterate.lower[:, span], iterate.upper[:, span])
-            for name, span in spans.items()
-        },
+        bounds,
         ratings_of(iterate)[0],
         read(list(block.energy.values())).reshape(len(iterate), len(block.batteries)),
         np.array([pyo.value(cost) for cost in block.period_cost.values()], dtype=float),
@@ -128,17 +107,10 @@ def _report(security: Security, marked: np.ndarray, is_solved: bool) -> OutageRe
     copies, intact = security.copies, security.intact.iterate
     is_marked = np.zeros((len(intact), len(copies.case.branches)), dtype=bool)
     is_marked.flat[marked] = True
-    listed = np.union1d(copies.listed, copies.split(security.wanted)[1])
-    controls = intact.values[:, copies.template.controls].copy()
-    return OutageReport(
-        copies.template,
-        controls,
-        Limit(*intact.q_bounds),
-        listed,
-        is_marked,
-        is_solved,
-        copies.periods is not None,
-    )
+    listed = np.union1d(copies.listed, copies.lost(security.wanted))
+    state = intact.values[:, copies.template.controls].copy(), Limit(*intact.q_bounds)
+    has_periods = copies.periods is not None
+    return OutageReport(copies.template, *state, listed, is_marked, is_solved, has_periods)
 
 
 def _outside_range(block: Any, grid: GridModel) -> np.ndarray:
@@ -161,6 +133,5 @@ def _check(block: Any, grid: GridModel, violation: float) -> Check:
     before = values if grid.before_step is None else grid.before_step
     slack = float(np.abs(values[:, spans["slack"]]).max() * case.base_mva)
     in_vm = float(np.abs(values - before)[:, spans["vm"]].max())
-    return Check(
-        True, slack, in_vm, violation, controls, message, *power_errors(case, before, values)
-    )
+    errors = power_errors(case, before, values)
+    return Check(True, slack, in_vm, violation, controls, message, *errors)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
 from pyomo.opt import TerminationCondition as Ending
 
 from rpf_opt.blocks.layout import is_learned, layout
@@ -57,7 +58,8 @@ class Attempt:
         self.model, self.blocks, self.settings, self.tee = model, blocks, settings, settings.tee
         self.variables = active(model, pyo.Var)
         self.start = self._values()
-        self.study = Study(model, blocks, plans, settings)
+        with PauseGC():
+            self.study = Study(model, blocks, plans, settings)
         self.has_copies = bool(self.study.grids)
         self._cases = [layout(block).case for block in blocks]
         self._cases += [grid.template.case for grid in self.study.periods.values()]
@@ -155,11 +157,8 @@ class Attempt:
             if any(map(is_learned, self.blocks)):
                 message += "; it may lie outside the training range, so polish or use exact physics"
             return self._no_answer(outcome.solver, False, message)
-        result, nearest = (
-            answers.least_infeasible(self.study, finding, failed.solver),
-            self._values(),
-        )
-        of_blocks = finding.stage == Stage.BLOCKS
+        result = answers.least_infeasible(self.study, finding, failed.solver)
+        nearest, of_blocks = self._values(), finding.stage == Stage.BLOCKS
         if of_blocks and finding.miss < _WORTH_A_RETRY and (outcome := self._run()).solved:
             return outcome
         if self.study.directions.has_closed:
@@ -194,13 +193,10 @@ class Attempt:
         load_suffixes(self.model, None)
 
     def _failed(self, outcome: routes.Outcome) -> Result:
-        is_held = self.study.directions.has_closed
-        message = (
-            "with each battery held to one direction in a period, " * is_held + outcome.message
-        )
-        return self._no_answer(
-            outcome.solver, outcome.ending == Ending.infeasible and not is_held, message
-        )
+        if self.study.directions.has_closed:  # so nothing is proven
+            message = f"with each battery held to one direction in a period, {outcome.message}"
+            return self._no_answer(outcome.solver, False, message)
+        return self._no_answer(outcome.solver, outcome.ending == Ending.infeasible, outcome.message)
 
     def _no_answer(self, solver: str, is_infeasible: bool, message: str) -> Result:
         self._restore()

@@ -25,12 +25,9 @@ class OutageReport:
     has_periods: bool
 
     def of_period(self, period: int) -> "OutageReport":
-        controls, marked, *ends = (
-            a[[period]] for a in (self.controls, self.marked, *self.q_bounds)
-        )
-        return replace(
-            self, controls=controls, marked=marked, q_bounds=Limit(*ends), has_periods=False
-        )
+        own = replace(self, controls=self.controls[[period]], marked=self.marked[[period]])
+        ends = Limit(*(end[[period]] for end in self.q_bounds))
+        return replace(own, q_bounds=ends, has_periods=False)
 
     @cached_property
     def table(self) -> pd.DataFrame:

@@ -10,9 +10,7 @@ from rpf_opt.blocks.layout import is_learned, layout
 from rpf_opt.blocks.opf import rating_limits
 from rpf_opt.blocks.periods import periods_of
 from rpf_opt.blocks.roles import Role, role_of, users_constraints
-from rpf_opt.exact.system import system_of
-from rpf_opt.grid.case import Case
-from rpf_opt.grid.slack import power_slack
+from rpf_opt.exact.sensitivity import through_network
 from rpf_opt.grid.vectors import control_slices
 from rpf_opt.nlp.components import read, read_bounds
 from rpf_opt.nlp.routes import Outcome
@@ -41,9 +39,7 @@ class Pricing:
         self._users = list(users_constraints(study.model)) if costs else []
         weights = cost_weights(self._objective, costs, self._users, outcome.dual)
         self._weights = dict(zip(map(id, costs), weights, strict=True))
-        self._after = {
-            each: self._load_duals(each.grid.iterate) for each in study.securities.values()
-        }
+        self._after = {s: self._load_duals(s.grid.iterate) for s in study.securities.values()}
 
     def _duals(self, rows: Iterable[Any]) -> np.ndarray:
         """Of the minimised objective."""
@@ -56,42 +52,35 @@ class Pricing:
             return None
         if is_learned(block):
             links = self._duals(block.learned.network._rpf_embedding.links)
-            loads = _load_prices(_through_network(case, point.values, links), vm)
+            loads = _load_prices(through_network(case, point.values, links), vm)
             loads[0] += self._duals(block.learned.balance.values())[case.islands.of_bus]
         else:
             loads = _load_prices(self._current_duals(block), vm)
         variables = {name: list(block.component(name).values()) for name in LIMITED}
         variables["equipment"] = layout(block).controls[control_slices(case).equipment]
-        found, bound_dual = (
-            {"load": loads, "flow": np.zeros(len(case.branches))},
-            self._outcome.bound_dual,
-        )
+        found, at_bounds = {"load": loads, "flow": np.zeros(len(case.branches))}, {}
         if (security := self._study.securities.get(block)) is not None:
             loads += self._after[security].sum(axis=0)  # the load is there after each outage too
             duals = self._sense * security.intact.iterate.bound_duals[0]
-            with_outages = dict(zip(map(id, security.copies.intact.made), duals, strict=False))
-            bound_dual = lambda variable: with_outages[id(variable)]  # noqa: E731
+            at_bounds = dict(zip(map(id, security.copies.intact.made), duals, strict=False))
         for name, each in variables.items():
-            duals = np.array([0.0 if v.fixed else bound_dual(v) for v in each], dtype=float)
-            found[name] = _limit_prices(self._sense * duals, read(each), *read_bounds(each))
-        for (branch, _), limit in rating_limits(block).items():
-            found["flow"][case.require("branch", branch)] -= (
-                2 * abs(limit.ub) ** 0.5 * self._duals([limit])[0]
+            own = (
+                0.0 if v.fixed else at_bounds.get(id(v), self._outcome.bound_dual(v)) for v in each
             )
+            duals = self._sense * np.array(list(own), dtype=float)
+            found[name] = _limit_prices(duals, read(each), *read_bounds(each))
+        limits = rating_limits(block)
+        for ((k, _), limit), dual in zip(limits.items(), self._duals(limits.values()), strict=True):
+            found["flow"][case.require("branch", k)] -= 2 * abs(limit.ub) ** 0.5 * dual
         weight = self._weights[id(block.cost)] or 1.0
         return {name: each / weight + 0.0 for name, each in found.items()}  # + 0.0 leaves no -0.0
 
     def _current_duals(self, block: Any) -> np.ndarray:
         sums, rows = layout(block).residuals[: 2 * len(block.buses)], []
-        exact = block.component("exact")
         for name in _CURRENTS:
-            own = (
-                dict(getattr(exact, name, {}).items()) if exact is not None and exact.active else {}
-            )
-            rows += [
-                row if (row := own.get(bus)) is not None and row.active else None
-                for bus in block.buses
-            ]
+            own = block.find_component(f"exact.{name}")
+            held = {} if own is None or not block.exact.active else dict(own.items())
+            rows += [held[bus] if bus in held and held[bus].active else None for bus in block.buses]
         edited = [k for k, row in enumerate(rows) if row is None or role_of(row) != Role.BALANCE]
         duals = self._duals(rows)
         duals[edited] = self._edited_balances([sums[k] for k in edited], [rows[k] for k in edited])
@@ -102,12 +91,8 @@ class Pricing:
 
     def _load_duals(self, iterate: Iterate) -> np.ndarray:
         """By copy, then for P and for Q, then by bus."""
-        duals, places, sums, rows = (
-            iterate.duals[:, : iterate.template.rows["kcl_imag"].stop].copy(),
-            [],
-            [],
-            [],
-        )
+        duals = iterate.duals[:, : iterate.template.rows["kcl_imag"].stop].copy()
+        places, sums, rows = [], [], []
         place = {number: k for k, number in enumerate(iterate.numbers.tolist())}
         for entries, name in ((e, n) for e in iterate.copies.entries() for n in _CURRENTS):
             laws = {(copy, row): law for copy, row, law in entries.made(f"exact.{name}")}
@@ -125,17 +110,10 @@ class Pricing:
         iterate, template = self._study.periods[block].iterate, periods_of(block).template
         spans, last = {name: template.columns[name] for name in LIMITED}, template.controls.stop
         spans["equipment"] = slice(last - len(template.case.equipment), last)
-        arrays = (
-            np.where(iterate.fixed, 0.0, iterate.bound_duals),
-            iterate.values,
-            iterate.lower,
-            iterate.upper,
-        )
+        arrays = iterate.bound_duals * ~iterate.fixed, iterate.values, iterate.lower, iterate.upper
         found = {name: _limit_prices(*(a[:, span] for a in arrays)) for name, span in spans.items()}
-        (ratings, rewritten), duals = (
-            ratings_of(iterate),
-            iterate.duals[:, template.rows["flow_limit"]].copy(),
-        )
+        ratings, rewritten = ratings_of(iterate)
+        duals = iterate.duals[:, template.rows["flow_limit"]].copy()
         duals.flat[list(rewritten)] = self._duals(rewritten.values())
         ends = -2 * np.where(np.isfinite(ratings), ratings, 0.0) * duals
         found["flow"] = np.zeros((len(iterate), len(template.case.branches)))
@@ -144,10 +122,8 @@ class Pricing:
         if (security := self._study.securities.get(block)) is not None:
             np.add.at(found["load"], security.grid.iterate.period, self._after[security])
         weights = [self._weights[id(cost)] or 1.0 for cost in block.period_cost.values()]
-        return {
-            name: (each.T / (weights * periods_of(block).hours)).T + 0.0
-            for name, each in found.items()
-        }
+        dollars = np.array(weights) * periods_of(block).hours
+        return {name: (each.T / dollars).T + 0.0 for name, each in found.items()}
 
     def binding(self, security: Security) -> np.ndarray:
         """The copies' numbers. One whose duals are unknown counts."""
@@ -181,19 +157,3 @@ def _limit_prices(
 ) -> np.ndarray:
     """What raising the bound that holds a variable would save."""
     return np.where(np.minimum(values - low, high - values) < _AT_LIMIT, -duals, 0.0)
-
-
-def _through_network(case: Case, values: np.ndarray, voltage_duals: np.ndarray) -> np.ndarray:
-    """Turn duals on voltages into duals on currents, by the map that the network imitates.
-
-    The network itself has no input for a bus without a load. The RPF moves the voltages by the
-    Jacobian's pseudo-inverse, so this is the shortest y with J'y = the voltages' duals.
-    """
-    system = system_of(case, power_slack(case, "distributed"))
-    point = system.point(*np.split(values, [system.voltages, system.first_slack]))
-    factors = system.factorise(system.linearise(point)[1])
-    rows, island = np.arange(system.size), system.island_of_row
-    some = factors.solve(np.pad(voltage_duals, (0, system.size - system.voltages)), trans="T")
-    normal = factors.solve((rows >= system.first_slack) * 1.0, trans="T")
-    soft = np.where(rows < system.residuals, normal, 0.0)
-    return some - normal * (np.bincount(island, soft * some) / np.bincount(island, soft**2))[island]

@@ -18,7 +18,7 @@ class NetworkSlopes(Slopes):
         self.unknowns, self.implicit = np.r_[template.voltages], np.zeros(0, dtype=np.int64)
         self.folded = fold(network, values[:, template.controls], decided - template.controls.start)
 
-    def _find(self, values: np.ndarray, copies: np.ndarray) -> np.ndarray:
+    def _find(self, values: np.ndarray, copies: np.ndarray, count: int) -> np.ndarray:
         return Evaluated(self.folded.of(copies), values[:, self.decided]).outputs
 
     def _response(self, values: np.ndarray, copies: np.ndarray, count: int) -> Response:

@@ -89,6 +89,9 @@ class ElasticRounds(Rounds):
         sizes = [len(each.iterate) for each in self.elastic[: self.elastic.index(grid)]]
         return self.needs[sum(sizes) :][: len(grid.iterate)]
 
+    def missed(self, grid: GridModel) -> np.ndarray:
+        return grid.iterate.numbers[self.needs_of(grid) > self.floor]
+
     @cached_property
     def _in_process(self) -> InProcess:
         tee = self.study.settings.tee and bool(self.grids)
@@ -112,9 +115,8 @@ class ElasticRounds(Rounds):
             weights = self._group_limits()
             strength = self._pull * min(_PULL, _PULL_PER_COPY * len(weights) / max(program.size, 1))
             for numbers in (share.numbers for share in assembly.shares):
-                pulls[numbers] = (
-                    strength / self.give[program.count + numbers].clip(USUAL_WIDTH) ** 2
-                )
+                width = self.give[program.count + numbers].clip(USUAL_WIDTH)
+                pulls[numbers] = strength / width**2
         elasticity = Elasticity(self.group, self.give, weights, self.stage == Stage.BLOCKS)
         self._elastic = Elastic(program, data, elasticity)
         return self._elastic, pulls
@@ -132,9 +134,8 @@ class ElasticRounds(Rounds):
         last_read, is_own = np.full(len(roles), -1), rows < len(roles)
         np.maximum.at(last_read, rows[is_own], owner[columns[is_own]])
         of_periods = self.stage == Stage.PERIODS
-        is_tied = (last_read >= 0) & (
-            (roles == Role.LIMIT) | ((roles == Role.USER) & (not of_periods))
-        )
+        may_tie = np.isin(roles, [Role.LIMIT] if of_periods else [Role.LIMIT, Role.USER])
+        is_tied = may_tie & (last_read >= 0)  # such as a ramp, with its later period
         alone = np.flatnonzero(~is_tied & ((roles != Role.LAW) | self._is_last_try) & of_periods)
         self.group[np.flatnonzero(is_tied)] = last_read[is_tied]
         self.group[alone] = count + np.arange(len(alone))
@@ -147,9 +148,8 @@ class ElasticRounds(Rounds):
         """Kirchhoff's current law gives way where the load may be more than the grid can carry."""
         template, rows = share.grid.template, first_row + np.arange(len(share.row))
         is_current = share.row < template.rows["kcl_imag"].stop
-        gives = share.is_limit() | (
-            is_current & (share.iterate.has_no_flow[share.copy] | self._is_last_try)
-        )
+        is_lost = share.iterate.has_no_flow[share.copy] | self._is_last_try
+        gives = share.is_limit() | (is_current & is_lost)
         self.group[rows[gives]] = first_group + share.copy[gives]
         is_rating = np.isin(share.row, np.r_[template.rows["flow_limit"]])
         self.give[rows[is_rating]] = 2 * template.row_bounds[1, share.row[is_rating]]
@@ -172,7 +172,9 @@ class ElasticRounds(Rounds):
         largest, total = self.largest, self.needs.sum()
         # The pull toward the last point must not be what keeps the limits from holding.
         is_proven = self._pull <= 5 * largest and total > 0.8 * self._last_total
-        self._pull, self._last_total = max(min(self._pull, 2 * largest), 1e-6), total
+        self._last_total = total
+        if largest > TOLERANCE:
+            self._pull = min(self._pull, 2 * largest)
         if TOLERANCE < largest < _CLEAR and self.options is _ROUGH:
             self.options, is_proven = _FINE, False
         is_clear = largest > 100 * _CLEAR and self.count >= self.most // 2

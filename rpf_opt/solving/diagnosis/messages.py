@@ -67,7 +67,7 @@ def of_outages(finding: Finding, study: Study) -> str:
     causes, pinned = [], []
     for block, each in study.securities.items():
         alone, missed = finding.alone[each], finding.missed[each]
-        together = missed[~np.isin(each.copies.split(missed)[1], each.copies.split(alone)[1])]
+        together = missed[~np.isin(each.copies.lost(missed), each.copies.lost(alone))]
         for numbers, verdict in (
             (alone, "cannot be secured"),
             (together, "conflicts with other outages"),

@@ -26,19 +26,16 @@ class Share:
     def __init__(
         self, grid: GridModel, known: dict[int, int], first: int, intact: "Share | None"
     ) -> None:
-        self.grid, self.iterate, template = grid, grid.iterate, grid.template
-        iterate, (made, self._made_at) = (
-            grid.iterate,
-            grid.iterate.copies.made_in(grid.iterate.numbers),
-        )
+        self.grid, self.iterate = grid, grid.iterate
+        iterate, template = grid.iterate, grid.template
+        made, self._made_at = iterate.copies.made_in(iterate.numbers)
         refuse_integers([each.name for each in made if not (each.fixed or each.is_continuous())])
         self._known = np.array([known.get(id(each), -1) for each in made], dtype=np.int64)
         is_new = iterate.movable
         self.column = np.full(iterate.values.shape, -1, dtype=np.int32)
         self.column[self._made_at] = np.where(is_new[self._made_at], self._known, -1)
-        states = np.setdiff1d(
-            template.dependent, [] if intact else np.r_[template.columns["slack"]]
-        )
+        # A period's slack is no variable: it is 0, or else what a power flow finds.
+        states = template.dependent[: None if intact else -len(template.keys["slack"])]
         is_new[:, states] = (is_new[:, states] | grid.is_elastic) & iterate.whole[:, None]
         is_new[:, template.controls] &= intact is None
         is_new &= self.column < 0
@@ -54,16 +51,13 @@ class Share:
         """Those of the whole copies, then the linear ones."""
         iterate, template, linear = self.iterate, self.grid.template, self.grid.linear
         whole = np.flatnonzero(iterate.whole)
-        used = iterate.used[whole]
+        used, placing = iterate.used[whole], Placing(self.column[whole], iterate.lower[whole])
+        is_variable = placing.column >= 0
         used[:, template.equations] = iterate.on[whole, template.equations]
-        used[:, template.rows["bound"]] &= self.grid.is_elastic & (
-            self.column[whole][:, template.dependent] >= 0
-        )
+        used[:, template.rows["bound"]] &= self.grid.is_elastic & is_variable[:, template.dependent]
         rows = np.flatnonzero(used.any(axis=0))
-        pattern = pattern_of(template, rows, np.any(self.column[whole] >= 0, axis=0))
-        self.part = Repeated(
-            pattern, Placing(self.column[whole], iterate.lower[whole]), used[:, rows]
-        )
+        pattern = pattern_of(template, rows, np.any(is_variable, axis=0))
+        self.part = Repeated(pattern, placing, used[:, rows])
         place, row = np.nonzero(used)
         self.copy, self.row = np.r_[whole[place], linear.copy], np.r_[row, linear.row]
         self.row_lower, self.row_upper = iterate.row_bounds(self.copy, self.row)
@@ -84,27 +78,21 @@ class Share:
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """Of its variables. Where rows have taken their place, they only keep the physics sound."""
         iterate, column = self.iterate, self.places[1]
-        lower, upper, values = (
-            a[self.places] for a in (iterate.lower, iterate.upper, iterate.values)
-        )
+        lower, upper = iterate.lower[self.places], iterate.upper[self.places]
         if self.grid.is_elastic:
-            own, spans = self.has_row(), iterate.template.columns
+            own, values = self.has_row(), iterate.values[self.places]
+            angles = own & (column < iterate.template.voltages.stop)
+            magnitudes = own & (column < iterate.template.columns["vm"].stop)
             lower[own], upper[own] = -np.inf, np.inf
-            angles, magnitudes = (
-                own & (column < spans["phi"].stop),
-                own & (column < spans["vm"].stop),
-            )
             lower[angles], upper[angles] = values[angles] - np.pi, values[angles] + np.pi
             lower[magnitudes], upper[magnitudes] = _WIDE_VM
         return lower, upper
 
     def is_limit(self) -> np.ndarray:
         """For each row: it is no equation, no link, and not a period's balance."""
-        template = self.grid.template
+        first, last = self.grid.template.limits.start, self.grid.template.slack_rows.start
         is_link = np.pad(self.link >= 0, (len(self.row) - len(self.link), 0))
-        return (
-            (self.row >= template.limits.start) & (self.row < template.slack_rows.start) & ~is_link
-        )
+        return (self.row >= first) & (self.row < last) & ~is_link
 
     def has_row(self) -> np.ndarray:
         """For each variable: where limits give way, a row stands for its bounds."""
@@ -134,18 +122,13 @@ class Assembly:
             size += shares[grid].size
         self.shares, own = list(shares.values()), problem.data()
         self.firsts = np.cumsum([len(own.row_lower), *(len(each.row) for each in self.shares)])
-        start, lower, upper = (
-            np.pad(a, (0, size - len(a))) for a in (own.start, own.lower, own.upper)
-        )
-        entries = [np.zeros((3, 0))]
+        added, entries = (0, size - len(own.start)), []
+        start, lower, upper = (np.pad(each, added) for each in (own.start, own.lower, own.upper))
         for share, first in zip(self.shares, self.firsts, strict=False):
             start[share.numbers] = share.iterate.values[share.places]
             lower[share.numbers], upper[share.numbers] = share.bounds()
-            entries.append(np.array(share.entries) + np.array([[0], [first], [0]]))
-        values, *places = np.hstack(entries)
-        linear = sparse.coo_array(
-            (values, np.array(places, dtype=np.int64)), (self.firsts[-1], size)
-        )
+            entries.append((share.entries[0], first + share.entries[1], share.entries[2]))
+        linear = _matrix(entries, (self.firsts[-1], size))
         parts = [(each.part, first) for each, first in zip(self.shares, self.firsts, strict=False)]
         self.program = Stack(problem, own.parameters, parts, linear)
         row_lower = np.concatenate([own.row_lower, *(each.row_lower for each in self.shares)])
@@ -158,16 +141,13 @@ class Assembly:
 
     def curvature(self) -> sparse.coo_array:
         """One triangle of the Hessians that slopes leave out."""
-        entries = [np.zeros((3, 0))]
+        entries = []
         for grid, numbers in self._steered():
             i, j = np.triu_indices(numbers.shape[1])
             values, first, second = grid.hessian[:, i, j], numbers[:, i], numbers[:, j]
             kept = (first >= 0) & (second >= 0) & (values != 0)
-            entries.append(np.array([values[kept], first[kept], second[kept]]))
-        values, *places = np.hstack(entries)
-        return sparse.coo_array(
-            (values, np.array(places, dtype=np.int64)), (self.program.size,) * 2
-        )
+            entries.append((values[kept], first[kept], second[kept]))
+        return _matrix(entries, (self.program.size, self.program.size))
 
     def stages(self, size: int) -> np.ndarray:
         """Each variable's period, or -1. Many schedules would make a stage too wide."""
@@ -180,17 +160,18 @@ class Assembly:
         """With the trust region among its bounds."""
         lower, upper = data.lower.copy(), data.upper.copy()
         for grid, numbers in self._steered():
-            own, reach = (
-                numbers[numbers >= 0],
-                np.broadcast_to(radius * grid.scale, numbers.shape)[numbers >= 0],
-            )
+            own, reach = numbers[numbers >= 0], radius * grid.scale[np.nonzero(numbers >= 0)[1]]
             centre = data.start[own].clip(lower[own], upper[own])
-            lower[own], upper[own] = (
-                np.maximum(lower[own], centre - reach),
-                np.minimum(upper[own], centre + reach),
-            )
+            lower[own] = np.maximum(lower[own], centre - reach)
+            upper[own] = np.minimum(upper[own], centre + reach)
         return replace(data, lower=lower, upper=upper)
 
     def take(self, x: np.ndarray, duals: np.ndarray, bound_duals: np.ndarray) -> None:
         for share, own in zip(self.shares, np.split(duals, self.firsts)[1:], strict=False):
             share.take(x, own, bound_duals)
+
+
+def _matrix(parts: Sequence[tuple[np.ndarray, ...]], shape: tuple[int, int]) -> sparse.coo_array:
+    """Each part has values, rows and columns."""
+    values, *places = np.hstack([np.zeros((3, 0)), *parts])
+    return sparse.coo_array((values, np.array(places, dtype=np.int64)), shape)

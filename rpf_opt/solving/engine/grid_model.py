@@ -43,13 +43,11 @@ class GridModel:
 
     def lay_out(self, template: Template) -> None:
         """Templates of one grid differ only in which variables are decisions."""
-        iterate, changed = self.iterate, template.dependent != self.iterate.template.dependent
-        iterate.used[:, template.rows["bound"]] &= ~changed
+        iterate, intact = self.iterate, self.intact
+        iterate.used[:, template.rows["bound"]] &= template.dependent == iterate.template.dependent
         self.template = iterate.template = template
-        self.decided: np.ndarray = self.intact.decided if self.intact else _decided(iterate)
-        self.scale: np.ndarray = (
-            self.intact.scale if self.intact else _ranges(iterate, self.decided)
-        )
+        self.decided: np.ndarray = intact.decided if intact else _decided(iterate)
+        self.scale: np.ndarray = intact.scale if intact else _ranges(iterate, self.decided)
         self.exact = ExactSlopes(template, self.decided)
         self.slopes: Slopes = self.exact  # or the network's, which then stands in for it
         self._screen: screening.Screen | None = None

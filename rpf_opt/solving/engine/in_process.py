@@ -24,7 +24,8 @@ from rpf_opt.solving.tolerances import COLD_DISPATCH
 
 _COLD_BARRIER = 0.1  # IPOPT's first barrier parameter
 _DENSE = {"mumps_pivot_order": 6, "min_refinement_steps": 0, "max_iter": 300}
-_NO_MATCHING = {"mumps_permuting_scaling": 0}  # with it, coupled grids take twice as long
+# Matching and iterative refinement each take as long as the rest, where copies are coupled.
+_LEAN = {"mumps_permuting_scaling": 0, "min_refinement_steps": 0, "mumps_pivot_order": 0}
 
 
 class Relaxation(Protocol):
@@ -56,12 +57,8 @@ class InProcess:
     def solve(self, grids: Sequence[GridModel], effort: Effort) -> routes.Outcome:
         assembly, relaxation = Assembly(self._problem, grids), effort.relaxation
         program: Program = assembly.program
-        data, curvature, size, count = (
-            assembly.data,
-            assembly.curvature(),
-            program.size,
-            program.count,
-        )
+        data, curvature = assembly.data, assembly.curvature()
+        size, count = program.size, program.count
         if relaxation is not None:
             elastic, pulls = relaxation.relax(assembly)
             program, data = elastic, elastic.data
@@ -104,13 +101,14 @@ class InProcess:
         if qp.is_convex(assembly.program, assembly.data.start):
             answer = qp.solve_quadratic(program, data, stages, effort.tolerance, self._settings.tee)
         self._is_quadratic = answer is not None
-        return answer
+        # Limits that give way can always hold, so there a failure is one of rounding.
+        return None if effort.relaxation and answer and answer.ending != Ending.optimal else answer
 
     def _by_ipopt(self, assembly: Assembly, program: Program, data: Data, effort: Effort) -> Answer:
         grids, multipliers = [share.grid for share in assembly.shares], None
         own: dict[str, Any] = dict(_DENSE) if any(grid.is_steered for grid in grids) else {}
-        if any(grid.intact and grid.iterate.whole.any() for grid in grids):
-            own |= _NO_MATCHING
+        if any(grid.is_screened and grid.iterate.whole.any() for grid in grids):
+            own = _LEAN | own
         wholes, self._wholes = self._wholes, [grid.iterate.whole.sum() for grid in grids]
         if effort.relaxation is not None:
             own |= effort.relaxation.options

@@ -69,11 +69,8 @@ class Iterate:
         self.values[:, : q.stop] = intact.values[self.period, : q.stop]
         is_made = np.zeros(self.values.shape, dtype=bool)
         is_made[made_at] = True
-        sides = zip((self.lower, self.upper), (np.maximum, np.minimum), strict=True)
-        for (own, tighter), theirs, usual in zip(
-            sides, intact.q_bounds, self.template.bounds, strict=True
-        ):
-            theirs = theirs[self.period]
+        for side, (own, tighter) in enumerate(((self.lower, np.maximum), (self.upper, np.minimum))):
+            theirs, usual = intact.q_bounds[side][self.period], self.template.bounds[side]
             both = np.where(theirs != usual[q], tighter(own[:, q], theirs), own[:, q])
             own[:, q] = np.where(is_made[:, q], both, theirs)
 
@@ -85,16 +82,10 @@ class Iterate:
         self.values[at] = np.where(counts, present, self.values[at])
         self.q_bounds = self.lower[:, q].copy(), self.upper[:, q].copy()
         # A value that lies outside its bounds leaves them crossed.
-        np.copyto(
-            self.lower, self.values, where=self.fixed & (self.values > self.lower - _ROUNDING)
-        )
-        np.copyto(
-            self.upper, self.values, where=self.fixed & (self.values < self.upper + _ROUNDING)
-        )
-        controls = self.template.controls
-        self.values[:, controls] = self.values[:, controls].clip(
-            self.lower[:, controls], self.upper[:, controls]
-        )
+        values, lower, upper, controls = self.values, self.lower, self.upper, self.template.controls
+        np.copyto(lower, values, where=self.fixed & (values > lower - _ROUNDING))
+        np.copyto(upper, values, where=self.fixed & (values < upper + _ROUNDING))
+        values[:, controls] = values[:, controls].clip(lower[:, controls], upper[:, controls])
 
     @property
     def movable(self) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -43,11 +44,8 @@ def solve_written(
 
 def _forget(model: Any, holder: Any) -> None:
     """The model's suffixes must not keep this round's components alive."""
-    parts = [
-        p
-        for each in holder.values()
-        for p in each.component_data_objects((pyo.Constraint, pyo.Var))
-    ]
+    kinds = (pyo.Constraint, pyo.Var)
+    parts = [part for each in holder.values() for part in each.component_data_objects(kinds)]
     for suffix in model.component_objects(pyo.Suffix, descend_into=False):
         for part in parts:
             suffix.pop(part, None)
@@ -60,12 +58,10 @@ class _Written:
         used = iterate.used & iterate.whole[:, None]
         used[:, template.equations] = iterate.on[:, template.equations] & iterate.whole[:, None]
         used[:, template.rows["bound"]] = False  # their variables have the bounds
-        rows = {}
+        rows, (lower, upper) = {}, template.row_bounds
         for copy, row in np.argwhere(used).tolist():
-            body = self._body(row, lambda column, copy=copy: self._variable(copy, column))
-            rows[copy, row] = between(
-                template.row_bounds[0, row], body, template.row_bounds[1, row]
-            )
+            body = self._body(row, partial(self._variable, copy))
+            rows[copy, row] = between(lower[row], body, upper[row])
         rows |= self._linear_rows()
         self._rows = {key: row for key, row in rows.items() if row is not True}
         block.row = pyo.Constraint(list(self._rows), rule=self._rows)
@@ -86,7 +82,7 @@ class _Written:
     def _linear_rows(self) -> dict[tuple[int, int], Any]:
         """On a surrogate a row reads its OMLT block, corrected to the exact level and slopes."""
         iterate, (copies, rows, levels, slopes) = self._iterate, self._grid.linear
-        bodies: list[Any] = [0.0] * len(rows)
+        bodies: dict[int, Any] = {}
         if isinstance(network := self._grid.network, NetworkSlopes) and len(rows):
             values, some = iterate.values.copy(), self._grid.reduced
             network.solve(values, some)
@@ -96,22 +92,18 @@ class _Written:
             self._block.period = pyo.Block(some.tolist())
             for copy in some.tolist():
                 own = np.flatnonzero(copies == copy)
-                for k, body in zip(
-                    own.tolist(), self._on_network(network, copy, rows[own]), strict=True
-                ):
-                    bodies[k] = body
-        found, (lower, upper) = {}, iterate.row_bounds(copies, rows)
+                found = self._on_network(network, copy, rows[own])
+                bodies |= dict(zip(own.tolist(), found, strict=True))
+        written, (lower, upper) = {}, iterate.row_bounds(copies, rows)
         moves = {copy: self._moves(copy) for copy in np.unique(copies).tolist()}
-        for k, (copy, column) in enumerate(
-            zip(copies.tolist(), iterate.column_of(rows).tolist(), strict=True)
-        ):
+        for k, (copy, column) in enumerate(np.c_[copies, iterate.column_of(rows)].tolist()):
             terms = [a * move for a, move in zip(slopes[k].tolist(), moves[copy], strict=True) if a]
-            body = total([bodies[k], float(levels[k]), *terms])
+            body = total([bodies.get(k, 0.0), float(levels[k]), *terms])
             if column >= 0 and iterate.is_read[copy, column] and self._movable[copy, column]:
-                found[copy, int(rows[k])] = body - self._variable(copy, column) == 0
+                written[copy, int(rows[k])] = body - self._variable(copy, column) == 0
             else:
-                found[copy, int(rows[k])] = between(lower[k], body, upper[k])
-        return found
+                written[copy, int(rows[k])] = between(lower[k], body, upper[k])
+        return written
 
     def _on_network(self, network: NetworkSlopes, copy: int, rows: np.ndarray) -> list[Any]:
         block, template = self._block.period[copy], self._grid.template

@@ -118,15 +118,12 @@ class Rounds:
             iterate, template, costs = grid.iterate, grid.template, []
             if iterate.duals.any() or self._objective is None:
                 continue
-            shares, powers = (
-                template.slack.shift[: len(template.case.generators)],
-                template.columns["gen_p"],
-            )
+            powers = iterate.values[:, template.columns["gen_p"]]
             for values in (
-                iterate.values[:, powers] + _NUDGE * shares,
-                iterate.values[:, powers].copy(),
+                powers + _NUDGE * template.slack.shift[: powers.shape[1]],
+                powers.copy(),
             ):
-                iterate.values[:, powers] = values
+                powers[:] = values
                 iterate.load()
                 costs.append(self._cost())
             price = (costs[0] - costs[1]) / _NUDGE / iterate.duals[:, template.slack_rows].size

@@ -61,4 +61,4 @@ class Security:
         return chosen.index.to_numpy()
 
     def branches(self, numbers: np.ndarray) -> list[int]:
-        return np.unique(self.copies.case.branches.number[self.copies.split(numbers)[1]]).tolist()
+        return np.unique(self.copies.case.branches.number[self.copies.lost(numbers)]).tolist()

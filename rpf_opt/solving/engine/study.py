@@ -23,7 +23,7 @@ from rpf_opt.surrogate.slopes import NetworkSlopes
 METHODS = ("auto", "reduced", "full")
 # A step costs the cube of a period's variables, and the full model about as much as its buses.
 _BY_QP, _BY_IPOPT = 15_000, 300  # that cube for each bus, up to which slopes are the quicker
-_SMALL = 2_000  # buses in all periods, up to which the full model is quick anyway
+_SMALL = 400  # buses in all periods, up to which the full model is quick anyway
 
 
 class Settings(NamedTuple):
@@ -79,9 +79,8 @@ class Study:
             grid.lay_out(_simplest(iterate))
         buses = len(copies.template.case.buses)
         size = len(grid.decided) + (len(block.energy) + 2 * len(block.charge)) / len(iterate)
-        is_large = (
-            is_in_process and not has_integers and (is_secured or buses * len(iterate) > _SMALL)
-        )
+        is_large = is_secured or buses * len(iterate) > _SMALL
+        is_large &= is_in_process and not has_integers
         is_few = is_secured or size**3 <= buses * (_BY_QP if self._is_quadratic() else _BY_IPOPT)
         is_quicker = (is_large or copies.is_learned) and (is_few or not is_in_process)
         grid.is_reduced = method == "reduced" or is_quicker

@@ -1,0 +1,118 @@
+"""The studies of `schedules.py`. Each is a case, its periods, and the options of its Schedule."""
+
+import copy
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import feeder533
+import numpy as np
+import pandas as pd
+
+import rpf_opt as rpf
+
+Study = tuple[rpf.Case, pd.DataFrame, dict[str, Any]]
+SECURE = {"outages": None, "rating_factor": 1.5, "voltage_margin": 0.04}
+
+
+def feeder(hours: int, seed: int = 1, load: float = 1.0) -> Study:
+    table = feeder533.table(hours, seed)
+    table.loc[:, table.columns.str.startswith("load")] *= load
+    return feeder533.study()[0], table, {}
+
+
+def day(low: float, high: float) -> pd.DataFrame:
+    level = 0.5 + 0.5 * np.cos(np.pi * (np.arange(24) - 18) / 12)
+    return pd.DataFrame({"load_scale": low + (high - low) * level})
+
+
+def case118() -> Study:
+    return rpf.load_case("pglib_opf_case118_ieee"), day(0.82, 1.03), {"ramp": 0.1}
+
+
+def meshed() -> Study:
+    """Ten batteries at the largest loads, and the slack generator at a price.
+
+    The other generators follow each hour's OPF, which is held a little inside the limits.
+    """
+    case, table = rpf.load_case("pglib_opf_case1354_pegase"), day(0.88, 0.95)
+    data = case.to_dict()
+    data["bus"][:, 11:13] += -0.005, 0.005
+    data["branch"][:, 5] *= 0.97
+    data["gen"][:, 3:5] += 0.05 * np.diff(data["gen"][:, 3:5]) * [1, -1]
+    opf, dispatches = rpf.OptimalPowerFlow(rpf.load_case(data)), []
+    case = case.with_k_v(opf.case.generators.k_v)
+    slack = int(case.generators.number[case.islands.slack_generator[0]])
+    for scale in table.load_scale:
+        opf.set_controls(case.scale_loads(scale).controls)
+        dispatches.append(rpf.solve(opf, "rpf_ipopt").generators.drop(index=slack))
+    for column, heading in (("p_mw", "gen_p_mw"), ("vref_pu", "gen_vref_pu")):
+        values = pd.DataFrame([each[column] for each in dispatches], index=table.index)
+        table = table.join(values.rename(columns=f"{heading}[{{}}]".format))
+    table[f"price[{slack}]"] = 20 + 300 * (table.load_scale - 0.88)
+    for k, bus in enumerate(case.loads.number[np.argsort(-case.loads.p)[:10]].tolist()):
+        case = case.with_injector(rpf.Battery(0.5, 2.0, reactive=0.25), bus=bus, name=f"b{k}")
+    batteries = [each.name for each in case.injectors]
+    return case, table, {"decide": [f"gen_p[{slack}]", f"gen_vref[{slack}]", *batteries]}
+
+
+def shipped_feeder() -> Study:
+    case = rpf.load_surrogate("feeder").case
+    return case, pd.read_csv(Path(__file__).parents[1] / "cases" / "feeder_week.csv"), {}
+
+
+def secure_day() -> Study:
+    return rpf.load_case("pglib_opf_case118_ieee"), day(0.75, 1.0), {"ramp": 0.1, **SECURE}
+
+
+def simbench_day(code: str, date: str, largest: int | None = None) -> Study:
+    """The quarter-hours of a day, with the `largest` batteries and plants decided, or all.
+
+    SimBench has no prices, so the external grid sells at 30 to 90 $/MWh, dearest at 18:00.
+    """
+    import pandapower
+    import simbench
+
+    net = copy.deepcopy(_net(code))
+    times = pd.to_datetime(net.profiles["load"].time, format="%d.%m.%Y %H:%M")
+    rows = np.flatnonzero(times >= date)[:96]
+    net.profiles = {name: profile.iloc[rows] for name, profile in net.profiles.items()}
+    powers = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
+    stores, plants = (
+        table.sort_values("sn_mva", ascending=False, kind="stable").index[:largest]
+        for table in (net.storage, net.sgen)
+    )
+    net.storage["in_service"] = net.ext_grid["controllable"] = False
+    net.sgen = net.sgen.assign(min_p_mw=0.0, min_q_mvar=0.0, max_q_mvar=0.0, max_p_mw=net.sgen.p_mw)
+    net.sgen["controllable"] = net.sgen.index.isin(plants)
+    pandapower.create_poly_cost(net, 0, "ext_grid", cp1_eur_per_mw=1.0)
+    case = rpf.load_case(net)
+    data = case.to_dict()
+    joined = {int(a): int(b) for a, b in data.get("joined_buses", [])}
+
+    columns = dict.fromkeys((f"load_p_mw[{bus}]" for bus in case.loads.number), 0.0)
+    sources = [("load", "p_mw", 1), ("load", "q_mvar", 1), ("sgen", "p_mw", -1)]
+    for kind, quantity, sign in sources:
+        for element, power in powers[kind, quantity].items():
+            if kind == "load" or element not in plants:
+                bus = net[kind].bus[element]
+                heading = f"load_{quantity}[{joined.get(bus, bus)}]"
+                columns[heading] = columns.get(heading, 0.0) + sign * power.to_numpy()
+    origins = zip(data["gen_source_table"], data["gen_source_index"], strict=True)
+    for g, (kind, element) in enumerate(origins, start=1):
+        if kind == "sgen":
+            columns[f"gen_p_max_mw[{g}]"] = powers[kind, "p_mw"][int(element)].to_numpy().clip(0)
+        else:
+            columns[f"price[{g}]"] = 60 + 30 * np.cos(np.pi * (np.arange(96) / 4 - 18) / 12)
+    for k, store in net.storage.loc[stores].iterrows():
+        sizes = store.sn_mva / case.base_mva, store.max_e_mwh / case.base_mva
+        battery, bus = rpf.Battery(*sizes, efficiency=0.95), joined.get(store.bus, store.bus)
+        case = case.with_injector(battery, bus=bus, name=f"b{k}")
+    return case, pd.DataFrame(columns, index=times.iloc[rows]), {"hours": 0.25}
+
+
+@cache
+def _net(code: str) -> Any:
+    import simbench
+
+    return simbench.get_simbench_net(code)

@@ -1,0 +1,94 @@
+"""The limits that have a dual at the least infeasible point, by name."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rpf_opt.blocks.roles import Role
+from rpf_opt.nlp.components import variables_in
+from rpf_opt.solving.diagnosis.elastic import RHO_WEIGHT, ElasticRounds, Stage
+from rpf_opt.solving.engine.assembly import Share
+from rpf_opt.solving.engine.grid_model import GridModel
+
+_NOTABLE = 1e-3  # of a copy's miss, or of the largest sensitivity of rho
+
+
+class Clash(NamedTuple):
+    limit: str
+    grid: GridModel | None = None  # the intact one
+    period: int | None = None
+    miss: float = 0.0  # of one of the model's own rows
+    weight: float = 0.0  # its part in its copy's miss, or the fall in rho per unit of easing
+
+
+def clashes(rounds: ElasticRounds) -> list[Clash]:
+    """The strongest first."""
+    of_blocks, found = rounds.stage == Stage.BLOCKS, []
+    weights = np.abs(rounds.duals * rounds.give)
+    for source in np.flatnonzero(weights > (1e-7 if of_blocks else _NOTABLE)).tolist():
+        describe = _of_copy if source < rounds.assembly.program.count else _of_variable
+        if clash := (_of_model if source < len(rounds.roles) else describe)(rounds, source):
+            weight = float(weights[source]) / (RHO_WEIGHT if of_blocks else 1)
+            found.append(clash._replace(weight=weight))
+    found.sort(key=lambda each: -each.weight)
+    return [each for each in found if each.weight > _NOTABLE * found[0].weight]
+
+
+def _of_model(rounds: ElasticRounds, source: int) -> Clash | None:
+    group, constraint = rounds.group[source], rounds.assembly.problem.constraints[source]
+    need = rounds.needs[group] if group >= 0 and rounds.stage != Stage.BLOCKS else 0.0
+    miss = need * rounds.give[source] * (need > rounds.floor)
+    if not (miss or rounds.roles[source] in (Role.LIMIT, Role.USER)):
+        return None
+    return Clash(constraint.name, *_place(rounds, variables_in(constraint.expr)), miss)
+
+
+def _of_copy(rounds: ElasticRounds, source: int) -> Clash | None:
+    owner = int(np.searchsorted(rounds.assembly.firsts, source, side="right")) - 1
+    share, k = rounds.assembly.shares[owner], source - rounds.assembly.firsts[owner]
+    if not (share.is_limit()[k] or rounds.group[source] >= 0):
+        return None
+    iterate, copy, row = share.iterate, share.copy[k], share.row[k]
+    name = iterate.row_name(copy, row)
+    if iterate.column_of(row) >= 0:
+        name += _end(rounds, source, *iterate.row_bounds(copy, row))
+    return _in(share, copy, name)
+
+
+def _of_variable(rounds: ElasticRounds, source: int) -> Clash | None:
+    assembly, number = rounds.assembly, source - rounds.assembly.program.count
+    low, value, high = assembly.data.lower[number], rounds.x[number], assembly.data.upper[number]
+    if (high - value if rounds.duals[source] < 0 else value - low) > 1e-4:
+        return None  # the trust region holds it, or the dual is a remnant
+    end = _end(rounds, source, low, high)
+    for share in assembly.shares:
+        for k in np.flatnonzero(share.numbers == number):
+            copy, column = (each[k] for each in share.places)
+            is_wide = share.grid.is_elastic and share.has_row()[k]
+            return (
+                None
+                if is_wide
+                else _in(share, copy, share.iterate.variable_name(copy, column) + end)
+            )
+    variable = assembly.problem.free[number]
+    return Clash(variable.name + end, *_place(rounds, [variable]))
+
+
+def _end(rounds: ElasticRounds, source: int, low: Any, high: Any) -> str:
+    return f" <= {high:.4g}" if rounds.duals[source] < 0 else f" >= {low:.4g}"
+
+
+def _in(share: Share, copy: int, name: str) -> Clash:
+    return Clash(name, share.grid.intact or share.grid, int(share.iterate.period[copy]))
+
+
+def _place(rounds: ElasticRounds, variables: list[Any]) -> tuple[GridModel | None, int | None]:
+    """The schedule of these variables, or of their outages' blocks, and their last period."""
+    parts = variables + [each.parent_block() for each in variables]
+    for block, grid in rounds.study.periods.items():
+        indices = [
+            each.index() for each in parts if each is not None and each.parent_block() is block
+        ]
+        if periods := [index[0] for index in indices if isinstance(index, tuple)]:
+            return grid, max(periods)
+    return None, None
