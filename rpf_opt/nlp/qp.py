@@ -15,6 +15,7 @@ from rpf_opt.nlp.stack import Program
 NAME = "piqp"
 _ITERATIONS = 100
 _NARROW = 1e-9  # a range that is an equation: an interior point has no room in it
+_FAR = 1e8
 _GOOD_ENOUGH = 1e-7  # the residuals of an answer that ran out of iterations
 
 
@@ -53,7 +54,7 @@ def solve_quadratic(
         return None
     matrix = sparse.csc_array((slopes, tuple(program.slope_entries)), (program.count, program.size))
     rows, bounds = np.array([data.row_lower, data.row_upper]), np.array([data.lower, data.upper])
-    step = _Step(_hessian(program), gradient, matrix, rows - levels, bounds - start)
+    step = _Step(_hessian(program), gradient, matrix, _near(rows - levels), _near(bounds - start))
     moves, duals, ending = _solve(step, stages, tolerance, tee)
     expected = gradient + step.hessian @ moves
     program.move(x := (start + moves).clip(*bounds))
@@ -67,6 +68,11 @@ def solve_quadratic(
     message = "solve succeeded" if ending == Ending.optimal else "it found no feasible point"
     found = x, program.objective(), duals, expected - duals @ matrix, violations
     return Answer(cast(Any, None), ending, message, 0, *found)
+
+
+def _near(bounds: np.ndarray) -> np.ndarray:
+    """A bound so far away would only upset the interior point. The answer is checked against it."""
+    return np.where(bounds * [[-1], [1]] > _FAR, [[-np.inf], [np.inf]], bounds)
 
 
 def _hessian(program: Program) -> Any:

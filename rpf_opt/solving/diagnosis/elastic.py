@@ -99,7 +99,7 @@ class ElasticRounds(Rounds):
 
     def _solve(self) -> routes.Outcome:
         self._linearise()
-        effort = Effort(self.defaults, self.control.radius, 1.0, 0.1 * self.floor, self)
+        effort = Effort(self.defaults, self.control.radius, 1.0, 0.1 * self.floor, True, self)
         return self._in_process.solve(self.grids, effort)
 
     def relax(self, assembly: Assembly) -> tuple[Elastic, np.ndarray]:
@@ -162,7 +162,8 @@ class ElasticRounds(Rounds):
 
     def _allowance(self, grid: GridModel) -> tuple[np.ndarray, np.ndarray | None]:
         needs = self.needs_of(grid) if grid.is_elastic else np.zeros(len(grid.iterate))
-        return np.maximum(0.3 * USUAL_WIDTH * needs, self.floor * USUAL_WIDTH), needs
+        share = 0.02 if self.count <= 2 else 0.3  # at first, to find the very worst limits
+        return USUAL_WIDTH * np.maximum(share * needs, self.floor), needs
 
     def _review(self, step: Step) -> str:
         """The weights change from round to round, so only the pull keeps the steps short."""

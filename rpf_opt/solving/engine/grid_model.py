@@ -103,6 +103,7 @@ class GridModel:
         read = np.nonzero(iterate.is_read & ~iterate.fixed)
         before, moved = iterate.values[read], np.zeros(len(iterate))
         failed = self.slopes.solve(iterate.values, self.reduced)
+        iterate.failures[failed] += 1
         np.maximum.at(moved, read[0], np.abs(iterate.values[read] - before))
         return failed, moved
 

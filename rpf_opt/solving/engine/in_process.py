@@ -44,6 +44,7 @@ class Effort(NamedTuple):
     radius: float  # of the trust region
     upset: float  # the barrier parameter that suits the changes since the last round
     tolerance: float  # of a QP's objective
+    is_patient: bool  # the limits are known to hold, so IPOPT tries where PIQP has failed
     relaxation: Relaxation | None = None
 
 
@@ -101,8 +102,8 @@ class InProcess:
         if qp.is_convex(assembly.program, assembly.data.start):
             answer = qp.solve_quadratic(program, data, stages, effort.tolerance, self._settings.tee)
         self._is_quadratic = answer is not None
-        # Limits that give way can always hold, so there a failure is one of rounding.
-        return None if effort.relaxation and answer and answer.ending != Ending.optimal else answer
+        has_failed = answer is not None and answer.ending != Ending.optimal
+        return None if has_failed and effort.is_patient else answer
 
     def _by_ipopt(self, assembly: Assembly, program: Program, data: Data, effort: Effort) -> Answer:
         grids, multipliers = [share.grid for share in assembly.shares], None

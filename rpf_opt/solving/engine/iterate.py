@@ -16,7 +16,7 @@ _ROUNDING = 1e-8  # by which a fixed value may lie outside its bounds
 _NO_ROOM = 1e-9  # between two bounds, as pandapower leaves round a fixed value
 _ARRAYS = (
     *("numbers", "period", "values", "lower", "upper", "fixed", "is_read", "bound_duals"),
-    *("on", "used", "duals", "whole", "has_no_flow"),
+    *("on", "used", "duals", "whole", "has_no_flow", "failures"),
 )
 
 
@@ -57,6 +57,7 @@ class Iterate:
         self.duals, self.bound_duals = np.zeros(self.on.shape), np.zeros(self.values.shape)
         self.whole = ~np.all(self.on[:, self.template.equations], axis=1)
         self.has_no_flow = np.zeros(len(self), dtype=bool)
+        self.failures = np.zeros(len(self), dtype=np.int64)  # of power flows after a step
 
     def __len__(self) -> int:
         return len(self.numbers)

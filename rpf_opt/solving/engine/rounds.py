@@ -101,7 +101,9 @@ class Rounds:
             return solve_written(model, self.grids, self.control.radius, as_it_stands)
         upset = float(np.clip(_UPSET * self.verdict.violation, 1e-6, 1.0))
         defaults, tolerance = {**self.defaults, **self._haste}, 0.01 * _STILL * self._worth
-        effort = Effort(defaults, self.control.radius, upset, tolerance)
+        effort = Effort(
+            defaults, self.control.radius, upset, tolerance, not self._haste and self.count == 1
+        )
         return self._in_process.solve(self.grids, effort)
 
     def _cost(self) -> float:

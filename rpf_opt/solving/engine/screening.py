@@ -102,8 +102,10 @@ class Screen:
         limits = np.flatnonzero((distance > -_NEAR).any(axis=0))
         distance, directions = distance[:, limits], self._directions[limits]
         sign = np.where(is_lower[:, limits], -1, 1).astype(np.float32)
-        for _ in range(max(10, 2 * directions.shape[1]) if len(limits) else 0):
-            worst = distance.argmax(axis=1)
+        # First the limit that is exceeded most, and then the one that is furthest to reach.
+        order = distance * self._steepness[limits]
+        for count in range(max(10, 2 * directions.shape[1]) if len(limits) else 0):
+            worst = (distance if count else order).argmax(axis=1)
             going = distance[np.arange(len(some)), worst] > -_NEAR
             if not going.any():
                 break

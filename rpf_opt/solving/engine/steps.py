@@ -69,9 +69,8 @@ class Step:
             is_judged = self._is_reduced and cost is not None and share > _SHARES[-1]
             if verdict.total < np.inf and (not is_judged or control.accepts(cost(), verdict.total)):  # type: ignore[misc]
                 break
-        else:  # the solver gets the equations of those copies, and may find its way back
-            for grid in self._grids:
-                grid.start()
+        for iterate in (grid.iterate for grid in self._grids):
+            iterate.whole |= iterate.failures >= len(_SHARES)  # near the nose, slopes say little
         is_held = share < 1 or length > 0.9 * control.radius
         control.adapt(length, share)
         return verdict, is_held
