@@ -21,7 +21,7 @@ def grid(rng, name):
         data.pop("k_v")
         data["gen"], data["gencost"] = (np.repeat(data[k], 3, axis=0) for k in ("gen", "gencost"))
         data["gen"][1:, 0], data["gen"][1:, 1:5], data["gen"][1:, 8] = (18, 33), 0.0, 1.5
-        data["gencost"][1:, 4:] = 0.0
+        data["gencost"][1:, 4:], data["gen"][1:, 5] = 0.0, 1.03
     case = rpf.load_case(data)
     size = case.loads.p.sum()
     for k, bus in enumerate(rng.choice(case.loads.number, 2, replace=False).tolist()):
@@ -108,6 +108,8 @@ def test_plants_without_reactive_power_keep_their_voltages_and_duals():
         m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
         m.result = solved(m, method=method)
     full, reduced = (m.result.generators for m in models)
+    result = models[1].result
+    assert np.abs(rpf.residual(case, result.voltages, result.controls)).max() < 1e-8
     pd.testing.assert_frame_equal(reduced, full, atol=1e-3, rtol=1e-3)
     duals = [[m.dual[row] for row in m.grid.reactive_law.values()] for m in models]
     np.testing.assert_allclose(*duals, atol=1e-2)

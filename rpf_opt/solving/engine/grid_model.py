@@ -46,6 +46,7 @@ class GridModel:
         iterate, intact = self.iterate, self.intact
         iterate.used[:, template.rows["bound"]] &= template.dependent == iterate.template.dependent
         self.template = iterate.template = template
+        iterate.values[:, template.columns["gen_q"]][:, template.without_q] = 0.0
         self.decided: np.ndarray = intact.decided if intact else _decided(iterate)
         self.scale: np.ndarray = intact.scale if intact else _ranges(iterate, self.decided)
         self.exact = ExactSlopes(template, self.decided)
@@ -183,6 +184,12 @@ class GridModel:
         self.damping = damping / len(self.iterate) / self.scale**2
         self.hessian = (vectors * values.clip(0)[:, None, :]) @ vectors.transpose(0, 2, 1)
         self.hessian += np.diag(self.damping)
+
+    def largest_residual(self) -> float:
+        """Of the equations as users see them, whichever way the values were found."""
+        iterate, template = self.iterate, self.iterate.copies.template
+        residuals = pattern_of(template, np.r_[template.equations]).values(iterate.values)
+        return float(np.abs(residuals).max(initial=0.0, where=iterate.on[:, template.equations]))
 
     def complete_duals(self) -> None:
         """Those of the equations where the solver saw slopes, and of each variable's bounds."""

@@ -202,6 +202,9 @@ class Rounds:
     def _finished(self, outcome: routes.Outcome) -> routes.Outcome:
         if not self._is_assembled:
             return outcome
+        if not (worst := max(grid.largest_residual() for grid in self.grids)) <= TOLERANCE:
+            message = f"its point violates the grid's equations by {worst:.2g}"
+            return replace(outcome, ending=Ending.other, message=message)
         for grid in self.grids:
             grid.complete_duals()
         if self.study.settings.is_in_process:
