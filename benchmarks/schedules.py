@@ -138,7 +138,8 @@ def _in_pypsa(study: Study) -> Run:
             **sizes,
             **losses,
         )
-    status = n.optimize(solver_options={"threads": 1, "output_flag": False}, progress=False)[1]
+    quietly = {"solver_options": {"threads": 1, "output_flag": False}, "progress": False}
+    status = n.optimize(include_objective_constant=False, **quietly)[1]
     return Run(time.process_time() - began, _gigabytes(), status, n.objective)
 
 
