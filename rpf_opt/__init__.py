@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from rpf_opt.grid.case import Case
     from rpf_opt.grid.injectors import Battery, Injector, PowerInjector
     from rpf_opt.grid.reading import load_case
+    from rpf_opt.grid.reading.pandapower.study import load_study
     from rpf_opt.grid.residual import residual
     from rpf_opt.grid.saving import save_case
     from rpf_opt.grid.synchronous import SynchronousMachine
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from rpf_opt.solving.solve import solve
     from rpf_opt.studies.batch import solve_batch
     from rpf_opt.studies.outages import screen_outages
+    from rpf_opt.studies.rolling import solve_rolling
     from rpf_opt.studies.scenarios import solve_scenarios
     from rpf_opt.studies.sensitivities import sensitivities
     from rpf_opt.surrogate.surrogate import Surrogate, load_surrogate
@@ -58,6 +60,7 @@ _HOMES = {
     "generate_dataset": "learning.generation",
     "load_case": "grid.reading",
     "load_dataset": "learning.dataset",
+    "load_study": "grid.reading.pandapower.study",
     "load_surrogate": "surrogate.surrogate",
     "residual": "grid.residual",
     "save_case": "grid.saving",
@@ -65,6 +68,7 @@ _HOMES = {
     "sensitivities": "studies.sensitivities",
     "solve": "solving.solve",
     "solve_batch": "studies.batch",
+    "solve_rolling": "studies.rolling",
     "solve_scenarios": "studies.scenarios",
     "train": "learning.training",
 }
@@ -91,6 +95,7 @@ __all__ = [
     "generate_dataset",
     "load_case",
     "load_dataset",
+    "load_study",
     "load_surrogate",
     "math",
     "plots",
@@ -100,6 +105,7 @@ __all__ = [
     "sensitivities",
     "solve",
     "solve_batch",
+    "solve_rolling",
     "solve_scenarios",
     "train",
 ]

@@ -8,42 +8,57 @@ import numpy as np
 import pyomo.environ as pyo
 
 from rpf_opt.blocks.roles import Role, constraints
+from rpf_opt.blocks.sizes import add_sizes
 from rpf_opt.errors import listing
 from rpf_opt.grid.case import Case
+from rpf_opt.grid.periods import Periods
 from rpf_opt.nlp.components import read
 
 _NEGLIGIBLE = 1e-6  # p.u.
 _ONE_BY_ONE = 2  # rounds, after which every period that has a direction is held to it
 
 
-def add_batteries(block: Any, case: Case, lengths: np.ndarray) -> None:
-    """Only a battery with losses needs its power split into `charge` and `discharge`."""
-    stores = {each.name: each.store for each in case.injectors if each.store}
-    lossy = [name for name, store in stores.items() if store.efficiency < 1]
+def add_batteries(block: Any, table: Periods, lengths: np.ndarray) -> None:
+    """Only a battery with losses or wear needs its power split into `charge` and `discharge`."""
+    stores = {each.name: each.store for each in table.case.injectors if each.store}
+    split = [name for name, store in stores.items() if store.has_directions]
     block.batteries = pyo.Set(initialize=list(stores))
     block.energy = pyo.Var(block.periods, block.batteries)
-    block.charge, block.discharge = (pyo.Var(block.periods, lossy) for _ in range(2))
+    block.charge, block.discharge = (pyo.Var(block.periods, split) for _ in range(2))
+    add_sizes(block, table)
     balances, splits, ends, last = {}, {}, {}, len(lengths) - 1
-    for name, store in stores.items():
-        first = store.energy * (0.5 if store.start is None else store.start)
-        before = block.energy[last, name] if store.start is None else first
-        for t, hours in enumerate(lengths.tolist()):
+    for k, (name, store) in enumerate(stores.items()):
+        share = store.first_share
+        before = wanted = share * block.battery_energy[name]
+        if table.earlier is not None:
+            before = float(table.earlier.energy[k])
+        elif store.start is None:
+            before, wanted = block.energy[last, name], None
+        for t, (hours, drain) in enumerate(np.c_[lengths, table.duties.drain[:, k]].tolist()):
             energy, power = block.energy[t, name], block.injector_control[t, name, "p"]
-            energy.bounds, energy.value = (0.0, store.energy), first
+            energy.set_value(min(max(share * store.energy, energy.lb), energy.ub))
             drawn = hours * power
-            if name in lossy:
+            if store.has_directions:
                 charge, discharge = block.charge[t, name], block.discharge[t, name]
-                charge.bounds = discharge.bounds = (0.0, store.power)
                 charge.value = discharge.value = 0.0
                 splits[t, name] = power - discharge + charge == 0
-                drawn = hours / store.efficiency * discharge - hours * store.efficiency * charge
-            balances[t, name] = energy - before + drawn == 0
+                drawn = hours / store.efficiency * discharge
+                drawn -= hours * store.inward_efficiency * charge
+            kept = (1 - store.loss) ** hours
+            balances[t, name] = energy - kept * before + drawn == 0.0 - hours * drain
             before = energy
-        if store.start is not None:
-            ends[name] = block.energy[last, name] >= first
+        if wanted is not None:
+            ends[name] = block.energy[last, name] - wanted >= 0
     block.energy_balance = constraints(Role.LAW, balances, block.periods, block.batteries)
-    block.power_split = constraints(Role.LAW, splits, block.periods, lossy)
+    block.power_split = constraints(Role.LAW, splits, block.periods, split)
     block.final_energy = constraints(Role.LIMIT, ends)
+
+
+def wear_costs(block: Any, case: Case) -> list[list[Any]]:
+    """Each period's terms, in $/h."""
+    rates = {e.name: e.store.wear * case.base_mva for e in case.injectors if e.store}
+    worn = {name: rate for name, rate in rates.items() if rate}
+    return [[rate * block.discharge[t, name] for name, rate in worn.items()] for t in block.periods]
 
 
 class Directions:

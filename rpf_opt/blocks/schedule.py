@@ -8,7 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 
-from rpf_opt.blocks.batteries import add_batteries
+from rpf_opt.blocks.batteries import add_batteries, wear_costs
 from rpf_opt.blocks.copies import SETS
 from rpf_opt.blocks.costs import cost_terms
 from rpf_opt.blocks.declared import DeclaredBlock
@@ -17,7 +17,7 @@ from rpf_opt.blocks.opf import warn_of_loose_limits
 from rpf_opt.blocks.outages import OutageCopies
 from rpf_opt.blocks.periods import PeriodCopies, periods_of
 from rpf_opt.blocks.ramps import add_ramps, ramp_rates
-from rpf_opt.errors import InputError, listing, require_positive
+from rpf_opt.errors import InputError, listing
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.costs import costs
 from rpf_opt.grid.flaws import cost_flaw, require_opf_data
@@ -33,7 +33,8 @@ class Schedule(DeclaredBlock):
     """Minimise `cost`, in $ over all periods, within the case's limits in each.
 
     `periods` is a DataFrame or a CSV path, a row to a period, with a scenario table's columns and
-    `price[g]` in $/MWh and `gen_p_max_mw[g]`. `hours` is one length or one per period. `decide`
+    `price[g]` in $/MWh and `gen_p_max_mw[g]`. `hours` is one length or one per period; by
+    default the table's durations, or else the spacing of its time stamps, or else 1. `decide`
     is as for an OPF; the default adds every battery. `ramp` is the largest change per hour as a
     share of Pmax: one value, or `{generator: share}`. Periods count from 0.
 
@@ -45,8 +46,10 @@ class Schedule(DeclaredBlock):
     period_cost: Annotated[pyo.Expression, "t", "in $"]
     price: Annotated[pyo.Param, "t, generator", "in $/MWh, where the table gives one"]
     energy: Annotated[pyo.Var, "t, battery", "in p.u. hours, at the period's end"]
-    charge: Annotated[pyo.Var, "t, battery", "of a battery with losses"]
-    discharge: Annotated[pyo.Var, "t, battery", "of a battery with losses"]
+    charge: Annotated[pyo.Var, "t, battery", "of a battery with losses or wear"]
+    discharge: Annotated[pyo.Var, "t, battery", "of a battery with losses or wear"]
+    battery_power: Annotated[pyo.Var, "battery", "fixed; unfix and price it to size the battery"]
+    battery_energy: Annotated[pyo.Var, "battery", "the same, in p.u. hours"]
     vm: Annotated[pyo.Var, "t, bus", "voltage magnitude"]
     phi: Annotated[pyo.Var, "t, branch", "the to bus's angle less the from bus's"]
     gen_p: Annotated[pyo.Var, "t, generator", "active power into the bus"]
@@ -71,6 +74,8 @@ class Schedule(DeclaredBlock):
     ramp_limit: Annotated[pyo.Constraint, "t, generator", "on the change from period t - 1"]
     energy_balance: Annotated[pyo.Constraint, "t, battery", "its dual values stored energy"]
     final_energy: Annotated[pyo.Constraint, "battery", "of a battery with a start"]
+    power_limit: Annotated[pyo.Constraint, "t, battery, way", "once its size is unfixed or changed"]
+    energy_limit: Annotated[pyo.Constraint, "t, battery, end", "likewise"]
     after: Annotated[pyo.Block, "t, outage", "that period without that branch: vm, phi, gen_q"]
     outages: Annotated[pyo.Set, "", "the branches whose loss is secured"]
     periods: Annotated[pyo.Set, "", "from 0"]
@@ -86,7 +91,7 @@ class Schedule(DeclaredBlock):
         periods: Any,
         *,
         surrogate: Any = None,
-        hours: Any = 1,
+        hours: Any = None,
         decide: str | Iterable[str] | None = None,
         ramp: Any = None,
         branch_limit: str | None = None,
@@ -101,9 +106,9 @@ class Schedule(DeclaredBlock):
             surrogate = as_surrogate(surrogate)
             matched = matching_case(surrogate, table.case)
             table = table.on(matched, widen_controls(table.case, matched, table.controls))
-        case, lengths = table.case, _lengths(hours, len(table))
+        case, lengths = table.case, table.lengths(hours)
         decided = decided_controls(case, decide)
-        rates = ramp_rates(case, ramp, np.isin(np.arange(len(case.generators)), decided))
+        rates = ramp_rates(table, ramp, np.isin(np.arange(len(case.generators)), decided))
         if objective:
             _require_costs(table)
         _warn_of_decided_columns(table, decided)
@@ -120,8 +125,8 @@ class Schedule(DeclaredBlock):
         with PauseGC():
             self._add_periods(periods)
             after.add_to(self, self.periods)
-            add_batteries(self, case, lengths)
-            add_ramps(self, rates, lengths)
+            add_batteries(self, table, lengths)
+            add_ramps(self, table, rates, lengths)
             add_steps(self, case, decided, list(self.periods))
             self._add_cost(table, lengths)
         self._note_what_is_needed()
@@ -165,7 +170,7 @@ class Schedule(DeclaredBlock):
             if curve.quantity != "gen_p" or (t, curve.number) not in given
         }
         powers = {key: self.component(key[1])[key[0], key[2]] for key in curves}
-        terms: list[list[Any]] = [[] for _ in self.periods]
+        terms = wear_costs(self, self.case)
         for (t, *_), term in cost_terms(self, curves, powers).items():
             terms[t].append(term)
         for t, g in given:
@@ -173,14 +178,6 @@ class Schedule(DeclaredBlock):
         sums = [h * total(each) for h, each in zip(lengths.tolist(), terms, strict=True)]
         self.period_cost = indexed(pyo.Expression, self.periods, sums)
         self.cost = pyo.Expression(expr=total(list(self.period_cost.values())))
-
-
-def _lengths(hours: Any, count: int) -> np.ndarray:
-    if np.ndim(hours) == 0:
-        return np.full(count, require_positive("hours", hours))
-    if np.ndim(hours) != 1 or len(hours) != count:
-        raise InputError(f"hours must be one length, or one for each of the {count} periods")
-    return np.array([require_positive(f"the hours of period {t}", h) for t, h in enumerate(hours)])
 
 
 def _require_costs(table: Periods) -> None:

@@ -15,7 +15,10 @@ def equipped_case(args: Namespace) -> Case:
     with warnings.catch_warnings():
         if args.dc_lines:
             warnings.filterwarnings("ignore", f".*{re.escape(DC_LINES_LEFT_OUT)}")
-        case = load_case(args.case)
+        return with_equipment(args, load_case(args.case))
+
+
+def with_equipment(args: Namespace, case: Case) -> Case:
     for name, edit, unit in (
         ("tap", Case.with_tap, 1.0),
         ("shift_deg", Case.with_phase_shifter, 180 / np.pi),

@@ -4,9 +4,8 @@ from argparse import Namespace
 from typing import Any
 
 import rpf_opt as rpf
-from rpf_opt.cli import running, status
+from rpf_opt.cli import running, status, study
 from rpf_opt.errors import InputError
-from rpf_opt.grid.batteries import with_batteries
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.conditions import conditions
 
@@ -33,7 +32,7 @@ def train(args: Namespace) -> int:
     tables = running.schedule_tables(args)
     output = running.require_output(args.out, args.case, args.conditions, args.start, *tables)
     source: Any
-    if args.periods is not None:
+    if running.given(args, "periods", "first", "count", "price", "curtail"):
         source, options = _for_schedule(args)
     elif idle := running.given(args, "batteries", "decide"):
         raise InputError(f"--{next(iter(idle))} needs --periods")
@@ -89,10 +88,10 @@ def _for_schedule(args: Namespace) -> tuple[Case, dict[str, Any]]:
         name, value = next(iter(idle.items()))
         flag = f"--{'no-' * (value is False)}{name.replace('_', '-')}"
         raise InputError(f"{flag} does not go with --periods")
-    case = running.read_case(args)
-    if args.batteries is not None:
-        case = with_batteries(case, args.batteries)
-    return case, running.given(args, "periods", "decide", "samples")
+    case, source = study.case_and_table(args)
+    return case, {"periods": study.periods(args, case, source)} | running.given(
+        args, "decide", "samples"
+    )
 
 
 def _sampling(args: Namespace) -> tuple[Case, dict[str, Any]]:

@@ -6,7 +6,9 @@ from typing import Any, NoReturn
 from rpf_opt import __version__
 from rpf_opt.errors import InputError
 
-_CASE = "a name such as case118, or a .m, .mat, .json, .raw, .rawx or CGMES .zip file"
+_CASE = (
+    "a name such as case118, a SimBench code, or a .m, .mat, .json, .raw, .rawx or CGMES .zip file"
+)
 _POLISH = "go on from the surrogate to the exact answer"
 
 
@@ -68,9 +70,16 @@ def make_parser() -> argparse.ArgumentParser:
     _surrogate(flag)
 
     flag = command("schedule", "schedule:run", "an OPF over many periods, with batteries and ramps")
-    _solving(flag, "prices, stored energy and the voltage band", "r_decisions.csv")
-    _schedule(flag, required=True)
-    flag("--hours", type=_hours, help="a period's length (default 1), or each one's: 1,1,0.5")
+    _solving(flag, "prices, powers, stored energy and the voltage band", "r_decisions.csv")
+    _schedule(flag, "")
+    flag("--start", dest="first", metavar="TIME", help="of the first period, such as 2016-07-25")
+    flag("--window", type=int, metavar="N", help="solve N periods at a time, as a rolling horizon")
+    flag("--step", type=int, metavar="N", help="keep the first N periods of each window")
+    flag(
+        "--hours",
+        type=_hours,
+        help="a period's length, or each one's: 1,1,0.5 (default: the table's)",
+    )
     flag("--ramp", type=_ramp, help="share of Pmax per hour: 0.1, or by generator, 1=0.1,3=0.5")
     flag("--branch-limit", choices=("apparent", "current"), help="what a rating limits")
     _securing(flag)
@@ -87,7 +96,8 @@ def make_parser() -> argparse.ArgumentParser:
     flag = command("train", "learning:train", "train a surrogate; run it again to resume")
     _case(flag, "CASE_OR_DATASET", ", or an .npz from generate")
     flag("-o", "--out", required=True, metavar="FILE.onnx")
-    _schedule(flag, required=False)
+    _schedule(flag, "train for this schedule: ")
+    flag("--first", metavar="TIME", help="of the first period, as --start is for a schedule")
     flag("--features", choices=("tanh", "linear"))
     flag("--hidden", type=int, nargs="+", metavar="WIDTH", help="the layers' widths")
     flag("--activation", choices=("tanh", "sigmoid", "softplus"))
@@ -175,20 +185,24 @@ def _flow(flag: Any) -> None:
     flag("--q-limits", **switch, help="hold set points as far as reactive limits allow")
 
 
-def _schedule(flag: Any, required: bool) -> None:
+def _schedule(flag: Any, purpose: str) -> None:
     flag(
         "--periods",
-        required=required,
         metavar="FILE.csv",
-        help=("" if required else "train for this schedule: ")
-        + "a period a row, in columns like load_scale and price[1]; or feeder_week",
+        help=f"{purpose}a period a row, in columns like load_scale and price[1]; or feeder_week. "
+        "Without it, CASE is a SimBench code or a pandapower .json, with its own profiles",
     )
+    flag("--count", type=int, metavar="N", help="of periods (default: all)")
     flag(
         "--batteries",
+        nargs="?",
+        const="all",
         metavar="FILE.csv",
-        help="columns name, bus, power_mw, energy_mwh, and optionally reactive_mvar, efficiency, "
-        "start; or feeder_batteries",
+        help="columns bus, power_mw, energy_mwh and others; or feeder_batteries; or of a net's "
+        "storage units, all or indices such as 0,4",
     )
+    flag("--price", help="of a net's import, in $/MWh: a number, or a table of time and price")
+    flag("--curtail", nargs="*", metavar="INDEX", help="a net's sgens that may give less, or all")
     flag(
         "--decide",
         nargs="+",

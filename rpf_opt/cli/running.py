@@ -39,11 +39,23 @@ def read_case(args: Namespace) -> "rpf.Case":
 
 
 def schedule_tables(args: Namespace) -> list[str]:
-    """The files that --periods and --batteries name, which may be shipped ones."""
+    """The files that --periods, --batteries and --price name, which may be shipped ones."""
     tables = given(args, "periods", "batteries")
+    if args.periods is None and indices(args.batteries) is not None:
+        del tables["batteries"]
     if empty := [kind for kind, source in tables.items() if not source.strip()]:
         raise InputError(f"--{empty[0]} is empty; give a CSV file")
-    return [str(find_table(source, kind)) for kind, source in tables.items()]
+    return [str(find_table(source, kind)) for kind, source in tables.items()] + [args.price or ""]
+
+
+def indices(text: str | None) -> bool | list[int] | None:
+    """From "all", or from numbers with commas between. None if it is neither."""
+    if text is None or Path(text).is_file():
+        return None
+    if text.lower() == "all":
+        return True
+    parts = text.replace(",", " ").split()
+    return list(map(int, parts)) if parts and all(map(str.isdecimal, parts)) else None
 
 
 def require_output(path: str, *inputs: str | None) -> Path:

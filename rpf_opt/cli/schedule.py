@@ -1,51 +1,51 @@
 """`schedule`: an OPF over the periods of a table, with batteries."""
 
-import re
 import sys
-import warnings
 from argparse import Namespace
-from collections import Counter
 from contextlib import redirect_stdout
 from dataclasses import replace
-from itertools import pairwise
+from functools import partial
 from typing import Any, cast
 
 import pandas as pd
 
 from rpf_opt.blocks.schedule import Schedule
-from rpf_opt.cli import outages, output, running, status
+from rpf_opt.cli import outages, output, running, status, study
 from rpf_opt.errors import InputError, listing
-from rpf_opt.grid.batteries import with_batteries
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.equipment import unit_of
-from rpf_opt.grid.periods import Periods, read_periods
+from rpf_opt.grid.periods import Periods
 from rpf_opt.grid.saving import require_case_file
 from rpf_opt.grid.vectors import control_slices
 from rpf_opt.solving.result import is_solution, records
 from rpf_opt.solving.schedules.result import ScheduleResult
 from rpf_opt.solving.solve import solve
+from rpf_opt.studies.rolling import solve_rolling
 from rpf_opt.surrogate.surrogate import Surrogate, load_surrogate, matching_case
 
 _TABLES = ("periods", "decisions", "buses", "generators", "branches", "injectors", "violations")
-_CLOCK = re.compile(r"(?<![\d:+-])(\d{1,2}):(\d\d)")
-_DAY = 24 * 60  # minutes
 
 
 def run(args: Namespace) -> int:
     inputs = (args.case, args.surrogate, *running.schedule_tables(args))
+    if (args.window is None) != (args.step is None):
+        raise InputError("--window and --step go together: the periods to solve, and those to keep")
     if args.plot:
         running.require_picture(args.plot, *inputs)
     names = (*_TABLES, "equipment", "dc_lines", *["outages"] * args.secure, "summary")
     where = None if args.out is None else output.destination(args.out, names, *inputs)
 
-    block = _build(args)
-    saves = [] if args.save is None else _case_files(args.save, len(block.periods), inputs)
-    activity = f"solving {len(block.periods)} periods"
-    with status.doing(activity, not args.tee), redirect_stdout(sys.stderr):
-        result = cast(
-            ScheduleResult,
-            solve(block, **running.given(args, *running.SOLVING)),
-        )
+    case, table, options = _study(args)
+    saves = [] if args.save is None else _case_files(args.save, len(table), inputs)
+    solving = running.given(args, *running.SOLVING)
+    if args.window is None:
+        with status.doing(f"building the model of {len(table)} periods"):
+            job = partial(solve, Schedule(case, table, **options), **solving)
+    else:
+        steps = {"window": args.window, "step": args.step}
+        job = partial(solve_rolling, case, table, **steps, **options, **solving)
+    with status.doing(f"solving {len(table)} periods", not args.tee), redirect_stdout(sys.stderr):
+        result = cast(ScheduleResult, job())
 
     def content() -> dict[str, Any]:
         return result.to_dict() | {"decisions": records(_decisions(result))}
@@ -69,20 +69,16 @@ def _case_files(name: str, count: int, inputs: tuple[str | None, ...]) -> list[s
     return [str(running.require_output(file, *inputs)) for file in files]
 
 
-def _build(args: Namespace) -> Schedule:
-    securing, case = outages.securing(args), running.read_case(args)
-    surrogate = None if args.surrogate is None else load_surrogate(args.surrogate)
-    if args.batteries is not None:
-        case = with_batteries(case, args.batteries)
-    if surrogate is not None:
-        case = _equipped_as(surrogate, case, args)
-    with status.doing("reading the periods"):
-        table = read_periods(case, args.periods)
-    if args.hours is None:
-        _warn_of_other_lengths(table)
-    options = running.given(args, "hours", "ramp", "decide", "branch_limit") | securing
-    with status.doing(f"building the model of {len(table)} periods"):
-        return Schedule(case, table, surrogate=surrogate, **options)
+def _study(args: Namespace) -> tuple[Case, Periods, dict[str, Any]]:
+    """With the options of its Schedule."""
+    options = running.given(args, "hours", "ramp", "decide", "branch_limit") | outages.securing(
+        args
+    )
+    case, source = study.case_and_table(args)
+    if args.surrogate is not None:
+        options["surrogate"] = load_surrogate(args.surrogate)
+        case = _equipped_as(options["surrogate"], case, args)
+    return case, study.periods(args, case, source), options
 
 
 def _equipped_as(surrogate: Surrogate, case: Case, args: Namespace) -> Case:
@@ -108,19 +104,6 @@ def _equipped_as(surrogate: Surrogate, case: Case, args: Namespace) -> Case:
             file=sys.stderr,
         )
     return case
-
-
-def _warn_of_other_lengths(table: Periods) -> None:
-    """Labels set nothing, and quarters taken as hours would give four times the cost."""
-    clocks = [_CLOCK.search(label) for label in table.conditions.labels]
-    minutes = [60 * int(clock[1]) + int(clock[2]) for clock in clocks if clock]
-    steps = Counter((later - earlier) % _DAY for earlier, later in pairwise(minutes))
-    if steps and (step := steps.most_common(1)[0][0]) not in (0, 60):
-        warnings.warn(
-            f"{table.conditions.source}: the labels are {step} minutes apart, but each period "
-            f"counts as one hour; give --hours {step / 60:g}, or --hours 1 if that is meant",
-            stacklevel=2,
-        )
 
 
 def _tables(result: ScheduleResult) -> dict[str, pd.DataFrame]:
@@ -157,8 +140,8 @@ def _decisions(result: ScheduleResult) -> pd.DataFrame:
 def _plot(result: ScheduleResult, path: str) -> None:
     from matplotlib.figure import Figure
 
-    from rpf_opt import plots
+    from rpf_opt.plots.periods import panels_of, schedule
 
-    figure = Figure(figsize=(11, 8), layout="constrained")
-    plots.schedule(result, figure.subplots(3, sharex=True))
+    figure = Figure(layout="constrained")
+    schedule(result, panels_of(result, figure))
     running.save_figure(figure, path)

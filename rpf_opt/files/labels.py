@@ -5,6 +5,8 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import pairwise
 
+import numpy as np
+
 from rpf_opt.errors import suggestion
 from rpf_opt.files.numerals import is_numeral
 from rpf_opt.files.tables import Faults, UserTable
@@ -24,21 +26,21 @@ _AMOUNT = re.compile(r"[-+]?[\d.,]+ ?(?:%|[km]?w|[km]?var|p\.?u\.?)", re.IGNOREC
 class Labels:
     rows: list[str]  # each row's label: its number from 1, if the table gives none
     columns: dict[str, list[str]]  # the columns that label the rows, by heading
-    guessed: str  # the heading of a label column that might have been meant as a quantity
+    guessed: list[str]  # the headings of label columns that may have been meant as quantities
     unused: list[int]  # the positions of columns with a heading that is neither known nor a label
     faults: Faults  # for cells under no heading
 
 
-def find_labels(table: UserTable, known: Collection[str]) -> Labels:
+def find_labels(table: UserTable, known: Collection[str], taken: str = "") -> Labels:
     """Labels are the columns before the first `known` one, and any with a heading such as `hour`.
 
-    A column that looks like a misspelt known one is never a label.
+    A column that looks like a misspelt known one is never a label, nor is the one `taken`.
     """
     start = next((k for k, name in enumerate(table.columns) if name in known), 0)
     found: dict[int, list[str]] = {}
-    guessed, unused, faults = "", [], Faults()
+    guessed, unused, faults = [], [], Faults()
     for k, name in enumerate(table.columns):
-        if name in known:
+        if name in known or (taken and name == taken):
             continue
         cells = table.text(k)
         filled = [cell for cell in cells if cell]
@@ -47,6 +49,7 @@ def find_labels(table: UserTable, known: Collection[str]) -> Labels:
         if _names_a_label(name) or (k < start and is_text) or (not name and k <= start):
             if filled:
                 found[k] = cells
+                guessed += [name] * (bool(name) and _may_be_quantity(name, filled))
         elif not name:
             stray = {
                 row: f"the cell {cell!r} has no heading" for row, cell in enumerate(cells) if cell
@@ -54,7 +57,7 @@ def find_labels(table: UserTable, known: Collection[str]) -> Labels:
             faults = stray | faults
         elif k < start and filled and is_first and not resembles(name, known):
             found[k] = cells
-            guessed = name if all(map(_is_amount, filled)) and not _counts(cells) else ""
+            guessed += [name] * (all(map(_is_amount, filled)) and not _counts(cells))
         else:
             unused.append(k)
     columns = _by_heading(table, found)
@@ -71,12 +74,41 @@ def _is_amount(cell: str) -> bool:
     return is_numeral(cell) or bool(_AMOUNT.fullmatch(cell))
 
 
+def _label_words(name: str) -> list[bool]:
+    words = re.findall(r"[^\W\d_]+", name)
+    return [word in _LABEL_WORDS or word.removesuffix("s") in _LABEL_WORDS for word in words]
+
+
 def _names_a_label(name: str) -> bool:
     """As do `hour`, `hours`, `time_(utc)` and `hour_of_day`, but not `day_ahead_price`."""
-    words = re.findall(r"[^\W\d_]+", name)
-    is_label = [word in _LABEL_WORDS or word.removesuffix("s") in _LABEL_WORDS for word in words]
-    is_qualified = len(words) <= 2 and any(is_label)  # hour_ending, start_time
-    return bool(words) and (is_qualified or is_label[-1]) and not _QUANTITY.search(name)
+    is_label = _label_words(name)
+    is_qualified = len(is_label) <= 2 and any(is_label)  # hour_ending, start_time
+    return bool(is_label) and (is_qualified or is_label[-1]) and not _QUANTITY.search(name)
+
+
+def _may_be_quantity(name: str, cells: list[str]) -> bool:
+    """As may numbers under `day_ahead` or `per_hour`, or fractions that go up and down."""
+    if not all(map(is_numeral, cells)) or re.search(r"(?<![a-z])(id|no|nr|number|name)$", name):
+        return False
+    try:
+        values = np.array([float(cell.replace(",", ".")) for cell in cells])
+    except ValueError:  # with marks between thousands
+        return True
+    is_whole = bool(np.all(values % 1 == 0))
+    if all(_label_words(name)):
+        return not (is_whole or np.all(np.diff(values) >= 0) or counts_evenly(values))
+    is_counter = counts_evenly(values) and (len(values) > 3 or values[0] in (0, 1))
+    return not (is_counter or _counts(cells))
+
+
+def counts_evenly(values: np.ndarray) -> bool:
+    """Whether they rise in equal steps, and at most now and then start again."""
+    steps = np.diff(values)
+    if not len(rises := steps[steps > 0]):
+        return False
+    starts_again = (steps < 0) & (values[1:] == values.min())
+    is_even = np.isclose(steps, rises[0], rtol=0.02)
+    return bool(np.all(is_even | starts_again) and np.mean(is_even) >= 0.75)
 
 
 def _counts(cells: list[str]) -> bool:

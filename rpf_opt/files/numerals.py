@@ -20,10 +20,14 @@ _ANY_STYLE = re.compile(
 _SHOWS_MARK = {
     mark: re.compile(
         rf"(?<![^\0])\s*+(?!{_GROUPED.format(mark)}\s*(?:\0|$))"
-        rf"[-+]?[\d.,]*[{mark}]\d+(?:[eE][-+]?\d+)?\s*(?:\0|$)"
+        rf"[-+]?[\d.,]*[{mark}]\d+(?:[eE][-+]?\d+)?\s*%?\s*(?:\0|$)"
     )
     for mark in ",."
 }
+
+
+class Percent(float):
+    """A share that a spreadsheet shows in per cent: 0.95 for 95%."""
 
 
 def is_numeral(cell: str) -> bool:
@@ -48,14 +52,22 @@ class Numerals:
         # What needs a closer look. Python's float() would take 1_0 for ten.
         self._special = {"_", *",."} - ({self._decimal} if len(self._marks) < 2 else set())
 
-    def read(self, cells: Sequence[str]) -> tuple[np.ndarray, dict[int, str]]:
-        """The numbers, with NaN for an empty cell, and why any other cell is NaN."""
+    def read(
+        self, cells: Sequence[str], percents: Sequence[float]
+    ) -> tuple[np.ndarray, dict[int, str]]:
+        """The numbers, with NaN for an empty cell, and why any other cell is NaN.
+
+        `percents` has what "1%" stands for in each cell, or 0 where that sign makes no sense.
+        """
         if (values := self._all_at_once(cells)) is not None:
             return values, {}
         values, faults = np.full(len(cells), np.nan), {}
         for k, cell in enumerate(map(str.strip, cells)):
             try:
-                values[k] = self._one(cell) if cell else np.nan
+                if percents[k] and len(cell) > 1 and cell.endswith("%"):
+                    values[k] = percents[k] * self._one(cell[:-1].rstrip())
+                elif cell:
+                    values[k] = self._one(cell)
             except InputError as error:
                 faults[k] = str(error)
         return values, faults

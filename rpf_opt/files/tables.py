@@ -6,7 +6,7 @@ import re
 import warnings
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from operator import itemgetter
@@ -17,7 +17,7 @@ import pandas as pd
 
 from rpf_opt.errors import InputError, listing
 from rpf_opt.files.access import MEGABYTE, PathLike, atomic_write, read_text
-from rpf_opt.files.numerals import BETWEEN_CELLS, NUMBER, Numerals
+from rpf_opt.files.numerals import BETWEEN_CELLS, NUMBER, Numerals, Percent
 from rpf_opt.files.workbooks import read_sheets
 
 MAX_FILE = 256 * MEGABYTE
@@ -26,6 +26,7 @@ _DELIMITERS = ",;\t|"
 _UNNAMED = re.compile(r"unnamed:_\d+")  # what pandas calls a column without a heading
 
 Recogniser = Callable[[str], Any]
+Percents = Mapping[str, float] | None
 Faults = dict[int, str]  # why a row cannot be read, by its position
 
 
@@ -40,8 +41,11 @@ class UserTable(ABC):
         """The cells of the column at this position."""
 
     @abstractmethod
-    def numbers(self, names: Sequence[str]) -> tuple[np.ndarray, Faults]:
-        """These columns as an array, with NaN for an empty cell, and each row's first fault."""
+    def numbers(self, names: Sequence[str], percents: Percents = None) -> tuple[np.ndarray, Faults]:
+        """These columns as an array, with NaN for an empty cell, and each row's first fault.
+
+        `percents` has the columns whose cells may be in per cent, and what 1% is in their unit.
+        """
 
     def positions(self, names: Sequence[str]) -> list[int]:
         at = {name: k for k, name in enumerate(self.columns)}
@@ -57,7 +61,7 @@ class _FileTable(UserTable):
         split = (row.split(BETWEEN_CELLS, column + 1) for row in self.rows)
         return [cells[column].strip() if column < len(cells) else "" for cells in split]
 
-    def numbers(self, names: Sequence[str]) -> tuple[np.ndarray, Faults]:
+    def numbers(self, names: Sequence[str], percents: Percents = None) -> tuple[np.ndarray, Faults]:
         positions, width = self.positions(names), len(self.columns)
         values, faults = np.full((len(self.rows), len(names)), np.nan), {}
         pick = itemgetter(*positions, 0, 0)  # two spare cells, so that it always gives a tuple
@@ -68,12 +72,13 @@ class _FileTable(UserTable):
 
         has_commas = any("," in row for row in self.rows)
         numerals = Numerals(texts if has_commas else tuple, self.delimiter)
+        worths = [(percents or {}).get(name, 0.0) for name in names]
         for k, row in enumerate(self.rows):
             cells = row.split(BETWEEN_CELLS)
             if len(cells) < width or "".join(cells[width:]).strip():
                 faults[k] = f"{len(cells)} cells under a header of {width}"
                 continue
-            values[k], bad = numerals.read(pick(cells)[:-2])
+            values[k], bad = numerals.read(pick(cells)[:-2], worths)
             if bad:
                 faults[k] = f"{names[min(bad)]} {bad[min(bad)]}"
         return values, faults
@@ -81,17 +86,18 @@ class _FileTable(UserTable):
 
 @dataclass(frozen=True, eq=False)
 class _FrameTable(UserTable):
-    series: list[pd.Series]
+    cells: list[Any]  # for each column, a Series or an array of floats
 
     def text(self, column: int) -> list[str]:
-        cells = self.series[column]
+        cells = pd.Series(self.cells[column])
         return cells.astype(str).where(cells.notna(), "").str.strip().tolist()
 
-    def numbers(self, names: Sequence[str]) -> tuple[np.ndarray, Faults]:
+    def numbers(self, names: Sequence[str], percents: Percents = None) -> tuple[np.ndarray, Faults]:
         values = np.full((len(self.places), len(names)), np.nan, order="F")
         written = []  # for each column: the rows that hold text, and that text
+        worths = [(percents or {}).get(name, 0.0) for name in names]
         for k, position in enumerate(self.positions(names)):
-            values[:, k], rows, cells = _numbers_and_text(self.series[position])
+            values[:, k], rows, cells = _numbers_and_text(self.cells[position], worths[k])
             written.append((rows, cells))
         numerals = Numerals(lambda: (BETWEEN_CELLS.join(cells) for _, cells in written), ",")
         faults: Faults = {}
@@ -100,7 +106,7 @@ class _FrameTable(UserTable):
             for row in np.setdiff1d(np.flatnonzero(~np.isfinite(column)), rows).tolist():
                 what = "NaN" if np.isnan(column[row]) else "infinite"
                 faults.setdefault(row, f'{name} is {what}; give a number, or "" for an empty cell')
-            column[rows], bad = numerals.read(cells)
+            column[rows], bad = numerals.read(cells, [worths[k]] * len(cells))
             for place, reason in bad.items():
                 faults.setdefault(rows[place], f"{name} {reason}")
         return np.ascontiguousarray(values), faults
@@ -155,24 +161,30 @@ def _read_frame(source: Any, expected: str) -> UserTable:
         for k, name in enumerate(index.names)
         if (not is_default if name is None else heading(name) not in columns)
     ]
+    # Thousands of Series would take longer to make than to read.
+    is_float = (frame.dtypes == np.float64).to_numpy()
+    floats = iter(frame.loc[:, is_float].to_numpy().T)
+    own = [next(floats) if each else frame.iloc[:, k] for k, each in enumerate(is_float)]
     return _FrameTable(
         "the table",
         [name for name, _ in levels] + columns,
-        [f"row {label}" for label in index],
-        [cells for _, cells in levels] + [cells for _, cells in frame.items()],
+        [f"row {label}" for label in (index.astype(str) if index.nlevels == 1 else index)],
+        [cells for _, cells in levels] + own,
     )
 
 
-def _numbers_and_text(cells: pd.Series) -> tuple[np.ndarray, list[int], list[str]]:
+def _numbers_and_text(cells: Any, percent: float) -> tuple[np.ndarray, list[int], list[str]]:
     """The cells that are numbers already, then the rows of the others, and their text."""
     if cells.dtype == np.float64:
-        return cells.to_numpy(), [], []
+        return np.asarray(cells), [], []
     if cells.dtype.kind in "biuf":
         return cells.to_numpy(float, na_value=np.nan), [], []
     objects = cells.to_numpy(object, na_value=np.nan, copy=True)
     rows = [k for k, cell in enumerate(objects) if not isinstance(cell, float | Real)]
     text = [str(cell).replace(BETWEEN_CELLS, "?") for cell in objects[rows]]
     objects[rows] = np.nan
+    if percent:
+        objects[[isinstance(cell, Percent) for cell in objects]] *= 100 * percent
     return objects.astype(float), rows, text
 
 
@@ -198,9 +210,8 @@ def _read_workbook(path: PathLike, expected: str, recognisers: Sequence[Recognis
             f"{path}: of the sheets {listing(headers)}, only {title} is read", stacklevel=4
         )
     rows = {number: row for number, row in sheets[title].items() if number >= first}
-    margin = min(next(k for k, cell in enumerate(row) if cell != "") for row in rows.values())
-    width = max(map(len, rows.values()))
-    rows = {number: [*row, *[""] * (width - len(row))][margin:] for number, row in rows.items()}
+    used = sorted({k for row in rows.values() for k, cell in enumerate(row) if cell != ""})
+    rows = {number: [row[k] if k < len(row) else "" for k in used] for number, row in rows.items()}
     columns = list(map(heading, rows.pop(first)))
     texts = {k: BETWEEN_CELLS.join(map(str, row)).rstrip(BETWEEN_CELLS) for k, row in rows.items()}
     kept = [k for k in rows if _holds_data(texts[k], columns)]
@@ -229,6 +240,12 @@ def _read_csv(path: PathLike, expected: str, recognisers: Sequence[Recogniser]) 
         raise InputError(f"{path}: not a readable CSV file ({error})") from None
     while not columns[-1]:
         columns.pop()
+    if columns.count("") > _HEADER_WITHIN:  # as before a stray cell at a sheet's far end
+        split = [row.split(BETWEEN_CELLS) for row in rows]
+        idle = {k for k, name in enumerate(columns) if not name}
+        idle -= {k for cells in split for k, cell in enumerate(cells) if cell}
+        columns, *split = ([c for k, c in enumerate(r) if k not in idle] for r in (columns, *split))
+        rows = list(map(BETWEEN_CELLS.join, split))
     return _FileTable(str(path), columns, places, rows, delimiter)
 
 

@@ -3,6 +3,7 @@
 import datetime
 import io
 import math
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -12,6 +13,7 @@ import pandas as pd
 from rpf_opt.errors import InputError
 from rpf_opt.files.access import PathLike, atomic_write, read_bytes
 from rpf_opt.files.archives import open_zip
+from rpf_opt.files.numerals import Percent
 
 _MOST_CELLS = 10_000_000
 _SHEET = (1_048_575, 16_384)  # Excel's own limits, on the rows under a header and on the columns
@@ -43,15 +45,22 @@ def read_sheets(path: PathLike, limit: int) -> Iterator[tuple[str, Sheet]]:
 def _cells(written: Any, calculated: Any) -> Sheet:
     rows, formulas = {}, set()
     for number, cells in _rows(written):
-        rows[number] = [cell.value for cell in cells]
+        rows[number] = list(map(_value, cells))
         formulas |= {(number, k) for k, cell in enumerate(cells) if cell.data_type == "f"}
     for number, cells in _rows(calculated) if formulas else ():
         for k in (k for k in range(len(cells)) if (number, k) in formulas):
             is_missing = cells[k].value is None and cells[k].data_type == "n"
             rows[number][k] = (
-                "a formula that was never calculated" if is_missing else cells[k].value
+                "a formula that was never calculated" if is_missing else _value(cells[k])
             )
     return rows
+
+
+def _value(cell: Any) -> Any:
+    """A per cent sign in a format multiplies what is shown, unless it is quoted or escaped."""
+    if type(cell.value) in (int, float) and "%" in (shown := cell.number_format or ""):
+        return Percent(cell.value) if "%" in re.sub(r'"[^"]*"|\\.', "", shown) else cell.value
+    return cell.value
 
 
 def _rows(sheet: Any) -> Iterator[tuple[int, Any]]:
@@ -78,6 +87,8 @@ def _plain(rows: Sheet) -> Sheet:
             return str(cell.date())
         if isinstance(cell, datetime.datetime | datetime.time):
             return str(cell).removesuffix(":00")
+        if isinstance(cell, datetime.timedelta):
+            return str(pd.Timedelta(cell))
         if isinstance(cell, int | float) and not isinstance(cell, bool):
             return cell
         return "" if cell is None else str(cell).replace("\xa0", " ").replace("\u2212", "-").strip()

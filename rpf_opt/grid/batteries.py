@@ -4,43 +4,73 @@ import math
 import re
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from rpf_opt.errors import InputError, listing, suggestion
 from rpf_opt.files.numerals import is_numeral
 from rpf_opt.files.tables import UserTable, read_table
 from rpf_opt.grid.case import Case
-from rpf_opt.grid.injectors import Battery
+from rpf_opt.grid.injectors import Battery, out_of_range
 from rpf_opt.grid.periods import find_table
 
 _NEEDED = ("bus", "power_mw", "energy_mwh")
 _EXPECTED = "the columns bus, power_mw and energy_mwh"
-_ROUND_TRIP = "round_trip_efficiency"
+_ROUND_TRIP, _LEAST_ENERGY = "round_trip_efficiency", "least_mwh"
+_POWER, _ETA = r"(?:p|power|rating|capacity|power_rating)", r"(?:efficiency|eff|eta)"
+_IN, _OUT = r"(?:charge|charging|store|in|c)", r"(?:discharge|discharging|dispatch|out|d)"
+_SOC, _MIN = r"(?:soc|state_of_charge)", r"(?:min|minimum)"
+_MW, _MWH = {"mw": 1.0, "kw": 1e-3}, {"mwh": 1.0, "kwh": 1e-3}
 _LIMIT = r"(?:max|maximum|rated|nom|nominal)"
 _SHARE = {"": 1.0, "pu": 1.0, "percent": 0.01, "pct": 0.01}
+
+
+def _way(direction: str) -> str:
+    return rf"{direction}(?:_?{_POWER})?|{_POWER}_(?:{_LIMIT}_)?{direction}"
+
+
 # For each column: what its heading may say before the unit, and each unit's factor.
 _HEADINGS = {
     "name": (r"name|id|label|(?:battery|storage|unit)(?:_?(?:name|id))?", {"": 1.0}),
     "bus": (r"(?:bus|node)(?:_?(?:i|id|no|nr|number))?", {"": 1.0}),
-    "power_mw": (
-        rf"(?:{_LIMIT}_?)?(?:p|power|rating|capacity|power_rating|)(?:_?{_LIMIT})?",
-        {"mw": 1.0, "kw": 1e-3},
-    ),
+    "power_mw": (rf"(?:{_LIMIT}_?)?(?:{_POWER}|{_way(_OUT)}|)(?:_?{_LIMIT})?", _MW),
     "energy_mwh": (
         rf"(?:{_LIMIT}_?)?(?:e|energy|size|storage|capacity|energy_capacity|)(?:_?{_LIMIT})?",
-        {"mwh": 1.0, "kwh": 1e-3},
+        _MWH,
     ),
     "reactive_mvar": (
         rf"(?:{_LIMIT}_?)?(?:q|reactive|reactive_power|)(?:_?{_LIMIT})?",
         {"mvar": 1.0, "kvar": 1e-3},
     ),
-    "efficiency": (r"(?:one_?way_)?(?:efficiency|eff|eta)", _SHARE),
+    "efficiency": (rf"(?:one_?way_|{_OUT}_)?{_ETA}(?:_{_OUT})?", _SHARE),
     _ROUND_TRIP: (r"round_?trip(?:_efficiency|_eff)?|rte", _SHARE),
     "start": (
-        r"start|initial|(?:start_|initial_)?(?:soc|state_of_charge)(?:_start|_initial|_init|0)?",
+        rf"start|initial|(?:start_|initial_)?{_SOC}(?:_start|_initial|_init|0)?",
         _SHARE,
     ),
+    "charge_power_mw": (rf"(?:{_LIMIT}_?)?(?:{_way(_IN)})(?:_?{_LIMIT})?", _MW),
+    "charge_efficiency": (rf"{_IN}_{_ETA}|{_ETA}_{_IN}", _SHARE),
+    "least": (rf"least|reserve|{_MIN}_?{_SOC}|(?:{_SOC}|e)_?{_MIN}", _SHARE),
+    _LEAST_ENERGY: (rf"least|reserve|{_MIN}_?(?:e|energy)|(?:e|energy)_?{_MIN}", _MWH),
+    "loss": (r"loss|standing_loss|self_?discharge(?:_rate)?", _SHARE),
+    "wear": (
+        r"wear(?:_cost)?|(?:degradation|cycle|cycling|marginal)_cost",
+        {"": 1.0, "mwh": 1.0, "kwh": 1e3},
+    ),
 }
+_ARGUMENTS = {  # of `Battery`, where a column has another name
+    "power_mw": "power",
+    "energy_mwh": "energy",
+    "reactive_mvar": "reactive",
+    "charge_power_mw": "charge_power",
+}
+_EXCLUSIVE = (
+    ("efficiency", _ROUND_TRIP),
+    ("charge_efficiency", _ROUND_TRIP),
+    ("least", _LEAST_ENERGY),
+)
+_HOURS_IN = {"h": 1, "hour": 1, "d": 24, "day": 24, "month": 730}  # what a loss may be given per
 
 
 def with_batteries(case: Case, source: Any) -> Case:
@@ -48,12 +78,15 @@ def with_batteries(case: Case, source: Any) -> Case:
     table = read_table(
         find_table(source, "batteries"),
         _EXPECTED,
-        lambda heading: _meaning(heading)[0] in _NEEDED,
+        lambda heading: _meaning(heading).column in _NEEDED,
         lambda heading: heading.isidentifier() and suggestion(heading, _NEEDED),
     )
     headings = _headings(table)
     names = _names(table, headings.pop("name", None))
-    values, faults = table.numbers(list(headings.values()))
+    shares = [heading for column, heading in headings.items() if _HEADINGS[column][1] is _SHARE]
+    percents = {heading: 0.01 / _meaning(heading).factor for heading in shares}
+    values, faults = table.numbers(list(headings.values()), percents)
+    _mend_percents(table, headings, values)
     faults = _stray_cells(table) | faults
     for k, name in enumerate(names):
         try:
@@ -68,16 +101,41 @@ def with_batteries(case: Case, source: Any) -> Case:
     return case
 
 
-def _meaning(heading: str) -> tuple[str, float]:
-    """Our name for a column, or "", and the factor to our unit. `Power (kW)` is power_mw."""
-    words = re.findall(r"[^\W_]+", heading.replace("%", " percent"))
-    if not words:
-        return "", 1.0
-    for column, (pattern, units) in _HEADINGS.items():
+class _Meaning(NamedTuple):
+    column: str  # our name for it, or nothing
+    factor: float = 1.0  # to our unit
+    hours: int = 1  # in which a loss is lost
+
+
+def _meaning(heading: str) -> _Meaning:
+    """`Power (kW)` is power_mw, and `self-discharge (%/day)` is loss."""
+    words, hours = re.findall(r"[^\W_]+", heading.replace("%", " percent")), 1
+    words = [word for word in words if word not in ("per", "usd", "eur", "gbp")]
+    if len(words) > 1 and words[-1] in _HOURS_IN and re.search("loss|self", heading):
+        hours = _HOURS_IN[words.pop()]
+    for column, (pattern, units) in _HEADINGS.items() if words else ():
         for stem, unit in ((words[:-1], words[-1]), (words, "")):
             if unit in units and re.fullmatch(pattern, "_".join(stem)):
-                return column, units[unit]
-    return "", 1.0
+                return _Meaning(column, units[unit], hours)
+    return _Meaning("")
+
+
+def _mend_percents(table: UserTable, headings: dict[str, str], values: np.ndarray) -> None:
+    """A cell that a spreadsheet shows as 95% is 0.95 once pandas has read it."""
+    for (column, heading), cells in zip(headings.items(), values.T, strict=True):
+        if _meaning(heading).factor != 0.01 or column == "loss":
+            continue
+        text = table.text(table.columns.index(heading))
+        is_share = (cells > 0) & (cells < 1) & np.array(["%" not in cell for cell in text])
+        if column.endswith("efficiency"):
+            is_share |= cells == 1
+        if is_share.any():
+            example = cells[is_share][0]
+            verdict = f"{example:g} per cent; write {100 * example:g} if a share is meant"
+            if column.endswith("efficiency"):
+                cells[is_share], verdict = 100 * cells[is_share], f"{100 * example:g} per cent"
+            message = f"{table.source}: {example:g} under {heading} is taken as {verdict}"
+            warnings.warn(message, stacklevel=4)
 
 
 def _headings(table: UserTable) -> dict[str, str]:
@@ -85,7 +143,7 @@ def _headings(table: UserTable) -> dict[str, str]:
     found: dict[str, str] = {}
     remarks = []
     for k, heading in enumerate(table.columns):
-        column = _meaning(heading)[0]
+        column = _meaning(heading).column
         if column == "name" and column in found:  # of `id` and `name`, the name
             found[column] = heading if "name" in heading else found[column]
         elif column in found:
@@ -93,17 +151,17 @@ def _headings(table: UserTable) -> dict[str, str]:
         elif column:
             found[column] = heading
         elif heading and (any(map(is_numeral, table.text(k))) or _nearest(heading, _HEADINGS)):
-            known = listing((name for name in _HEADINGS if name != _ROUND_TRIP), 7)
+            known = ", ".join(
+                name for name in _HEADINGS if name not in (_ROUND_TRIP, _LEAST_ENERGY)
+            )
             mend = _nearest(heading, _HEADINGS) or f" Remove it; the columns are {known}."
             raise InputError(f"{table.source}: a battery has nothing called {heading}.{mend}")
         elif heading:
             remarks.append(heading)
     if missing := [column for column in _NEEDED if column not in found]:
         raise InputError(f"{table.source}: no column {listing(missing)}; it needs {_EXPECTED}")
-    if "efficiency" in found and _ROUND_TRIP in found:
-        raise InputError(
-            f"{table.source}: give {found['efficiency']} or {found[_ROUND_TRIP]}, not both"
-        )
+    for one, other in (pair for pair in _EXCLUSIVE if found.keys() >= set(pair)):
+        raise InputError(f"{table.source}: give {found[one]} or {found[other]}, not both")
     if remarks:
         warnings.warn(f"{table.source}: the column {listing(remarks)} is left out", stacklevel=3)
     return found
@@ -154,30 +212,29 @@ def _stray_cells(table: UserTable) -> dict[int, str]:
 
 def _battery(row: dict[str, float], headings: dict[str, str], base_mva: float) -> Battery:
     """Errors give the user's own heading and number, which `Battery` would have in per unit."""
-    given = {}
+    if empty := [headings[column] for column in _NEEDED if math.isnan(row[column])]:
+        raise InputError(f"{empty[0]} is empty")
+    given, size = {}, row["energy_mwh"] * _meaning(headings["energy_mwh"]).factor
     for column, written in row.items():
-        heading, factor = headings[column], _meaning(headings[column])[1]
-        if math.isnan(written):
-            if column in _NEEDED:
-                raise InputError(f"{heading} is empty")
-        elif column != "bus":
-            given[column] = written * factor
-            if mend := _out_of_range(column, given[column], factor):
-                raise InputError(f"{heading} is {written:g}, but must be {mend}")
-    return Battery(
-        given["power_mw"] / base_mva,
-        given["energy_mwh"] / base_mva,
-        reactive=given.get("reactive_mvar", 0.0) / base_mva,
-        efficiency=given.get("efficiency", math.sqrt(given.get(_ROUND_TRIP, 1.0))),
-        start=given.get("start"),
-    )
-
-
-def _out_of_range(column: str, value: float, factor: float) -> str:
-    may_be_zero = column in ("reactive_mvar", "start")
-    if value < 0 or (value == 0 and not may_be_zero):
-        return "0 or more" if may_be_zero else "above 0"
-    if _HEADINGS[column][1] is _SHARE and value > 1:
-        hint = f"; for per cent, call the column {column}_percent"
-        return f"a share of at most 1{hint}" if factor == 1 else "at most 100"
-    return ""
+        if math.isnan(written) or column == "bus":
+            continue
+        _, factor, hours = _meaning(headings[column])
+        name, value = _ARGUMENTS.get(column, column), written * factor
+        if column == _ROUND_TRIP:
+            name = "efficiency"
+        elif column == _LEAST_ENERGY and size > 0:
+            name, value = "least", value / size
+        if mend := out_of_range(name, value):
+            if column == _LEAST_ENERGY:
+                mend = f"from 0 to {headings['energy_mwh']}"
+            elif value > 1 and factor != 1:
+                mend = "at most 100"
+            elif value > 1:
+                mend = f"a share of at most 1; for per cent, call the column {column}_percent"
+            raise InputError(f"{headings[column]} is {written:g}, but must be {mend}")
+        value = math.sqrt(value) if column == _ROUND_TRIP else value
+        value = 1 - (1 - value) ** (1 / hours) if hours > 1 else value
+        given[name] = value / base_mva if column in _ARGUMENTS else value
+    if not (given["power"] or given.get("charge_power")):
+        raise InputError(f"{headings['power_mw']} is 0, but must be above 0")
+    return Battery(**given)

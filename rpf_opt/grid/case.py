@@ -184,6 +184,12 @@ class Case:
             raise InputError(f"{self.name} already has an injector named {name}")
         return replace(self, injectors=(*self.injectors, place(injector, name, int(bus))))
 
+    def with_batteries(self, table: Any) -> "Case":
+        """Add a battery for each row of a DataFrame, a CSV or Excel file, or a shipped table."""
+        from rpf_opt.grid.batteries import with_batteries  # which itself needs a Case
+
+        return with_batteries(self, table)
+
     def with_tap(self, branch: int, low: float, high: float, step: float | None = None) -> "Case":
         """Make a branch's ratio the control `tap[branch]`. With a step it is `low + k * step`."""
         return self._with_setting("tap", branch, low, high, step)

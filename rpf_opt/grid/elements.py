@@ -21,6 +21,7 @@ EXTRAS = {
     "branch_shunts": ("branch", 4),  # g and b beside the charging, at the from and the to end
     "branch_nominal": ("branch", 2),  # the MVA at each end that is a loading of 100%; 0 for none
     "gen_fixed_q": ("gen", 1),  # 1 for a generator that holds no voltage
+    "gen_given_p": ("gen", 1),  # 1 for a generator whose power an OPF does not decide by default
     "joined_buses": ("", 2),  # a bus, and the one that stands for it in the equations
     "current_ratings": ("", 1),  # 1 if each rating is that of the current at 1 p.u.
 }
@@ -96,6 +97,7 @@ class Generators:
     q_max: np.ndarray
     capability: np.ndarray  # columns PC1 to QC2MAX
     fixed_q: np.ndarray  # it holds no voltage, even on a bus that another holds
+    given_p: np.ndarray  # its power is not decided, unless a user asks for that
 
     def __len__(self) -> int:
         return len(self.number)
@@ -211,6 +213,7 @@ def make_generators(data: Matrices, buses: Buses) -> Generators:
         q_max=q_max,
         capability=power[:, c.PC1 : c.QC2MAX + 1],
         fixed_q=data.extras.get("gen_fixed_q", np.zeros((len(live), 1)))[live, 0] != 0,
+        given_p=data.extras.get("gen_given_p", np.zeros((len(live), 1)))[live, 0] != 0,
     )
 
 

@@ -1,13 +1,13 @@
 """Components at one bus: users' own, constant-power sources and batteries."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from types import MappingProxyType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from rpf_opt.errors import InputError, listing, require_finite, require_positive
+from rpf_opt.errors import InputError, listing, require_finite
 from rpf_opt.grid import currents
 from rpf_opt.grid.formula import Formula, record
 
@@ -53,18 +53,73 @@ class Store:
     reactive: float
     efficiency: float
     start: float | None
+    charge_power: float | None = None
+    charge_efficiency: float | None = None
+    least: float = 0.0
+    loss: float = 0.0
+    wear: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name, value in asdict(self).items():
+            if value is not None or name not in ("start", "charge_power", "charge_efficiency"):
+                object.__setattr__(self, name, require_finite(f"a battery's {name}", value))
+                if mend := out_of_range(name, value):
+                    raise InputError(f"a battery's {name} must be {mend}, not {value}")
+        if not (self.power or self.most_charge):
+            raise InputError("a battery's power must be above 0, unless it has a charge_power")
+
+    @property
+    def most_charge(self) -> float:
+        return self.power if self.charge_power is None else self.charge_power
+
+    @property
+    def inward_efficiency(self) -> float:
+        return self.efficiency if self.charge_efficiency is None else self.charge_efficiency
+
+    @property
+    def first_share(self) -> float:
+        """What it holds at first, unless it may end with whatever it began with."""
+        return 0.5 if self.start is None else self.start
+
+    @property
+    def has_directions(self) -> bool:
+        """Whether a p.u. of charge counts otherwise than a p.u. less of discharge."""
+        return min(self.efficiency, self.inward_efficiency) < 1 or self.wear > 0
 
     @property
     def limits(self) -> dict[str, tuple[float, float]]:
-        return {"p": (-self.power, self.power), "q": (0.0 - self.reactive, self.reactive)}
+        return {
+            "p": (0.0 - self.most_charge, self.power),
+            "q": (0.0 - self.reactive, self.reactive),
+        }
+
+    @property
+    def given(self) -> dict[str, float | None]:
+        """Without the values that rest at their defaults."""
+        return {f.name: v for f in fields(self) if (v := getattr(self, f.name)) != f.default}
+
+
+def out_of_range(name: str, value: float) -> str:
+    """What this value of a `Store` would have to be, or nothing if it is."""
+    if name in ("efficiency", "charge_efficiency"):
+        return "" if 0 < value <= 1 else "above 0 and at most 1"
+    if name in ("start", "least"):
+        return "" if 0 <= value <= 1 else "a share of its energy, 0 to 1"
+    if name == "loss":
+        return "" if 0 <= value < 1 else "a share of at least 0 and below 1"
+    if name == "energy":
+        return "" if value > 0 else "above 0"
+    return "" if value >= 0 else "0 or more"
 
 
 class Battery(PowerInjector):
     """Storage with the controls `p`, positive when it discharges, and `q`.
 
     `power` and `reactive` bound them, in p.u., and `energy` is its size in p.u. hours.
-    `efficiency` applies each way. `start` is the share that it holds at the start of a `Schedule`,
-    and at least at the end; with None it ends with whatever it began with.
+    `efficiency` applies each way, unless `charge_efficiency` is given; `charge_power` is likewise.
+    `start` is the share that it holds at the start of a `Schedule`, and at least at the end; with
+    None it ends with whatever it began with. It never holds less than the share `least`, loses the
+    share `loss` of what it holds each hour, and costs `wear` $ for each MWh that it discharges.
     """
 
     def __init__(
@@ -75,28 +130,24 @@ class Battery(PowerInjector):
         reactive: float = 0.0,
         efficiency: float = 1.0,
         start: float | None = None,
+        charge_power: float | None = None,
+        charge_efficiency: float | None = None,
+        least: float = 0.0,
+        loss: float = 0.0,
+        wear: float = 0.0,
     ) -> None:
         super().__init__()
         self.power, self.energy, self.reactive = power, energy, reactive
         self.efficiency, self.start = efficiency, start
+        self.charge_power, self.charge_efficiency = charge_power, charge_efficiency
+        self.least, self.loss, self.wear = least, loss, wear
         self.ranges = self._store().limits
 
     def __repr__(self) -> str:
-        return f"Battery({', '.join(f'{k}={v}' for k, v in asdict(self._store()).items())})"
+        return f"Battery({', '.join(f'{k}={v}' for k, v in self._store().given.items())})"
 
     def _store(self) -> Store:
-        if require_finite("a battery's reactive", self.reactive) < 0:
-            raise InputError(f"a battery's reactive must not be negative, not {self.reactive}")
-        if not 0 < require_finite("a battery's efficiency", self.efficiency) <= 1:
-            raise InputError(
-                f"a battery's efficiency must be above 0 and at most 1, not {self.efficiency}"
-            )
-        start = None if self.start is None else require_finite("a battery's start", self.start)
-        if start is not None and not 0 <= start <= 1:
-            raise InputError(f"a battery's start is a share of its energy, 0 to 1, not {start}")
-        power = require_positive("a battery's power", self.power)
-        energy = require_positive("a battery's energy", self.energy)
-        return Store(power, energy, float(self.reactive), float(self.efficiency), start)
+        return Store(**{each.name: getattr(self, each.name) for each in fields(Store)})
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,13 +15,20 @@ from rpf_opt.grid.topology import cycle_entries
 
 _MATRICES = ("bus", "gen", "branch", "gencost", "branch_g", "k_v")
 _DC_MATRICES = ("dcline", "dclinecost")
+_FIRST_RATINGS = 5  # of a battery, in version 2
 
 
 def case_version(case: Case) -> int:
     """The lowest format version that holds this case."""
+    stores = [each.store for each in case.injectors if each.store]
+    if (
+        any(len(each.given) > _FIRST_RATINGS for each in stores)
+        or "gen_given_p" in case.data.extras
+    ):
+        return 5
     if case.settings or case.has_dc_lines or case.data.extras or case.data.labels:
         return 4
-    return 2 if any(injector.store for injector in case.injectors) else 1
+    return 2 if stores else 1
 
 
 def pack_case(case: Case) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -33,6 +40,7 @@ def pack_case(case: Case) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     arrays["cycles"] = cycle_entries(case.cycles)
     injectors = [
         {key: value for key, value in asdict(injector).items() if value is not None}
+        | ({"store": injector.store.given} if injector.store else {})
         for injector in case.injectors
     ]
     header = {"name": case.name, "base_mva": case.base_mva, "credit": case.credit}

@@ -102,7 +102,8 @@ def decided_controls(
         known[name] = [k]
         known.setdefault(name.replace(".", "[").partition("[")[0], []).append(k)
     if decide is None:
-        decide = ["gen_p", "gen_vref", *(each.name for each in case.equipment.controls)]
+        decide = [f"gen_p[{g}]" for g in case.generators.number[~case.generators.given_p]]
+        decide += ["gen_vref", *(each.name for each in case.equipment.controls)]
         stores = (each for each in case.injectors if each.store and batteries)
         decide += [f"{each.name}.{key}" for each in stores for key in each.controls]
     if not isinstance(decide, Iterable):
@@ -131,7 +132,7 @@ def _control_positions(case: Case) -> dict[str, int]:
 
 def bus_angles(case: Case, phi: np.ndarray) -> np.ndarray:
     """Sum branch angles outward from each reference bus, which keeps the file's angle."""
-    va, angles = case.buses.va.tolist(), phi.tolist()
+    va, angles = np.add.outer(case.buses.va, np.zeros(phi.shape[:-1])), phi.T.copy()
     for parent, bus, branch, sign in case.forest.steps:
         va[bus] = va[parent] + sign * angles[branch]
-    return np.array(va)
+    return va.T

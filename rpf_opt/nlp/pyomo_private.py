@@ -14,7 +14,7 @@ from pyomo.core.base.block import IndexedBlock, ScalarBlock
 from pyomo.core.base.constraint import IndexedConstraint
 from pyomo.core.base.enums import SortComponents
 from pyomo.core.base.expression import IndexedExpression
-from pyomo.core.base.var import IndexedVar
+from pyomo.core.base.var import IndexedVar, VarData
 from pyomo.opt import OptSolver
 
 from rpf_opt.errors import InputError
@@ -139,6 +139,32 @@ class LazyVar(_Lazy, IndexedVar):
         entry = IndexedVar._getitem_when_not_present(self, index)
         self._source.fill(self._key, index, entry)
         return entry
+
+
+class _WatchedEntry(VarData):
+    __slots__ = ()
+
+    def _set_fixed(self, fixed: bool) -> None:
+        VarData.fixed.fset(self, fixed)
+        if not fixed:
+            self.parent_component().on_change(self.index())
+
+    fixed = property(VarData.fixed.fget, _set_fixed)
+
+    def set_value(self, val: Any, skip_validation: bool = False) -> None:
+        before = self._value
+        super().set_value(val, skip_validation)
+        if before is not None and self._value != before:
+            self.parent_component().on_change(self.index())
+
+
+class WatchedVar(IndexedVar):
+    """Calls `on_change` when an entry is unfixed, or given another value."""
+
+    _ComponentDataClass = _WatchedEntry
+
+    def on_change(self, index: Any) -> None:
+        raise NotImplementedError
 
 
 class LazyExpression(_Lazy, IndexedExpression):

@@ -1,5 +1,6 @@
-"""A schedule over its periods: prices, stored energy and the voltage band."""
+"""A schedule over its periods: prices, powers, stored energy and the voltage band."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from rpf_opt.errors import InputError
+from rpf_opt.grid.columns import REF
 from rpf_opt.plots.axes import titled
 from rpf_opt.solving.result import Result
 from rpf_opt.solving.schedules.result import ScheduleResult
@@ -33,11 +35,14 @@ class _Time:
     def step_edges(self) -> np.ndarray:
         return np.append(self.edges[: -1 : self.size], self.edges[-1])
 
-    def line(self, ax: Axes, values: Any, label: str, colour: str) -> None:
+    def means(self, values: Any) -> np.ndarray:
         hours = np.diff(self.edges)
-        means = self.steps(hours * values, np.add) / self.steps(hours, np.add)
-        label += f", mean of {self.size} periods" * (self.size > 1)
-        ax.stairs(means, self.step_edges, baseline=None, color=colour, label=label, linewidth=1.2)
+        return self.steps(hours * values, np.add) / self.steps(hours, np.add)
+
+    def line(self, ax: Axes, values: Any, label: str, colour: str, is_said: bool = True) -> None:
+        label += f", mean of {self.size} periods" * (self.size > 1 and is_said)
+        style: dict[str, Any] = {"baseline": None, "color": colour, "linewidth": 1.2}
+        ax.stairs(self.means(values), self.step_edges, label=label, **style)
 
     def band(self, ax: Axes, low: Any, high: Any, label: str, colour: str) -> None:
         label += f", over {self.size} periods" * (self.size > 1)
@@ -47,38 +52,78 @@ class _Time:
 
 
 def schedule(result: Result, axes: Sequence[Axes] | np.ndarray | None = None) -> np.ndarray:
-    """Prices, stored energy and the voltage band, on three axes from the top down.
+    """Prices, powers, stored energy and the voltage band, from the top down.
 
-    An infeasible schedule shows its violations in place of prices, and one without batteries its
-    load and generation in place of stored energy.
+    An infeasible schedule shows its violations in place of prices. On three axes, as without
+    batteries, the middle one has the stored energy if there is any, and else the powers. It returns
+    the axes that it was given, or else those three of its new figure.
     """
     if not isinstance(result, ScheduleResult):
         raise InputError("plots.schedule takes the result of a model with a Schedule")
-    case, table = result.case, result.periods
-    if axes is None:
+    case, table, has_energy = result.case, result.periods, bool(result.energy_mwh.size)
+    if is_new := axes is None:
         from matplotlib import pyplot
 
-        axes = pyplot.subplots(3, sharex=True, figsize=(10, 7), layout="constrained")[1]
+        axes = panels_of(result, pyplot.figure(layout="constrained"))
     panels = np.ravel(np.asarray(axes, dtype=object))
-    if len(panels) != 3:
-        raise InputError(f"plots.schedule draws on 3 axes, as from subplots(3), not {len(panels)}")
+    if len(panels) not in (3, 4):
+        raise InputError(
+            f"plots.schedule draws on 3 axes or on 4, as from subplots(4), not {len(panels)}"
+        )
     time = _Time(np.append(0.0, table.hours.cumsum()), _round_up(len(table) / _STEPS))
     if "violation_pu" in table:
         _violations(panels[0], time, table.violation_pu)
     else:
         _prices(panels[0], time, result)
-    if result.energy_mwh.size:
-        _energy(panels[1], time, result)
-    else:
-        time.line(panels[1], table.generation_mw, "generation", "C1")
-        time.line(panels[1], table.load_mw, "load", "0.2")
-        panels[1].set_ylabel("power, MW")
-    time.band(panels[2], table.vm_min_pu, table.vm_max_pu, "lowest to highest bus", "C2")
-    _voltage_limits(panels[2], case.buses.vm_min, case.buses.vm_max)
+    if len(panels) == 4 or not has_energy:
+        _powers(panels[1], time, result)
+    if len(panels) == 4 or has_energy:
+        _energy(panels[-2], time, result)
+    time.band(panels[-1], table.vm_min_pu, table.vm_max_pu, "lowest to highest bus", "C2")
+    _voltage_limits(panels[-1], case.buses.vm_min, case.buses.vm_max)
     for ax in panels:
-        _finish(ax, time, table, labelled=ax is panels[2])
+        _finish(ax, time, table, labelled=ax is panels[-1])
     titled(panels[0], result, "schedule")
-    return panels
+    return panels[[0, -2, -1]] if is_new else panels
+
+
+def panels_of(result: ScheduleResult, figure: Any) -> np.ndarray:
+    count = 3 + bool(result.energy_mwh.size)
+    figure.set_size_inches(10, 2.3 * count)
+    return figure.subplots(count, sharex=True)
+
+
+def _powers(ax: Axes, time: _Time, result: ScheduleResult) -> None:
+    """A plant is a generator with available power, and an import one that the table prices."""
+    solved, table = result._require_schedule(), result.periods
+    case, given = solved.case, solved.periods
+    powers, available = case.base_mva * solved.of("gen_p"), case.base_mva * given.available
+    is_plant = ~np.isnan(available).all(axis=0)
+    sources = np.array(
+        case.data.labels.get("gen", {}).get("source_table", [""] * len(case.data.gen))
+    )
+    is_import = (
+        ~np.isnan(given.price).all(axis=0) | (sources == "ext_grid")[case.generators.number - 1]
+    )
+    is_import &= ~is_plant & (case.buses.kind[case.generators.bus] == REF)
+    time.line(ax, table.load_mw, "load", "0.2", False)
+    for label, members, colour in (
+        ("import", is_import, "C0"),
+        ("generation", ~is_import & ~is_plant, "C4"),
+        ("plants", is_plant, "C2"),
+    ):
+        if members.any():
+            time.line(ax, powers[:, members].sum(axis=1), label, colour, False)
+    if is_plant.any():
+        used = powers[:, is_plant].sum(axis=1)
+        lost = np.nansum((available - powers).clip(0), axis=1)
+        style: dict[str, Any] = {"fill": True, "facecolor": ("C3", 0.4), "label": "curtailed"}
+        ax.stairs(time.means(used + lost), time.step_edges, baseline=time.means(used), **style)
+    if case.injectors:
+        label = "batteries" if all(each.store for each in case.injectors) else "injectors"
+        time.line(ax, table.injectors_mw, label, "C1", False)
+    ax.axhline(0.0, color="0.6", linewidth=0.5)
+    ax.set_ylabel("power, MW" + f"\nmean of {time.size} periods" * (time.size > 1))
 
 
 def _prices(ax: Axes, time: _Time, result: ScheduleResult) -> None:
@@ -101,19 +146,15 @@ def _violations(ax: Axes, time: _Time, misses: pd.Series) -> None:
 
 
 def _energy(ax: Axes, time: _Time, result: ScheduleResult) -> None:
-    case, ends = result.case, result.energy_mwh
-    stores = [each.store for each in case.injectors if each.store]
-    sizes = case.base_mva * np.array([store.energy for store in stores])
-    first = [
-        last if store.start is None else store.start * size
-        for store, size, last in zip(stores, sizes, ends.iloc[-1], strict=True)
-    ]
+    solved, ends = result._require_schedule(), result.energy_mwh
+    sizes, stores = solved.case.base_mva * solved.sizes.max(axis=0), list(ends)
+    first = solved.case.base_mva * solved.first_energy
     held, together = np.vstack([first, ends]), f"{len(stores)} batteries"
     if time.size > 1:
         total, name = ends.sum(axis=1), together if len(stores) > 1 else ends.columns[0]
         time.band(ax, total, total, "least to most", "C1")
         time.line(ax, total, name, "C1")
-    elif len(stores) > _STACKED:
+    elif not 0 < len(stores) <= _STACKED:
         ax.stackplot(time.edges, held.sum(axis=1), labels=[together], colors=["C1"], alpha=0.7)
     else:
         colours = [f"C{k}" for k in (1, 4, 9, 8, 5, 6, 0, 7)]
@@ -156,6 +197,7 @@ def _finish(ax: Axes, time: _Time, table: pd.DataFrame, labelled: bool) -> None:
 
 def _lines(label: str) -> list[str]:
     """A date stands above its time."""
+    label = re.sub(r"(?<=\d\d:\d\d):00(?=$|[-+Z ])", "", label)  # seconds say nothing here
     is_iso = label[10:11] == "T" and label[:4].isdecimal()
     parts = label.replace("T", " ", is_iso).split(None, 1) if len(label) > 10 else [label]
     return [part if len(part) <= _LONGEST else f"{part[: _LONGEST - 1]}…" for part in parts]

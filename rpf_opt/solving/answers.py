@@ -98,6 +98,7 @@ def _schedule(block: Any, grid: GridModel) -> SolvedSchedule:
         bounds,
         ratings_of(iterate)[0],
         read(list(block.energy.values())).reshape(len(iterate), len(block.batteries)),
+        np.tile(read(list(block.battery_energy.values())), (len(iterate), 1)),
         np.array([pyo.value(cost) for cost in block.period_cost.values()], dtype=float),
         ~np.any(_outside_range(block, grid), axis=1) if is_learned(block) else None,
     )

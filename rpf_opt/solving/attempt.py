@@ -25,7 +25,7 @@ from rpf_opt.solving.engine.assembly import Assembly
 from rpf_opt.solving.engine.iterate import TOLERANCE
 from rpf_opt.solving.engine.rounds import Rounds
 from rpf_opt.solving.engine.study import Settings, Study
-from rpf_opt.solving.presolve import solves_alone, start_from_flows
+from rpf_opt.solving.presolve import BY_NEWTON, solves_alone, start_from_flows
 from rpf_opt.solving.restarts import has_collapsed, start_soundly
 from rpf_opt.solving.result import Result
 from rpf_opt.solving.suffixes import fill_suffixes
@@ -111,7 +111,7 @@ class Attempt:
         is_ours = self.settings.is_in_process or getattr(solver, "optional", False)
         is_plain = is_ours and not (options or tee or self.has_copies)
         if is_plain and solves_alone(self.model, self.blocks):
-            return routes.Outcome(routes.IN_PROCESS, Ending.optimal, "Newton's method succeeded")
+            return routes.Outcome(routes.IN_PROCESS, Ending.optimal, BY_NEWTON)
         start_from_flows(self.blocks)
         return self._run({} if self.is_hasty else _IMPATIENT)
 

@@ -15,7 +15,7 @@ from rpf_opt.grid.terms import wiring
 from rpf_opt.grid.vectors import bus_angles, control_slices
 from rpf_opt.solving.point import Point
 
-_REPORTED_VIOLATION = 1e-6  # p.u.
+REPORTED_VIOLATION = 1e-6  # p.u.
 _DEGREES = 180 / np.pi
 _OF_ONE_BUS = ["load_p_mw", "load_q_mvar", "residual_pu", "limit_price", "shunt_b_mvar"]
 _AT_RATING = 1e-4  # of a rating
@@ -142,7 +142,7 @@ def violation_table(point: Point) -> pd.DataFrame:
         else ("s_mva", "branch", base),
     }
     rows = []
-    for found in violations(point.case, point.values, point.limits, _REPORTED_VIOLATION):
+    for found in violations(point.case, point.values, point.limits, REPORTED_VIOLATION):
         name, kind, scale = shown[found.quantity]
         rows.append((kind, found.element, name, found.value * scale, found.limit * scale))
     return pd.DataFrame(rows, columns=["element", "number", "quantity", "value", "limit"])

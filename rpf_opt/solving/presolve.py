@@ -20,7 +20,7 @@ from rpf_opt.nlp.handover import require_smooth
 from rpf_opt.nlp.routes import violation
 from rpf_opt.nlp.structure import active
 
-_LARGE = 500  # buses
+LARGE, BY_NEWTON = 500, "Newton's method succeeded"  # buses, and what a message then says
 _TOLERANCE = 1e-8
 
 
@@ -35,7 +35,7 @@ def solves_alone(model: Any, blocks: Sequence[Any]) -> bool:
     if len(blocks) != 1 or active(model, pyo.Objective) or model.component_map(pyo.Suffix):
         return False
     block, own = blocks[0], layout(blocks[0])
-    if own.slack is None or len(own.case.buses) < _LARGE or is_learned(block):
+    if own.slack is None or len(own.case.buses) < LARGE or is_learned(block):
         return False
     if not (block.exact.active and same_objects(equation_parts(block, block.exact), own.as_built)):
         return False

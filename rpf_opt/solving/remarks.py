@@ -34,7 +34,7 @@ def named_periods(table: Periods, periods: np.ndarray) -> str:
 
     def one(period: int) -> str:
         labels = table.conditions.labels if table.conditions.label_columns else None
-        return f"{period} ({labels[period]})" if labels else f"{period}"
+        return f"{table.first + period}" + (f" ({labels[period]})" if labels else "")
 
     parts: list[str] = []
     for run in np.split(periods, np.flatnonzero(np.diff(periods) > 1) + 1):
@@ -51,10 +51,16 @@ def collapse(block: Any) -> str:
     )
 
 
+def at_reactive_limit(generators: np.ndarray, block: str = "") -> str:
+    owner = f" of {block}" * bool(block)
+    return f"with generator {listing(generators, 12)}{owner} at a reactive limit"
+
+
 def reactive_limits(points: dict[str, Point]) -> list[str]:
     return [
-        f"with generator {listing(point.case.generators.number[point.at_limit != 0], 12)}"
-        f"{f' of {name}' * (len(points) > 1)} at a reactive limit"
+        at_reactive_limit(
+            point.case.generators.number[point.at_limit != 0], name * (len(points) > 1)
+        )
         for name, point in points.items()
         if point.at_limit is not None and point.at_limit.any()
     ][:3]

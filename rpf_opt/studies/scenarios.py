@@ -25,6 +25,7 @@ from rpf_opt.solving.result import Result
 from rpf_opt.solving.solve import solve
 from rpf_opt.studies.options import require_options
 from rpf_opt.studies.parallel import run_chunks
+from rpf_opt.studies.scenario_flows import solved_flows
 from rpf_opt.surrogate.surrogate import as_surrogate, matching_case
 
 TASKS: dict[str, Callable[..., Any]] = {
@@ -58,6 +59,9 @@ def solve_scenarios(
     `scenarios` is a CSV path or a DataFrame with columns such as `load_p_mw[5]`. The answer has a
     row for each, with its label under `scenario`; one that cannot be read has the status
     "invalid". `checkpoint` is a folder for finished rows, from which the same call resumes.
+
+    Exact power flows and quasi-steady states are solved as one batch. Only the rows that fail there
+    go to a block, as do all if you name a `solver` or a `policy`.
     """
     require_case(case)
     require_choice("task", task, TASKS)
@@ -70,6 +74,7 @@ def solve_scenarios(
         surrogate = as_surrogate(surrogate)
         case = matching_case(surrogate, case)
     settings = {**options, "surrogate": surrogate}
+    is_batch = task in ("pf", "qss") and not (surrogate or solver or options.get("policy"))
     if solver is None:  # in process, where the block stays built
         solver = "auto" if task == "opf" and any(e.step for e in case.settings) else "rpf_ipopt"
     job = _Job(case, table.case.control_names, task, settings, polish, solver)
@@ -78,23 +83,37 @@ def solve_scenarios(
         _warn_of_decided_columns(block, table)
     header, arrays = pack_case(case)
     weights = [w for layer in surrogate.network.layers for w in layer] if surrogate else []
-    inputs = [header, task, repr(options), polish, job.names, table.faults]
+    inputs = [header, task, repr(options), polish, job.names, table.faults, is_batch]
     store = Checkpoints(checkpoint, inputs, table.controls, *arrays.values(), *weights)
 
-    rows = [(controls, table.faults.get(k, "")) for k, controls in enumerate(table.controls)]
+    left = np.arange(len(table.controls))
+    with tqdm(total=len(left), unit="scenarios", disable=not progress) as bar:
+        parts, readable = [], np.setdiff1d(left, list(table.faults))
+        for part in solved_flows(block, table.controls, readable) if is_batch else ():
+            parts.append(part)
+            bar.update(len(part))
+        left = np.setdiff1d(left, [row for part in parts for row in part.index])
+        if len(left):
+            parts.append(_by_blocks(job, table, left, store, executor, bar))
+    return _labelled(pd.concat(parts).sort_index().reset_index(drop=True), table)
+
+
+def _by_blocks(
+    job: "_Job", table: Conditions, left: np.ndarray, store: Checkpoints, executor: Any, bar: tqdm
+) -> pd.DataFrame:
+    rows = [(table.controls[k], table.faults.get(k, "")) for k in left.tolist()]
     chunks = dict(enumerate(rows[first : first + _CHUNK] for first in range(0, len(rows), _CHUNK)))
     done = {n: json.loads(str(saved["rows"])) for n in chunks if (saved := store.load(f"rows{n}"))}
-    finished = sum(map(len, done.values()))
-    with tqdm(total=len(rows), initial=finished, unit="scenarios", disable=not progress) as bar:
-        for number, answers in run_chunks(
-            job, {n: c for n, c in chunks.items() if n not in done}, executor
-        ):
-            store.save(f"rows{number}", {"rows": np.array(json.dumps(answers))})
-            done[number] = answers
-            bar.update(len(answers))
+    bar.update(sum(map(len, done.values())))
+    for number, answers in run_chunks(
+        job, {n: c for n, c in chunks.items() if n not in done}, executor
+    ):
+        store.save(f"rows{number}", {"rows": np.array(json.dumps(answers))})
+        done[number] = answers
+        bar.update(len(answers))
     answers = [row for number in chunks for row in done[number]]
     columns = list(max(answers, key=len) | {k: 0 for row in answers for k in row})
-    return _labelled(pd.DataFrame(answers, columns=columns), table)
+    return pd.DataFrame(answers, left, columns)
 
 
 def _warn_of_decided_columns(block: Any, table: Conditions) -> None:

@@ -12,7 +12,7 @@ from rpf_opt.errors import InputError
 from rpf_opt.files.access import MEGABYTE, PathLike, atomic_write, read_bytes
 from rpf_opt.surrogate.network import Network
 
-FORMAT_VERSION = 4  # the newest; docs/formats.md says what each adds
+FORMAT_VERSION = 5  # the newest; docs/formats.md says what each adds
 MAX_FILE = 1000 * MEGABYTE
 _KEY, _CHECKSUM = "rpf_opt", "rpf_opt_sha256"
 _OPSET, _IR_VERSION = 17, 8  # fixed, so that an older onnxruntime opens the file too

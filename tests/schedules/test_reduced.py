@@ -189,3 +189,23 @@ def test_a_terminal_shows_the_rounds(feeder, day, monkeypatch, capsys):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     solved(rpf.Schedule(feeder, day))
     assert "round 1: 0 s, violation" in capsys.readouterr().err
+
+
+def test_a_slack_without_reactive_limits_does_not_make_a_feasible_period_infeasible():
+    """IPOPT fails from the first start, and the slack's gen_q must move by 18 p.u. from there."""
+    case = rpf.load_case("pglib_opf_case1354_pegase")
+    optimum = rpf.solve(rpf.OptimalPowerFlow(case.scale_loads(0.915)))
+    slack = case.generators.number[case.islands.slack_generator[0]]
+    held = optimum.generators.drop(index=slack)
+    row = {f"gen_p_mw[{g}]": p for g, p in held.p_mw.items()} | {"load_scale": 0.915}
+    row |= {f"gen_vref_pu[{g}]": vref for g, vref in held.vref_pu.items()}
+    plan = rpf.Schedule(case, pd.DataFrame([row]), decide=[f"gen_p[{slack}]", f"gen_vref[{slack}]"])
+    for q in plan.gen_q.values():  # room round the one feasible point
+        q.bounds = [
+            None if end is None else end + 0.01 * s
+            for end, s in zip(q.bounds, (-1, 1), strict=True)
+        ]
+    plan.vm.setub(1.101)
+    plan.flow_limit.deactivate()
+    result = rpf.solve(plan, method="full")
+    assert result.status == "solved" and result.cost == pytest.approx(optimum.cost, rel=1e-4)

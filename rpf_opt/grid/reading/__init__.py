@@ -18,7 +18,7 @@ from rpf_opt.grid.flaws import limit_flaw
 from rpf_opt.grid.reading.exchange.library import ENDINGS
 from rpf_opt.grid.reading.exchange.stored import case_from_exchange
 from rpf_opt.grid.reading.mfile import read_script
-from rpf_opt.grid.reading.names import find_case
+from rpf_opt.grid.reading.names import find_case, is_simbench_code, simbench_net
 from rpf_opt.grid.reading.pandapower.json_file import is_net, read_net
 from rpf_opt.grid.reading.pandapower.net import ZI_OF_P, ZI_OF_Q, case_from_net
 from rpf_opt.grid.reading.statements import ScriptError
@@ -32,13 +32,16 @@ _PANDAPOWER_BUS_WIDTH = 18
 
 
 def load_case(source: PathLike | Mapping[str, Any]) -> Case:
-    """Read a case from a name such as "case118", a path, a PYPOWER dict or a pandapower net.
+    """Read a case from a name such as "case118", a SimBench code, a path, a dict or a net.
 
-    A path is MATPOWER's `.m` or `.mat`, or pandapower's `.json`. With the extra `formats` it may
-    also be PSS/E's `.raw` or `.rawx`, PowerModels' `.json`, or CGMES as a `.zip` or a folder.
+    A dict is PYPOWER's, and a net pandapower's. A path is MATPOWER's `.m` or `.mat`, or
+    pandapower's `.json`. With the extra `formats` it may also be PSS/E's `.raw` or `.rawx`,
+    PowerModels' `.json`, or CGMES as a `.zip` or a folder.
     """
     if isinstance(source, Mapping):
         case = _from_dict(source.get("mpc", source))
+    elif is_simbench_code(source):
+        case = case_from_net(*find_net(source))
     elif isinstance(source, str | os.PathLike):
         case = _from_file(_locate(source))
     else:
@@ -60,6 +63,20 @@ def load_case(source: PathLike | Mapping[str, Any]) -> Case:
             stacklevel=2,
         )
     return case
+
+
+def find_net(source: Any) -> tuple[str, Any]:
+    """A pandapower net and its name, from the net itself, a SimBench code or a `.json` path."""
+    if is_simbench_code(source):
+        return source, simbench_net(source)
+    if isinstance(source, str | os.PathLike):
+        path = Path(source).expanduser()
+        if path.suffix.lower() == ".json" and is_net(text := read_text(path, MAX_FILE)):
+            return path.stem, read_net(str(path), text)
+    elif isinstance(source, Mapping) and hasattr(source, "ext_grid"):
+        return str(source.get("name") or "net"), source
+    shown = source if isinstance(source, str | os.PathLike) else type(source).__name__
+    raise InputError(f"{shown} is no pandapower net, no `.json` file of one, and no SimBench code")
 
 
 def _locate(source: PathLike) -> Path:

@@ -113,13 +113,25 @@ class ElasticRounds(Rounds):
         else:
             self.give = widths(np.r_[data.row_lower, data.lower], np.r_[data.row_upper, data.upper])
             weights = self._group_limits()
-            strength = self._pull * min(_PULL, _PULL_PER_COPY * len(weights) / max(program.size, 1))
-            for numbers in (share.numbers for share in assembly.shares):
-                width = self.give[program.count + numbers].clip(USUAL_WIDTH)
-                pulls[numbers] = strength / width**2
+            pulls = self._pulls(len(weights))
         elasticity = Elasticity(self.group, self.give, weights, self.stage == Stage.BLOCKS)
         self._elastic = Elastic(program, data, elasticity)
         return self._elastic, pulls
+
+    def _pulls(self, groups: int) -> np.ndarray:
+        """Toward the last point. On what the equations set, a pull could keep a limit broken."""
+        program = self.assembly.program
+        reach = np.full(program.size, np.inf)
+        for share in self.assembly.shares:
+            copy, column = share.places
+            is_lost = share.iterate.has_no_flow[copy] | self._is_last_try
+            own = share.numbers[is_lost | ~np.isin(column, share.grid.template.dependent)]
+            reach[own] = self.give[program.count + own].clip(USUAL_WIDTH)
+            decisions = share.column[:, share.grid.decided]
+            ranges = np.broadcast_to(share.grid.scale, decisions.shape)[decisions >= 0]
+            np.maximum.at(reach, decisions[decisions >= 0], ranges)
+        pulled = max(np.isfinite(reach).sum(), 1)
+        return self._pull * min(_PULL, _PULL_PER_COPY * groups / pulled) / reach**2
 
     def _group_limits(self) -> np.ndarray:
         """Returns the groups' weights."""

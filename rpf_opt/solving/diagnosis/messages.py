@@ -9,6 +9,7 @@ from rpf_opt.blocks.periods import periods_of
 from rpf_opt.errors import listing
 from rpf_opt.grid.vectors import control_slices
 from rpf_opt.solving.diagnosis.findings import Finding
+from rpf_opt.solving.diagnosis.trips import impossible_trips
 from rpf_opt.solving.engine.iterate import TOLERANCE
 from rpf_opt.solving.engine.security import Security
 from rpf_opt.solving.engine.study import Study
@@ -43,6 +44,12 @@ def of_blocks(finding: Finding, points: dict[str, Point], blocks: list[Any]) -> 
 
 
 def of_periods(finding: Finding, study: Study) -> str:
+    if trips := [fault for block in study.periods for fault in impossible_trips(block)]:
+        return f"no feasible schedule: {listing(trips, 3)}; {_missed(finding, study)}"
+    return f"no feasible schedule: {_missed(finding, study)}"
+
+
+def _missed(finding: Finding, study: Study) -> str:
     missed = {block: finding.misses[grid] for block, grid in study.periods.items()}
     places = [
         named_periods(periods_of(block).table, np.flatnonzero(misses > TOLERANCE))
@@ -52,14 +59,14 @@ def of_periods(finding: Finding, study: Study) -> str:
     ]
     if not places:
         names = listing(each.limit for each in finding.clashes)
-        return f"no feasible schedule: these cannot all hold: {names}"
+        return f"these cannot all hold: {names}"
     block = max(missed, key=lambda each: missed[each].max())
     grid, period = study.periods[block], int(missed[block].argmax())
     own = [each.limit for each in finding.clashes if (each.grid, each.period) == (grid, period)]
     return (
-        f"no feasible schedule: the limits cannot be kept in {'; '.join(places)}; period {period} "
-        f"misses them by most, {missed[block][period]:.2g} p.u., and in the way there are "
-        f"{listing(own)}"
+        f"the limits cannot be kept in {'; '.join(places)}; period "
+        f"{periods_of(block).table.first + period} misses them by most, "
+        f"{missed[block][period]:.2g} p.u., and in the way there are {listing(own)}"
     )
 
 

@@ -23,6 +23,7 @@ class SolvedSchedule:
     bounds: dict[str, Limit]
     ratings: np.ndarray  # of each entry of flow_limit; infinite if it did not count
     energy: np.ndarray
+    sizes: np.ndarray  # of the batteries, in p.u. hours
     costs: np.ndarray  # in $
     in_range: np.ndarray | None
     prices: dict[str, np.ndarray] | None = None  # as in a point
@@ -31,6 +32,14 @@ class SolvedSchedule:
     @property
     def case(self) -> Case:
         return self.template.case
+
+    @property
+    def first_energy(self) -> np.ndarray:
+        """What each battery holds before the first period."""
+        if self.periods.earlier is not None:
+            return self.periods.earlier.energy
+        starts = np.array([e.store.start for e in self.case.injectors if e.store], dtype=float)
+        return np.where(np.isnan(starts), self.energy[-1], starts * self.sizes[0])
 
     def of(self, name: str) -> np.ndarray:
         return self.values[:, self.template.columns[name]]

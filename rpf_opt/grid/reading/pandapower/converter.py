@@ -14,6 +14,8 @@ _REFUSED = {
     **dict.fromkeys(("svc", "tcsc", "ssc"), "FACTS devices"),
     **dict.fromkeys(("vsc", "vsc_stacked", "vsc_bipolar", "line_dc"), "a DC grid"),
 }
+_CONTROLLABLE = {"gen": True, **dict.fromkeys(("ext_grid", "sgen", "load", "storage"), False)}
+LIMITS = ["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"]
 _PASSED_ON = ("calculate_voltage_angles", "trafo_model", "switch_rx_ratio")
 _NOT_FOLLOWED = {
     "enforce_q_lims": "solve with q_limits=True",
@@ -56,6 +58,7 @@ def convert(net: Any, mode: str) -> Converted:
 
     net, given = copy.deepcopy(net), net.get("user_pf_options") or {}
     net["dcline"] = net.dcline.iloc[:0]
+    _mend_types(net)
     for costs in ("poly_cost", "pwl_cost"):
         net[costs] = net[costs][net[costs].et != "dcline"]
     options = {name: given[name] for name in _PASSED_ON if name in given}
@@ -76,6 +79,16 @@ def convert(net: Any, mode: str) -> Converted:
         logger.removeHandler(handler)
         logger.propagate = propagate
     return Converted(net, whole, np.array(in_service.get("gencost", ())))
+
+
+def _mend_types(net: Any) -> None:
+    """A flag that is NaN stops the converter, and so does a limit that is None."""
+    for table, default in _CONTROLLABLE.items():
+        rows = net[table]
+        if "controllable" in rows:
+            rows["controllable"] = rows.controllable.map(bool, "ignore").eq(not default) ^ default
+        for limit in rows.columns.intersection(LIMITS):
+            rows[limit] = rows[limit].astype(float)
 
 
 class _Errors(logging.Handler):

@@ -24,6 +24,8 @@ def read_net(name: str, text: str) -> Any:
         for key, value in _content(json.loads(text)).items():
             if isinstance(value, dict) and value.get("_class") == "DataFrame":
                 net[key] = _table(value)
+            elif key == "profiles" and isinstance(value, dict):
+                net[key] = {kind: _plain(each) for kind, each in value.items()}
             elif not isinstance(value, dict | list) or key in ("user_pf_options", "std_types"):
                 net[key] = value
         if "format_version" not in text:
@@ -31,7 +33,7 @@ def read_net(name: str, text: str) -> Any:
         controllers, net["controller"] = net.controller, net.controller.iloc[:0]
         net["characteristic"] = pd.DataFrame(columns=["object"])
         pandapower.convert_format(net, drop_invalid_geodata=True)
-        net["controller"] = controllers
+        net["controller"] = controllers.assign(object=controllers["object"].map(_plain))
     except RecursionError:
         raise InputError(f"{name}: nested deeper than any pandapower net") from None
     except Exception as error:
@@ -42,6 +44,18 @@ def read_net(name: str, text: str) -> Any:
 def _content(saved: dict[str, Any]) -> Any:
     content = saved["_object"]
     return json.loads(content) if isinstance(content, str) else content
+
+
+def _plain(saved: Any) -> Any:
+    """An object becomes the dict of its attributes."""
+    if not isinstance(saved, dict):
+        return saved
+    if saved.get("_class") == "DataFrame":
+        return _table(saved)
+    if "_object" not in saved:
+        return {key: _plain(value) for key, value in saved.items()}
+    is_text = isinstance(saved["_object"], str) and saved["_object"].startswith(("{", "["))
+    return _plain(_content(saved) if is_text else saved["_object"])
 
 
 def _table(saved: dict[str, Any]) -> pd.DataFrame:

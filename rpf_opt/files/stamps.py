@@ -1,0 +1,152 @@
+"""Time stamps as people write them, in one column or spread over several."""
+
+import re
+from collections.abc import Mapping, Sequence
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_DATE = (
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]* *)?"
+    r"(?:(?P<a>\d{1,4}|[a-z]{3,9})(?:[-./ ]|\. )(?P<b>\d\d?|[a-z]{3,9})(?:[-./ ]|[,.] )"
+    r"(?P<c>\d{1,4})(?![\d:])|(?P<packed>(?:19|20)\d{6}))"
+)
+_CLOCK = (
+    r"(?:(?P<hour>\d\d?)(?:[:h](?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?|(?= ?[ap]m))"
+    r"|(?<=\d{8}[t ])(?P<digits>\d{4}(?:\d\d)?))(?: ?(?P<half>[ap])\.?m\.?)?"
+)
+_ZONE = r"\(?(?P<zone>[a-z]{1,5})?(?:(?P<sign>[-+])(?P<ahead>\d\d)(?::?(?P<part>\d\d))?)?\)?"
+# An interval such as "00:00 - 00:15" counts by its start.
+_STAMP = re.compile(
+    rf"(?:{_DATE})?(?:[t ,_]*{_CLOCK}(?:(?:(?<=:\d\d:\d\d)|(?<=\d\d:\d\d)(?!-\d\d?:\d\d$)"
+    rf"|(?<=\d{{3}})) ?{_ZONE})?)?(?: *(?:-|\u2013|to) *\d.*[:./].*)?"
+)
+_SUMMER = ("cest", "mesz", "eest", "west", "bst", "edt", "cdt", "mdt", "pdt", "aedt")
+_PARTS = {
+    "year": r"years?",
+    "month": r"months?",
+    "day": r"days?",
+    "hour": r"(?:hours?|hr|h|he)(?:_(?:ending|beginning|of_day))?|hour_?end",
+    "minute": r"minutes?|min",
+}
+_NO_DATE = datetime(2001, 1, 1)
+
+
+class Stamps(NamedTuple):
+    """`wall` is each time as written, and `ahead` its zone's distance from UTC, or else 0."""
+
+    wall: list[datetime]
+    ahead: list[timedelta]
+    has_dates: bool
+    has_clock: bool
+    has_zone: bool = False
+
+    @property
+    def instants(self) -> list[datetime]:
+        return [time - offset for time, offset in zip(self.wall, self.ahead, strict=True)]
+
+
+def read_stamps(columns: Mapping[str, Sequence[str]]) -> list[Stamps]:
+    """Each way to read these labels as times: none, one, or day first and then month first."""
+    found = [readings for cells in columns.values() if (readings := _of_column(cells))]
+    if whole := next((each for each in found if each[0].has_dates and each[0].has_clock), None):
+        return whole
+    parts = _numbered_parts(columns)
+    dates = next((each for each in found if each[0].has_dates), None) or _dates_of(parts)
+    clock = next((each[0] for each in found if not each[0].has_dates), None)
+    if clock is None and "hour" in parts and (dates or "minute" in parts):
+        minutes = parts.get("minute", [0] * len(parts["hour"]))
+        wall = [
+            _NO_DATE + timedelta(hours=hour, minutes=minute)
+            for hour, minute in zip(parts["hour"], minutes, strict=True)
+        ]
+        clock = Stamps(wall, [timedelta()] * len(wall), False, True)
+    if clock is None or not dates:
+        return dates or ([clock] if clock else [])
+    since = [time - _NO_DATE for time in clock.wall]
+    return [
+        clock._replace(wall=[a + b for a, b in zip(each.wall, since, strict=True)], has_dates=True)
+        for each in dates
+    ]
+
+
+def looks_like_stamp(cell: str) -> bool:
+    return bool(_of_column([cell]))
+
+
+def _of_column(cells: Sequence[str]) -> list[Stamps]:
+    matches = []
+    for cell in cells:
+        match = _STAMP.fullmatch(" ".join(cell[:80].lower().split()))
+        if match is None or not any(match.group("a", "packed", "hour")):
+            return []
+        matches.append(match)
+    dated = {bool(match["a"] or match["packed"]) for match in matches}
+    has_clock = any(match["hour"] or match["digits"] for match in matches)
+    has_zone = all(match["sign"] or match["zone"] in ("z", "utc", "gmt") for match in matches)
+    readings: list[Stamps] = []
+    for day_first in (True, False) if len(dated) == 1 else ():
+        try:
+            wall = [_date(match, day_first) + _time_of_day(match) for match in matches]
+        except ValueError:
+            continue
+        if not readings or wall != readings[0].wall:
+            ahead = list(map(_ahead, matches))
+            readings.append(Stamps(wall, ahead, True in dated, has_clock, has_zone))
+    return readings
+
+
+def _date(match: re.Match[str], day_first: bool) -> datetime:
+    if packed := match["packed"]:
+        return datetime(int(packed[:4]), int(packed[4:6]), int(packed[6:]))
+    if not match["a"]:
+        return _NO_DATE
+    first, second, year = match.group("a", "b", "c")
+    if len(first) == 4 and first.isdecimal():
+        year, month, day = first, second, year
+    elif first.isalpha() or not (day_first or second.isalpha()):
+        month, day = first, second
+    else:
+        day, month = first, second
+    if len(year) not in (2, 4):
+        raise ValueError(year)
+    number = _MONTHS.index(month[:3]) + 1 if month.isalpha() else int(month)
+    return datetime(int(year) + 2000 * (len(year) == 2), number, int(day))
+
+
+def _time_of_day(match: re.Match[str]) -> timedelta:
+    hour, minute, second = match.group("hour", "minute", "second")
+    if digits := match["digits"]:
+        hour, minute, second = digits[:2], digits[2:4], digits[4:]
+    hours = int(hour or 0)
+    if match["half"]:
+        hours = hours % 12 + 12 * (match["half"] == "p")
+    # A spreadsheet's times are fractions of a day, and may miss the second by a rounding error.
+    return timedelta(hours=hours, minutes=int(minute or 0), seconds=round(float(second or 0)))
+
+
+def _ahead(match: re.Match[str]) -> timedelta:
+    """Of a zone's name, only whether it is summer time matters to the spacing."""
+    if not match["sign"]:
+        return timedelta(hours=match["zone"] in _SUMMER)
+    size = timedelta(hours=int(match["ahead"]), minutes=int(match["part"] or 0))
+    return size if match["sign"] == "+" else -size
+
+
+def _numbered_parts(columns: Mapping[str, Sequence[str]]) -> dict[str, list[int]]:
+    return {
+        part: list(map(int, cells))
+        for part, pattern in _PARTS.items()
+        for name, cells in columns.items()
+        if re.fullmatch(pattern, name) and all(re.fullmatch(r"\d{1,4}", cell) for cell in cells)
+    }
+
+
+def _dates_of(parts: Mapping[str, list[int]]) -> list[Stamps]:
+    if not {"year", "month", "day"} <= parts.keys():
+        return []
+    try:
+        wall = list(map(datetime, parts["year"], parts["month"], parts["day"]))
+    except ValueError:
+        return []
+    return [Stamps(wall, [timedelta()] * len(wall), True, False)]
