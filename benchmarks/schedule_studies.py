@@ -65,54 +65,25 @@ def secure_day() -> Study:
     return rpf.load_case("pglib_opf_case118_ieee"), day(0.75, 1.0), {"ramp": 0.1, **SECURE}
 
 
-def simbench_day(code: str, date: str, largest: int | None = None) -> Study:
-    """The quarter-hours of a day, with the `largest` batteries and plants decided, or all.
+def simbench_day(code: str, date: str, largest: int | None = None, days: int = 1) -> Study:
+    """Quarter-hours, with the `largest` batteries and plants decided, or all.
 
-    SimBench has no prices, so the external grid sells at 30 to 90 $/MWh, dearest at 18:00.
+    SimBench has no prices, so the external grid sells at 30 to 90 $/MWh, dearest at 18:00. The
+    batteries have no self-discharge, and the other storage units are switched off.
     """
-    import pandapower
-    import simbench
-
-    net = copy.deepcopy(_net(code))
-    times = pd.to_datetime(net.profiles["load"].time, format="%d.%m.%Y %H:%M")
-    rows = np.flatnonzero(times >= date)[:96]
-    net.profiles = {name: profile.iloc[rows] for name, profile in net.profiles.items()}
-    powers = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
+    net = copy.copy(simbench_net(code))
     stores, plants = (
         table.sort_values("sn_mva", ascending=False, kind="stable").index[:largest]
         for table in (net.storage, net.sgen)
     )
-    net.storage["in_service"] = net.ext_grid["controllable"] = False
-    net.sgen = net.sgen.assign(min_p_mw=0.0, min_q_mvar=0.0, max_q_mvar=0.0, max_p_mw=net.sgen.p_mw)
-    net.sgen["controllable"] = net.sgen.index.isin(plants)
-    pandapower.create_poly_cost(net, 0, "ext_grid", cp1_eur_per_mw=1.0)
-    case = rpf.load_case(net)
-    data = case.to_dict()
-    joined = {int(a): int(b) for a, b in data.get("joined_buses", [])}
-
-    columns = dict.fromkeys((f"load_p_mw[{bus}]" for bus in case.loads.number), 0.0)
-    sources = [("load", "p_mw", 1), ("load", "q_mvar", 1), ("sgen", "p_mw", -1)]
-    for kind, quantity, sign in sources:
-        for element, power in powers[kind, quantity].items():
-            if kind == "load" or element not in plants:
-                bus = net[kind].bus[element]
-                heading = f"load_{quantity}[{joined.get(bus, bus)}]"
-                columns[heading] = columns.get(heading, 0.0) + sign * power.to_numpy()
-    origins = zip(data["gen_source_table"], data["gen_source_index"], strict=True)
-    for g, (kind, element) in enumerate(origins, start=1):
-        if kind == "sgen":
-            columns[f"gen_p_max_mw[{g}]"] = powers[kind, "p_mw"][int(element)].to_numpy().clip(0)
-        else:
-            columns[f"price[{g}]"] = 60 + 30 * np.cos(np.pi * (np.arange(96) / 4 - 18) / 12)
-    for k, store in net.storage.loc[stores].iterrows():
-        sizes = store.sn_mva / case.base_mva, store.max_e_mwh / case.base_mva
-        battery, bus = rpf.Battery(*sizes, efficiency=0.95), joined.get(store.bus, store.bus)
-        case = case.with_injector(battery, bus=bus, name=f"b{k}")
-    return case, pd.DataFrame(columns, index=times.iloc[rows]), {"hours": 0.25}
+    net.storage = net.storage.loc[stores].drop(columns="self-discharge_percent_per_day")
+    price = 60 + 30 * np.cos(np.pi * (np.arange(96 * days) / 4 - 18) / 12)
+    choice = {"price": price, "batteries": True, "curtail": plants}
+    return *rpf.load_study(net, start=date, count=len(price), **choice), {"hours": 0.25}
 
 
 @cache
-def _net(code: str) -> Any:
+def simbench_net(code: str) -> Any:
     import simbench
 
     return simbench.get_simbench_net(code)

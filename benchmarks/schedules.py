@@ -1,10 +1,12 @@
 """Schedules by each method, on a surrogate, in PyPSA, and in an earlier release.
 
-    python benchmarks/schedules.py [feeder] [simbench] [meshed] [secure] [year] [release] [all]
+    python benchmarks/schedules.py [feeder] [simbench] [meshed] [secure] [year] [release]
+                                   [flows] [rolling] [all]
 
 Without a part, all run but "all", which decides every unit of 5485 buses and may take an hour.
 Each solve has a fresh process with one thread. Its time is CPU time, from the table to the checked
 result, after a solve of a small case has loaded the libraries. Its memory is the process's peak.
+A run under ten seconds is the median of three.
 """
 
 import os
@@ -27,6 +29,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import schedule_studies as studies
 from schedule_studies import Study
 
@@ -35,6 +38,7 @@ import rpf_opt as rpf
 RELEASE = "c49dd91"
 SMALL, LARGE = "1-MV-rural--2-sw", "1-MVLV-rural-all-2-sw"
 WINTER, SUMMER = "2016-01-28", "2016-07-25"
+_REPEATS, _SHORT = 3, 10.0  # a run of fewer seconds is repeated, and the median counts
 
 
 class Run(NamedTuple):
@@ -48,7 +52,7 @@ class Run(NamedTuple):
 def _warm_up() -> None:
     case = rpf.load_case("pglib_opf_case118_ieee")
     rpf.solve_batch(case, np.tile(case.controls, (8, 1)), "default")
-    rpf.solve(rpf.Schedule(case, studies.day(0.9, 1.0)[:1]))
+    rpf.solve(rpf.Schedule(case, pd.concat([studies.day(0.9, 1.0)] * 3, ignore_index=True)))
     rpf.solve(rpf.SecureOptimalPowerFlow(rpf.load_case("case9"), voltage_margin=0.02))
 
 
@@ -143,6 +147,43 @@ def _in_pypsa(study: Study) -> Run:
     return Run(time.process_time() - began, _gigabytes(), status, n.objective)
 
 
+def _year_of_flows() -> Run:
+    net = studies.simbench_net(SMALL)
+    rpf.solve_scenarios(rpf.load_case("case118"), studies.day(0.9, 1.0), hold_voltage=True)
+    began = time.process_time()
+    table = rpf.solve_scenarios(*rpf.load_study(net), hold_voltage=True)
+    seconds, solved = time.process_time() - began, (table.status == "solved").sum()
+    return Run(
+        seconds, _gigabytes(), f"{solved} rows", table.filter(like="vm_pu")[:672].max().max()
+    )
+
+
+def _week_in_pandapower() -> Run:
+    """Its time is scaled to the year. In place of a cost stands the week's highest voltage."""
+    import pandapower.timeseries as series
+    import simbench
+
+    net = studies.simbench_net(SMALL)
+    powers = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
+    simbench.apply_const_controllers(net, powers)
+    logged = [("res_bus", "vm_pu"), ("res_bus", "va_degree")]
+    writer = series.OutputWriter(net, range(672), output_path=None, log_variables=logged)
+    series.run_timeseries(net, range(2), verbose=False)  # numba compiles
+    began = time.process_time()
+    series.run_timeseries(net, range(672), verbose=False)
+    seconds = (time.process_time() - began) * len(net.profiles["load"]) / 672
+    return Run(seconds, _gigabytes(), "scaled", writer.output["res_bus.vm_pu"].max().max())
+
+
+def _roll(study: Study, count: int, step: int = 96) -> Run:
+    case, table, options = study
+    _warm_up()
+    began = time.process_time()
+    result = rpf.solve_rolling(case, table[:count], window=144, step=step, **options)
+    seconds, peak = time.process_time() - began, _gigabytes()
+    return Run(seconds, peak, result.status, result.cost, _violation(result))
+
+
 def _train(study: Study, path: str) -> Run:
     import torch  # noqa: F401
 
@@ -163,8 +204,11 @@ def _gigabytes() -> float:
 def apart(
     label: str, job: Callable[..., Run], *arguments: Any, beside: Run | None = None, **how: Any
 ) -> Run:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        run = pool.submit(job, *arguments, **how).result()
+    runs: list[Run] = []
+    while len(runs) < _REPEATS and sum(each.seconds for each in runs[:1]) < _SHORT:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            runs.append(pool.submit(job, *arguments, **how).result())
+    run = sorted(runs)[len(runs) // 2]
     ratio = f"{run.seconds / beside.seconds:7.2f} x" if beside else ""
     print(
         f"{label:<46}{run.seconds:8.2f} s{ratio:>9}{run.gigabytes:6.2f} GB  {run.status:<11}"
@@ -185,6 +229,23 @@ def compare(label: str, study: Study, folder: Path | None = None) -> Run:
     return auto
 
 
+def _plain(study: Study) -> tuple[Any, ...]:
+    """What the release, which has no `load_study`, can take from another process."""
+    case, table, options = study
+    units = [
+        (e.name, e.bus, e.store.power, e.store.energy, e.store.efficiency) for e in case.injectors
+    ]
+    return case.to_dict(), units, table, options
+
+
+def _from_plain(data: dict[str, Any], units: list[Any], table: Any, options: Any) -> Study:
+    case = rpf.load_case(data)
+    for name, bus, power, energy, efficiency in units:
+        battery = rpf.Battery(power, energy, efficiency=efficiency)
+        case = case.with_injector(battery, bus=bus, name=name)
+    return case, table, options
+
+
 def against_release(folder: Path) -> None:
     """Each ratio is this code's time over the release's."""
     subprocess.run(
@@ -194,6 +255,7 @@ def against_release(folder: Path) -> None:
     )
     with tarfile.open(folder / "old.tar") as archive:
         archive.extractall(folder / "old", filter="data")
+    many = studies.simbench_day(SMALL, SUMMER)
     jobs = {
         "feeder, 24 h": (_solve, partial(studies.feeder, 24)),
         "feeder, 168 h": (_solve, partial(studies.feeder, 168)),
@@ -201,7 +263,7 @@ def against_release(folder: Path) -> None:
         "shipped feeder's week, surrogate": (_solve, studies.shipped_feeder, "feeder"),
         "118 buses, 24 h": (_solve, studies.case118),
         "118 buses, 24 h, surrogate": (_solve, studies.case118, "pglib_opf_case118_ieee"),
-        "103 buses, 192 units": (_solve, partial(studies.simbench_day, SMALL, SUMMER)),
+        "103 buses, 192 units": (_solve, partial(_from_plain, *_plain(many))),
         "secure OPF, 118 buses": (_secure_opfs, [1.0]),
         "OPF again, case118": (_opf_again, "case118"),
         "OPF again, case300": (_opf_again, "case300"),
@@ -237,6 +299,16 @@ def main(parts: list[str], folder: Path) -> None:
     for hours in (730, 2190, 8760) if "year" in parts else ():
         run = apart(f"feeder, {hours} h", _solve, studies.feeder(hours, 12))
         print(f"  {1000 * run.seconds / hours:.1f} ms a period")
+    if "flows" in parts:
+        ours = apart("103 buses, a year of power flows", _year_of_flows)
+        apart("  pandapower's run_timeseries", _week_in_pandapower, beside=ours)
+    if "rolling" in parts:
+        month = studies.simbench_day(SMALL, "2016-07-01", 20, days=30)
+        window = apart("103 buses, 40 units, one window", _roll, month, 144, 144)
+        for days in (7, 15, 30):
+            run = apart(f"  rolling, {days} days", _roll, month, 96 * days, beside=window)
+            memory = run.gigabytes / window.gigabytes
+            print(f"  {run.seconds / days:.2f} s a day, {memory:.2f} x the memory")
     if "release" in parts:
         against_release(folder)
     if "all" in parts:
@@ -246,5 +318,5 @@ def main(parts: list[str], folder: Path) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        usual = ["feeder", "simbench", "meshed", "secure", "year", "release"]
+        usual = ["feeder", "simbench", "meshed", "secure", "year", "flows", "rolling", "release"]
         main(sys.argv[1:] or usual, Path(scratch))

@@ -104,3 +104,19 @@ def test_an_infeasible_schedule_without_batteries(case9):
     assert top.get_title() == "case9: least infeasible schedule"
     assert list(top.patches[0].get_data().values > 0) == [False, True, False]
     np.testing.assert_allclose(middle.patches[1].get_data().values, result.periods.load_mw)
+
+
+def test_the_powers_of_a_schedule_under_the_users_times(case9):
+    times = pd.date_range("2025-06-01 11:30", periods=3, freq="15min")
+    table = pd.DataFrame({"price[1]": [30, -5, 30], "gen_p_max_mw[3]": [20, 150, 40]}, times)
+    result = rpf.solve(rpf.Schedule(_with_battery(case9), table))
+    _, energy, voltage = rpf.plots.schedule(result)
+    top, powers, *others = voltage.figure.axes
+    assert others == [energy, voltage] and top.get_ylabel() == "price, $/MWh"
+    drawn = {each.get_label(): each.get_data() for each in powers.patches}
+    given = result.generators.p_mw.unstack()
+    np.testing.assert_allclose(drawn["import"].values, given[1])
+    np.testing.assert_allclose(drawn["plants"].values, given[3])
+    np.testing.assert_allclose(drawn["curtailed"].values, [20, 150, 40], atol=1e-6)
+    np.testing.assert_allclose(drawn["batteries"].values, result.injectors.p_mw)
+    assert given[3][1] < 100 and voltage.get_xticklabels()[1].get_text() == "2025-06-01\n11:45"

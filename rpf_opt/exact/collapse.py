@@ -1,4 +1,4 @@
-"""Tell the operating point from the other solutions, on the low branch of the nose curve."""
+"""Tell the operating point from the other roots: collapsed ones, and absurdly high ones."""
 
 import numpy as np
 from scipy import sparse
@@ -7,17 +7,30 @@ from rpf_opt.exact.system import System
 from rpf_opt.grid.case import Case
 
 _HEALTHY_VM = 0.9  # p.u.: above this everywhere, the magnitudes are taken to be on the high branch
+_ABSURD, _USUAL_TAP = 1.5, 1.2  # times the highest set point; the ratio that this allows for
 _RIGID = 1e7  # a K_V that holds the voltage
 
 
-def looks_healthy(case: Case, voltages: np.ndarray, controls: np.ndarray) -> bool:
-    is_high = voltages[: len(case.buses)].min() > _HEALTHY_VM
-    return is_high and not _overturned(case, voltages, controls)
+def is_absurd(case: Case, voltages: np.ndarray) -> np.ndarray:
+    """Whether some voltage is far above its limit and all set points, for one row or for each.
+
+    Such roots appear where no source holds a voltage, as when all are at a reactive limit.
+    """
+    taps, buses = np.append(case.branches.tap, 1.0), case.buses
+    ratio = np.abs(np.log(np.abs(taps))).max()  # a transformer may join other bases than its own
+    usual = max(1.0, case.generators.vref.max()) * max(1.0, np.exp(ratio) / _USUAL_TAP)
+    ceiling = np.maximum(_ABSURD * usual, np.where(buses.vm_max < 2, buses.vm_max, 0.0))
+    return np.any(voltages[..., : len(buses)] > ceiling, axis=-1)
 
 
-def _overturned(case: Case, voltages: np.ndarray, controls: np.ndarray) -> bool:
+def looks_healthy(case: Case, voltages: np.ndarray, controls: np.ndarray) -> np.ndarray:
+    is_high = voltages[..., : len(case.buses)].min(axis=-1) > _HEALTHY_VM
+    return is_high & ~_overturned(case, voltages, controls)
+
+
+def _overturned(case: Case, voltages: np.ndarray, controls: np.ndarray) -> np.ndarray:
     shifts = case.equipment.applied("shift", case.branches.shift, controls)
-    return bool((np.abs(voltages[len(case.buses) :] + shifts) > np.pi / 2).any())
+    return np.any(np.abs(voltages[..., len(case.buses) :] + shifts) > np.pi / 2, axis=-1)
 
 
 def is_collapsed(system: System, point: np.ndarray, held: np.ndarray | None = None) -> bool:
@@ -25,7 +38,7 @@ def is_collapsed(system: System, point: np.ndarray, held: np.ndarray | None = No
     the generators raised theirs. The buses at the positions `held` do not droop."""
     case, n = system.case, len(system.case.buses)
     voltages, controls = point[: system.voltages], point[system.size :][: len(system.slack.shift)]
-    if _overturned(case, voltages, controls):
+    if _overturned(case, voltages, controls) or is_absurd(case, voltages):
         return True
     if looks_healthy(case, voltages, controls):
         return False

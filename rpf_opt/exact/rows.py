@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rpf_opt.errors import InputError
-from rpf_opt.exact.collapse import is_collapsed
+from rpf_opt.exact.collapse import is_absurd, is_collapsed
 from rpf_opt.exact.newton import LONGEST_STEP, newton
 from rpf_opt.exact.system import System, system_of
 from rpf_opt.grid.case import Case
@@ -86,6 +86,7 @@ class RowSolver:
                 if not len(rows := rows[np.isnan(rho[rows])]):
                     return others
             self._by_scipy(self.reference[None], controls, rows, outputs)
+            self._forget_absurd(outputs)
             return others
 
         def attempt(start: np.ndarray, *effort: Any, is_hasty: bool = False) -> None:
@@ -98,6 +99,8 @@ class RowSolver:
         usual = self.reference[None] if starts is None else np.ascontiguousarray(starts)
         attempt(usual, 40 if least_squares else 8, LONGEST_STEP, 1.0, is_hasty=True)
         for last in (False, True):
+            if not least_squares:
+                self._forget_absurd(outputs)
             if not len(rows := rows[np.isnan(rho[rows])]):
                 break
             start = self._start(sound_voltages)[None] if last and not least_squares else usual
@@ -121,7 +124,14 @@ class RowSolver:
             worse = is_lower | (rho[rows] > first[2] + 1e-12)
             for found, earlier in zip(outputs, first, strict=True):
                 found[rows[worse]] = earlier[worse]
+        if not least_squares:
+            self._forget_absurd(outputs)
         return others
+
+    def _forget_absurd(self, outputs: tuple[np.ndarray, ...]) -> None:
+        rows = np.flatnonzero(is_absurd(self.system.case, outputs[0]))
+        for each in outputs:
+            each[rows] = np.nan
 
     def _by_scipy(
         self,

@@ -18,6 +18,7 @@ _LABEL_WORDS = {
     *("timestep", "year", "season", "month", "week", "weekday", "day", "hour", "minute"),
     *("t", "h", "hr"),
 }
+_QUALIFIERS = re.compile(r"(?<![a-z])(?:of|the|start|begin(?:ning)?|end(?:ing)?|local)(?![a-z])")
 _QUANTITY = re.compile(r"\[\d+\]|(?<![a-z])(?:load|gen|[km]w|[km]var|pu)(?![a-z])")
 _AMOUNT = re.compile(r"[-+]?[\d.,]+ ?(?:%|[km]?w|[km]?var|p\.?u\.?)", re.IGNORECASE)
 
@@ -95,7 +96,7 @@ def _may_be_quantity(name: str, cells: list[str]) -> bool:
     except ValueError:  # with marks between thousands
         return True
     is_whole = bool(np.all(values % 1 == 0))
-    if all(_label_words(name)):
+    if all(_label_words(_QUALIFIERS.sub("", name))):
         return not (is_whole or np.all(np.diff(values) >= 0) or counts_evenly(values))
     is_counter = counts_evenly(values) and (len(values) > 3 or values[0] in (0, 1))
     return not (is_counter or _counts(cells))

@@ -227,6 +227,8 @@ def _battery(row: dict[str, float], headings: dict[str, str], base_mva: float) -
         if mend := out_of_range(name, value):
             if column == _LEAST_ENERGY:
                 mend = f"from 0 to {headings['energy_mwh']}"
+            elif column == "power_mw" and "charge_power_mw" not in row:
+                mend = "above 0"
             elif value > 1 and factor != 1:
                 mend = "at most 100"
             elif value > 1:

@@ -66,8 +66,8 @@ class Equipment:
 
     def applied(self, kind: str, usual: np.ndarray, controls: np.ndarray) -> np.ndarray:
         """A value for every element: its control's, or else the usual one."""
-        (positions, places), values = self.places(kind), usual.copy()
-        values[positions] = controls[places]
+        (positions, places), values = self.places(kind), np.tile(usual, (*controls.shape[:-1], 1))
+        values[..., positions] = controls[..., places]
         return values
 
 

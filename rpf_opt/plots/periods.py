@@ -106,7 +106,6 @@ def _powers(ax: Axes, time: _Time, result: ScheduleResult) -> None:
         ~np.isnan(given.price).all(axis=0) | (sources == "ext_grid")[case.generators.number - 1]
     )
     is_import &= ~is_plant & (case.buses.kind[case.generators.bus] == REF)
-    time.line(ax, table.load_mw, "load", "0.2", False)
     for label, members, colour in (
         ("import", is_import, "C0"),
         ("generation", ~is_import & ~is_plant, "C4"),
@@ -114,6 +113,7 @@ def _powers(ax: Axes, time: _Time, result: ScheduleResult) -> None:
     ):
         if members.any():
             time.line(ax, powers[:, members].sum(axis=1), label, colour, False)
+    time.line(ax, table.load_mw, "load", "0.2", False)
     if is_plant.any():
         used = powers[:, is_plant].sum(axis=1)
         lost = np.nansum((available - powers).clip(0), axis=1)

@@ -26,7 +26,7 @@ from rpf_opt.solving.engine.iterate import TOLERANCE
 from rpf_opt.solving.engine.rounds import Rounds
 from rpf_opt.solving.engine.study import Settings, Study
 from rpf_opt.solving.presolve import BY_NEWTON, solves_alone, start_from_flows
-from rpf_opt.solving.restarts import has_collapsed, start_soundly
+from rpf_opt.solving.restarts import has_collapsed, has_soared, start_soundly
 from rpf_opt.solving.result import Result
 from rpf_opt.solving.suffixes import fill_suffixes
 from rpf_opt.solving.tolerances import COLD_DISPATCH, default_options
@@ -99,8 +99,10 @@ class Attempt:
             if isinstance(found := self._diagnose_and_retry(outcome, left == 0), Result):
                 return found
             outcome = found
-        if outcome.solved and any(map(has_collapsed, self.blocks)):
-            outcome = self._leave_low_branch(outcome)
+        if outcome.solved and any(has_collapsed(each) or has_soared(each) for each in self.blocks):
+            outcome = self._leave_root(outcome)
+            for block in filter(has_soared, self.blocks) if outcome.solved else ():
+                return self._no_answer(outcome.solver, False, remarks.absurd_root(block))
         return self._solved(outcome, checked) if outcome.solved else self._failed(outcome)
 
     def _first_run(self) -> routes.Outcome:
@@ -170,7 +172,7 @@ class Attempt:
             memory_of(self.model).restart = list(left)
         return result
 
-    def _leave_low_branch(self, first: routes.Outcome) -> routes.Outcome:
+    def _leave_root(self, first: routes.Outcome) -> routes.Outcome:
         found = self._values()
         write(self.variables, self.start)
         start_soundly(self.blocks)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rpf_opt.blocks.layout import layout
 from rpf_opt.errors import listing
 from rpf_opt.grid import columns as c
 from rpf_opt.grid.case import Case
@@ -48,6 +49,15 @@ def collapse(block: Any) -> str:
         f"but the voltages of {block.name} have collapsed ({vm.min():.3g} p.u. at bus "
         f"{list(block.buses)[vm.argmin()]}): the point is on the low branch of the nose "
         "curve or at its tip, and a sound start found no other"
+    )
+
+
+def absurd_root(block: Any) -> str:
+    vm = read(list(block.vm.values()))
+    cause = "; within their reactive limits the generators cannot hold the voltage"
+    return (
+        f"no operating point: the only root found for {block.name} has {vm.max():.3g} p.u. at bus "
+        f"{list(block.buses)[vm.argmax()]}, far above any limit{cause * layout(block).q_limits}"
     )
 
 

@@ -1,4 +1,4 @@
-"""Notice a solution on the low branch of the nose curve, and start again from sound voltages."""
+"""Notice a root that is no operating point, and start again from sound voltages."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,13 +6,23 @@ from typing import Any
 import numpy as np
 
 from rpf_opt.blocks.layout import is_learned, layout
-from rpf_opt.exact.collapse import is_collapsed, looks_healthy
+from rpf_opt.exact.collapse import is_absurd, is_collapsed, looks_healthy
 from rpf_opt.exact.system import system_of
 from rpf_opt.grid.regulation import regulating
 from rpf_opt.grid.residual import generator_q, start_states
 from rpf_opt.grid.slack import power_slack
 from rpf_opt.grid.starts import sound_voltages
 from rpf_opt.nlp.components import read, write
+
+
+def has_soared(block: Any) -> bool:
+    """Only a power flow's voltages follow from its equations alone."""
+    own = layout(block)
+    return (
+        own.slack is not None
+        and not is_learned(block)
+        and bool(is_absurd(own.case, read(own.voltages)))
+    )
 
 
 def has_collapsed(block: Any) -> bool:

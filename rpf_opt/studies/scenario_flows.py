@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rpf_opt.blocks.layout import layout
+from rpf_opt.exact.collapse import is_collapsed, looks_healthy
 from rpf_opt.exact.flows import Flows, flow_solver
 from rpf_opt.grid.case import Case, joined_buses
 from rpf_opt.grid.equipment import unit_of
@@ -28,7 +29,12 @@ def solved_flows(block: Any, controls: np.ndarray, rows: np.ndarray) -> Iterator
     step = 32 * max(1, _VALUES_PER_CHUNK // (32 * solver.system.size))
     for some in (rows[first : first + step] for first in range(0, len(rows), step)):
         flows = solver.solve(controls[some], own.q_limits)
-        if (found := ~np.isnan(flows.rho)).any():
+        found, points = ~np.isnan(flows.rho), np.hstack([flows.unknowns, flows.given])
+        for k in np.flatnonzero(found & ~looks_healthy(own.case, flows.voltages, flows.controls)):
+            found[k] = not is_collapsed(
+                solver.system, points[k]
+            )  # a block tries again, and says so
+        if found.any():
             yield _table(own, Flows(*(each[found] for each in flows))).set_axis(some[found])
 
 

@@ -37,13 +37,13 @@ def read(case9, tmp_path, monkeypatch):
 def test_headings_and_units(read, text):
     (battery,) = read(text)
     assert (battery.name, battery.bus) == ("b0", 5)
-    assert astuple(battery.store) == pytest.approx((0.2, 0.8, 0.1, 0.9, 0.5))
+    assert astuple(battery.store)[:5] == pytest.approx((0.2, 0.8, 0.1, 0.9, 0.5))
 
 
 def test_empty_cells_keep_the_defaults_and_remarks_are_left_out(read):
     with pytest.warns(UserWarning, match="the column status is left out"):
         first, second = read(f"{HEADER},efficiency,start,status\na,5,20,80,,,new\n,7,1,2,1,0,old")
-    assert astuple(first.store) == (0.2, 0.8, 0.0, 1.0, None)
+    assert astuple(first.store)[:5] == (0.2, 0.8, 0.0, 1.0, None)
     assert (second.name, second.store.start) == ("b1", 0)
 
 
@@ -71,7 +71,7 @@ def test_a_frames_index_names_its_batteries(case9):
         (f"{HEADER},efficiency\na,5,1,1,95", "line 2: efficiency is 95.*efficiency_percent"),
         (f"{HEADER}\na,5,1,1\nA,7,1,1", "line 3: the name A is taken by line 2"),
         (f"{HEADER},efficency\na,5,1,1,0.9", "Did you mean efficiency"),
-        (f"{HEADER},soc_min\na,5,1,1,0.1", "nothing called soc_min"),
+        (f"{HEADER},cycles\na,5,1,1,0.1", "nothing called cycles"),
         (f"{HEADER},p_kw\na,5,1,1,1", "power_mw and p_kw both give"),
         (f"{HEADER},eta,rte\na,5,1,1,1,1", "give eta or rte"),
         ("bus,power,energy\n5,1,1", "Did you mean power_mw"),

@@ -1,4 +1,4 @@
-"""Format version 2, with batteries and schedules, and 4, with equipment and names."""
+"""Format versions 2 and 5, with batteries and schedules, and 4, with equipment and names."""
 
 import json
 
@@ -21,7 +21,7 @@ def onnx_version(path):
 def test_a_dataset_of_version_2_still_opens():
     data = rpf.load_dataset(DATA / "dataset_v2.npz")
     assert np.load(DATA / "dataset_v2.npz")["format_version"] == 2
-    assert (len(data), data.seed, vars(data.case.injectors[0].store)) == (12, 7, RATINGS)
+    assert (len(data), data.seed, data.case.injectors[0].store.given) == (12, 7, RATINGS)
     r = rpf.residual(data.case, data.voltages, data.controls)
     np.testing.assert_allclose(0.5 * (r**2).sum(axis=1), data.rho, atol=1e-12)
 
@@ -29,7 +29,7 @@ def test_a_dataset_of_version_2_still_opens():
 def test_a_surrogate_of_version_2_still_opens(case9):
     path = DATA / "surrogate_v2.onnx"
     surrogate = rpf.load_surrogate(path)
-    assert (onnx_version(path), vars(surrogate.case.injectors[0].store)) == (2, RATINGS)
+    assert (onnx_version(path), surrogate.case.injectors[0].store.given) == (2, RATINGS)
     assert surrogate.recipe["schedule"] == {"decide": ["gen_p[1]", "b.p", "b.q"], "slack": [1]}
     rows = np.array([surrogate.low, surrogate.high])
     (expected,) = onnxruntime.InferenceSession(path).run(None, {"controls": rows})
@@ -94,3 +94,18 @@ def test_a_surrogate_of_version_4_still_opens():
     (expected,) = onnxruntime.InferenceSession(path).run(None, {"controls": rows})
     np.testing.assert_allclose(surrogate.predict(rows), expected)
     assert solved(rpf.PowerFlow(surrogate.case, surrogate=surrogate)).check.ok
+
+
+def test_files_of_version_5_still_open():
+    data, path = rpf.load_dataset(DATA / "dataset_v5.npz"), DATA / "surrogate_v5.onnx"
+    surrogate = rpf.load_surrogate(path)
+    assert (np.load(DATA / "dataset_v5.npz")["format_version"], onnx_version(path)) == (5, 5)
+    later = {"charge_power": 0.2, "charge_efficiency": 0.9, "least": 0.1, "loss": 0.01, "wear": 2}
+    for case in (data.case, surrogate.case):
+        assert later.items() <= vars(case.injectors[0].store).items()
+        assert case.generators.given_p.tolist() == [False, False, True]
+    r = rpf.residual(data.case, data.voltages, data.controls)
+    np.testing.assert_allclose(0.5 * (r**2).sum(axis=1), data.rho, atol=1e-12)
+    day = pd.DataFrame({"load_scale": [0.7, 1.1]})
+    result = solved(rpf.Schedule(surrogate.case, day, surrogate=surrogate))
+    assert result.generators.p_mw[:, 3].tolist() == pytest.approx([85, 85])

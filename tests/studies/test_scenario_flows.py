@@ -7,7 +7,7 @@ import pytest
 import rpf_opt as rpf
 from rpf_opt.studies import scenarios
 
-TABLE = pd.DataFrame({"name": list("abcde"), "load_scale": [0.7, "x", 1.1, 300.0, 1.0]})
+TABLE = pd.DataFrame({"name": list("abcde"), "load_scale": [0.7, "x", 1.1, 9.0, 1.0]})
 
 
 @pytest.mark.parametrize(
@@ -31,7 +31,7 @@ def test_the_same_table_with_only_the_failing_row_on_a_block(monkeypatch, task, 
     solved, solve = [], scenarios.solve
     monkeypatch.setattr(scenarios, "solve", lambda *given: solved.append(1) or solve(*given))
     by_batch = rpf.solve_scenarios(case, table, task, **options)
-    assert len(solved) == np.sum(by_blocks.status == "infeasible") >= 1
+    assert len(solved) == np.sum(by_blocks.status.isin(["infeasible", "failed"])) >= 1
     assert by_batch.violations.max() > 0
     is_solved = by_blocks.status == "solved"
     pd.testing.assert_frame_equal(by_batch[is_solved], by_blocks[is_solved], atol=1e-5)
