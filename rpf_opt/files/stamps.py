@@ -29,7 +29,12 @@ _PARTS = {
     "hour": r"(?:hours?|hr|h|he)(?:_(?:ending|beginning|of_day))?|hour_?end",
     "minute": r"minutes?|min",
 }
-_NO_DATE = datetime(2001, 1, 1)
+_NO_DATE, _COUNT = datetime(2001, 1, 1), re.compile(r"\d{5,13}(?:[.,]\d+)?")
+_COUNTS = (  # each one's origin, its unit in seconds, and its values from about 1990 to 2070
+    (datetime(1899, 12, 30), 86_400, 33_000, 62_000),
+    (datetime(1970, 1, 1), 1, 6e8, 3.2e9),
+    (datetime(1970, 1, 1), 1e-3, 6e11, 3.2e12),
+)
 
 
 class Stamps(NamedTuple):
@@ -48,7 +53,9 @@ class Stamps(NamedTuple):
 
 def read_stamps(columns: Mapping[str, Sequence[str]]) -> list[Stamps]:
     """Each way to read these labels as times: none, one, or day first and then month first."""
-    found = [readings for cells in columns.values() if (readings := _of_column(cells))]
+    found = [
+        each for item in columns.items() if (each := _of_column(item[1]) or _of_numbers(*item))
+    ]
     if whole := next((each for each in found if each[0].has_dates and each[0].has_clock), None):
         return whole
     parts = _numbered_parts(columns)
@@ -94,6 +101,25 @@ def _of_column(cells: Sequence[str]) -> list[Stamps]:
             ahead = list(map(_ahead, matches))
             readings.append(Stamps(wall, ahead, True in dated, has_clock, has_zone))
     return readings
+
+
+def _of_numbers(heading: str, cells: Sequence[str]) -> list[Stamps]:
+    """A spreadsheet's count of days, or Unix time, under a heading that speaks of time."""
+    if not re.search("time|date|utc", heading) or not all(map(_COUNT.fullmatch, cells)):
+        return []
+    values = [float(cell.replace(",", ".")) for cell in cells]
+    for origin, seconds, low, high in _COUNTS:
+        if low < min(values) and max(values) < high:
+            # Days are written with few digits, so a time near a whole minute is that minute.
+            since = (value * seconds for value in values)
+            wall = [origin + timedelta(seconds=_rounded(each)) for each in since]
+            has_clock = any(time.hour or time.minute for time in wall)
+            return [Stamps(wall, [timedelta()] * len(wall), True, has_clock, seconds <= 1)]
+    return []
+
+
+def _rounded(seconds: float) -> int:
+    return 60 * round(seconds / 60) if abs((seconds + 30) % 60 - 30) < 5 else round(seconds)
 
 
 def _date(match: re.Match[str], day_first: bool) -> datetime:

@@ -80,7 +80,7 @@ def test_quarter_hours_are_not_silently_hours(run):
     Path("day.csv").write_text("time,load_scale\n2025-01-01 23:45,1\n2025-01-02 00:00,1\n")
     for flags, hours in (("", 0.25), ("--hours 1", 1.0)):
         out, err = run(f"{DAY} --json {flags}")
-        assert [row["hours"] for row in json.loads(out)["periods"]] == [hours] * 2 and not err
+        assert [row["hours"] for row in out["periods"]] == [hours] * 2 and not err
 
 
 def test_train_for_a_schedule_and_use_it(run):
