@@ -43,8 +43,9 @@ def role_of(row: Any) -> Role:
 def users_constraints(block: Any) -> Iterator[Any]:
     """The active ones, in a model or a block."""
     for part in block.component_objects((pyo.Constraint, pyo.Block), True, descend_into=False):
-        for data in () if is_reference(part) else (each for each in part.values() if each.active):
-            if part.ctype is pyo.Block:
+        first, is_block = getattr(part, "as_made", {}), part.ctype is pyo.Block
+        for key, data in () if is_reference(part) else part.items():
+            if is_block and data.active:
                 yield from () if embedding_of(data) else users_constraints(data)
-            elif role_of(data) == Role.USER:
+            elif data.active and data.expr is not first.get(key) and role_of(data) == Role.USER:
                 yield data

@@ -68,7 +68,8 @@ class Pricing:
                 0.0 if v.fixed else at_bounds.get(id(v), self._outcome.bound_dual(v)) for v in each
             )
             duals = self._sense * np.array(list(own), dtype=float)
-            found[name] = _limit_prices(duals, read(each), *read_bounds(each))
+            ends = point.limits.bounds.get(name) or read_bounds(each)
+            found[name] = _limit_prices(duals, read(each), *ends)
         limits = rating_limits(block)
         for ((k, _), limit), dual in zip(limits.items(), self._duals(limits.values()), strict=True):
             found["flow"][case.require("branch", k)] -= 2 * abs(limit.ub) ** 0.5 * dual
@@ -81,7 +82,8 @@ class Pricing:
             own = block.find_component(f"exact.{name}")
             held = {} if own is None or not block.exact.active else dict(own.items())
             rows += [held[bus] if bus in held and held[bus].active else None for bus in block.buses]
-        edited = [k for k, row in enumerate(rows) if row is None or role_of(row) != Role.BALANCE]
+        users = set(map(id, self._users))
+        edited = [k for k, row in enumerate(rows) if row is None or id(row) in users]
         duals = self._duals(rows)
         duals[edited] = self._edited_balances([sums[k] for k in edited], [rows[k] for k in edited])
         return duals

@@ -58,12 +58,14 @@ class Study:
         self.periods = {block: self._periods(block, read, block in secured) for block in plans}
         self.intact, self.securities = list(self.periods.values()), dict[Any, Security]()
         is_ours = settings.is_in_process and not settings.has_integers
-        is_reduced = is_ours if settings.method == "auto" else settings.method == "reduced"
         for block, copies in secured.items():
             intact = self.periods.get(block) or GridModel(Iterate(copies.intact, np.arange(1)))
             self.intact += [intact] * (block not in self.periods)
             self.securities[block] = security = Security(copies, intact, read)
-            security.grid.is_reduced = is_reduced
+            # One period's outages are few enough to go whole, unless it decides little.
+            is_few = len(intact.decided) ** 3 <= len(copies.case.buses) * _BY_IPOPT
+            is_quicker = is_ours and settings.method == "auto" and (is_few or block in self.periods)
+            security.grid.is_reduced = is_quicker or settings.method == "reduced"
 
     @property
     def grids(self) -> list[GridModel]:
