@@ -11,10 +11,9 @@ from rpf_opt.blocks.copies import Copies, Entries, key_text
 from rpf_opt.errors import CaseWarning, InputError, listing, require_finite, require_positive
 from rpf_opt.exact.slopes import ExactSlopes
 from rpf_opt.grid.bridges import bridges_of
-from rpf_opt.grid.limits import Margins
+from rpf_opt.grid.limits import LOWEST_VM, Margins
 from rpf_opt.grid.slack import power_slack
 from rpf_opt.grid.template import Template
-from rpf_opt.grid.vectors import element_positions
 from rpf_opt.nlp.components import ComputedBound, bound, read_bounds
 from rpf_opt.nlp.pyomo_private import LazyBlocks
 
@@ -33,7 +32,8 @@ class OutageCopies(Copies):
         slack, margins = power_slack(case, "distributed"), Margins(factor, float(margin))
         super().__init__(Template(case, intact.template.on_current, slack, margins=margins))
         self.intact, self.case = intact, case
-        self.listed = np.array(element_positions(case, "branch", outages), dtype=np.int64)
+        is_none = isinstance(outages, tuple | list) and not outages  # so nothing is worked out
+        self.listed = np.array([] if is_none else bridges_of(case).outages(outages), dtype=np.int64)
         if outages is not None and len(splitting := self._splitting(self.listed)):
             warnings.warn(
                 f"{case.name}: the loss of branch {listing(splitting)} splits the grid, so it is "
@@ -42,6 +42,7 @@ class OutageCopies(Copies):
                 stacklevel=3,
             )
         self._blocks: dict[int, tuple[Entries, np.ndarray]] = {}  # with their values
+        self._last: tuple[int, tuple[np.ndarray, ...]] = -1, ()  # one copy's defaults
 
     def add_to(self, block: Any, *periods: Any) -> None:
         numbers = self.case.branches.number[self.listed]
@@ -87,15 +88,26 @@ class OutageCopies(Copies):
         """The controls, and the values to start from, are to come from the intact grid."""
         lower, upper = (np.tile(end, (len(copies), 1)) for end in self.template.bounds)
         values, fixed = np.zeros(lower.shape), np.zeros(lower.shape, dtype=bool)
-        switches = self.template.columns["closed"]
-        values[:, switches] = np.arange(len(self.case.branches)) != self.lost(copies)[:, None]
-        fixed[:, switches] = True
+        if len(copies):
+            bridges, spans = bridges_of(self.case), self.template.columns
+            ends = bridges.switches(self.lost(copies))[1]
+            values[:, spans["closed"]], fixed[:, spans["closed"]] = (
+                ends.reshape(len(ends), -1),
+                True,
+            )
+            apart = bridges.cut_off(self.lost(copies))  # such as a star point, which has no limits
+            lower[:, spans["vm"]][apart], upper[:, spans["vm"]][apart] = LOWEST_VM, np.inf
         return values, lower, upper, fixed
 
+    def _own(self, copy: int) -> tuple[np.ndarray, ...]:
+        if self._last[0] != copy:
+            self._last = copy, tuple(each[0] for each in self.defaults(np.array([copy])))
+        return self._last[1]
+
     def variable(self, copy: int, column: int) -> Any:
-        (name, key), (period, lost) = self.template.column_key(column), self.split(copy)
+        (name, key), period = self.template.column_key(column), self.split(copy)[0]
         if name == "closed":
-            return float(column != self.template.columns["closed"].start + lost)
+            return float(self._own(copy)[0][column])
         if name not in _VARIABLES:
             return self.intact.variable(period, column)
         self.after[self.index(copy)]
@@ -105,7 +117,7 @@ class OutageCopies(Copies):
         return [entries for entries, _ in self._blocks.values()]
 
     def describe(self, copy: int, column: int, variable: Any) -> None:
-        variable.bounds = tuple(bound(end[column]) for end in self.template.bounds)
+        variable.bounds = tuple(bound(end[column]) for end in self._own(copy)[1:3])
         if self.template.column_key(column)[0] == "gen_q":
             intact = self.intact.variable(self.split(copy)[0], column)
             variable.bounds = tuple(ComputedBound(_bound_of, intact, side) for side in (0, 1))

@@ -49,7 +49,7 @@ class PowerFlow(GridBlock):
 
     def _hold_voltage(self, limited: bool) -> None:
         """One equation for each freed gen_vref, and for each converter's reactive power."""
-        own, each = layout(self), sources(self.case)
+        own, each = layout(self), sources(self.case, limited)
         converters = [own.controls[k] for k in converter_controls(self.case)]
         q = [*self.gen_q.values(), *converters]
         given = np.clip(each.q, each.q_min, each.q_max) if limited else each.q

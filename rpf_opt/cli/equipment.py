@@ -1,6 +1,5 @@
 """The flags that make equipment a control: `--tap`, `--shift-deg`, `--shunt-mvar`, `--dc-lines`."""
 
-import re
 import warnings
 from argparse import Namespace
 
@@ -12,10 +11,16 @@ from rpf_opt.grid.reading import DC_LINES_LEFT_OUT, load_case
 
 
 def equipped_case(args: Namespace) -> Case:
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        case = load_case(args.case)
+    for each in caught:
+        name, _, said = str(each.message).partition(": ")
         if args.dc_lines:
-            warnings.filterwarnings("ignore", f".*{re.escape(DC_LINES_LEFT_OUT)}")
-        return with_equipment(args, load_case(args.case))
+            said = said.replace(DC_LINES_LEFT_OUT, "").replace("; ; ", "; ").strip("; ")
+        if said:
+            warnings.warn(f"{name}: {said}", each.category, stacklevel=2)
+    return with_equipment(args, case)
 
 
 def with_equipment(args: Namespace, case: Case) -> Case:

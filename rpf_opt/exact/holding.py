@@ -17,7 +17,7 @@ class Holding:
 
     def __init__(self, case: Case, vref: np.ndarray, on: np.ndarray, limited: bool) -> None:
         """`vref` and `on` are the generators'. A converter is on, and holds the file's voltage."""
-        self._sources = gens = sources(case)
+        self._sources = gens = sources(case, limited)
         converters = np.tile(case.dc_lines.vm.ravel(), (len(vref), 1))
         vref = np.hstack([vref, converters])
         self._on = on = np.hstack([on, np.ones(converters.shape, dtype=bool)])

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rpf_opt.exact.outages import After, Outage, OutageFlows
+from rpf_opt.grid.bridges import bridges_of
 from rpf_opt.grid.limits import Limits, loadings
 from rpf_opt.grid.residual import flows, generator_q
 from rpf_opt.grid.vectors import control_slices
@@ -44,9 +45,9 @@ class Screening:
         numbers = {"branch": case.branches.number, "generator": case.generators.number}
         table["element"] = [each.element for each in outages]
         table["number"] = [numbers[each.element][each.position] for each in outages]
-        table["status"] = np.where(
-            solved, np.where(after.buses.all(axis=1), "solved", "split"), "no solution"
-        )
+        stars = [e.element == "branch" and e.position in bridges_of(case).stars for e in outages]
+        is_whole = (~after.buses).sum(axis=1) == stars  # a star point goes with its transformer
+        table["status"] = np.where(solved, np.where(is_whole, "solved", "split"), "no solution")
         demand = case.base_mva * self.study.controls[control_slices(case).load_p]
         table["lost_load_mw"] = ~after.buses[:, case.loads.bus] @ demand
         table["rho"], table["rho_buses"] = np.nan, ""

@@ -57,9 +57,9 @@ class OutageFlows:
         buses = np.ones((len(outages), len(case.buses)), dtype=bool)
         buses[is_branch] = ~bridges_of(case).cut_off(positions[is_branch])
         closed, running = (np.ones((len(outages), len(each)), dtype=bool) for each in (lines, gens))
-        closed[rows[is_branch], positions[is_branch]] = False
+        ends = np.ones((len(outages), 2, len(lines)), dtype=bool)
+        closed[is_branch], ends[is_branch] = bridges_of(case).switches(positions[is_branch])
         running[rows[~is_branch], positions[~is_branch]] = False
-        ends = [closed | ~buses[:, end] for end in (lines.from_bus, lines.to_bus)]
         working = running & buses[:, gens.bus]
         shares = working * self.slack.shift[: len(gens)]
         islands = np.eye(len(case.islands))[case.islands.of_bus[gens.bus]]
@@ -67,7 +67,7 @@ class OutageFlows:
         kept = np.flatnonzero((shares @ islands > 0).all(axis=1) & converters.all(axis=1))
 
         like = None if np.isnan(self.intact.rho[0]) else self.intact.unknowns[0]
-        switches = np.hstack([running, *ends])[kept]
+        switches = np.hstack([running, ends[:, 0], ends[:, 1]])[kept]
         controls = np.tile(self.controls, (len(kept), 1))
         flows = flow_solver(case, self.slack, self.holds, True).solve(
             controls, self.q_limits, switches, like
@@ -89,7 +89,8 @@ class OutageFlows:
         bus, gen, branch = data.bus.copy(), data.gen.copy(), data.branch.copy()
         bus[live_bus_rows(data)[~buses], c.BUS_TYPE] = c.ISOLATED
         if outage.element == "branch":
-            branch[case.branches.number[outage.position] - 1, c.BR_STATUS] = 0
+            lost = bridges_of(case).windings.get(outage.position, outage.position)
+            branch[case.branches.number[lost] - 1, c.BR_STATUS] = 0
         else:
             gen[case.generators.number[outage.position] - 1, c.GEN_STATUS] = 0
         injectors = tuple(each for each in case.injectors if buses[case.require("bus", each.bus)])

@@ -172,9 +172,9 @@ class ExactSlopes(Slopes):
     def _points(self, values: np.ndarray) -> np.ndarray:
         parts = [values[:, : self._first], values[:, self.template.columns["slack"]]]
         parts.append(values[:, self.template.controls])
-        if self.template.is_outage:  # every generator runs, and a branch opens at both ends
+        if self.template.is_outage:  # every generator runs
             closed = values[:, self.template.columns["closed"]]
-            parts += [np.ones((len(values), len(self.template.case.generators))), closed, closed]
+            parts += [np.ones((len(values), len(self.template.case.generators))), closed]
         return np.hstack(parts)
 
     def _find(self, values: np.ndarray, copies: np.ndarray, count: int) -> np.ndarray:

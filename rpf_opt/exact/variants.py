@@ -5,16 +5,13 @@ held, then its voltage or else its reactive power; each generator's switch; and 
 branch's from end, then for each to end.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 import numpy as np
 
-from rpf_opt.grid import currents
+from rpf_opt.grid import currents, derived_laws
 from rpf_opt.grid.case import Case
-from rpf_opt.grid.formula import Law
 from rpf_opt.grid.regulation import sources
 from rpf_opt.grid.terms import Term, Wiring, wiring
 
@@ -34,7 +31,7 @@ def variant(case: Case, holds: bool, switched: bool) -> Wiring:
         if switched and term.kind in ("generator", "branch"):
             switches = gen_switch[:, None] if term.kind == "generator" else end_switch
             switches = switches if term.branches is None else switches[term.branches]
-            law = _with_switches(term.law, term.inputs.shape[1], switches.shape[1])
+            law = derived_laws.switched(term.law, term.inputs.shape[1], switches.shape[1])
             term = replace(term, law=law, inputs=np.hstack([term.inputs, switches]))
         terms.append(term)
     each = np.arange(count)
@@ -53,14 +50,3 @@ def variant(case: Case, holds: bool, switched: bool) -> Wiring:
 
 def _supply(vm: Any, q: Any, is_held: Any, target: Any) -> tuple[Any, Any]:
     return currents.load(vm, 0.0, -q)[1], is_held * vm + (1 - is_held) * q - target
-
-
-@cache
-def _with_switches(law: Law, inputs: int, switches: int) -> Law:
-    """Each switch multiplies one pair of currents."""
-
-    def switched(*arguments: Any) -> Sequence[Any]:
-        outputs = law(*arguments[:inputs], *arguments[inputs + switches :])
-        return [arguments[inputs + k // 2] * output for k, output in enumerate(outputs)]
-
-    return switched

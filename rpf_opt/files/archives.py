@@ -51,12 +51,14 @@ def open_zip(name: PathLike, raw: bytes, limit: int) -> zipfile.ZipFile:
     return archive
 
 
-def unpacked_files(path: Path, ending: str, largest: int, limit: int) -> Iterator[bytes]:
-    """Those with this ending in a folder or a zip file, and in the zip files within it."""
+def unpacked_files(
+    path: Path, endings: tuple[str, ...], largest: int, limit: int
+) -> Iterator[bytes]:
+    """Those with these endings in a folder or a zip file, and in the zip files within it."""
     total = 0
 
     def is_wanted(name: str) -> bool:
-        return name.lower().endswith((ending, ".zip")) and not Path(name).name.startswith(".")
+        return name.lower().endswith((*endings, ".zip")) and not Path(name).name.startswith(".")
 
     def unpack(name: str, raw: bytes, depth: int) -> Iterator[bytes]:
         nonlocal total

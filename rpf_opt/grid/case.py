@@ -213,6 +213,14 @@ class Case:
         """It starts at the file's value. A second range for it replaces the first."""
         element, table = ("bus", self.buses) if kind == "shunt_b" else ("branch", self.branches)
         k = self.require(element, number)
+        by_tap = self.data.extras.get("branch_by_tap")
+        if element == "branch" and by_tap is not None and by_tap[table.number[k] - 1]:
+            warnings.warn(
+                f"{self.name}: the impedance of branch {number} stays at its present tap's; its "
+                "table by tap position is not followed",
+                CaseWarning,
+                stacklevel=3,
+            )
         new = checked_setting(kind, int(table.number[k]), getattr(table, kind)[k], *limits)
         by_name = {each.name: each for each in (*self.settings, new)}
         return replace(self, settings=tuple(by_name.values()))

@@ -6,7 +6,9 @@ bus's own voltage, so the power injected is P = vm * real and Q = -vm * imaginar
 
 from typing import Any
 
-from rpf_opt.math import cos, sin
+from rpf_opt.math import cos, sin, tanh
+
+_TURNING = 1e-4  # p.u.: twenty times this from a DC line's turning point, its losses are exact
 
 
 def generator(vm: Any, p: Any, vref: Any, k_v: Any) -> tuple[Any, Any]:
@@ -65,8 +67,14 @@ def inverter(vm: Any, p: Any, q: Any, *losses: Any) -> tuple[Any, Any]:
 
 
 def delivered(p: Any, constant: Any, share: Any) -> Any:
-    """What a DC line's losses leave of the power that enters its from end."""
-    return (1 - share) * p - constant
+    """What leaves a DC line's to end when `p` enters its from end. Either may be negative.
+
+    The line loses the constant and a share of what is sent, whichever end sends. It turns round
+    where both ends feed the loss alike, and `tanh` smooths that corner.
+    """
+    forward, backward = (1 - share) * p - constant, (p - constant) / (1 - share)
+    is_backward = 0.5 - 0.5 * tanh((p - constant / (2 - share)) / _TURNING)
+    return forward + is_backward * (backward - forward)
 
 
 def cycle(phi: Any, weight: Any) -> tuple[Any]:

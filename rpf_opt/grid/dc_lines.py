@@ -24,6 +24,7 @@ class DcLines:
     q_min: np.ndarray
     q_max: np.ndarray
     vm: np.ndarray  # what the converters hold, with hold_voltage
+    fixed_q: np.ndarray  # unless they give their `q`
 
     def __len__(self) -> int:
         return len(self.number)
@@ -37,7 +38,7 @@ def make_dc_lines(data: Matrices, buses: Buses, in_use: bool) -> DcLines:
     constant, share = power[:, c.LOSS0], rows[:, c.LOSS1]
     # A negative limit is on the to end, where the power then enters.
     low, high = (
-        np.where(end < 0, (end + constant) / (1 - share), end)
+        np.where(end < 0, (1 - share) * end + constant, end)
         for end in power[:, [c.DC_PMIN, c.DC_PMAX]].T
     )
     return DcLines(
@@ -52,6 +53,8 @@ def make_dc_lines(data: Matrices, buses: Buses, in_use: bool) -> DcLines:
         q_min=power[:, [c.QMINF, c.QMINT]].T,
         q_max=power[:, [c.QMAXF, c.QMAXT]].T,
         vm=rows[:, [c.DC_VF, c.DC_VT]].T,
+        fixed_q=data.extras.get("dcline_fixed_q", np.zeros((len(live), 2)))[: len(live)][live].T
+        != 0,
     )
 
 

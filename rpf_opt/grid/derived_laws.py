@@ -29,13 +29,17 @@ def without_droop(vm: Any, p: Any, q: Any, vref: Any, slack: Any, share: Any, k_
 
 
 @_once
-def switched(law: Law, inputs: int) -> Law:
-    """The switch follows the law's own inputs. An open branch keeps its angle and its cycles."""
+def switched(law: Law, inputs: int, switches: int) -> Law:
+    """The switches follow the law's own inputs, and each multiplies one pair of currents.
 
-    def times_switch(*arguments: Any) -> Sequence[Any]:
-        return [arguments[inputs] * i for i in law(*arguments[:inputs], *arguments[inputs + 1 :])]
+    An open branch keeps its angle and its cycles.
+    """
 
-    return times_switch
+    def times_switches(*arguments: Any) -> Sequence[Any]:
+        outputs = law(*arguments[:inputs], *arguments[inputs + switches :])
+        return [arguments[inputs + k // 2] * output for k, output in enumerate(outputs)]
+
+    return times_switches
 
 
 @_once

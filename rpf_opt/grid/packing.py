@@ -15,16 +15,16 @@ from rpf_opt.grid.topology import cycle_entries
 
 _MATRICES = ("bus", "gen", "branch", "gencost", "branch_g", "k_v")
 _DC_MATRICES = ("dcline", "dclinecost")
+_LATER_FIELDS = {"gen_given_p", "branch_by_tap", "dcline_fixed_q"}
 _FIRST_RATINGS = 5  # of a battery, in version 2
 
 
 def case_version(case: Case) -> int:
     """The lowest format version that holds this case."""
     stores = [each.store for each in case.injectors if each.store]
-    if (
-        any(len(each.given) > _FIRST_RATINGS for each in stores)
-        or "gen_given_p" in case.data.extras
-    ):
+    if any(len(each.given) > _FIRST_RATINGS for each in stores) or _LATER_FIELDS & {
+        *case.data.extras
+    }:
         return 5
     if case.settings or case.has_dc_lines or case.data.extras or case.data.labels:
         return 4

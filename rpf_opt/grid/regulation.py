@@ -18,15 +18,24 @@ class Sources(NamedTuple):
     fixed_q: np.ndarray
 
 
-def sources(case: Case) -> Sources:
+def sources(case: Case, limited: bool = False) -> Sources:
+    """With `limited`, for a power flow that keeps the limits, which runpp's slack never does."""
     gens, lines = case.generators, case.dc_lines
-    return Sources(
-        np.concatenate([gens.bus, lines.from_bus, lines.to_bus]),
-        np.append(gens.q, lines.q),
-        np.append(np.where(gens.fixed_q, gens.q, gens.q_min), lines.q_min),
-        np.append(np.where(gens.fixed_q, gens.q, gens.q_max), lines.q_max),
-        np.append(gens.fixed_q, np.zeros(2 * len(lines), dtype=bool)),
-    )
+    q, fixed = np.append(gens.q, lines.q), np.append(gens.fixed_q, lines.fixed_q)
+    low, high = np.append(gens.q_min, lines.q_min), np.append(gens.q_max, lines.q_max)
+    for k in _slacks_of_net(case) if limited else ():
+        low[k], high[k] = -np.inf, np.inf
+    buses = np.concatenate([gens.bus, lines.from_bus, lines.to_bus])
+    return Sources(buses, q, np.where(fixed, q, low), np.where(fixed, q, high), fixed)
+
+
+def _slacks_of_net(case: Case) -> np.ndarray:
+    """A pandapower net's external grids, and a `gen` that is the slack in their place."""
+    gens, tables = case.generators, case.data.labels.get("gen", {}).get("source_table")
+    kinds = np.array(tables or [""] * len(case.data.gen))[gens.number - 1]
+    is_external = kinds == "ext_grid"
+    is_slack = (kinds == "gen") & (case.buses.kind[gens.bus] == c.REF)
+    return np.flatnonzero(is_external | (is_slack & ~np.isin(gens.bus, gens.bus[is_external])))
 
 
 def converter_controls(case: Case) -> np.ndarray:
@@ -37,7 +46,8 @@ def converter_controls(case: Case) -> np.ndarray:
 def regulating(case: Case) -> dict[int, list[int]]:
     """By position, each bus whose voltage MATPOWER holds, with its sources. The last sets it."""
     held, (at, *_, fixed) = case.buses.kind != c.PQ, sources(case)
-    held[case.islands.reference_bus] = held[at[len(case.generators) :]] = True
+    converters = slice(len(case.generators), None)
+    held[case.islands.reference_bus] = held[at[converters][~fixed[converters]]] = True
     found: dict[int, list[int]] = {}
     for k in np.argsort(~fixed, kind="stable").tolist():
         if held[at[k]]:

@@ -37,8 +37,9 @@ class Template:
     """`columns` and `rows` give the span of each name, and `keys` its index as users know it.
 
     The variables are those of an OPF block, then each island's `slack`, which the generators share,
-    and with `margins`, for an outage, each branch's switch `closed`. All but the controls and the
-    switches are `dependent`: a power flow sets them. A period's slack must come out as 0.
+    and with `margins`, for an outage, the switch `closed` at each branch's ends. All but the
+    controls and the switches are `dependent`: a power flow sets them. A period's slack must come
+    out as 0.
 
     The rows are the `equations`, each island's `balance` of power over its `balanced` buses, and
     the `limits`. The last limits, `bound`, are the dependent variables themselves. The flows
@@ -172,8 +173,8 @@ class Template:
     def _switched(self, term: Term) -> Term:
         if not (self.is_outage and term.kind == "branch"):
             return term
-        closed = np.r_[self.columns["closed"]][_branches(term)]
-        law = laws.switched(term.law, term.inputs.shape[1])
+        closed = np.r_[self.columns["closed"]].reshape(2, -1).T[_branches(term)]
+        law = laws.switched(term.law, term.inputs.shape[1], 2)
         return replace(term, law=law, inputs=np.column_stack([term.inputs, closed]))
 
     def _generators(self) -> Iterator[Term]:
@@ -254,7 +255,7 @@ def _variable_keys(case: Case, is_outage: bool) -> dict[str, Sequence[Any]]:
         **{kind: [each.number for each in case.equipment.of(kind)] for kind in kinds},
         "gen_q": gens,
         "slack": range(len(case.islands)),
-        "closed": branches if is_outage else [],
+        "closed": [(k, end) for end in ("from", "to") for k in branches] if is_outage else [],
     }
 
 

@@ -11,6 +11,7 @@ from tqdm import tqdm
 from rpf_opt.errors import CaseWarning
 from rpf_opt.exact.outage_table import Screening, chunks, worst_first
 from rpf_opt.exact.outages import Outage, OutageFlows
+from rpf_opt.grid.bridges import bridges_of
 from rpf_opt.grid.case import Case, require_case
 from rpf_opt.grid.limits import flow_limits
 from rpf_opt.grid.slack import power_slack
@@ -36,14 +37,11 @@ def screen_outages(
 
     `status` is "solved", "split" (the main part is solved, and `lost_load_mw` is cut off) or
     "no solution" (`rho` and `rho_buses` say how far from one, and where). The other options are
-    those of `PowerFlow`.
+    those of `PowerFlow`. A three-winding transformer is lost whole, by any winding's number.
     """
     require_case(case)
-    outages = [
-        Outage(element, position)
-        for element, numbers in (("branch", branches), ("generator", generators))
-        for position in element_positions(case, element, numbers)
-    ]
+    outages = [Outage("branch", k) for k in bridges_of(case).outages(branches)]
+    outages += [Outage("generator", k) for k in element_positions(case, "generator", generators)]
     holds, rule = bool(hold_voltage or q_limits), power_slack(case, slack)
     study = OutageFlows(case, control_vector(case, controls), rule, holds, bool(q_limits))
     if outages and np.isnan(study.intact.rho[0]):

@@ -1,4 +1,4 @@
-"""PSS/E, CGMES and PowerModels, through powerio."""
+"""PSS/E, CGMES and PowerModels, in files that powerio writes."""
 
 import re
 import shutil
@@ -9,7 +9,7 @@ import zipfile
 import numpy as np
 import powerio
 import pytest
-from answers import MATPOWER, pypower_flow, solved
+from answers import DATA, MATPOWER, pypower_flow, solved
 
 import rpf_opt as rpf
 from rpf_opt.grid.reading.names import find_case
@@ -71,11 +71,11 @@ def test_a_cgmes_line_may_join_two_nominal_voltages(tmp_path, case9):
     data["bus"][0, 9] = 380
     rpf.save_case(rpf.load_case(data), tmp_path / "a.m")
     powerio.emit(powerio.parse(tmp_path / "a.m"), "cgmes", folder := tmp_path / "folder")
-    before, (topology,) = kilovolts(folder), folder.glob("*TP*")
-    nodes = topology.read_text().split("<cim:TopologicalNode ")
-    base = re.compile(r'TopologicalNode.BaseVoltage rdf:resource="[^"]*"')
-    nodes[5] = base.sub(base.search(nodes[1])[0], nodes[5], count=1)
-    topology.write_text("<cim:TopologicalNode ".join(nodes))
+    before, (equipment,) = kilovolts(folder), folder.glob("*EQ*")
+    levels = equipment.read_text().split("<cim:VoltageLevel ")
+    base = re.compile(r'VoltageLevel.BaseVoltage rdf:resource="[^"]*"')
+    levels[5] = base.sub(base.search(levels[1])[0], levels[5], count=1)
+    equipment.write_text("<cim:VoltageLevel ".join(levels))
     assert (load(folder)[0].to_dict()["bus"][:, 9] == 380).sum() == 2
     np.testing.assert_allclose(kilovolts(folder), before, rtol=1e-8)
 
@@ -88,9 +88,8 @@ def test_the_raw_files_of_matpower():
     ours = solved(rpf.PowerFlow(case, q_limits=True))
     np.testing.assert_allclose(ours.buses.vm_pu, pypower_flow(data)["bus"][:, 7], atol=1e-8)
     assert ours.buses.name[5] == "bus 5" and ours.dc_lines.name[1] == "DCLINE 1"
-    for name, cause in (("", "no PSS/E revision"), ("2", "revision 29"), ("3", "revision 30")):
-        with pytest.raises(rpf.InputError, match=f"{cause}.*psse2mpc"):
-            rpf.load_case(SHIPPED / f"t_psse_case{name}.raw")
+    with pytest.raises(rpf.InputError, match="line 1"):
+        rpf.load_case(SHIPPED / "t_psse_case.raw")  # it holds no grid, only a parser's exercises
 
 
 RAW = """0, 100.0, 33, 0, 0, 60.0 / made for this test
@@ -188,6 +187,10 @@ def test_limits_and_a_missing_extra(tmp_path, monkeypatch):
     ):
         with pytest.raises(rpf.InputError, match=cause):
             rpf.load_case(tmp_path / name)
-    monkeypatch.setitem(sys.modules, "powerio", None)
-    with pytest.raises(rpf.InputError, match=r"rpf-opt\[formats\]"):
-        rpf.load_case(SHIPPED / "t_case9_save2psse.raw")
+    for library, file in (
+        ("powerio", tmp_path / "deep.json"),
+        ("pypowsybl", DATA / "grids/motor.zip"),
+    ):
+        monkeypatch.setitem(sys.modules, library, None)
+        with pytest.raises(rpf.InputError, match=r"rpf-opt\[formats\]"):
+            rpf.load_case(file)

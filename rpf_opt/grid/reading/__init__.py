@@ -3,7 +3,8 @@
 import os
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,8 @@ from rpf_opt.files.access import MEGABYTE, PathLike, read_bytes, read_text
 from rpf_opt.grid import columns as c
 from rpf_opt.grid.case import Case, case_from_matrices, warn_of_spare_buses
 from rpf_opt.grid.flaws import limit_flaw
-from rpf_opt.grid.reading.exchange.library import ENDINGS
-from rpf_opt.grid.reading.exchange.stored import case_from_exchange
+from rpf_opt.grid.reading.exchange.powsybl import is_powsybl_network, powsybl_network
+from rpf_opt.grid.reading.exchange.stored import ENDINGS, case_from_exchange, case_from_network
 from rpf_opt.grid.reading.mfile import read_script
 from rpf_opt.grid.reading.names import find_case, is_simbench_code, simbench_net
 from rpf_opt.grid.reading.pandapower.json_file import is_net, read_net
@@ -28,26 +29,54 @@ MAX_FILE = 64 * MEGABYTE
 DC_LINES_LEFT_OUT = (
     "dcline is left out, as in MATPOWER; case.with_dc_lines() or --dc-lines brings in the DC lines"
 )
-_PANDAPOWER_BUS_WIDTH = 18
+_PANDAPOWER_BUS_WIDTH, _MOST_REMARKS = 18, 4
 
 
 def load_case(source: PathLike | Mapping[str, Any]) -> Case:
     """Read a case from a name such as "case118", a SimBench code, a path, a dict or a net.
 
-    A dict is PYPOWER's, and a net pandapower's. A path is MATPOWER's `.m` or `.mat`, or
-    pandapower's `.json`. With the extra `formats` it may also be PSS/E's `.raw` or `.rawx`,
-    PowerModels' `.json`, or CGMES as a `.zip` or a folder.
+    A dict is PYPOWER's, and a net pandapower's or pypowsybl's. A path is MATPOWER's `.m` or
+    `.mat`, pandapower's `.json`, or PSS/E's `.raw` or `.rawx`. With the extra `formats` it may also
+    be CGMES as a `.zip` or a folder, `.xiidm`, `.uct`, or PowerModels' `.json`.
     """
+    with in_one_warning():
+        case = _read(source)
+        _warn_of_oddities(case)
+    return case
+
+
+@contextmanager
+def in_one_warning() -> Iterator[None]:
+    """Readers say first what changes the answer most, so the first few are enough."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", CaseWarning)
+        yield
+    ours = [str(each.message) for each in caught if each.category is CaseWarning]
+    for each in (each for each in caught if each.category is not CaseWarning):
+        warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+    if ours:
+        first, *others = ours[:_MOST_REMARKS]
+        rest = [f"and {len(ours) - _MOST_REMARKS} lesser remarks"] * (len(ours) > _MOST_REMARKS)
+        remarks = [first, *(each.partition(": ")[2] for each in others), *rest]
+        warnings.warn("; ".join(remarks), CaseWarning, stacklevel=4)
+
+
+def _read(source: Any) -> Case:
     if isinstance(source, Mapping):
-        case = _from_dict(source.get("mpc", source))
-    elif is_simbench_code(source):
-        case = case_from_net(*find_net(source))
-    elif isinstance(source, str | os.PathLike):
-        case = _from_file(_locate(source))
-    else:
-        raise InputError(
-            f"a case is a name, a path, a dict or a pandapower net, not {type(source).__name__}"
-        )
+        return _from_dict(source.get("mpc", source))
+    if is_powsybl_network(source):
+        name = source.name or source.id
+        return case_from_network(name, name, powsybl_network(source))
+    if is_simbench_code(source):
+        return case_from_net(*find_net(source))
+    if isinstance(source, str | os.PathLike):
+        return _from_file(_locate(source))
+    raise InputError(
+        f"a case is a name, a path, a dict or a pandapower net, not {type(source).__name__}"
+    )
+
+
+def _warn_of_oddities(case: Case) -> None:
     warn_of_spare_buses(case)
     if (case.data.dcline[:, c.DC_STATUS] > 0).any() and not case.has_dc_lines:
         warnings.warn(f"{case.name}: {DC_LINES_LEFT_OUT}", CaseWarning, stacklevel=2)
@@ -62,7 +91,6 @@ def load_case(source: PathLike | Mapping[str, Any]) -> Case:
             CaseWarning,
             stacklevel=2,
         )
-    return case
 
 
 def find_net(source: Any) -> tuple[str, Any]:
@@ -114,7 +142,7 @@ def _from_file(path: Path) -> Case:
         return _with_pandapower_loads(case, fields)
     if path.suffix.lower() == ".json" and is_net(text := read_text(path, MAX_FILE)):
         return case_from_net(path.stem, read_net(str(path), text))
-    if path.suffix.lower() in ENDINGS or (path.is_dir() and _holds_a_model(path)):
+    if path.suffix.lower() in ENDINGS or path.is_dir():
         return case_from_exchange(path, MAX_FILE)
     if path.is_file() and path.suffix.lower() not in (".m", ".txt", ""):
         raise InputError(f"{path}: a case file must end in .m or .mat, or in {', '.join(ENDINGS)}")
@@ -124,10 +152,6 @@ def _from_file(path: Path) -> Case:
     except ScriptError as error:
         raise InputError(f"{path}, {error}") from None
     return case_from_matrices(path.stem, checked_matrices(str(path), fields, lines), _credit(text))
-
-
-def _holds_a_model(folder: Path) -> bool:
-    return any(file.suffix.lower() in (".xml", ".zip") for file in folder.iterdir())
 
 
 def _with_pandapower_loads(case: Case, fields: Mapping[str, Any]) -> Case:

@@ -11,7 +11,7 @@ from rpf_opt.errors import InputError
 from rpf_opt.grid import columns as c
 from rpf_opt.grid.elements import EXTRAS, Matrices
 
-_COLUMNS = ("name", "source_table", "source_index")
+_COLUMNS = ("name", "source_table", "source_index", "source_id")
 _TABLES = ("bus", "gen", "branch", "dcline", "joined")
 FIELDS = (*EXTRAS, "bus_offset", *(f"{table}_{key}" for table in _TABLES for key in _COLUMNS))
 

@@ -207,6 +207,11 @@ def _generators(source: _Source, bus: np.ndarray) -> np.ndarray:
     gen = source.table("gen", c.PMIN + 1, c.GEN_WIDTH)
     live = _attached(source, "gen", gen[:, c.GEN_BUS], bus) & ~(gen[:, c.GEN_STATUS] <= 0)
     source.require_numbers("gen", gen, live, [c.PG, c.QG, c.VG, c.GEN_STATUS])
+    is_idle = np.isin(gen[:, c.GEN_BUS], bus[bus[:, c.BUS_TYPE] == c.PQ, c.BUS_I])
+    is_idle |= (
+        (fixed != 0) if len(fixed := source.matrix("gen_fixed_q").ravel()) == len(gen) else False
+    )
+    gen[is_idle & (gen[:, c.VG] <= 0), c.VG] = 1.0  # it holds no voltage, so nothing reads this
     source.refuse("gen", live & (gen[:, c.VG] <= 0), "has the voltage set point {}", gen[:, c.VG])
     return gen
 

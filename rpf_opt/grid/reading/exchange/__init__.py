@@ -1,1 +1,1 @@
-"""PSS/E, CGMES, PowerModels and the other formats that the library powerio reads."""
+"""PSS/E, CGMES, PowerModels and other formats. Each reader gives a `Network`."""

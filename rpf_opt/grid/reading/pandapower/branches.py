@@ -24,12 +24,14 @@ def branch_fields(flow: Converted) -> dict[str, Any]:
 
     net, branch = flow.net, flow.matrix("branch")
     origins: list[tuple[str, int]] = []
-    nominal = np.zeros((len(branch), 2))
+    nominal, by_tap = np.zeros((len(branch), 2)), np.zeros(len(branch))
     for table, (first, last) in net._pd2ppc_lookups["branch"].items():
         rows = net.switch[net._impedance_bb_switches] if table == "switch" else net[table]
         origins += [(table, int(index)) for index in np.resize(rows.index, last - first)]
         base_kv = flow.matrix("bus")[branch[first:last, :2].astype(np.int64), c.BASE_KV]
         nominal[first:last] = np.nan_to_num(_nominal(table, rows, base_kv), posinf=0.0)
+        flags = rows.filter(["tap_dependency_table", "tap_dependent_impedance"])
+        by_tap[first:last] = np.resize(flags.any(axis=1), last - first)
         if table != "impedance" and "max_loading_percent" not in rows:
             branch[first:last, c.RATE_A] = 0.0  # the converter's placeholder
     branch[:, c.RATE_A] = np.nan_to_num(branch[:, c.RATE_A], posinf=0.0)
@@ -40,6 +42,7 @@ def branch_fields(flow: Converted) -> dict[str, Any]:
     shunts = np.pad(branch[:, [their.BR_G_ASYM, their.BR_B_ASYM]] / 2, ((0, 0), (2, 0)))
     fields = {"branch": branch[:, : c.BRANCH_WIDTH], "branch_g": branch[:, their.BR_G]}
     fields |= {"branch_nominal": nominal} | ({"branch_shunts": shunts} if shunts.any() else {})
+    fields |= {"branch_by_tap": by_tap} if by_tap.any() else {}
     return fields | labels(net, "branch", origins)
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from rpf_opt.errors import InputError, listing
 
@@ -14,7 +15,13 @@ _REFUSED = {
     **dict.fromkeys(("svc", "tcsc", "ssc"), "FACTS devices"),
     **dict.fromkeys(("vsc", "vsc_stacked", "vsc_bipolar", "line_dc"), "a DC grid"),
 }
-_CONTROLLABLE = {"gen": True, **dict.fromkeys(("ext_grid", "sgen", "load", "storage"), False)}
+_UNITS = ("gen", "ext_grid", "sgen", "load", "storage")
+_FLAGS = {  # and what each is where it is NaN
+    **dict.fromkeys(("controllable", "slack", "reactive_capability_curve"), False),
+    **dict.fromkeys(("tap_dependency_table", "tap_dependent_impedance"), False),
+    **dict.fromkeys(("step_dependency_table", "tap_at_star_point"), False),
+    "in_service": True,
+}
 LIMITS = ["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"]
 _PASSED_ON = ("calculate_voltage_angles", "trafo_model", "switch_rx_ratio")
 _NOT_FOLLOWED = {
@@ -59,6 +66,7 @@ def convert(net: Any, mode: str) -> Converted:
     net, given = copy.deepcopy(net), net.get("user_pf_options") or {}
     net["dcline"] = net.dcline.iloc[:0]
     _mend_types(net)
+    _apply_curves(net)
     for costs in ("poly_cost", "pwl_cost"):
         net[costs] = net[costs][net[costs].et != "dcline"]
     options = {name: given[name] for name in _PASSED_ON if name in given}
@@ -83,12 +91,28 @@ def convert(net: Any, mode: str) -> Converted:
 
 def _mend_types(net: Any) -> None:
     """A flag that is NaN stops the converter, and so does a limit that is None."""
-    for table, default in _CONTROLLABLE.items():
+    for table in (*_UNITS, "bus", "line", "trafo", "trafo3w", "shunt"):
         rows = net[table]
-        if "controllable" in rows:
-            rows["controllable"] = rows.controllable.map(bool, "ignore").eq(not default) ^ default
+        for flag in rows.columns.intersection(list(_FLAGS)):
+            usual = _FLAGS[flag] or (table, flag) == ("gen", "controllable")
+            rows[flag] = np.array([usual if pd.isna(x) else x for x in rows[flag]], dtype=bool)
         for limit in rows.columns.intersection(LIMITS):
             rows[limit] = rows[limit].astype(float)
+
+
+def _apply_curves(net: Any) -> None:
+    """As in runpp, a capability curve gives the reactive limits at the unit's `p_mw`."""
+    points = net.pop("q_capability_curve_table", None)
+    net.pop("q_capability_characteristic", None)
+    for table in ("gen", "sgen") if points is not None else ():
+        rows = net[table]
+        for k in rows.index[rows.get("reactive_capability_curve", np.zeros(len(rows), bool))]:
+            own = points[
+                points.id_q_capability_curve.isin([rows.id_q_capability_characteristic[k]])
+            ]
+            for end in ("min", "max") if len(own) else ():
+                curve = own.sort_values("p_mw")[["p_mw", f"q_{end}_mvar"]].to_numpy(float).T
+                rows.loc[k, f"{end}_q_mvar"] = np.interp(rows.p_mw[k], *curve)
 
 
 class _Errors(logging.Handler):
@@ -125,6 +149,6 @@ def unmodelled(net: Any) -> list[str]:
     for table in ("asymmetric_load", "asymmetric_sgen"):
         if found := in_service(table):
             remarks.append(f"the phases of {table} {listing(found)} are added up, as by runpp")
-    if len(curves := net.get("q_capability_curve_table", ())):
-        remarks.append(f"{len(curves)} points of capability curves count only at the set points")
+    if len(net.get("q_capability_curve_table", ())) and len(net.poly_cost) + len(net.pwl_cost):
+        remarks.append("an OPF has a capability curve's limits at the set point, as runopp has")
     return remarks

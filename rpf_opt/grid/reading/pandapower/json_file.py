@@ -2,15 +2,22 @@
 
 import json
 import re
+import warnings
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from scipy import interpolate
 
 from rpf_opt.errors import InputError
 
+_FIRST_COSTS = ("polynomial_cost", "piecewise_linear_cost")  # the tables of version 1
+
 
 def is_net(text: str) -> bool:
-    return bool(re.search(r'"_class"\s*:\s*"pandapowerNet"', text))
+    """Version 1 wrote the bare tables, without the name of their class."""
+    return bool(re.search(r'"_class"\s*:\s*"pandapowerNet"|"ext_grid"\s*:\s*[{"]', text))
 
 
 def read_net(name: str, text: str) -> Any:
@@ -20,20 +27,24 @@ def read_net(name: str, text: str) -> Any:
     except ImportError:
         raise InputError(f"{name}: a pandapower net needs `pip install pandapower`") from None
     try:
-        net = pandapower.create_empty_network(add_stdtypes=False)
-        for key, value in _content(json.loads(text)).items():
-            if isinstance(value, dict) and value.get("_class") == "DataFrame":
-                net[key] = _table(value)
-            elif key == "profiles" and isinstance(value, dict):
-                net[key] = {kind: _plain(each) for kind, each in value.items()}
-            elif not isinstance(value, dict | list) or key in ("user_pf_options", "std_types"):
-                net[key] = value
-        if "format_version" not in text:
-            net["format_version"] = net["version"]
-        controllers, net["controller"] = net.controller, net.controller.iloc[:0]
-        net["characteristic"] = pd.DataFrame(columns=["object"])
-        pandapower.convert_format(net, drop_invalid_geodata=True)
-        net["controller"] = controllers.assign(object=controllers["object"].map(_plain))
+        net, saved = pandapower.create_empty_network(add_stdtypes=False), json.loads(text)
+        no_controllers = net.controller
+        saved = _content(saved) if "_object" in saved else saved
+        saved |= saved.pop("parameters", {}).get("parameter", {})
+        for key, value in saved.items():
+            is_table = isinstance(net.get(key), pd.DataFrame) or key in _FIRST_COSTS
+            if isinstance(value, dict) and (is_table or value.get("_class") == "DataFrame"):
+                net[key] = _table(value if "_object" in value else _as_columns(value))
+            elif key in ("profiles", "user_pf_options", "std_types") or not isinstance(value, list):
+                net[key] = _plain(value)
+        net["format_version"] = saved.get("format_version", net["version"])
+        objects = {key: net.pop(key) for key in ("controller", "characteristic") if key in net}
+        net["controller"] = no_controllers
+        with warnings.catch_warnings(action="ignore"):
+            pandapower.convert_format(net, drop_invalid_geodata=True)
+        for key, make in (("controller", _plain), ("characteristic", _curve)):
+            if "object" in (rows := objects.get(key, ())):
+                net[key] = rows.assign(object=rows["object"].map(make))
     except RecursionError:
         raise InputError(f"{name}: nested deeper than any pandapower net") from None
     except Exception as error:
@@ -44,6 +55,22 @@ def read_net(name: str, text: str) -> Any:
 def _content(saved: dict[str, Any]) -> Any:
     content = saved["_object"]
     return json.loads(content) if isinstance(content, str) else content
+
+
+def _as_columns(table: dict[str, Any]) -> dict[str, Any]:
+    return {"_object": table, "orient": "columns"}
+
+
+def _curve(saved: Any) -> Any:
+    """A characteristic of version 2, such as a transformer's impedance by its tap."""
+    own = _plain(saved)
+    x, y = (np.array(own[key], dtype=float) for key in ("x_vals", "y_vals"))
+    if own.get("interpolator_kind") == "Pchip":
+        return interpolate.PchipInterpolator(x, y)
+    if "Spline" not in saved.get("_class", ""):
+        return partial(np.interp, xp=x, fp=y)
+    kind = own.get("kind") or own.get("kwargs", {}).get("kind", "quadratic")
+    return interpolate.interp1d(x, y, kind, fill_value="extrapolate")
 
 
 def _plain(saved: Any) -> Any:
@@ -66,7 +93,21 @@ def _table(saved: dict[str, Any]) -> pd.DataFrame:
         table = pd.DataFrame(content, dtype=object)
     if all(str(label).isdecimal() for label in table.index):
         table.index = table.index.astype("int64")
-    for column, kind in saved.get("dtype", {}).items():
-        if column in table and re.fullmatch(r"bool|(u?int|float)\d+", str(kind)):
-            table[column] = table[column].astype(kind)
+    if saved.get("orient") == "columns":
+        table = table.sort_index()  # JSON's keys are text, in which 10 comes before 2
+    kinds = saved.get("dtype") or {}
+    for column in table:
+        if re.fullmatch(r"bool|(u?int|float)\d+", str(kinds.get(column))):
+            table[column] = table[column].astype(kinds[column])
+        elif not kinds:
+            table[column] = _guessed(table[column])
     return table
+
+
+def _guessed(cells: pd.Series) -> pd.Series:
+    """Version 1 has its costs as arrays, and null for a missing number."""
+    if any(isinstance(cell, list) for cell in cells):
+        return cells.map(np.array)
+    is_number = all(cell is None or type(cell) in (int, float) for cell in cells)
+    is_text = cells.name in ("name", "type", "std_type", "zone", "tp_side")
+    return pd.to_numeric(cells) if is_number and not is_text else cells.infer_objects()

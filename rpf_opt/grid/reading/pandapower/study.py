@@ -14,7 +14,7 @@ from rpf_opt.files.time_rows import rows_from, values_at
 from rpf_opt.grid import columns as c
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.elements import live_bus_rows
-from rpf_opt.grid.reading import find_net
+from rpf_opt.grid.reading import find_net, in_one_warning
 from rpf_opt.grid.reading.pandapower.net import case_from_net
 from rpf_opt.grid.reading.pandapower.profiles import FOLLOWED, Key, find_profiles
 from rpf_opt.grid.reading.pandapower.units import battery_of, chosen, prepare_units
@@ -53,10 +53,11 @@ def load_study(
         given, remarks = prepare_units(net, powers, stores, plants, prices)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-    if left_out := found.remarks + remarks:
-        message = f"{name}: the study does not follow {'; nor '.join(left_out)}"
-        warnings.warn(message, CaseWarning, stacklevel=2)
-    case = case_from_net(name, net)
+    with in_one_warning():
+        if left_out := found.remarks + remarks:
+            message = f"{name}: the study does not follow {'; nor '.join(left_out)}"
+            warnings.warn(message, CaseWarning, stacklevel=2)
+        case = case_from_net(name, net)
     if case.data.unread_costs and (len(plants) or price is not None):
         raise InputError(f"{name}: {case.data.unread_costs}")
     case, generators = _generators(case, net, powers, given, plants, prices, len(index))
