@@ -12,6 +12,8 @@ import pandas as pd
 import rpf_opt as rpf
 
 Study = tuple[rpf.Case, pd.DataFrame, dict[str, Any]]
+SMALL, LARGE = "1-MV-rural--2-sw", "1-MVLV-rural-all-2-sw"
+WINTER, SUMMER = "2016-01-28", "2016-07-25"
 SECURE = {"outages": None, "rating_factor": 1.5, "voltage_margin": 0.04}
 
 
@@ -59,6 +61,14 @@ def meshed() -> Study:
 def shipped_feeder() -> Study:
     case = rpf.load_surrogate("feeder").case
     return case, pd.read_csv(Path(__file__).parents[1] / "cases" / "feeder_week.csv"), {}
+
+
+def feeder_with_tie_line() -> rpf.Case:
+    """The end of one lateral is fed from the end of another."""
+    data = rpf.load_case("feeder").to_dict()
+    data["branch"] = np.vstack([data["branch"], data["branch"][21]])
+    data["branch"][-1, :2], data["branch_g"] = (18, 25), np.append(data["branch_g"], 0.0)
+    return rpf.load_case(data).without_branch(22).with_batteries("feeder_batteries")
 
 
 def secure_day() -> Study:

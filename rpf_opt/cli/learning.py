@@ -1,6 +1,7 @@
-"""`generate`, `train`, `evaluate` and `reproduce`."""
+"""`generate`, `train`, `adapt`, `evaluate` and `reproduce`."""
 
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import rpf_opt as rpf
@@ -48,6 +49,27 @@ def train(args: Namespace) -> int:
         )
         surrogate = rpf.train(source, **options, checkpoint=folder, progress=status.on_terminal())
         surrogate.save(output)
+    return _show_surrogate(args, output, surrogate)
+
+
+def adapt(args: Namespace) -> int:
+    output = running.require_output(
+        args.out, args.case, args.surrogate, *running.schedule_tables(args)
+    )
+    start, options = rpf.load_surrogate(args.surrogate), running.given(args, "samples", "seed")
+    if running.given(args, "periods", "first", "count", "price", "curtail"):
+        case, source = study.case_and_table(args)
+        options["periods"] = study.periods(args, case, source)
+    else:
+        case = running.read_case(args)
+        case = case if args.batteries is None else case.with_batteries(args.batteries)
+    with status.doing("adapting"):
+        surrogate = start.adapt(case, **options)
+    surrogate.save(output)
+    return _show_surrogate(args, output, surrogate)
+
+
+def _show_surrogate(args: Namespace, output: Path, surrogate: "rpf.Surrogate") -> int:
     data = surrogate.recipe["data"]
     lines = [
         f"{output}: {data['samples']} conditions; {data['failed']} more had no solution",

@@ -115,6 +115,15 @@ def make_parser() -> argparse.ArgumentParser:
     )
     _sampling(flag)
 
+    flag = command("adapt", "learning:adapt", "fit a surrogate to a changed grid or another table")
+    flag("surrogate", metavar="SURROGATE", help="a shipped name or an .onnx file")
+    _case(flag)
+    flag("-o", "--out", required=True, metavar="FILE.onnx")
+    _schedule(flag, "for a schedule's surrogate, the new table: ", decides=False)
+    flag("--first", metavar="TIME", help="of the first period, as --start is for a schedule")
+    flag("--samples", type=int, help="of exact conditions (default: by the network's size)")
+    flag("--seed", type=int, help="default 0")
+
     flag = command("evaluate", "learning:evaluate", "a surrogate's errors on fresh samples")
     flag("surrogate", metavar="SURROGATE", help="a shipped name or an .onnx file")
     flag("dataset", nargs="?", metavar="DATASET.npz", help="in place of fresh samples")
@@ -185,7 +194,7 @@ def _flow(flag: Any) -> None:
     flag("--q-limits", **switch, help="hold set points as far as reactive limits allow")
 
 
-def _schedule(flag: Any, purpose: str) -> None:
+def _schedule(flag: Any, purpose: str, decides: bool = True) -> None:
     flag(
         "--periods",
         metavar="FILE.csv",
@@ -203,12 +212,9 @@ def _schedule(flag: Any, purpose: str) -> None:
     )
     flag("--price", help="of a net's import, in $/MWh: a number, or a table of time and price")
     flag("--curtail", nargs="*", metavar="INDEX", help="a net's sgens that may give less, or all")
-    flag(
-        "--decide",
-        nargs="+",
-        metavar="CONTROL",
-        help="free controls (default: gen_p, gen_vref, equipment and every battery)",
-    )
+    if decides:
+        usual = "gen_p, gen_vref, equipment and every battery"
+        flag("--decide", nargs="+", metavar="CONTROL", help=f"free controls (default: {usual})")
 
 
 def _surrogate(flag: Any, balanced: bool = True) -> None:

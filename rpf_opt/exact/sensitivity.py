@@ -1,6 +1,7 @@
 """Exact derivatives at one solved point."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -41,24 +42,41 @@ def equation_jacobian(
     return sparse.csc_array((outputs.data, (rows, outputs.col)), shape=shape)
 
 
-def voltage_jacobian(case: Case, voltages: np.ndarray, controls: np.ndarray) -> np.ndarray:
-    """Voltages by controls at a power flow, while each island's default slack closes the balance.
+class VoltageSlopes:
+    """Controls by voltages at a power flow, as a matrix to multiply by, which is never made.
 
-    `controls` are those after the slack has acted. The slacks' own gen_p have columns of zeros.
+    Each island's default slack closes the balance, and `controls` are those after it has acted.
+    The slacks' own gen_p have rows of zeros, and so do the controls at `idle`.
     """
-    system = system_of(case, power_slack(case, "default"))
-    point = system.point(voltages, start_states(case, voltages, controls), controls)
-    try:
-        factors = system.factorise(system.linearise(point)[1])
-    except RuntimeError:
-        raise InputError(f"{case.name}: the power flow is singular at this point") from None
-    by_controls = equation_jacobian(case, system.values(point))[:, system.first_slack :]
-    jacobian = np.empty((system.voltages, len(controls)), order="F")
-    for first in range(0, len(controls), _COLUMNS):
-        part = slice(first, first + _COLUMNS)
-        jacobian[:, part] = -factors.solve(by_controls[:, part].toarray())[: system.voltages]
-    jacobian[:, case.islands.slack_generator] = 0.0  # rounding leaves them about 1e-17
-    return jacobian
+
+    __array_ufunc__ = None  # so that NumPy leaves `rows @ self` to the method below
+
+    def __init__(
+        self, case: Case, voltages: np.ndarray, controls: np.ndarray, idle: Any = ()
+    ) -> None:
+        self._system = system = system_of(case, power_slack(case, "default"))
+        point = system.point(voltages, start_states(case, voltages, controls), controls)
+        try:
+            self._factors = system.factorise(system.linearise(point)[1])
+        except RuntimeError:
+            raise InputError(f"{case.name}: the power flow is singular at this point") from None
+        counts = ~np.isin(np.arange(len(controls)), [*case.islands.slack_generator, *idle])
+        by_controls = equation_jacobian(case, system.values(point))[:, system.first_slack :]
+        self._pushes = sparse.csc_array(by_controls @ sparse.diags_array(-1.0 * counts))
+
+    def __rmatmul__(self, rows: np.ndarray) -> np.ndarray:
+        return self._factors.solve(self._pushes @ rows.T)[: self._system.voltages].T
+
+    def __matmul__(self, columns: np.ndarray) -> np.ndarray:
+        padded = np.pad(columns, ((0, self._system.size - len(columns)), (0, 0)))
+        return self._pushes.T @ self._factors.solve(padded, trans="T")
+
+    def whole(self) -> np.ndarray:
+        matrix = np.empty((self._pushes.shape[1], self._system.voltages))
+        for first in range(0, len(matrix), _COLUMNS):
+            pushes = self._pushes[:, first : first + _COLUMNS].toarray()
+            matrix[first : first + _COLUMNS] = self._factors.solve(pushes)[: matrix.shape[1]].T
+        return matrix
 
 
 def through_network(case: Case, values: np.ndarray, voltage_duals: np.ndarray) -> np.ndarray:

@@ -70,7 +70,9 @@ def evaluate(
             require_count("samples", samples)
             require_count("seed", seed, least=0)
             sampler = ScheduleSampler.unpack(surrogate.case, surrogate.sampling)
-            return against_power_flow(surrogate, sampler.draw(np.random.default_rng(seed), samples))
+            return against_power_flow(
+                surrogate, sampler.conditions(np.random.default_rng(seed), samples)
+            )
         options = {name: data[name] for name in _SAMPLING}
         dataset = generate_dataset(surrogate.case, samples, seed=seed, **options)
     elif not isinstance(dataset, Dataset):

@@ -8,7 +8,6 @@ from typing import Any, Protocol
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
 from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.learning.dataset import Dataset
@@ -17,6 +16,7 @@ from rpf_opt.learning.model import Model, first_matrices
 from rpf_opt.learning.scaling import Scaling
 from rpf_opt.learning.soap import Soap
 from rpf_opt.learning.tuning import unfold, with_idle_weights
+from rpf_opt.nlp.progress import progress_bar
 from rpf_opt.surrogate.network import Network
 
 _BATCH = 512
@@ -96,8 +96,8 @@ def descend(
         with torch.no_grad():  # fine-tuning must not end worse than it began
             run.keep_if_best(float(held_out()))
     last_saved, size = time.monotonic(), sum(matrix.numel() for matrix in matrices)
-    bar = tqdm(
-        total=recipe.steps, initial=run.step, desc="training", disable=not progress, mininterval=1
+    bar = progress_bar(
+        progress, total=recipe.steps, initial=run.step, desc="training", mininterval=1
     )
     with bar, _threads(1 if size < _FOR_ONE_THREAD else torch.get_num_threads()):
         state = run.state()

@@ -5,7 +5,6 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from rpf_opt.errors import InputError, require_choice, require_count, require_finite
 from rpf_opt.files.access import PathLike
@@ -20,6 +19,7 @@ from rpf_opt.learning.dataset import Dataset
 from rpf_opt.learning.engines import solve_by_pyomo
 from rpf_opt.learning.operating_points import OperatingPoints, find_operating_points
 from rpf_opt.learning.sampling import SAMPLERS, Sampler, resolve
+from rpf_opt.nlp.progress import progress_bar
 from rpf_opt.studies.batch import solve_batch
 from rpf_opt.studies.options import checks_options
 from rpf_opt.studies.parallel import run_chunks
@@ -83,7 +83,7 @@ def generate_dataset(
         "voltages": np.empty((samples, len(case.voltage_names))),
         "rho": np.empty(samples),
     }
-    with tqdm(total=samples, desc="solving", unit="conditions", disable=not progress) as bar:
+    with progress_bar(progress, total=samples, desc="solving", unit="conditions") as bar:
 
         def keep(number: int, solved: Mapping[str, np.ndarray]) -> None:
             for name, table in tables.items():

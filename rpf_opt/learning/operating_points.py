@@ -59,14 +59,19 @@ def find_operating_points(
 ) -> OperatingPoints:
     level = np.linspace(*levels, count)
     level = level[np.argsort(np.abs(level - np.mean(levels)))]  # the likeliest to solve come first
-    home = _at_levels(case, [np.clip(1.0, *levels)])[0]  # the file's loads, if the range has them
+    home = at_levels(case, [np.clip(1.0, *levels)])[0]  # the file's loads, if the range has them
     dispatcher = _Dispatcher(case)
     optimal = _optimal(dispatcher, rng, scaled_loads(case, rng, level, spread))
     others = scaled_loads(case, rng, rng.uniform(*levels, count // 4), spread)
     held = _held(dispatcher, home, others, count) if len(optimal) else []
-    flows = _flows(case, home, _at_levels(case, [levels[0], np.mean(levels)]))
+    flows = _flows(case, home, at_levels(case, [levels[0], np.mean(levels)]))
     found = (optimal, _own(case, levels), flows, _unbalanced(case, home), held)
     return OperatingPoints(*(np.reshape(rows, (len(rows), len(home))) for rows in found))
+
+
+def optimal_rows(case: Case, rows: np.ndarray) -> list[np.ndarray | None]:
+    """The OPF at each row's loads, or None where it has no solution."""
+    return list(map(_Dispatcher(case).solve, rows))
 
 
 def marginal_costs(case: Case) -> np.ndarray:
@@ -78,7 +83,7 @@ def marginal_costs(case: Case) -> np.ndarray:
     return price
 
 
-def _at_levels(case: Case, levels: Any) -> np.ndarray:
+def at_levels(case: Case, levels: Any) -> np.ndarray:
     parts, rows = control_slices(case), np.tile(case.controls, (len(levels), 1))
     rows[:, parts.load_p.start : parts.load_q.stop] *= np.reshape(levels, (-1, 1))
     return rows
@@ -87,7 +92,7 @@ def _at_levels(case: Case, levels: Any) -> np.ndarray:
 def _own(case: Case, levels: tuple[float, float]) -> np.ndarray:
     """The file's dispatch, as it is or scaled with the load, closed by either usual slack."""
     level = np.linspace(*levels, 12)
-    rows = _at_levels(case, level)
+    rows = at_levels(case, level)
     scaled = rows.copy()
     scaled[:, control_slices(case).gen_p] *= level[:, None]
     batches = [solve_batch(case, np.vstack([rows, scaled]), slack) for slack in _SLACKS]

@@ -11,6 +11,7 @@ from rpf_opt.errors import InputError, listing, require_choice, require_count, r
 from rpf_opt.files.access import PathLike
 from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.grid.case import Case
+from rpf_opt.grid.periods import read_periods
 from rpf_opt.learning.dataset import Dataset
 from rpf_opt.learning.defaults import training_range, usual_sizes
 from rpf_opt.learning.evaluation import evaluate
@@ -20,6 +21,7 @@ from rpf_opt.learning.schedules.training import Options, train_for_schedule
 from rpf_opt.learning.tuning import require_tunable
 from rpf_opt.nlp.activations import ACTIVATIONS
 from rpf_opt.studies.options import require_options
+from rpf_opt.surrogate.identity import alike
 from rpf_opt.surrogate.network import Network
 from rpf_opt.surrogate.surrogate import Surrogate, as_surrogate
 
@@ -77,6 +79,9 @@ def train(
         require_torch()
     elif activation is not None or start is not None:
         raise InputError('features="linear" has no layers; leave out activation= and start=')
+    if start is not None:
+        start = as_surrogate(start)
+        source = alike(source, start.case) if isinstance(source, Case) else source
     if periods is not None:
         if not isinstance(source, Case):
             raise InputError("periods= draws its own conditions; give train a case, not a dataset")
@@ -84,13 +89,16 @@ def train(
             "bypass": not bypass,
             "whiten": not whiten,
             "physics": physics,
-            "start": start is not None,
         }
         idle = [name for name in sampling if name not in ("samples", "executor")]
         if idle := idle + [name for name in changed if changed[name]]:
             raise InputError(f"{listing(idle)} would have no effect with periods=; leave it out")
         options = Options(features, hidden, optimizer, steps, int(seed), checkpoint, progress)
         options = replace(options, activation=_trained_as(activation), **sampling)
+        if start is not None:
+            require_tunable(start, read_periods(source, periods).case)
+            _layers_of(start, hidden, activation)
+            return train_for_schedule(source, periods, decide, replace(options, start=start))
         return _with_activation(train_for_schedule(source, periods, decide, options), activation)
     if decide is not None:
         raise InputError("decide= needs periods=, the table of the schedule to train for")
@@ -98,7 +106,6 @@ def train(
     case = source if isinstance(source, Case) else source.case
     usual_samples, usual_hidden, usual_steps = usual_sizes(case, optimizer)
     if start is not None:
-        start = as_surrogate(start)
         require_tunable(start, case)
         hidden, activation = _layers_of(start, hidden, activation)
         bypass, usual_steps = start.network.bypass is not None, usual_steps // 5

@@ -21,7 +21,7 @@ def require_tunable(start: Surrogate, case: Case) -> None:
         if theirs != ours:
             odd = sorted(set(theirs) ^ set(ours))
             difference = f"only one has {listing(odd, 3)}" if odd else "their order differs"
-            raise InputError(f"start= does not fit {case.name}: {difference}")
+            raise InputError(f"start= does not fit {case.name}: {difference}; adapt it first")
 
 
 def unfold(start: Network, scaling: Scaling, data: Dataset) -> tuple[Scaling, list[np.ndarray]]:
@@ -32,7 +32,7 @@ def unfold(start: Network, scaling: Scaling, data: Dataset) -> tuple[Scaling, li
     if start.bypass is not None:
         x, error = scaling.inputs(data.controls), data.voltages - start(data.controls)
         change = np.linalg.lstsq(x.T @ x, x.T @ error, rcond=1e-12)[0]
-        linear = spread[:, None] * start.bypass + change
+        linear = spread[:, None] * start.bypass[:] + change
         offset = offset + scaling.mean @ start.bypass + error.mean(axis=0)
     layers = [
         (spread[:, None] * entry, entry_biases + scaling.mean @ entry),
@@ -48,6 +48,9 @@ def with_idle_weights(tuned: Network, start: Network, scaling: Scaling) -> Netwo
     (entry, entry_biases), *middle, (last, biases) = tuned.layers
     kept, bypass = idle * start.layers[0][0], tuned.bypass
     if start.bypass is not None:
-        bypass, biases = bypass + idle * start.bypass, biases - scaling.mean @ (idle * start.bypass)
+        bypass, biases = (
+            bypass + idle * start.bypass[:],
+            biases - scaling.mean @ (idle * start.bypass[:]),
+        )
     layers = ((entry + kept, entry_biases - scaling.mean @ kept), *middle, (last, biases))
     return Network(layers, bypass, tuned.kinds)

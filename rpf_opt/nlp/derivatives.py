@@ -107,7 +107,7 @@ def _network(network: Layers, inputs: Any, free: list[int], multipliers: Any) ->
             slope = _product(matrix, casadi.repmat(steepness, 1, len(free)) * slope)
         signal = _product(matrix, signal) + casadi.DM(biases)
     if network.bypass is not None:
-        signal += _product(casadi.DM(network.bypass.T), inputs)
+        signal += _product(casadi.DM(network.bypass[:].T), inputs)
         slope += casadi.DM(network.bypass[free].T)
     curvature, adjoint = casadi.MX(len(free), len(free)), multipliers
     for matrix, (steepness, bend, inner) in zip(matrices[:0:-1], hidden[::-1], strict=True):

@@ -1,4 +1,4 @@
-"""One line on a terminal that shows how a long solve is going."""
+"""One line on a terminal that shows how a long solve is going, and bars for other long work."""
 
 import sys
 import time
@@ -6,6 +6,7 @@ from typing import Any
 
 import casadi
 import numpy as np
+from tqdm import tqdm
 
 from rpf_opt.nlp.problem import Data
 from rpf_opt.nlp.scaling import Scaling
@@ -69,6 +70,12 @@ class Watcher(casadi.Callback):
             self._progress.show("IPOPT", state)
         self._iteration += 1
         return [0]  # go on
+
+
+def progress_bar(wanted: bool, **options: Any) -> tqdm:
+    """Only a terminal or a notebook shows it, so that logs stay clean."""
+    is_watched = _is_terminal(sys.stderr) or type(sys.stderr).__module__.startswith("ipykernel")
+    return tqdm(disable=not (wanted and is_watched), **options)
 
 
 def _is_terminal(stream: Any) -> bool:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from rpf_opt.errors import CaseWarning
 from rpf_opt.exact.outage_table import Screening, chunks, worst_first
@@ -16,6 +15,7 @@ from rpf_opt.grid.case import Case, require_case
 from rpf_opt.grid.limits import flow_limits
 from rpf_opt.grid.slack import power_slack
 from rpf_opt.grid.vectors import control_vector, element_positions
+from rpf_opt.nlp.progress import progress_bar
 from rpf_opt.studies.options import checks_options
 from rpf_opt.studies.parallel import run_chunks
 
@@ -52,7 +52,7 @@ def screen_outages(
             stacklevel=3,
         )
     screening, parts = Screening(study, flow_limits(case)), {}
-    with tqdm(total=len(outages), unit="outages", disable=not progress) as bar:
+    with progress_bar(progress, total=len(outages), unit="outages") as bar:
         for number, part in run_chunks(screening, chunks(screening, outages), executor):
             parts[number] = part
             bar.update(len(part))

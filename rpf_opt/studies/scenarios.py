@@ -21,6 +21,7 @@ from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.grid.case import Case, require_case
 from rpf_opt.grid.conditions import Conditions, read_conditions
 from rpf_opt.grid.packing import pack_case
+from rpf_opt.nlp.progress import progress_bar
 from rpf_opt.solving.result import Result
 from rpf_opt.solving.solve import solve
 from rpf_opt.studies.options import require_options
@@ -87,7 +88,7 @@ def solve_scenarios(
     store = Checkpoints(checkpoint, inputs, table.controls, *arrays.values(), *weights)
 
     left = np.arange(len(table.controls))
-    with tqdm(total=len(left), unit="scenarios", disable=not progress) as bar:
+    with progress_bar(progress, total=len(left), unit="scenarios") as bar:
         parts, readable = [], np.setdiff1d(left, list(table.faults))
         for part in solved_flows(block, table.controls, readable) if is_batch else ():
             parts.append(part)

@@ -87,10 +87,8 @@ class Evaluated:
 
 def live_inputs(network: Network) -> np.ndarray:
     """Which controls have any weight."""
-    weights = np.count_nonzero(network.layers[0][0], axis=1)
-    if network.bypass is not None:
-        weights += np.count_nonzero(network.bypass, axis=1)
-    return weights > 0
+    has_bypass = network.bypass is not None and network.bypass.any(axis=1)
+    return network.layers[0][0].any(axis=1) | has_bypass
 
 
 def fold(network: Network, controls: np.ndarray, inputs: np.ndarray) -> Folded:

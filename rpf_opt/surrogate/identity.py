@@ -69,13 +69,12 @@ def adopt(case: Case, trained_on: Case) -> Case:
     The default K_V follows the limits, and the load buses follow the loads; neither makes
     another grid. Any real difference is refused.
     """
-    adopted = case
-    if np.array_equal(case.buses.number, trained_on.buses.number):
-        adopted = replace(case, **_adopted_fields(case, trained_on))
+    adopted = alike(case, trained_on)
     if found := _differences(adopted, trained_on):
         raise InputError(
             f"the surrogate was trained on another grid ({trained_on.name}) than {case.name}: "
             + "; ".join(found[:3])
+            + ". After a change of the grid, surrogate.adapt(case) or `rpf-opt adapt` follows it"
         )
     cycles = cycle_entries(trained_on.cycles)
     if describe(case) == describe(adopted) and np.array_equal(cycle_entries(case.cycles), cycles):
@@ -83,8 +82,12 @@ def adopt(case: Case, trained_on: Case) -> Case:
     return replace(adopted, stored_cycles=cycles)
 
 
-def _adopted_fields(case: Case, trained_on: Case) -> dict[str, Any]:
-    rows = live_bus_rows(case.data)[trained_on.loads.bus]
+def alike(case: Case, trained_on: Case) -> Case:
+    """With the surrogate's load buses and K_V, if it has their buses. Nothing is refused."""
+    place = dict(zip(case.buses.number.tolist(), live_bus_rows(case.data).tolist(), strict=True))
+    if not place.keys() >= set(trained_on.buses.number.tolist()):
+        return case
+    rows = np.array([place[bus] for bus in trained_on.loads.number.tolist()], dtype=np.int64)
     loaded = (case.data.bus[:, [c.PD, c.QD]] != 0).any(axis=1)
     loaded[rows] = True
     model = case.load_model.copy()
@@ -94,7 +97,7 @@ def _adopted_fields(case: Case, trained_on: Case) -> dict[str, Any]:
     for number, value in zip(trained_on.generators.number, trained_on.generators.k_v, strict=True):
         if number <= len(k_v) and np.isnan(k_v[number - 1]):
             k_v[number - 1] = value
-    return {"loaded": loaded, "load_model": model, "data": replace(case.data, k_v=k_v)}
+    return replace(case, loaded=loaded, load_model=model, data=replace(case.data, k_v=k_v))
 
 
 def _differences(case: Case, trained_on: Case) -> list[str]:

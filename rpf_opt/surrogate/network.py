@@ -14,11 +14,29 @@ Layer = tuple[np.ndarray, np.ndarray]  # weights (inputs x outputs) and biases
 
 
 @dataclass(frozen=True, eq=False)
+class Factored:
+    """The matrix `inward @ outward`, which for thousands of buses would fill a gigabyte."""
+
+    inward: np.ndarray
+    outward: np.ndarray
+    __array_ufunc__ = None  # so that NumPy leaves `rows @ self` to the method below
+
+    def __rmatmul__(self, rows: np.ndarray) -> np.ndarray:
+        return rows @ self.inward @ self.outward
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        return self.inward[rows] @ self.outward
+
+    def any(self, axis: int) -> np.ndarray:
+        return (self.inward if axis else self.outward).any(axis=axis)
+
+
+@dataclass(frozen=True, eq=False)
 class Network:
     """Dense layers with activations between them, plus `controls @ bypass`, in plain units."""
 
     layers: tuple[Layer, ...]
-    bypass: np.ndarray | None
+    bypass: Any  # a matrix, which may be `Factored`, or None
     kinds: tuple[str, ...] = ()  # each hidden layer's activation; tanh if none is given
 
     def __post_init__(self) -> None:
@@ -38,7 +56,7 @@ class Network:
         return found
 
     def __call__(self, controls: np.ndarray) -> np.ndarray:
-        if controls.ndim == 2 and len(controls) > CHUNK:
+        if controls.ndim == 2 and len(controls) > CHUNK and not isinstance(self.bypass, Factored):
             return self._in_chunks(controls)
         return self.complete(*self.linear_parts(controls))
 

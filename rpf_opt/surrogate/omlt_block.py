@@ -45,7 +45,7 @@ def _fill(network: Network, formulation: str, block: Any) -> None:
 
     fed = [given == control for given, control in zip(omlt.inputs.values(), controls, strict=True)]
     block.feed = indexed(pyo.Constraint, range(len(controls)), fed)
-    bypass = np.zeros((0, len(voltages))) if network.bypass is None else network.bypass
+    bypass = np.zeros((0, len(voltages))) if network.bypass is None else network.bypass[:]
     links = []
     for voltage, output, row in zip(
         voltages, omlt.outputs.values(), bypass.T.tolist(), strict=True

@@ -10,9 +10,9 @@ from onnx import helper, numpy_helper
 
 from rpf_opt.errors import InputError
 from rpf_opt.files.access import MEGABYTE, PathLike, atomic_write, read_bytes
-from rpf_opt.surrogate.network import Network
+from rpf_opt.surrogate.network import Factored, Network
 
-FORMAT_VERSION = 5  # the newest; docs/formats.md says what each adds
+FORMAT_VERSION = 6  # the newest; docs/formats.md says what each adds
 MAX_FILE = 1000 * MEGABYTE
 _KEY, _CHECKSUM = "rpf_opt", "rpf_opt_sha256"
 _OPSET, _IR_VERSION = 17, 8  # fixed, so that an older onnxruntime opens the file too
@@ -35,6 +35,7 @@ def write_onnx(path: PathLike, network: Network, metadata: dict[str, Any], versi
     )
     if set(network.kinds) - {"tanh"}:
         version, metadata = max(version, 3), {**metadata, "activations": network.kinds}
+    version = 6 if isinstance(network.bypass, Factored) else version
     text = json.dumps({"format_version": version, **metadata}, allow_nan=False)
     helper.set_model_props(model, {_KEY: text, _CHECKSUM: _checksum(tensors, text)})
     with atomic_write(path) as stream:
@@ -61,10 +62,11 @@ def read_onnx(path: PathLike) -> tuple[Network, dict[str, Any]]:
         }
         if _checksum(tensors, properties[_KEY]) != properties[_CHECKSUM]:
             raise ValueError("its checksum does not match")
-        layers = (
-            (tensors[f"weights_{k}"], tensors[f"biases_{k}"]) for k in range(len(tensors) // 2)
-        )
-        network = Network(tuple(layers), tensors.get("bypass"), metadata.pop("activations", ()))
+        count, bypass = sum(name.startswith("weights") for name in tensors), tensors.get("bypass")
+        layers = ((tensors[f"weights_{k}"], tensors[f"biases_{k}"]) for k in range(count))
+        if "bypass_inward" in tensors:
+            bypass = Factored(tensors["bypass_inward"], tensors["bypass"])
+        network = Network(tuple(layers), bypass, metadata.pop("activations", ()))
         if list(model.graph.node) != _nodes(network):
             raise ValueError("its graph has been changed")
     except InputError:
@@ -76,6 +78,8 @@ def read_onnx(path: PathLike) -> tuple[Network, dict[str, Any]]:
 
 def _tensors(network: Network) -> dict[str, np.ndarray]:
     tensors = {} if network.bypass is None else {"bypass": network.bypass}
+    if isinstance(network.bypass, Factored):
+        tensors = {"bypass_inward": network.bypass.inward, "bypass": network.bypass.outward}
     for k, (weights, biases) in enumerate(network.layers):
         tensors |= {f"weights_{k}": weights, f"biases_{k}": biases}
     return tensors
@@ -90,8 +94,11 @@ def _nodes(network: Network) -> list[onnx.NodeProto]:
         signal = output if last else f"hidden_{k}"
         if not last:
             nodes += _activation(network.kinds[k], output, signal)
+    source = "bypass_inner" if isinstance(network.bypass, Factored) else "controls"
+    if source != "controls":
+        nodes.append(helper.make_node("Gemm", ["controls", "bypass_inward"], [source]))
     if network.bypass is not None:
-        nodes.append(helper.make_node("Gemm", ["controls", "bypass", signal], ["voltages"]))
+        nodes.append(helper.make_node("Gemm", [source, "bypass", signal], ["voltages"]))
     return nodes
 
 

@@ -23,7 +23,7 @@ _EDGE = 1e-6  # p.u.: closer than this to the end of a range is on it
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Surrogate:
-    """Made by `train`, `load_surrogate`, `from_torch` or `from_onnx`.
+    """Made by `train`, `load_surrogate`, `adapt`, `from_torch` or `from_onnx`.
 
     `case` is the grid it was trained on, `low` and `high` bound the controls it saw, `errors`
     holds its errors on held-out samples, and `recipe` the options that trained it. One that was
@@ -61,18 +61,29 @@ class Surrogate:
         slopes = Evaluated(fold(self.network, rows, np.arange(rows.shape[1])), rows).slopes()
         return slopes if given.ndim == 2 else slopes[0]
 
+    def adapt(
+        self, case: Case, *, periods: Any = None, samples: int | None = None, seed: int = 0
+    ) -> "Surrogate":
+        """A surrogate for a changed grid, in seconds and without torch.
+
+        It keeps the hidden layers, and fits the rest again on `samples` exact conditions of
+        `case`. Branches may be opened, closed, new or changed, and generators lost. A schedule's
+        surrogate may also be given another table, as `periods`.
+        """
+        return _learning("adapting").adapt(self, case, periods, samples, seed)
+
     @classmethod
     def from_torch(cls, module: Any, data: Any) -> "Surrogate":
         """A torch module from controls to voltages: linear layers and tanh, sigmoid or softplus.
 
         The dataset, or its path, gives the case, the training range and the errors.
         """
-        return _importing().from_torch(module, data)
+        return _learning("importing").from_torch(module, data)
 
     @classmethod
     def from_onnx(cls, path: PathLike, data: Any) -> "Surrogate":
         """As `from_torch`, for an `.onnx` file in float32 or float64."""
-        return _importing().from_onnx(path, data)
+        return _learning("importing").from_onnx(path, data)
 
     def save(self, path: PathLike) -> None:
         """Write one `.onnx` file, which onnxruntime can also run on its own."""
@@ -96,9 +107,9 @@ class Surrogate:
         write_onnx(path, self.network, metadata, version)
 
 
-def _importing() -> Any:
-    """The one call into a later room: an imported network is measured on a dataset."""
-    return import_module("rpf_opt.learning.importing")
+def _learning(module: str) -> Any:
+    """The one call into a later room: importing and adapting need samples."""
+    return import_module(f"rpf_opt.learning.{module}")
 
 
 def _as_text(arrays: dict[str, np.ndarray]) -> dict[str, Any]:

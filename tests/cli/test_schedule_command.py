@@ -118,3 +118,22 @@ def test_bad_input_gives_one_line_and_exit_2(run, line, named):
     assert (out, err.count("\n")) == ("", 1)
     assert named in err
     assert sorted(os.listdir()) == ["b.csv", "day.csv", "evening.csv"]
+
+
+def test_adapt_follows_a_changed_file_and_another_table(run):
+    opened = rpf.load_case("case9").without_branch(3)
+    rpf.save_case(opened, "opened.m")
+    assert "rpf-opt adapt" in run("opf opened.m --surrogate case9", 2)[1]
+    run("adapt case9 opened.m -o opened.onnx")
+    found, _ = run("opf opened.m --surrogate opened.onnx --json")
+    assert found["cost"] == pytest.approx(run("opf opened.m --json")[0]["cost"], rel=1e-4)
+
+    run("adapt feeder feeder --periods evening.csv -o evening.onnx")
+    found, _ = run(f"{EVENING} --surrogate evening.onnx --json")
+    exact, _ = run(f"{EVENING} --batteries feeder_batteries --json")
+    assert found["cost"] == pytest.approx(exact["cost"], rel=1e-7)
+
+
+def test_adapt_names_what_it_cannot_follow_and_writes_nothing(run):
+    assert "new control b0.p" in run("adapt case9 case9 --batteries b.csv -o a.onnx", 2)[1]
+    assert not Path("a.onnx").exists()

@@ -1,4 +1,4 @@
-"""Format versions 2 and 5, with batteries and schedules, and 4, with equipment and names."""
+"""Format versions 2, 5 and 6, with batteries and schedules, and 4, with equipment and names."""
 
 import json
 
@@ -7,7 +7,7 @@ import onnx
 import onnxruntime
 import pandas as pd
 import pytest
-from answers import DATA, solved
+from answers import DATA, executable, solved
 
 import rpf_opt as rpf
 
@@ -81,8 +81,11 @@ def test_a_dataset_of_version_4_still_opens():
     data = rpf.load_dataset(DATA / "dataset_v4.npz")
     assert (np.load(DATA / "dataset_v4.npz")["format_version"], len(data)) == (4, 12)
     holds_all_of_version_4(data.case)
-    r = rpf.residual(data.case, data.voltages, data.controls)
-    np.testing.assert_allclose(0.5 * (r**2).sum(axis=1), data.rho, atol=1e-12)
+    rho = 0.5 * (rpf.residual(data.case, data.voltages, data.controls) ** 2).sum(axis=1)
+    np.testing.assert_allclose(rho[:-1], data.rho[:-1], atol=1e-12)
+    # In the last row the to end feeds the DC line, which loses power there too.
+    assert data.controls[-1, -3] < 0.001
+    assert (data.rho[-1], rho[-1]) == pytest.approx((5.915630e-4, 5.905926e-4), abs=1e-9)
 
 
 def test_a_surrogate_of_version_4_still_opens():
@@ -109,3 +112,18 @@ def test_files_of_version_5_still_open():
     day = pd.DataFrame({"load_scale": [0.7, 1.1]})
     result = solved(rpf.Schedule(surrogate.case, day, surrogate=surrogate))
     assert result.generators.p_mw[:, 3].tolist() == pytest.approx([85, 85])
+
+
+def test_a_surrogate_of_version_6_still_opens():
+    path = DATA / "surrogate_v6.onnx"
+    surrogate = rpf.load_surrogate(path)
+    assert onnx_version(path) == 6
+    rows = np.array([surrogate.low, surrogate.high])
+    (expected,) = onnxruntime.InferenceSession(path).run(None, {"controls": rows})
+    np.testing.assert_allclose(surrogate.predict(rows), expected)
+    day = pd.DataFrame({"load_scale": [0.8, 1.0]})
+    exact = solved(rpf.Schedule(surrogate.case, day), method="full")
+    np.testing.assert_allclose(surrogate.predict(exact.controls), exact.voltages, atol=2e-3)
+    for solver in ("auto", executable()):
+        result = solved(rpf.Schedule(surrogate.case, day, surrogate=surrogate), solver=solver)
+        assert result.cost == pytest.approx(exact.cost, rel=1e-6)

@@ -8,7 +8,7 @@ import pytest
 from answers import ROOT, solved
 
 import rpf_opt as rpf
-from rpf_opt.exact.sensitivity import voltage_jacobian
+from rpf_opt.exact.sensitivity import VoltageSlopes
 from rpf_opt.grid.periods import read_periods
 from rpf_opt.grid.residual import flows
 
@@ -64,9 +64,9 @@ def test_the_exact_jacobian_matches_finite_differences(case9):
     case = two_islands(case9).with_zip_loads([0.3, 0.3, 0.4])
     case = case.with_injector(rpf.SynchronousMachine(p=0.3, vref=1.05), bus=6, name="g")
     point = rpf.solve_batch(case, case.controls, "default")
-    jacobian = voltage_jacobian(case, point.voltages[0], point.controls[0])
+    jacobian = VoltageSlopes(case, point.voltages[0], point.controls[0]).whole()
     expected = [slopes(exact(case), point.controls, k, 1e-4)[0] for k in range(len(case.controls))]
-    np.testing.assert_allclose(jacobian.T, expected, atol=2e-5)
+    np.testing.assert_allclose(jacobian, expected, atol=2e-5)
 
 
 def test_the_slack_has_no_weights_and_the_recipe_names_the_decisions(trained):

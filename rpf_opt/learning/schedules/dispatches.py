@@ -18,15 +18,15 @@ from rpf_opt.nlp.plugin import InProcessIpopt
 from rpf_opt.solving.tolerances import default_options
 from rpf_opt.studies.batch import solve_batch
 
-_BUSES_IN_ALL, _FEWEST, _MOST = 10_000, 6, 48  # a larger grid gets fewer OPFs
+_BUSES_IN_ALL, _FEWEST = 10_000, 6  # a larger grid gets fewer OPFs
 _GIVE_UP = 4  # failed OPFs at the start
 _PRICE_SCATTER = 0.15  # as a logarithm: ramps and users' constraints move a dispatch as prices do
 
 
-def find_dispatches(periods: Periods, decided: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def find_dispatches(periods: Periods, decided: np.ndarray, rng: np.random.Generator, most: int) -> np.ndarray:
     """Rows of controls, from the least load to the most. Power flows, if no OPF solves."""
     case, parts = periods.case, control_slices(periods.case)
-    count = int(np.clip(_BUSES_IN_ALL // len(case.buses), _FEWEST, _MOST))
+    count = int(np.clip(_BUSES_IN_ALL // len(case.buses), _FEWEST, most))
     by_load = np.argsort(periods.controls[:, parts.load_p].sum(axis=1), kind="stable")
     shares = np.linspace(0, 1, count)
     shares = shares[np.argsort(np.abs(shares - 0.5))]  # the likeliest to solve come first

@@ -3,8 +3,6 @@
 import numpy as np
 
 from rpf_opt.learning.schedules.tangent import Tangent, principal_rows
-from rpf_opt.nlp.activations import ACTIVATIONS
-from rpf_opt.surrogate.network import Layer
 
 _ROWS = 1000  # that find the principal components, and that are multiplied at once
 _RIDGES = 10.0 ** np.arange(-12, 0)  # as shares of the number of rows
@@ -16,7 +14,8 @@ def compressed_targets(
     """What a linear fit leaves, as up to `count` principal components of what it causes."""
     x = np.column_stack([x, np.ones(len(x))])
     linear = _least_squares(x, bends, np.ones(len(x)), 1e-9)
-    left = bends[:_ROWS] - x[:_ROWS] @ linear
+    some = slice(min(_ROWS, 16 * count))
+    left = bends[some] - x[some] @ linear
     metric = tangent.metric(left)
     effects = metric @ left.T
     sizes, vectors = principal_rows(effects.T, count, 1e-5)
@@ -28,28 +27,26 @@ def compressed_targets(
     return y / np.sqrt(np.mean(y**2))
 
 
-def read_out(
-    x: np.ndarray, layers: list[Layer], y: np.ndarray, bends: np.ndarray, held: int, activation: str
-) -> np.ndarray:
-    """The matrix from (x, the last hidden layer, 1) to the bends of all voltages, by least squares.
+def read_out(x: np.ndarray, y: np.ndarray, bends: np.ndarray, held: int) -> np.ndarray:
+    """The matrix from (x, 1) to the bends of all voltages, by least squares.
 
     The last `held` rows choose the ridge, by their errors in the components `y`.
     """
-    signal = x
-    for weights, biases in layers:
-        signal = ACTIVATIONS[activation].value(signal @ weights + biases)
-    features = np.column_stack([x, signal if layers else x[:, :0], np.ones(len(x))])
-
-    def errors(weights: np.ndarray, ridge: float) -> np.ndarray:
-        fitted = _least_squares(features[:-held], y[:-held], weights[:-held], ridge)
-        return np.linalg.norm(features @ fitted - y, axis=1)
-
+    features = np.column_stack([x, np.ones(len(x))])
     # A few conditions near voltage collapse must not rule the fit.
-    first = errors(np.ones(len(x)), 1e-8)
+    plain = _least_squares(features[:-held], y[:-held], np.ones(len(x) - held), 1e-8)
+    first = np.linalg.norm(features @ plain - y, axis=1)
     usual = max(float(np.median(first)), 1e-12)
     importance = usual / np.maximum(first, usual)
-    ridge = min(_RIDGES, key=lambda each: errors(importance, each)[-held:].mean())
-    return _least_squares(features, bends, importance, ridge)
+    weighted = features[:-held] * importance[:-held, None]
+    sizes, axes = np.linalg.eigh(weighted.T @ features[:-held])
+    along, tried = axes.T @ (weighted.T @ y[:-held]), features[-held:] @ axes
+
+    def error(ridge: float) -> float:
+        fitted = (tried / (sizes + ridge * len(weighted))) @ along
+        return np.linalg.norm(fitted - y[-held:], axis=1).mean()
+
+    return _least_squares(features, bends, importance, min(_RIDGES, key=error))
 
 
 def _least_squares(x: np.ndarray, y: np.ndarray, weights: np.ndarray, ridge: float) -> np.ndarray:

@@ -5,17 +5,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.grid.vectors import control_slices
 from rpf_opt.learning.generation import CHUNK, random_stream
 from rpf_opt.learning.schedules.sampler import ScheduleSampler
 from rpf_opt.learning.schedules.tangent import Tangent
+from rpf_opt.nlp.progress import progress_bar
 from rpf_opt.studies.batch import solve_batch
 from rpf_opt.studies.parallel import run_chunks
 
 _STREAM = 1
+_VALUES = 1_500_000  # voltages in a chunk at most
 _CHOICE = 3  # rows drawn for each that is solved
 _NEAR = 0.03  # p.u. of voltage beyond a limit, where a row's chance is halved
 
@@ -39,6 +40,7 @@ class Job:
     sampler: ScheduleSampler
     projection: np.ndarray
     offset: np.ndarray
+    basis: np.ndarray  # the controls that one unit of each input moves
     slopes: np.ndarray
     seed: int
 
@@ -60,6 +62,8 @@ class Job:
         droop = rows[:, control_slices(case).gen_vref] - vm[:, gens.bus]  # about gen_q / K_V
         beyond = [buses.vm_min - vm, vm - buses.vm_max]
         beyond += [gens.q_min / gens.k_v - droop, droop - gens.q_max / gens.k_v]
+        for each in beyond[2:]:
+            each[:, self.sampler.without_q] = 0.0
         worst = np.max([each.max(axis=1) for each in beyond], axis=0).clip(0)
         chance = 1 / (1 + (worst / _NEAR) ** 2)
         return rows[rng.permutation(rng.choice(len(rows), count, False, chance / chance.sum()))]
@@ -71,9 +75,10 @@ def make_job(sampler: ScheduleSampler, tangent: Tangent, to_scores: np.ndarray, 
     single = np.zeros((len(moving), len(mean)))
     single[np.arange(len(moving)), moving] = 1.0
     projection = np.hstack([single.T, to_scores])
-    slopes = np.vstack([single, sampler.variation.directions]) @ tangent.slopes
+    basis = np.vstack([single, sampler.variation.directions])
+    slopes = basis @ tangent.slopes
     at_mean = tangent.voltages + (mean - tangent.controls) @ tangent.slopes
-    return Job(sampler, projection, at_mean - mean @ projection @ slopes, slopes, seed)
+    return Job(sampler, projection, at_mean - mean @ projection @ slopes, basis, slopes, seed)
 
 
 def solve_samples(
@@ -82,13 +87,14 @@ def solve_samples(
     """Conditions without a solution are left out."""
     inputs = np.empty((count, job.projection.shape[1]))
     bends = np.empty((count, len(job.offset)), dtype=np.float32)
-    sizes = [min(CHUNK, count - first) for first in range(0, count, CHUNK)]
+    step = int(np.clip(32 * (_VALUES // 32 // len(job.offset)), 32, CHUNK))
+    sizes = [min(step, count - first) for first in range(0, count, step)]
     solved, ranges = [0] * len(sizes), []
-    with tqdm(total=count, desc="solving", unit="conditions", disable=not progress) as bar:
+    with progress_bar(progress, total=count, desc="solving", unit="conditions") as bar:
 
         def keep(number: int, chunk: Mapping[str, np.ndarray]) -> None:
             solved[number] = len(chunk["inputs"])
-            rows = slice(number * CHUNK, number * CHUNK + solved[number])
+            rows = slice(number * step, number * step + solved[number])
             inputs[rows], bends[rows] = chunk["inputs"], chunk["bends"]
             ranges.append(chunk["range"])
             bar.update(sizes[number])
@@ -106,7 +112,7 @@ def solve_samples(
     end = 0
     for number, size in enumerate(solved):  # in place, since a copy would double the memory
         for table in (inputs, bends):
-            table[end : end + size] = table[number * CHUNK : number * CHUNK + size]
+            table[end : end + size] = table[number * step : number * step + size]
         end += size
     ends = [np.min(ranges, axis=0)[0], np.max(ranges, axis=0)[1]]
     return Samples(inputs[:end], bends[:end], np.array(ends))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from rpf_opt.exact.sensitivity import equation_jacobian, term_jacobian, voltage_jacobian
+from rpf_opt.exact.sensitivity import VoltageSlopes, equation_jacobian, term_jacobian
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.residual import start_states
 from rpf_opt.grid.terms import wiring
@@ -26,7 +26,7 @@ class Tangent:
     case: Case
     controls: np.ndarray
     voltages: np.ndarray
-    slopes: np.ndarray
+    slopes: VoltageSlopes
     currents: sparse.csr_array
     slack: sparse.csr_array
 
@@ -45,7 +45,7 @@ class Tangent:
         return sparse.csr_array(sparse.vstack(scaled))
 
 
-def central_tangent(case: Case, solved: np.ndarray) -> Tangent:
+def central_tangent(case: Case, solved: np.ndarray, idle: np.ndarray) -> Tangent:
     """At the mean of these rows of controls, or at the nearest if the mean has no solution."""
     mean = solved.mean(axis=0)
     nearest = solved[np.linalg.norm(solved - mean, axis=1).argmin()]
@@ -57,7 +57,7 @@ def central_tangent(case: Case, solved: np.ndarray) -> Tangent:
     from_ends = sparse.vstack([term_jacobian(t, values)[: 2 * len(t.rows)] for t in terms], "csr")
     slack_buses = case.generators.bus[case.islands.slack_generator]
     into_slack = sparse.csr_array(equation_jacobian(case, values))[slack_buses]
-    slopes, size = voltage_jacobian(case, voltages, controls).T, len(voltages)
+    slopes, size = VoltageSlopes(case, voltages, controls, idle), len(voltages)
     return Tangent(case, controls, voltages, slopes, from_ends[:, :size], into_slack[:, :size])
 
 

@@ -14,20 +14,27 @@ from rpf_opt.files.access import PathLike
 from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.packing import pack_case
-from rpf_opt.grid.periods import read_periods
+from rpf_opt.grid.periods import Periods, read_periods
 from rpf_opt.grid.vectors import decided_controls
 from rpf_opt.learning.evaluation import against_power_flow
 from rpf_opt.learning.generation import random_stream
+from rpf_opt.learning.schedules.aiming import SPARE_UNITS, aimed_layers, with_spare_units
 from rpf_opt.learning.schedules.readout import compressed_targets, read_out
-from rpf_opt.learning.schedules.sampler import plan_sampler
-from rpf_opt.learning.schedules.samples import Samples, make_job, solve_samples
-from rpf_opt.learning.schedules.tangent import Tangent
-from rpf_opt.surrogate.network import Layer, Network
+from rpf_opt.learning.schedules.sampler import ScheduleSampler, plan_sampler
+from rpf_opt.learning.schedules.samples import Job, Samples, make_job, solve_samples
+from rpf_opt.learning.schedules.tangent import Tangent, principal_rows
+from rpf_opt.nlp.activations import ACTIVATIONS
+from rpf_opt.surrogate.network import Factored, Layer, Network
 from rpf_opt.surrogate.surrogate import Surrogate
 
 _FEWEST = 10  # conditions
 _HELD_OUT, _MOST_HELD_OUT = 0.05, 1000  # for validation; as many more are drawn for the test
-_MOST_VALUES = 1e8  # of samples times voltages: 400 MB
+_FOR_EACH_INPUT, _TO_KEEP_LAYERS = 300, 2500  # samples
+_OPFS = 48  # at most, whose dispatches the samples lie round
+_MOST_VALUES = 3e7  # of samples times voltages: 120 MB
+_MOST_WEIGHTS = 2e7  # of a whole bypass: 160 MB
+_TABLE_ROWS, _MOST_RANK = 200, 128  # that give the directions of one that is factored
+_ANY_VOLTAGE = [[0.5], [1.5]]
 _PADDING = 2e-6  # p.u.: so that samples on a range's end, or a tiny load, are not at its edge
 _PLAN_STREAM, _TEST_STREAM = 0, 2
 
@@ -46,6 +53,7 @@ class Options:
     samples: int | None = None
     executor: Any = None
     activation: str = "tanh"
+    start: Surrogate | None = None  # whose hidden layers to begin with; 0 steps keep them
 
 
 def train_for_schedule(case: Case, table: Any, decide: Any, options: Options) -> Surrogate:
@@ -61,10 +69,11 @@ def train_for_schedule(case: Case, table: Any, decide: Any, options: Options) ->
         *(periods.controls, periods.price, periods.available, *arrays.values()),
     )
     rng = random_stream(seed, _PLAN_STREAM)
-    sampler, tangent, to_scores = plan_sampler(periods, decided, rng, store)
+    opfs = _OPFS if options.steps != 0 else _OPFS // 4
+    sampler, tangent, to_scores = plan_sampler(periods, decided, rng, store, opfs)
     job = make_job(sampler, tangent, to_scores, seed)
     inputs, voltages = job.slopes.shape
-    count = int(options.samples or _usual_samples(inputs, voltages, options.optimizer))
+    count = int(options.samples or _usual_samples(inputs, voltages, options))
     samples = solve_samples(job, count, options.executor, store, options.progress)
     if len(samples) < _FEWEST:
         raise InputError(f"training needs at least {_FEWEST} solved conditions, not {len(samples)}")
@@ -74,63 +83,94 @@ def train_for_schedule(case: Case, table: Any, decide: Any, options: Options) ->
     slacks = case.generators.number[case.islands.slack_generator].tolist()
     schedule = {"decide": [names[k] for k in decided], "slack": slacks}
     held = int(np.clip(_HELD_OUT * len(samples), 1, _MOST_HELD_OUT))
-    network, fitted = _fit(samples, job.projection, tangent, held, options)
+    linear = _tangent_matrix(tangent, periods, sampler, decided)
+    network, fitted = _fit(samples, job, tangent, linear, held, options)
     recipe = {"features": options.features, "seed": seed, "data": data, "schedule": schedule}
 
     given = ~np.isin(np.arange(len(names)), [*decided, *case.islands.slack_generator])
     ends = np.where(given, sampler.variation.range(periods.controls, samples.range), samples.range)
+    ends[:, len(case.generators) + sampler.without_q] = _ANY_VOLTAGE
     padding = np.where(ends[1] > ends[0], _PADDING, 0.0)
     low, high = ends[0] - padding, ends[1] + padding
     surrogate = Surrogate(case, network, low, high, {}, recipe | fitted, sampler.pack())
-    test = sampler.draw(random_stream(seed, _TEST_STREAM), max(held, 2 * _FEWEST))
+    test = sampler.conditions(random_stream(seed, _TEST_STREAM), max(held, 2 * _FEWEST))
     return replace(surrogate, errors=against_power_flow(surrogate, test).errors)
 
 
-def _usual_samples(inputs: int, voltages: int, optimizer: str) -> int:
-    if optimizer == "lbfgs":
-        return 4000
-    return int(np.clip(min(1200 * inputs, _MOST_VALUES / voltages), 5000, 60_000))
+def _usual_samples(inputs: int, voltages: int, options: Options) -> int:
+    most = _TO_KEEP_LAYERS if options.steps == 0 else 20_000
+    most = min(most, 4000) if options.optimizer == "lbfgs" else most
+    return int(np.clip(min(_FOR_EACH_INPUT * inputs, _MOST_VALUES / voltages), 2000, most))
 
 
-def _usual_steps(inputs: int, optimizer: str) -> int:
-    """A step costs more with many inputs, so their number falls again, to keep within minutes."""
-    if optimizer == "lbfgs":
-        return 3000
-    return int(min(np.clip(25 * inputs**2, 1500, 15_000), max(1.5e6 / inputs, 5000)))
+def _tangent_matrix(
+    tangent: Tangent, periods: Periods, sampler: ScheduleSampler, decided: list[int]
+) -> np.ndarray | Factored:
+    """On a large grid, only along the decisions and the directions in which the table varies."""
+    case, table = periods.case, periods.controls
+    if table.shape[1] * len(tangent.voltages) <= _MOST_WEIGHTS:
+        return tangent.slopes.whole()
+    rows = table[np.unique(np.linspace(0, len(table) - 1, _TABLE_ROWS).astype(np.int64))]
+    rows = np.vstack([rows, sampler.variation.directions])
+    rows[:, [*decided, *case.islands.slack_generator]] = 0.0
+    rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-12)
+    sizes, vectors = principal_rows(rows, _MOST_RANK, 1e-6)
+    single = np.equal.outer(np.flatnonzero(sampler.decisions.moving), range(table.shape[1]))
+    basis = np.vstack([single, (vectors / sizes).T @ rows])
+    return Factored(np.ascontiguousarray(basis.T), basis @ tangent.slopes)
 
 
 def _fit(
-    samples: Samples, projection: np.ndarray, tangent: Tangent, held: int, options: Options
+    samples: Samples, job: Job, tangent: Tangent, linear: Any, held: int, options: Options
 ) -> tuple[Network, dict[str, Any]]:
     """The network, and what its recipe gains."""
     mean, spread = samples.inputs.mean(axis=0), samples.inputs.std(axis=0)
     x, inputs = (samples.inputs - mean) / spread, len(mean)
     width = int(np.clip(16 * np.ceil(inputs / 8), 32 if inputs <= 6 else 64, 192))
-    y = compressed_targets(x, samples.bends, tangent, width)
+    y = compressed_targets(x, samples.bends, tangent, 16 if options.steps == 0 else width)
+    hidden = (width, width) if options.hidden is None else tuple(map(int, options.hidden))
     layers: list[Layer] = []
-    fitted: dict[str, Any] = {}
-    if options.features == "tanh" and inputs:
+    kinds, fitted = (options.activation,) * len(hidden), dict[str, Any]()
+    if options.start is not None:
+        layers, kinds = aimed_layers(options.start, job, x, spread), options.start.network.kinds
+        hidden, fitted = tuple(len(b) for _, b in layers), {"start": options.start.recipe}
+        if layers and inputs and options.steps == 0:
+            layers, fitted["spare"] = with_spare_units(layers, kinds, x, options.seed), SPARE_UNITS
+    if options.features == "tanh" and inputs and options.steps != 0:
         from rpf_opt.learning.fitting import Recipe
         from rpf_opt.learning.schedules.features import learn_features
 
-        hidden = (width, width) if options.hidden is None else tuple(map(int, options.hidden))
-        steps = int(options.steps or _usual_steps(inputs, options.optimizer))
+        steps = int(options.steps or 0)
         plan = Recipe(hidden, options.optimizer, steps, 0.0, options.seed, options.activation)
-        fitted = asdict(plan) | {"hidden": list(hidden)}
-        store = Checkpoints(options.checkpoint, fitted, x, y)
-        layers = learn_features(x, y, held, plan, store, options.progress)
-    last = read_out(x, layers, y, samples.bends, held, options.activation)
-    network = _fold(projection / spread, -mean / spread, layers, last, tangent)
-    return replace(network, kinds=(options.activation,) * len(layers)), fitted
+        layers, steps = learn_features(
+            x, y, held, plan, options.checkpoint, options.progress, layers, kinds
+        )
+        fitted |= asdict(plan) | {"hidden": list(hidden), "steps": steps}
+    signal = x
+    for (weights, biases), kind in zip(layers, kinds, strict=False):
+        signal = ACTIVATIONS[kind].value(signal @ weights + biases)
+    last = read_out(np.c_[x, signal] if layers else x, y, samples.bends, held)
+    network = _fold(job.projection / spread, -mean / spread, layers, last, tangent, linear)
+    return replace(network, kinds=kinds[: len(layers)]), fitted
 
 
 def _fold(
-    gain: np.ndarray, shift: np.ndarray, layers: list[Layer], last: np.ndarray, tangent: Tangent
+    gain: np.ndarray,
+    shift: np.ndarray,
+    layers: list[Layer],
+    last: np.ndarray,
+    tangent: Tangent,
+    slopes: np.ndarray | Factored,
 ) -> Network:
     """In plain units, where the layers and `last` take x = controls @ gain + shift."""
     linear, weights, biases = last[: len(shift)], last[len(shift) : -1], last[-1]
-    bypass = tangent.slopes + gain @ linear
-    biases = biases + shift @ linear + tangent.voltages - tangent.controls @ tangent.slopes
+    biases = biases + shift @ linear + tangent.voltages - tangent.controls @ slopes
+    if isinstance(slopes, Factored):
+        bypass: Any = Factored(np.c_[slopes.inward, gain], np.r_[slopes.outward, linear])
+        if not layers:  # a lone layer would have to be the whole matrix
+            layers, weights = [(np.zeros((len(shift), 1)), np.zeros(1))], np.zeros((1, len(biases)))
+    else:
+        bypass = slopes + gain @ linear
     if not layers:
         return Network(((bypass, biases),), None)
     first = gain @ layers[0][0], layers[0][1] + shift @ layers[0][0]

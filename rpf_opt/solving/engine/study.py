@@ -12,12 +12,14 @@ from rpf_opt.blocks.outages import outages_of
 from rpf_opt.blocks.periods import periods_of
 from rpf_opt.blocks.roles import users_constraints
 from rpf_opt.grid.template import Template
+from rpf_opt.grid.vectors import control_slices
 from rpf_opt.nlp.components import variables_in
 from rpf_opt.nlp.plugin import InProcessIpopt
 from rpf_opt.nlp.structure import active
 from rpf_opt.solving.engine.grid_model import GridModel
 from rpf_opt.solving.engine.iterate import Iterate
 from rpf_opt.solving.engine.security import Security
+from rpf_opt.surrogate.folding import live_inputs
 from rpf_opt.surrogate.slopes import NetworkSlopes
 
 METHODS = ("auto", "reduced", "full")
@@ -90,9 +92,11 @@ class Study:
         if copies.is_learned:
             network = copies.require_learned(decided)
             if grid.is_reduced:
-                grid.lay_out(copies.template)
+                reads_vref = live_inputs(network)[control_slices(copies.template.case).gen_vref]
+                if reads_vref[grid.template.without_q].any():
+                    grid.lay_out(copies.template)
                 grid.slopes = grid.network = NetworkSlopes(
-                    grid.template, decided, network, iterate.values
+                    grid.template, grid.decided, network, iterate.values
                 )
         return grid
 
