@@ -128,9 +128,10 @@ def test_adapt_follows_a_changed_file_and_another_table(run):
     found, _ = run("opf opened.m --surrogate opened.onnx --json")
     assert found["cost"] == pytest.approx(run("opf opened.m --json")[0]["cost"], rel=1e-4)
 
-    run("adapt feeder feeder --periods evening.csv -o evening.onnx")
-    found, _ = run(f"{EVENING} --surrogate evening.onnx --json")
-    exact, _ = run(f"{EVENING} --batteries feeder_batteries --json")
+    table = "feeder --periods feeder_week --count 24"
+    run(f"adapt feeder {table} -o day.onnx")
+    found, _ = run(f"schedule {table} --surrogate day.onnx --json")
+    exact, _ = run(f"schedule {table} --batteries feeder_batteries --json")
     assert found["cost"] == pytest.approx(exact["cost"], rel=1e-7)
 
 

@@ -23,7 +23,9 @@ _GIVE_UP = 4  # failed OPFs at the start
 _PRICE_SCATTER = 0.15  # as a logarithm: ramps and users' constraints move a dispatch as prices do
 
 
-def find_dispatches(periods: Periods, decided: np.ndarray, rng: np.random.Generator, most: int) -> np.ndarray:
+def find_dispatches(
+    periods: Periods, decided: np.ndarray, rng: np.random.Generator, most: int
+) -> np.ndarray:
     """Rows of controls, from the least load to the most. Power flows, if no OPF solves."""
     case, parts = periods.case, control_slices(periods.case)
     count = int(np.clip(_BUSES_IN_ALL // len(case.buses), _FEWEST, most))

@@ -5,6 +5,7 @@ import numpy as np
 from rpf_opt.learning.schedules.tangent import Tangent, principal_rows
 
 _ROWS = 1000  # that find the principal components, and that are multiplied at once
+_REWEIGHTINGS = 3
 _RIDGES = 10.0 ** np.arange(-12, 0)  # as shares of the number of rows
 
 
@@ -34,17 +35,19 @@ def read_out(x: np.ndarray, y: np.ndarray, bends: np.ndarray, held: int) -> np.n
     """
     features = np.column_stack([x, np.ones(len(x))])
     # A few conditions near voltage collapse must not rule the fit.
-    plain = _least_squares(features[:-held], y[:-held], np.ones(len(x) - held), 1e-8)
-    first = np.linalg.norm(features @ plain - y, axis=1)
-    usual = max(float(np.median(first)), 1e-12)
-    importance = usual / np.maximum(first, usual)
+    importance = np.ones(len(x))
+    for _ in range(_REWEIGHTINGS):
+        rough = _least_squares(features[:-held], y[:-held], importance[:-held], 1e-9)
+        misses = np.linalg.norm(features @ rough - y, axis=1)
+        usual = max(float(np.median(misses)), 1e-12)
+        importance = (usual / np.maximum(misses, usual)) ** 2
     weighted = features[:-held] * importance[:-held, None]
     sizes, axes = np.linalg.eigh(weighted.T @ features[:-held])
     along, tried = axes.T @ (weighted.T @ y[:-held]), features[-held:] @ axes
 
     def error(ridge: float) -> float:
         fitted = (tried / (sizes + ridge * len(weighted))) @ along
-        return np.linalg.norm(fitted - y[-held:], axis=1).mean()
+        return np.linalg.norm(fitted - y[-held:], axis=1) @ importance[-held:]
 
     return _least_squares(features, bends, importance, min(_RIDGES, key=error))
 
