@@ -8,7 +8,15 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """A file or an argument cannot be used. The message names the cause."""
+    """A file or an argument cannot be used. It is a `ValueError` whose message names the cause.
+
+    Examples:
+        >>> try:
+        ...     rpf.load_case("case9").without_branch(99)
+        ... except rpf.InputError as error:
+        ...     print("99" in str(error))
+        True
+    """
 
 
 class MissingFileError(InputError, FileNotFoundError):
@@ -16,7 +24,14 @@ class MissingFileError(InputError, FileNotFoundError):
 
 
 class CaseWarning(UserWarning):
-    """The case holds something that is not modelled."""
+    """A case holds something that is not modelled. The message starts with what matters most.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", rpf.CaseWarning)  # accept only what is read whole
+        ...     case = rpf.load_case("case9")
+    """
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:

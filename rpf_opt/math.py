@@ -1,6 +1,11 @@
 """Functions that take numbers, NumPy arrays, torch tensors and Pyomo expressions alike.
 
-Use them in an injector's equations, in place of `numpy.sin` or `pyomo.environ.sin`.
+Use them in an injector's equations, in place of `numpy.sin` or `pyomo.environ.sin`. Each takes
+one argument `x`, and returns the same kind of value. Angles are in radians.
+
+Examples:
+    >>> print(rpf.math.sqrt(np.array([4.0, 9.0])))
+    [2. 3.]
 """
 
 import sys
@@ -25,6 +30,7 @@ def _elementary(name: str, on_arrays: Callable[[Any], Any]) -> Callable[[Any], A
         return on_arrays(x)
 
     function.__name__ = function.__qualname__ = name
+    function.__doc__ = f"`{name}(x)` of a number, an array, a tensor or a Pyomo expression."
     return function
 
 

@@ -120,3 +120,16 @@ def test_the_powers_of_a_schedule_under_the_users_times(case9):
     np.testing.assert_allclose(drawn["curtailed"].values, [20, 150, 40], atol=1e-6)
     np.testing.assert_allclose(drawn["batteries"].values, result.injectors.p_mw)
     assert given[3][1] < 100 and voltage.get_xticklabels()[1].get_text() == "2025-06-01\n11:45"
+
+
+def test_titles_say_what_is_drawn_and_grey_is_one_per_unit(case9):
+    result = rpf.solve(rpf.OptimalPowerFlow(case9))
+    drawn = [rpf.plots.network(result), rpf.plots.network(result, show="loading")]
+    drawn += [rpf.plots.voltages(result), rpf.plots.dispatch(result)]
+    assert [ax.get_title().removesuffix(" of case9") for ax in drawn] == [
+        "Bus voltages",
+        "Branch loading",
+        "Voltage profile",
+        "Dispatch",
+    ]
+    assert drawn[0].figure.axes[1].get_ylim() == pytest.approx((0.9, 1.1))  # case9's limits

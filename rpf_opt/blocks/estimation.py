@@ -24,11 +24,35 @@ _DAMPING = 1e-13  # a direction with a smaller squared singular value counts as 
 
 
 class StateEstimation(GridBlock):
-    """Minimise `misfit`, the sum of `error[k]**2`, where `error = (estimate - value) / std`.
+    """A Pyomo block that minimises `misfit`, the sum of `((estimate - value) / std)**2`.
 
-    `measurements` is a DataFrame or a CSV path with the columns type, element, value and std.
-    Measurements see only a bus's net injection, so one control for P and one for Q is free on
-    each bus: a generator's, or else the load's. A bus with neither injects exactly nothing.
+    Measurements see only a bus's net injection, so one control for P and one for Q is free on each
+    bus: a generator's, or else the load's. A bus with neither injects exactly nothing. An
+    unobservable set raises an `InputError` that names the buses.
+
+    Args:
+        case: The grid, from `load_case`.
+        measurements: A DataFrame, or a CSV or Excel file, with the columns `type`, `element`,
+            `value` and `std`, the last two in the type's unit. At a bus the types are `vm_pu`, and
+            `p_mw` and `q_mvar` for generation less load. At a branch they are `p_from_mw`,
+            `q_from_mvar`, `p_to_mw` and `q_to_mvar`.
+        surrogate: A `Surrogate`, a shipped name or an `.onnx` path. None is the exact equations.
+        controls: A vector or `{name: value}` in p.u., in place of the case's values.
+        objective: False adds no objective. In the penalty form, add `penalty` to yours.
+        feasibility: On a surrogate: "balance" makes generation equal load and losses in each
+            island, and "penalty" adds the paper's `lambda * rho` to the objective.
+        penalty: That lambda, in the objective's unit; by default 1e7.
+        formulation: OMLT's "full" or "reduced" space, on a surrogate.
+
+    Examples:
+        >>> case = rpf.load_case("case9")
+        >>> flow = rpf.solve(rpf.PowerFlow(case))
+        >>> read = flow.branches[["p_from_mw", "q_from_mvar"]].stack()
+        >>> rows = [(kind, k, value, 1.0) for (k, kind), value in read.items()]
+        >>> rows.append(("vm_pu", 1, flow.buses.vm_pu[1], 0.004))
+        >>> meters = pd.DataFrame(rows, columns=["type", "element", "value", "std"])
+        >>> np.allclose(rpf.solve(rpf.StateEstimation(case, meters)).voltages, flow.voltages)
+        True
     """
 
     misfit: Annotated[pyo.Expression, "", "the sum of squared errors"]

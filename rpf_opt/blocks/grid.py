@@ -78,13 +78,23 @@ class GridBlock(DeclaredBlock):
         return layout(self).case
 
     def control(self, name: str) -> Any:
-        """The variable of a control, by a name from `case.control_names`."""
+        """The variable of a control.
+
+        Args:
+            name: One of `case.control_names`.
+
+        Returns:
+            The Pyomo variable, in p.u.
+        """
         return layout(self).controls[control_position(self.case, name)]
 
     def set_controls(self, controls: Any) -> None:
-        """Change the condition, by a full vector or `{name: value}`, ready for another solve.
+        """Change the condition, ready for another solve.
 
         A control that the task moves gets a new `setpoint`; one that it decides, a new start.
+
+        Args:
+            controls: A full vector or `{name: value}`, in p.u.
         """
         names, variables = self.case.control_names, layout(self).controls
         if hasattr(controls, "keys") and set(controls.keys()) <= set(names):

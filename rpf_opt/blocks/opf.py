@@ -25,12 +25,32 @@ from rpf_opt.nlp.components import between, bound, read, total, write
 
 
 class OptimalPowerFlow(GridBlock):
-    """Minimise `cost` in $/h within the case's limits.
+    """A Pyomo block that minimises `cost`, in $/h, within the case's limits.
 
-    `decide` names the free controls, by kind ("gen_p") or singly ("gen_p[2]", "battery.p"); by
-    default gen_p, gen_vref and the case's taps, shifts, shunts and DC lines.
-    `branch_limit` is "apparent" for power, or "current" for the rating's current at 1 p.u. The
-    default is "current" for a pandapower net, and otherwise "apparent".
+    The limits on `vm`, `phi`, `gen_p` and `gen_q` are those variables' bounds.
+
+    Args:
+        case: The grid, from `load_case`.
+        surrogate: A `Surrogate`, a shipped name or an `.onnx` path. None is the exact equations.
+        controls: A vector or `{name: value}` in p.u., in place of the case's values.
+        decide: The free controls, by kind ("gen_p") or by name ("gen_p[2]", "store.p"). By default
+            `gen_p`, `gen_vref` and the equipment.
+        branch_limit: "apparent" limits power, and "current" the rating's current at 1 p.u. The
+            default is "current" for a pandapower net, and otherwise "apparent".
+        objective: False adds no objective. In the penalty form, add `penalty` to yours.
+        feasibility: On a surrogate: "balance" makes generation equal load and losses in each
+            island, and "penalty" adds the paper's `lambda * rho` to the objective.
+        penalty: That lambda, in the objective's unit; by default 1e7.
+        formulation: OMLT's "full" or "reduced" space, on a surrogate.
+
+    Examples:
+        >>> m = pyo.ConcreteModel()
+        >>> m.opf = rpf.OptimalPowerFlow(rpf.load_case("case9"))
+        >>> round(rpf.solve(m).cost, 2)
+        5296.69
+        >>> m.cap = pyo.Constraint(expr=m.opf.gen_p[2] <= 1.2)
+        >>> print(rpf.solve(m).generators.p_mw[2].round(3))
+        120.0
     """
 
     cost: Annotated[pyo.Expression, "", "the generators' cost in $/h"]

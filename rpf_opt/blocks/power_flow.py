@@ -16,12 +16,29 @@ _URGE = 10.0  # p.u. of Q per p.u. of voltage; any positive value has the same s
 
 
 class PowerFlow(GridBlock):
-    """Find `slack`, the power to add, with `gen_p = setpoint + share * slack`.
+    """A Pyomo block that finds `slack`, the power to add: `gen_p = setpoint + share * slack`.
 
-    `slack=` is a generator's number, "distributed" (by Pmax) or `{generator: weight}`; by
-    default, the generator that MATPOWER would use. `hold_voltage=True` frees `gen_vref` and holds
-    each regulated bus at its set point, as MATPOWER's `runpf` does. `q_limits=True` does so as far
-    as the generators' reactive limits allow.
+    Args:
+        case: The grid, from `load_case`.
+        surrogate: A `Surrogate`, a shipped name or an `.onnx` path. None is the exact equations.
+        controls: A vector or `{name: value}` in p.u., in place of the case's values.
+        slack: A generator's number, "distributed" (by Pmax) or `{generator: weight}`. By default
+            the generator that MATPOWER would use.
+        hold_voltage: Holds each regulated bus at its set point, as MATPOWER's `runpf` does.
+            Otherwise voltages droop by K_V.
+        q_limits: Holds the voltages as far as the generators' reactive limits allow. A generator at
+            a limit holds the voltage again as soon as it can. The slack's is limited too, except in
+            a pandapower net, and stays the slack.
+        objective: False adds no objective. In the penalty form, add `penalty` to yours.
+        feasibility: On a surrogate: "balance" makes generation equal load and losses in each
+            island, and "penalty" adds the paper's `lambda * rho` to the objective.
+        penalty: That lambda, in the objective's unit; by default 1e7.
+        formulation: OMLT's "full" or "reduced" space, on a surrogate.
+
+    Examples:
+        >>> result = rpf.solve(rpf.PowerFlow(rpf.load_case("case9"), hold_voltage=True))
+        >>> print(result.generators.p_mw[1].round(2))
+        71.64
     """
 
     slack: Annotated[pyo.Var, "", "the added power; by island if there are several"]

@@ -14,11 +14,27 @@ from rpf_opt.nlp.components import variables_in
 
 
 class QuasiSteadyState(GridBlock):
-    """Find `frequency` in p.u., with `gen_p = setpoint - Pmax * (frequency - 1) / droop`.
+    """A Pyomo block that finds the `frequency` at which the governors close the balance.
 
-    `droop` is one value, `{generator: droop}`, or None for no governors. `policy(block)` returns
-    `{control name: expression}` in terms of `block.frequency`, `block.vm` and
-    `block.setpoint[name]`; it replaces the built-in response of the controls that it names.
+    Args:
+        case: The grid, from `load_case`.
+        surrogate: A `Surrogate`, a shipped name or an `.onnx` path. None is the exact equations.
+        controls: A vector or `{name: value}` in p.u., in place of the case's values.
+        droop: In p.u. of frequency for a generator's Pmax: one value, `{generator: droop}`, or None
+            for no governors.
+        policy: Your own control law. `policy(block)` returns `{control name: expression}` in
+            `block.frequency`, `block.vm` and `block.setpoint[name]`, and replaces the built-in
+            response of the controls that it names.
+        objective: False adds no objective. In the penalty form, add `penalty` to yours.
+        feasibility: On a surrogate: "balance" makes generation equal load and losses in each
+            island, and "penalty" adds the paper's `lambda * rho` to the objective.
+        penalty: That lambda, in the objective's unit; by default 1e7.
+        formulation: OMLT's "full" or "reduced" space, on a surrogate.
+
+    Examples:
+        >>> heavy = rpf.load_case("case9").scale_loads(1.1)
+        >>> round(rpf.solve(rpf.QuasiSteadyState(heavy, droop=0.05)).frequency_pu, 3)
+        0.998
     """
 
     frequency: Annotated[pyo.Var, "", "1 is nominal; by island if there are several"]

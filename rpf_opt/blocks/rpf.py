@@ -15,10 +15,23 @@ from rpf_opt.nlp.components import is_positive_definite, total
 
 
 class ResidualPowerFlow(GridBlock):
-    """Minimise `rho = r' W r / 2` over the voltages, with every control fixed.
+    """A Pyomo block that minimises `rho = r' W r / 2` over the voltages, with every control fixed.
 
-    `weights` is W: its diagonal, or a symmetric positive definite matrix, in the order of
-    `residual`. The default is the identity. On a surrogate, the voltages are its prediction.
+    On a surrogate the voltages are its prediction, which the check compares with the exact RPF.
+
+    Args:
+        case: The grid, from `load_case`.
+        surrogate: A `Surrogate`, a shipped name or an `.onnx` path. None is the exact equations.
+        controls: A vector or `{name: value}` in p.u., in place of the case's values.
+        weights: W: its diagonal, or a symmetric positive definite matrix, in the order of
+            `residual`. By default the identity. A surrogate takes none.
+        objective: False adds no objective.
+        formulation: OMLT's "full" or "reduced" space, on a surrogate.
+
+    Examples:
+        >>> heavy = rpf.load_case("case9").scale_loads(1.2)  # and no generator makes up for it
+        >>> rpf.solve(rpf.ResidualPowerFlow(heavy)).rho > 0.01
+        True
     """
 
     def __init__(

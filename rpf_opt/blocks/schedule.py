@@ -30,16 +30,38 @@ from rpf_opt.surrogate.surrogate import as_surrogate, matching_case, widen_contr
 
 
 class Schedule(DeclaredBlock):
-    """Minimise `cost`, in $ over all periods, within the case's limits in each.
+    """A Pyomo block that minimises `cost`, in $ over all periods, within the limits of each.
 
-    `periods` is a DataFrame or a CSV path, a row to a period, with a scenario table's columns and
-    `price[g]` in $/MWh and `gen_p_max_mw[g]`. `hours` is one length or one per period; by
-    default the table's durations, or else the spacing of its time stamps, or else 1. `decide`
-    is as for an OPF; the default adds every battery. `ramp` is the largest change per hour as a
-    share of Pmax: one value, or `{generator: share}`. Periods count from 0.
+    Periods count from 0. Batteries and ramps tie them together.
 
-    With `outages`, a list of branches or None for all, the limits also hold after the loss of any
-    one of them in any period, as in a `SecureOptimalPowerFlow`. Batteries keep their power.
+    Args:
+        case: The grid, with its batteries.
+        periods: A DataFrame, a CSV or Excel file or a shipped table's name, with a row to a period.
+            Its headings give their units: those of a scenario table, `price[g]` in $/MWh,
+            `gen_p_max_mw[g]`, and a battery's `NAME.available`, `NAME.drain_mw` and `NAME.least`.
+        surrogate: A `Surrogate` of this grid, a shipped name or a path. It stands in for the exact
+            work of the early rounds.
+        hours: One length in hours, or one for each period. By default the table's durations, or
+            else the spacing of its time stamps, or else 1.
+        decide: The free controls, by kind ("gen_p") or by name ("gen_p[2]", "store.p"). By default
+            `gen_p`, `gen_vref`, the equipment and every battery.
+        ramp: The largest change per hour, as a share of Pmax: one value for the decided generators,
+            or `{generator: share}`. The change into period t may take `hours[t]`, and period 0 is
+            free. A generator without a Pmax gets a warning.
+        branch_limit: "apparent" limits power, and "current" the rating's current at 1 p.u. The
+            default is "current" for a pandapower net, and otherwise "apparent".
+        objective: False adds no objective.
+        outages: The branches whose loss every period must withstand, as in
+            `SecureOptimalPowerFlow`; None is all. Batteries keep their power after an outage.
+        rating_factor: Multiplies the ratings after an outage.
+        voltage_margin: Widens the voltage limits after an outage, in p.u.
+
+    Examples:
+        >>> case = rpf.load_case("case9").with_injector(rpf.Battery(0.3, 0.6), bus=5, name="store")
+        >>> day = pd.DataFrame({"load_scale": [0.7, 1.1], "price[1]": [15, 45]})
+        >>> result = rpf.solve(rpf.Schedule(case, day))
+        >>> result.injectors.p_mw.round(2).tolist()  # it charges, then discharges
+        [-30.0, 30.0]
     """
 
     cost: Annotated[pyo.Expression, "", "in $ over all periods"]
@@ -138,7 +160,15 @@ class Schedule(DeclaredBlock):
         return periods_of(self).template.case
 
     def control(self, period: int, name: str) -> Any:
-        """The variable of a control in a period, by a name from `case.control_names`."""
+        """The variable of a control in a period.
+
+        Args:
+            period: From 0.
+            name: One of `case.control_names`.
+
+        Returns:
+            The Pyomo variable, in p.u.
+        """
         first = periods_of(self).template.controls.start
         return periods_of(self).variable(period, first + control_position(self.case, name))
 

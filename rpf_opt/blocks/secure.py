@@ -14,12 +14,23 @@ from rpf_opt.grid.template import Template
 
 
 class SecureOptimalPowerFlow(OptimalPowerFlow):
-    """An OPF whose limits also hold after the loss of any one of the branches `outages`.
+    """An `OptimalPowerFlow` whose limits also hold after the loss of any one branch.
 
-    None is every branch whose loss does not split the grid. After an outage each gen_vref stays,
-    and the generators share the change in losses by Pmax. Ratings are multiplied by
-    `rating_factor`, and voltage limits are widened by `voltage_margin`. Reactive limits hold; those
-    on active power and on angles do not. The other options are the OPF's.
+    After an outage each `gen_vref` stays, and the generators share the change in losses by Pmax.
+    Reactive limits hold; those on active power and on angles do not.
+
+    Args:
+        case: The grid, from `load_case`.
+        outages: The branches' numbers; None is all. One whose loss splits the grid is screened but
+            not secured. A transformer's idle tertiary does not count as a split.
+        rating_factor: Multiplies the ratings after an outage.
+        voltage_margin: Widens the voltage limits after an outage, in p.u.
+        **options: Those of `OptimalPowerFlow`.
+
+    Examples:
+        >>> opf = rpf.SecureOptimalPowerFlow(rpf.load_case("case9"), voltage_margin=0.02)
+        >>> rpf.solve(opf).outages.status.value_counts().to_dict()
+        {'solved': 6, 'split': 3}
     """
 
     after: Annotated[pyo.Block, "outage", "the grid without that branch: vm, phi, gen_q, slack"]

@@ -1,6 +1,7 @@
 """`generate`, `train`, `adapt`, `evaluate` and `reproduce`."""
 
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -57,12 +58,16 @@ def adapt(args: Namespace) -> int:
         args.out, args.case, args.surrogate, *running.schedule_tables(args)
     )
     start, options = rpf.load_surrogate(args.surrogate), running.given(args, "samples", "seed")
+    source = None
     if running.given(args, "periods", "first", "count", "price", "curtail"):
         case, source = study.case_and_table(args)
-        options["periods"] = study.periods(args, case, source)
     else:
         case = running.read_case(args)
         case = case if args.batteries is None else case.with_batteries(args.batteries)
+    if args.batteries is None:  # as for `schedule`, the surrogate brings its own
+        case = replace(case, injectors=start.case.injectors)
+    if source is not None:
+        options["periods"] = study.periods(args, case, source)
     with status.doing("adapting"):
         surrogate = start.adapt(case, **options)
     surrogate.save(output)

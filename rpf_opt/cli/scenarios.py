@@ -10,6 +10,7 @@ from rpf_opt.cli import output, running, status
 from rpf_opt.errors import InputError
 from rpf_opt.solving import display
 from rpf_opt.solving.result import records
+from rpf_opt.solving.text import table_text, tidied, wrapped
 from rpf_opt.studies.scenarios import solve_scenarios
 
 _FAULTS = 20  # that are listed
@@ -51,7 +52,7 @@ def _text(args: Namespace, table: pd.DataFrame) -> str:
     solved = _solved(table)
     lines = [] if args.out else [_overview(table)]
     faults = table[~solved].head(_FAULTS)
-    lines += [f"{row.scenario!r}: {row.message}" for row in faults.itertuples()]
+    lines += [wrapped(f"{row.scenario!r}: {row.message}") for row in faults.itertuples()]
     if more := (~solved).sum() - len(faults):
         lines.append(f"and {more} more that are not solved")
     if args.command == "pf" and not (args.hold_voltage or args.q_limits):
@@ -62,10 +63,12 @@ def _text(args: Namespace, table: pd.DataFrame) -> str:
 def _overview(table: pd.DataFrame) -> str:
     """Each scenario's figures and its voltages' range, in place of a column for every element."""
     figures = table[[name for name in table if "[" not in name and name != "message"]]
+    if "violations" in figures:
+        figures = figures.astype({"violations": "Int64"})
     if (vm := table.filter(regex=r"^vm_pu\[")).size:
         figures = figures.assign(vm_min_pu=vm.min(axis=1), vm_max_pu=vm.max(axis=1))
     if len(figures) <= display.WHOLE:
-        return figures.to_string(index=False, na_rep="-")
+        return table_text(tidied(figures))
     sections = []
     for column, sign, reason in (
         ("vm_min_pu", -1, "lowest voltages"),

@@ -21,7 +21,27 @@ CONSTANT_POWER = (0.0, 0.0, 1.0, 0.0, 0.0, 1.0, 0.0, 0.0)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Case:
-    """A grid. It never changes: each edit returns a copy. Make one with `load_case`."""
+    """A grid. Make one with `load_case`. It never changes: each edit returns a copy.
+
+    Buses and loads go by the file's bus number, and generators and branches by their row, from 1.
+    The fields `data`, `loaded`, `load_model`, `stored_cycles`, `settings` and `has_dc_lines` are
+    filled by the readers and the edits.
+
+    Attributes:
+        name: The file's or the net's.
+        credit: Who made the data, if that is known.
+        base_mva: The power of 1 p.u., in MVA.
+        injectors: The components that were added.
+        controls: A new array in p.u. and radians: `gen_p`, `gen_vref`, `load_p`, `load_q`, the
+            injectors', then the equipment's.
+        control_names: Their names, such as "gen_p[2]" and "store.p".
+        voltage_names: The names of `vm` at each bus, then of `phi` on each branch.
+
+    Examples:
+        >>> case = rpf.load_case("case9").scale_loads(1.1).without_branch(3).with_tap(1, 0.9, 1.1)
+        >>> case.control_names[-1], len(case.voltage_names)
+        ('tap[1]', 17)
+    """
 
     name: str
     data: elements.Matrices
@@ -122,7 +142,11 @@ class Case:
         return magnitudes + [f"phi[{branch}]" for branch in self.branches.number]
 
     def to_dict(self) -> dict[str, Any]:
-        """The matrices as a PYPOWER dict, without injectors or load models, to edit and reload."""
+        """The matrices, to edit and give to `load_case`.
+
+        Returns:
+            A PYPOWER dict, without injectors, load models and which equipment is a control.
+        """
         names = ("bus", "gen", "branch", "gencost", "branch_g", "k_v", "dcline", "dclinecost")
         matrices = {name: getattr(self.data, name).copy() for name in names}
         kept = {name: matrix for name, matrix in matrices.items() if matrix.size}
@@ -132,7 +156,11 @@ class Case:
         return {"version": "2", "baseMVA": self.base_mva, **kept}
 
     def scale_loads(self, factor: float | Mapping[int, float]) -> "Case":
-        """Multiply P and Q of every load, or of the loads in `{bus: factor}`."""
+        """Return a copy with other loads.
+
+        Args:
+            factor: On P and Q of every load, or `{bus: factor}`.
+        """
         if not isinstance(factor, Mapping):
             factor = dict.fromkeys(self.loads.number.tolist(), factor)
         factors = [require_finite("a load's factor", value) for value in factor.values()]
@@ -141,7 +169,12 @@ class Case:
         return replace(self, data=replace(self.data, bus=bus))
 
     def with_k_v(self, k_v: float | Sequence[float] | Mapping[int, float]) -> "Case":
-        """Set K_V: one value for all, one for each generator in service, or `{generator: K_V}`."""
+        """Return a copy with another voltage droop.
+
+        Args:
+            k_v: In p.u. of current for a p.u. of voltage: one value, one for each generator in
+                service, or `{generator: K_V}`.
+        """
         numbers = self.generators.number.tolist()
         if not isinstance(k_v, Mapping):
             values = np.ravel(k_v).tolist() * (1 if np.ndim(k_v) else len(numbers))
@@ -155,7 +188,11 @@ class Case:
         return replace(self, data=replace(self.data, k_v=given))
 
     def without_branch(self, branch: int) -> "Case":
-        """Take a branch out of service. The others keep their numbers."""
+        """Return a copy with a branch out of service.
+
+        Args:
+            branch: Its number. The others keep theirs.
+        """
         self.require("branch", branch)
         matrix = self.data.branch.copy()
         matrix[int(branch) - 1, c.BR_STATUS] = 0
@@ -164,7 +201,11 @@ class Case:
         return edited
 
     def without_generator(self, generator: int) -> "Case":
-        """Take a generator out of service. The others keep their numbers."""
+        """Return a copy with a generator out of service.
+
+        Args:
+            generator: Its number. The others keep theirs.
+        """
         self.require("generator", generator)
         matrix = self.data.gen.copy()
         matrix[int(generator) - 1, c.GEN_STATUS] = 0
@@ -176,7 +217,13 @@ class Case:
         return edited
 
     def with_injector(self, injector: Injector, *, bus: int, name: str) -> "Case":
-        """Add a component. Its controls are named `name.control` and follow the others."""
+        """Return a copy with one more component.
+
+        Args:
+            injector: A `Battery`, or any other `Injector`.
+            bus: Its bus's number.
+            name: Its controls become `name.control`, and follow the others.
+        """
         self.require("bus", bus)
         if not isinstance(name, str) or not name.isidentifier():
             raise InputError(f"an injector's name must be a Python identifier, not {name!r}")
@@ -185,27 +232,56 @@ class Case:
         return replace(self, injectors=(*self.injectors, place(injector, name, int(bus))))
 
     def with_batteries(self, table: Any) -> "Case":
-        """Add a battery for each row of a DataFrame, a CSV or Excel file, or a shipped table."""
+        """Return a copy with a battery for each row of a table.
+
+        Args:
+            table: A DataFrame, a CSV or Excel file, or a shipped table's name. It needs `bus`,
+                `power_mw` and `energy_mwh`, and may have `name`, `reactive_mvar`, `charge_power_mw`
+                and the other arguments of `Battery`.
+        """
         from rpf_opt.grid.batteries import with_batteries  # which itself needs a Case
 
         return with_batteries(self, table)
 
     def with_tap(self, branch: int, low: float, high: float, step: float | None = None) -> "Case":
-        """Make a branch's ratio the control `tap[branch]`. With a step it is `low + k * step`."""
+        """Return a copy in which the ratio at a branch's from end is the control `tap[branch]`.
+
+        Args:
+            branch: Its number.
+            low: The lowest ratio.
+            high: The highest ratio.
+            step: With it, a decided ratio is `low + step * position`, for an integer `position`.
+        """
         return self._with_setting("tap", branch, low, high, step)
 
     def with_phase_shifter(
         self, branch: int, low: float, high: float, step: float | None = None
     ) -> "Case":
-        """Make a branch's phase shift, in radians, the control `shift[branch]`."""
+        """Return a copy in which a branch's phase shift is the control `shift[branch]`.
+
+        Args:
+            branch: Its number.
+            low: In radians, and within a quarter turn of the file's shift.
+            high: Likewise.
+            step: In radians, as for `with_tap`.
+        """
         return self._with_setting("shift", branch, low, high, step)
 
     def with_shunt(self, bus: int, low: float, high: float, step: float | None = None) -> "Case":
-        """Make a bus's whole susceptance the control `shunt_b[bus]`. A capacitor's is positive."""
+        """Return a copy in which a bus's whole susceptance is the control `shunt_b[bus]`.
+
+        Args:
+            bus: Its number.
+            low: In p.u. A capacitor's is positive.
+            high: In p.u.
+            step: In p.u., as for `with_tap`.
+        """
         return self._with_setting("shunt_b", bus, low, high, step)
 
     def with_dc_lines(self) -> "Case":
-        """Bring in the file's DC lines, with the controls `dc_p`, `dc_q_from` and `dc_q_to`."""
+        """Return a copy with the file's DC lines, and their controls `dc_p`, `dc_q_from`,
+        `dc_q_to`.
+        """
         require_usable_dc_lines(self.name, self.data)
         return replace(self, has_dc_lines=True)
 
@@ -232,7 +308,13 @@ class Case:
         *,
         buses: Iterable[int] | None = None,
     ) -> "Case":
-        """Split loads into constant (impedance, current, power) shares. `q` defaults to `p`."""
+        """Return a copy whose loads depend on the voltage.
+
+        Args:
+            p: The shares of constant impedance, current and power in P.
+            q: Those in Q; by default `p`.
+            buses: The loads' buses; by default all.
+        """
         model, rows = self.load_model.copy(), self._load_rows(buses)
         for start, shares in ((0, p), (3, p if q is None else q)):
             if np.shape(shares) != (3,) or not abs(sum(shares) - 1) < 1e-9:
@@ -243,7 +325,13 @@ class Case:
     def with_frequency_loads(
         self, p: float, q: float = 0.0, *, buses: Iterable[int] | None = None
     ) -> "Case":
-        """In a quasi-steady state, multiply P by `1 + p * (frequency - 1)`, and Q likewise."""
+        """Return a copy whose loads depend on the frequency, in a `QuasiSteadyState`.
+
+        Args:
+            p: P is multiplied by `1 + p * (frequency - 1)`, with the frequency in p.u.
+            q: Likewise for Q.
+            buses: The loads' buses; by default all.
+        """
         model = self.load_model.copy()
         model[self._load_rows(buses), 6:] = require_finite("p", p), require_finite("q", q)
         return replace(self, load_model=model)
@@ -264,7 +352,12 @@ class Case:
         return found
 
     def require(self, kind: str, number: Any) -> int:
-        """The position of a bus, branch, generator or load, which must be in service."""
+        """Return an element's position in our arrays, or refuse one that is not in service.
+
+        Args:
+            kind: "bus", "branch", "generator" or "load".
+            number: Its number in the file.
+        """
         known = self._positions[kind]
         try:
             return known[None if isinstance(number, bool) else number]  # type: ignore[index]

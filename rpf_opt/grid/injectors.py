@@ -15,10 +15,22 @@ from rpf_opt.grid.formula import Formula, record
 class Injector:
     """A component at one bus. Subclass it, name its `controls` and write `current`.
 
-    `controls` maps each set point to its base value, `ranges` any of them to the interval that
-    training data covers, and `states` each dynamic state to a first guess. The methods get the
-    bus's voltage `vm`, the controls as attributes of `u` and the states as attributes of `x`.
-    They may use + - * / ** and the functions of `rpf_opt.math`.
+    The methods may use `+ - * / **` and the functions of `rpf_opt.math`, without `if`. They are
+    recorded as a list of operations, so a saved dataset or surrogate opens without your class.
+
+    Attributes:
+        controls: Each set point's name and base value, in p.u.
+        ranges: For any of them, the interval that training data covers; by default 10% either way.
+        states: Each dynamic state's name and a first guess.
+
+    Examples:
+        >>> class Heater(rpf.Injector):
+        ...     controls = {"g": 0.1}
+        ...
+        ...     def current(self, vm, u, x):
+        ...         return -u.g * vm, 0
+        >>> rpf.load_case("case9").with_injector(Heater(), bus=5, name="heat").control_names[-1]
+        'heat.g'
     """
 
     controls: Mapping[str, float] = MappingProxyType({})
@@ -26,16 +38,44 @@ class Injector:
     states: Mapping[str, float] = MappingProxyType({})
 
     def current(self, vm: Any, u: Any, x: Any) -> tuple[Any, Any]:
-        """The real and imaginary current into the bus: P / vm and -Q / vm."""
+        """The current into the bus, in the frame of its voltage.
+
+        Args:
+            vm: The bus's voltage, in p.u.
+            u: Has the controls as attributes.
+            x: Has the states as attributes.
+
+        Returns:
+            Its real and imaginary part in p.u.: `P / vm` and `-Q / vm`.
+        """
         raise NotImplementedError("it has no method current(self, vm, u, x)")
 
     def dynamics(self, vm: Any, u: Any, x: Any) -> Sequence[Any]:
-        """The time derivative of each state, in the order of `states`. Solvers hold them at 0."""
+        """The states' time derivatives, which solvers hold at 0.
+
+        Args:
+            vm: The bus's voltage, in p.u.
+            u: Has the controls as attributes.
+            x: Has the states as attributes.
+
+        Returns:
+            One for each state, in the order of `states`.
+        """
         return ()
 
 
 class PowerInjector(Injector):
-    """A constant-power source, such as a solar plant, with the controls `p` and `q` in p.u."""
+    """A constant-power source, such as a solar plant, with the controls `p` and `q`.
+
+    Args:
+        p: Active power into the bus, in p.u.
+        q: Reactive power into the bus, in p.u.
+
+    Examples:
+        >>> case = rpf.load_case("case9").with_injector(rpf.PowerInjector(0.1), bus=5, name="sun")
+        >>> print(rpf.solve(rpf.PowerFlow(case)).injectors.p_mw["sun"].round(6))
+        10.0
+    """
 
     def __init__(self, p: float = 0.0, q: float = 0.0) -> None:
         self.controls = {"p": p, "q": q}
@@ -113,13 +153,25 @@ def out_of_range(name: str, value: float) -> str:
 
 
 class Battery(PowerInjector):
-    """Storage with the controls `p`, positive when it discharges, and `q`.
+    """Storage for a `Schedule`, with the controls `p`, positive when it discharges, and `q`.
 
-    `power` and `reactive` bound them, in p.u., and `energy` is its size in p.u. hours.
-    `efficiency` applies each way, unless `charge_efficiency` is given; `charge_power` is likewise.
-    `start` is the share that it holds at the start of a `Schedule`, and at least at the end; with
-    None it ends with whatever it began with. It never holds less than the share `least`, loses the
-    share `loss` of what it holds each hour, and costs `wear` $ for each MWh that it discharges.
+    Args:
+        power: The most that it discharges, in p.u. It may be 0 if `charge_power` is given.
+        energy: Its size, in p.u. hours.
+        reactive: The most reactive power either way, in p.u.
+        efficiency: A share, which applies each way.
+        start: The share that it holds at first, and at least at the end. With None it ends with
+            whatever it began with.
+        charge_power: The most that it charges, in p.u.; by default `power`.
+        charge_efficiency: A share; by default `efficiency`.
+        least: The share of its energy that it always holds.
+        loss: The share of what it holds that it loses each hour.
+        wear: In $ for each MWh that it discharges.
+
+    Examples:
+        >>> battery = rpf.Battery(power=0.3, energy=0.9, efficiency=0.95, least=0.1)
+        >>> rpf.load_case("case9").with_injector(battery, bus=5, name="store").control_names[-2:]
+        ['store.p', 'store.q']
     """
 
     def __init__(

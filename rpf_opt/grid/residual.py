@@ -20,10 +20,24 @@ _derivatives = lru_cache(maxsize=64)(record_with_derivatives)
 
 
 def residual(case: Case, voltages: Any, controls: Any) -> Any:
-    """Re KCL of each bus, Im KCL of each bus, then KVL of each cycle, in p.u. of current.
+    """The Kirchhoff residual, which is zero where the AC power flow holds.
 
-    Each argument is one vector or one row per condition. `0.5 * (r**2).sum(axis=-1)` is rho.
-    If either is a torch tensor, so is the residual, and gradients flow through it.
+    If either array is a torch tensor, so is the residual, and gradients flow to both, also through
+    a dynamic injector's steady state. It computes in float64, and returns the tensor's type.
+
+    Args:
+        case: The grid, from `load_case`.
+        voltages: `vm` in p.u., then `phi` in radians: one vector, or a row for each condition.
+        controls: Likewise, in p.u. and in the order of `case.control_names`.
+
+    Returns:
+        Re KCL of each bus, Im KCL of each bus, then KVL of each cycle, in p.u. of current. `0.5 *
+        (r**2).sum(axis=-1)` is `rho`.
+
+    Examples:
+        >>> flow = rpf.solve(rpf.PowerFlow(rpf.load_case("case9")))
+        >>> print(abs(rpf.residual(flow.case, flow.voltages, flow.controls)).max() < 1e-9)
+        True
     """
     require_case(case)
     if tensors.is_tensor(voltages) or tensors.is_tensor(controls):

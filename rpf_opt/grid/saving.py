@@ -23,7 +23,25 @@ ENDINGS = (".m", ".mat")
 
 
 def save_case(case: Case, path: PathLike) -> None:
-    """Write a MATPOWER `.m` or `.mat` file. A `CaseWarning` names what the file cannot hold."""
+    """Write a case as a MATPOWER file, atomically.
+
+    A `CaseWarning` names what the file cannot hold. Injectors and ZIP loads become constant loads
+    at the case's voltages, a branch's conductance moves to its buses, and a tap, shift or shunt
+    keeps its value without its range. A grid with a bus 0 is written with every number 1 higher,
+    which `load_case` undoes.
+
+    Args:
+        case: The grid, such as `result.to_case()`.
+        path: It ends in `.m` or `.mat`.
+
+    Returns:
+        None.
+
+    Examples:
+        >>> rpf.save_case(rpf.load_case("case9").without_branch(3), "opened.m")
+        >>> len(rpf.load_case("opened.m").branches)
+        8
+    """
     require_case(case)
     target = require_case_file(path)
     remarks = _remarks(case)

@@ -12,9 +12,27 @@ from rpf_opt.math import cos, sin
 class SynchronousMachine(Injector):
     """The one-axis (flux-decay) machine with a first-order exciter and no stator resistance.
 
-    Its controls are the mechanical power `p` and the exciter's `vref`. Its states are the rotor
-    angle `delta` ahead of the terminal voltage, the speed deviation `speed`, the transient emf
-    `e_q` and the field voltage `e_fd`. Reactances are per unit on the case's base, times seconds.
+    Its controls are `p` and `vref`. Its states are the rotor angle `delta` ahead of the terminal
+    voltage, the speed deviation `speed`, the transient emf `e_q` and the field voltage `e_fd`.
+
+    Args:
+        p: The mechanical power, in p.u. on the case's base, as are the reactances.
+        vref: The exciter's set point, in p.u.
+        x_d: The d axis's synchronous reactance, in p.u.
+        x_q: The q axis's synchronous reactance, in p.u.
+        x_d_transient: The d axis's transient reactance, in p.u.
+        t_d0: The field's open-circuit time constant, in seconds.
+        inertia: The constant H, in seconds.
+        damping: In p.u. of power for a p.u. of speed.
+        exciter_gain: In p.u. of field voltage for a p.u. of voltage error.
+        t_exciter: The exciter's time constant, in seconds.
+        nominal_hz: The grid's frequency, in Hz.
+
+    Examples:
+        >>> machine = rpf.SynchronousMachine(p=0.3, vref=1.05)
+        >>> case = rpf.load_case("case9").with_injector(machine, bus=6, name="machine")
+        >>> print(rpf.solve(rpf.PowerFlow(case)).injectors.p_mw["machine"].round(4))
+        30.0
     """
 
     p: float

@@ -17,7 +17,22 @@ FORMAT_VERSION = 5  # the newest; docs/formats.md says what each adds
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Dataset:
-    """One row per solved condition. `failed` counts those that were drawn but not solved."""
+    """Solved conditions to train on, a row for each. Make one with `generate_dataset`.
+
+    Attributes:
+        case: The grid.
+        controls: In p.u., in the order of `case.control_names`.
+        voltages: In p.u. and radians, in the order of `case.voltage_names`.
+        rho: Half the squared residual, in p.u.
+        seed: That which drew them.
+        failed: How many more were drawn but not solved.
+        recipe: The options that made it.
+
+    Examples:
+        >>> data = rpf.generate_dataset(rpf.load_case("case9"), 50, sampler="paper")
+        >>> data.controls.shape, data.voltages.shape
+        ((50, 12), (50, 18))
+    """
 
     case: Case
     controls: np.ndarray
@@ -34,6 +49,11 @@ class Dataset:
         return f"<Dataset of {self.case.name}: {len(self)} conditions, {self.failed} failed>"
 
     def save(self, path: PathLike) -> None:
+        """Write the dataset with its case, atomically.
+
+        Args:
+            path: An `.npz` file.
+        """
         case, arrays = pack_case(self.case)
         header = {"seed": self.seed, "failed": self.failed, "recipe": self.recipe, "case": case}
         content = {
@@ -48,7 +68,19 @@ class Dataset:
 
 
 def load_dataset(path: PathLike) -> Dataset:
-    """Open a file from `Dataset.save` or `rpf-opt generate`."""
+    """Open a dataset of any release.
+
+    Args:
+        path: A file from `Dataset.save` or `rpf-opt generate`, of up to 8 GB.
+
+    Returns:
+        The `Dataset`, with its case.
+
+    Examples:
+        >>> rpf.generate_dataset(rpf.load_case("case9"), 50, sampler="paper").save("data.npz")
+        >>> len(rpf.load_dataset("data.npz"))
+        50
+    """
     header, arrays = read_archive(path, "dataset")
     try:
         version = int(arrays["format_version"])

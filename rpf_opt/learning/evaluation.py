@@ -57,7 +57,23 @@ class Evaluation:
 def evaluate(
     surrogate: Any, dataset: Any = None, *, samples: int = 1000, seed: int | None = None
 ) -> Evaluation:
-    """On a dataset, or on fresh samples drawn like the training data but with another seed."""
+    """Measure a surrogate's errors against the exact equations.
+
+    Args:
+        surrogate: A `Surrogate`, a shipped name or an `.onnx` path.
+        dataset: A `Dataset` or its path. None draws fresh conditions like the training data.
+        samples: How many to draw.
+        seed: Of the draw; by default another than training's.
+
+    Returns:
+        Absolute errors with a row for each condition: `vm_error` and `slack_error` in p.u.,
+        `phi_error` in radians, and `in_range`. The dict `errors` has their medians, 99th
+        percentiles and maxima.
+
+    Examples:
+        >>> rpf.evaluate("case9", samples=100).errors["vm_median_pu"] < 1e-5
+        True
+    """
     surrogate = as_surrogate(surrogate)
     if dataset is None:
         data = surrogate.recipe["data"]

@@ -47,12 +47,46 @@ def generate_dataset(
     checkpoint: PathLike | None = None,
     progress: bool = False,
 ) -> Dataset:
-    """Draw conditions, or take the rows of `controls`, and solve each exactly.
+    """Draw conditions, or take yours, and solve each exactly.
 
-    By default each is solved as an RPF, so rho may be above 0; with `feasible=True`, `slack`
-    closes its balance. `load_range` bounds the overall load as factors of the case's, and each
-    load varies by `load_spread` beside it. Conditions that fail are counted and left out.
-    `checkpoint` is a folder for finished chunks, from which the same call resumes.
+    "dispatch" first solves everyday tasks, and scatters its samples round them. Up to 14% lie round
+    OPFs with one generator held at its Pmin or Pmax; a large grid tries only the longest such
+    moves, 48,000 divided by its buses. 3% lie round power flows of the file's dispatch, and 2%
+    round that dispatch as it stands. The rest lie round OPFs over the load range, with the case's
+    costs and with scattered ones, and a sixth of those at or towards the file's dispatch. Where
+    `load_range` leaves out the file's loads, its nearer end stands for them.
+
+    Some samples have `gen_vref` up to 0.12 p.u. away, by whole regions, because an OPF seeks out a
+    network's errors there. For state estimation, a tenth add meter noise to every injection: about
+    1 MW, or 0.5% of the load if that is less. A `load_spread` below 0.1 lessens it.
+
+    Args:
+        case: The grid, from `load_case`.
+        samples: The number of conditions to draw.
+        sampler: "dispatch", as above. "paper": random shares of a total that is 1 to 4 p.u. on
+            case9, nearly all of which over-generate. "wide": those, mostly moved near the balance,
+            and some of "dispatch". "auto": "wide" for at most 8 generators and loads and no
+            `load_range`, and otherwise "dispatch".
+        feasible: Closes each balance with a slack. Otherwise each is an RPF, and `rho` may be above
+            0.
+        slack: Which slack, as for `solve_batch`.
+        load_range: The overall load, as factors of the case's; by default 0.8 to 1.05.
+        load_spread: Each load's variation beside that, as a share.
+        controls: Your own conditions, as rows in p.u. They must cover wherever a solver will move
+            the controls.
+        seed: Each chunk of 1000 has its own stream, so any number of workers gives the same data.
+        engine: "batch", or "pyomo" to solve each condition with the blocks.
+        executor: Workers: an executor of `concurrent.futures`, or a Dask client.
+        checkpoint: A folder for finished work, from which the same call resumes.
+        progress: Shows a bar on a terminal or in a notebook.
+
+    Returns:
+        A `Dataset`. Conditions that fail are left out, and counted in its `failed`.
+
+    Examples:
+        >>> data = rpf.generate_dataset(rpf.load_case("case9"), 50, sampler="paper", feasible=True)
+        >>> print(data.rho.max() < 1e-16)
+        True
     """
     require_case(case)
     require_count("samples", samples)

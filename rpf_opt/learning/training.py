@@ -48,18 +48,41 @@ def train(
     progress: bool = True,
     **sampling: Any,
 ) -> Surrogate:
-    """Fit a surrogate. For a case, `sampling` goes to `generate_dataset` first.
+    """Fit a surrogate. Hidden layers need torch.
 
-    `features` is "tanh" or "linear" (least squares), `optimizer` "soap", "adam" or "lbfgs", and
-    `physics` the weight of the residual in the loss. What is left as None follows the grid's
-    size. 5% of the conditions choose the weights, and another 5% give `errors`. With a
-    `checkpoint` folder, the same call resumes an interrupted run.
+    Up to 5% of the conditions choose the weights, and as many others give `errors`. What is left as
+    None follows the grid's size, or with `periods` the number of decisions.
 
-    `activation` is "tanh" (the default), "sigmoid" or "softplus". `start` is a surrogate to
-    fine-tune, whose layers and bypass are kept.
+    Args:
+        source: A `Dataset`, or a `Case` to draw one for.
+        periods: A `Schedule`'s table. The network then learns only what such a schedule can do.
+            `bypass`, `whiten`, `physics` and all of `sampling` but `samples` and `executor` are
+            refused.
+        decide: With `periods`, the schedule's free controls.
+        features: "tanh" for hidden layers, or "linear" for least squares alone.
+        hidden: The layers' widths, such as (100, 100).
+        activation: "tanh" (the default), "sigmoid" or "softplus".
+        start: A surrogate with the same controls and voltages, to fine-tune. Its layers are kept,
+            its bypass is fitted again, and it takes a fifth of the usual steps.
+        optimizer: "soap" (Vyas and others, arXiv:2409.11321), "adam" or "lbfgs".
+        steps: The optimiser's. With `periods`, None stops when more no longer help.
+        bypass: Adds a least-squares linear map beside the network.
+        whiten: Weighs an error by the residual that it leaves, with Stiasny and Cremer's `(mean
+            J'J)^(-1/2)`, and by its effect on the power balance. It also scales each control by how
+            far it moves the voltages. It is skipped above 3000 voltages.
+        physics: The weight of the Kirchhoff residual itself in the loss.
+        seed: Of the samples and the first weights.
+        checkpoint: A folder for finished work, from which the same call resumes.
+        progress: Shows a bar on a terminal or in a notebook.
+        **sampling: For a case, the options of `generate_dataset`. It draws up to 150,000 samples.
 
-    With `periods`, a `Schedule`'s table, it learns only what such a schedule can do: conditions
-    like the table's, and the controls of `decide` within their limits.
+    Returns:
+        The `Surrogate`, with its errors on held-out conditions.
+
+    Examples:
+        >>> case = rpf.load_case("case9")
+        >>> rpf.train(case, samples=500, sampler="paper", hidden=(16,), steps=100, progress=False)
+        <Surrogate of case9: tanh 16>
     """
     require_options("train", sampling, train, generate_dataset)
     require_choice("features", features, ("tanh", "linear"))

@@ -1,4 +1,11 @@
-"""Pictures of a result. Each takes the axes to draw on, or makes them, and returns them."""
+"""Pictures of a result. Each takes the axes to draw on, or makes them, and returns them.
+
+Examples:
+    >>> result = rpf.solve(rpf.OptimalPowerFlow(rpf.load_case("case9")))
+    >>> rpf.plots.network(result, show="loading").get_title()
+    'Branch loading of case9'
+    >>> rpf.plots.voltages(result).figure.savefig("voltages.png")
+"""
 
 from rpf_opt.plots.charts import dispatch, errors, voltages
 from rpf_opt.plots.diagram import network

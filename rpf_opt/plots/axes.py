@@ -22,9 +22,10 @@ def require_one_period(result: Result) -> None:
         raise InputError("this picture shows one period; give result[t], or use plots.schedule")
 
 
-def titled(ax: Axes, result: Result, shown: str = "point") -> Axes:
+def titled(ax: Axes, result: Result, drawn: str = "", shown: str = "point") -> Axes:
     note = "" if result.status == "solved" else f": least infeasible {shown}"
     if result.check is not None and not result.check.ok:
         note = ": check failed"
-    ax.set_title(result.case.name + note, parse_math=False)
+    name = f"{drawn} of {result.case.name}" if drawn else result.case.name
+    ax.set_title(name + note, parse_math=False)
     return ax

@@ -13,7 +13,15 @@ _CROWDED = 100  # generators, above which bars in the file's order are too thin 
 
 
 def voltages(result: Result, ax: Axes | None = None) -> Axes:
-    """The voltage profile against the case's limits."""
+    """Draw the voltage profile against the case's limits.
+
+    Args:
+        result: Of one operating point.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     require_one_period(result)
     buses, ax = result.case.buses, axes_or_new(ax)
     vm = result.buses.vm_pu[buses.number].to_numpy()
@@ -29,11 +37,19 @@ def voltages(result: Result, ax: Axes | None = None) -> Axes:
     if not small and (span := np.ptp(seen := np.append(vm, typical[np.isfinite(typical)]))):
         ax.set_ylim(seen.min() - 0.05 * span, seen.max() + 0.15 * span)
     _number_ticks(ax, buses.number)
-    return _finished(ax, result, "bus", "voltage, p.u.")
+    return _finished(ax, result, "Voltage profile", "bus", "voltage, p.u.")
 
 
 def dispatch(result: Result, ax: Axes | None = None) -> Axes:
-    """Each generator's active power within its limits. Over 100 are sorted by their power."""
+    """Draw each generator's active power within its limits. Over 100 are sorted by their power.
+
+    Args:
+        result: Of one operating point.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     require_one_period(result)
     gens, ax, power = result.case.generators, axes_or_new(ax), result.generators.p_mw.to_numpy()
     low, high = (
@@ -44,7 +60,7 @@ def dispatch(result: Result, ax: Axes | None = None) -> Axes:
         ax.bar(range(len(gens)), high - low, bottom=low, color="0.9", label="limits", snap=False)
         ax.bar(range(len(gens)), power, width=0.5, label="dispatch", snap=False)
         _number_ticks(ax, gens.number)
-        return _finished(ax, result, "generator", "active power, MW")
+        return _finished(ax, result, "Dispatch", "generator", "active power, MW")
     rank = 1 + np.argsort(np.argsort(-power, kind="stable"))
     # An outline has its width in points, so a bar shows however many share the axes.
     solid: dict[str, Any] = {"width": 1, "linewidth": 0.6, "snap": False}
@@ -52,11 +68,20 @@ def dispatch(result: Result, ax: Axes | None = None) -> Axes:
     ax.bar(rank, power, color="C0", edgecolor="C0", label="dispatch", **solid)
     ax.use_sticky_edges = False
     ax.locator_params(axis="x", nbins=6)
-    return _finished(ax, result, "generators, from the highest power down", "active power, MW")
+    order = "generators, from the highest power down"
+    return _finished(ax, result, "Dispatch", order, "active power, MW")
 
 
 def errors(evaluation: Evaluation, ax: Axes | None = None) -> Axes:
-    """The distribution of a surrogate's errors, from `evaluate`."""
+    """Draw the distribution of a surrogate's errors.
+
+    Args:
+        evaluation: From `evaluate`.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     ax, shares = axes_or_new(ax), np.linspace(0.002, 1, 500)
     for name, unit in (("vm", "p.u."), ("phi", "rad"), ("slack", "p.u.")):
         if (values := getattr(evaluation, f"{name}_error")).size:
@@ -68,11 +93,11 @@ def errors(evaluation: Evaluation, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _finished(ax: Axes, result: Result, xlabel: str, ylabel: str) -> Axes:
+def _finished(ax: Axes, result: Result, drawn: str, xlabel: str, ylabel: str) -> Axes:
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.margins(y=0.15)
     ax.legend(loc="upper right", ncols=3, frameon=False)
-    return titled(ax, result)
+    return titled(ax, result, drawn)
 
 
 def _number_ticks(ax: Axes, numbers: np.ndarray) -> None:

@@ -19,11 +19,25 @@ _OUTLINED = 400  # buses, above which an outline would hide a dot's colour
 _ALL_DISTANCES = 1500  # buses, up to which the layout weighs every pair
 _AT_RATING = 99.9  # %
 _BALANCED = 1e-6  # p.u.
+_WIDEST_BAND = 0.2  # p.u. either way: a limit beyond it is no limit
+_DRAWN = {"voltage": "Bus voltages", "loading": "Branch loading", "residual": "Kirchhoff residuals"}
 
 
 def network(result: Result, ax: Axes | None = None, show: str = "voltage") -> Axes:
-    """The grid, coloured by "voltage", "loading" or "residual". Squares have generators."""
-    require_choice("show", show, ("voltage", "loading", "residual"))
+    """Draw the grid. Squares have generators.
+
+    Up to 40 buses, each shows its number. A larger diagram names the extremes, and draws branches
+    at or above their rating thick.
+
+    Args:
+        result: Of one operating point.
+        ax: The axes to draw on; by default new ones.
+        show: "voltage", centred on 1 p.u.; "loading", up to the rating; or "residual".
+
+    Returns:
+        The axes.
+    """
+    require_choice("show", show, _DRAWN)
     require_one_period(result)
     case, ax = result.case, axes_or_new(ax)
     xy = _layout(case)
@@ -38,20 +52,23 @@ def network(result: Result, ax: Axes | None = None, show: str = "voltage") -> Ax
         _colour_buses(ax, result, xy, show)
     ax.margins(0.08 if len(xy) <= LABELLED else 0.03)
     ax.set_axis_off()
-    return titled(ax, result)
+    return titled(ax, result, _DRAWN[show])
 
 
 def _colour_branches(ax: Axes, result: Result, ends: np.ndarray) -> None:
     loading, buses = result.branches.loading_percent.to_numpy(), len(result.case.buses)
     width = 3 if buses <= LABELLED else 1.5 if buses <= _OUTLINED else 1
-    lines = LineCollection(list(ends), array=loading, cmap="RdYlGn_r", linewidths=width)
-    lines.set_clim(0, np.nanmax([100, *loading]))
+    colours = mpl.colormaps["RdYlGn_r"].with_extremes(over="m")
+    lines = LineCollection(list(ends), array=loading, cmap=colours, linewidths=width)
+    lines.set_clim(0, 100.01)
     ax.add_collection(lines)
-    ax.figure.colorbar(lines, ax=ax, label="loading, % (grey: no rating)", shrink=0.8)
+    label = "loading, % of the rating" + " (grey: none)" * bool(np.isnan(loading).any())
+    overloads = "max" if (loading > 100.01).any() else "neither"
+    ax.figure.colorbar(lines, ax=ax, label=label, shrink=0.8, extend=overloads)
     if buses > LABELLED and (full := loading >= _AT_RATING).any():
-        colours = lines.to_rgba(loading[full])
+        thick = lines.to_rgba(loading[full])
         ax.add_collection(
-            LineCollection(list(ends[full]), colors=colours, linewidths=3.5, zorder=3.5)
+            LineCollection(list(ends[full]), colors=thick, linewidths=3.5, zorder=3.5)
         )
         top = int(np.nanargmax(loading))
         text = f"branch {result.branches.index[top]}: {loading[top]:.0f}%"
@@ -61,17 +78,30 @@ def _colour_branches(ax: Axes, result: Result, ends: np.ndarray) -> None:
 def _colour_buses(ax: Axes, result: Result, xy: np.ndarray, show: str) -> None:
     numbers = result.case.buses.number  # without those behind a closed switch
     values = result.buses.loc[numbers, "vm_pu" if show == "voltage" else "residual_pu"].to_numpy()
-    low = values.min() if show == "voltage" else 0.0
-    norm = mpl.colors.Normalize(low, max(values.max(), low + _BALANCED))
+    limits = _usual_limits(result.case)
+    if show == "voltage":  # grey is 1 p.u., and the deepest colours are at or beyond the limits
+        norm: mpl.colors.Normalize = mpl.colors.CenteredNorm(
+            1.0, np.abs(np.r_[limits, values, 1.01] - 1).max()
+        )
+    else:
+        norm = mpl.colors.Normalize(0.0, max(values.max(), _BALANCED))
     scale = mpl.cm.ScalarMappable(norm, "coolwarm" if show == "voltage" else "YlOrRd")
     share = np.asarray(norm(values))
     notable = np.abs(2 * share - 1) if show == "voltage" else share
     _buses(ax, result.case, xy, scale.to_rgba(values), notable)
-    ax.figure.colorbar(scale, ax=ax, label=f"{show}, p.u.", shrink=0.8)
-    if len(xy) > LABELLED and values.max() > low + _BALANCED:
+    bar = ax.figure.colorbar(scale, ax=ax, label=f"{show}, p.u.", shrink=0.8)
+    if show == "voltage" and len(limits):
+        bar.ax.hlines(limits, 0, 1, colors="k", linewidths=2)
+        bar.set_label("voltage, p.u. (lines: most buses' limits)")
+    if len(xy) > LABELLED and np.ptp(values) > _BALANCED:
         extremes = [values.argmax(), values.argmin()] if show == "voltage" else [values.argmax()]
         for bus, side in zip(extremes, (1, -1), strict=False):
             _point_out(ax, xy[bus], f"bus {numbers[bus]}: {values[bus]:.4g}", side)
+
+
+def _usual_limits(case: Case) -> np.ndarray:
+    usual = np.array([np.median(case.buses.vm_min), np.median(case.buses.vm_max)])
+    return usual[np.abs(usual - 1) <= _WIDEST_BAND + _BALANCED]
 
 
 def _buses(ax: Axes, case: Case, xy: np.ndarray, colours: np.ndarray, notable: np.ndarray) -> None:

@@ -52,11 +52,18 @@ class _Time:
 
 
 def schedule(result: Result, axes: Sequence[Axes] | np.ndarray | None = None) -> np.ndarray:
-    """Prices, powers, stored energy and the voltage band, from the top down.
+    """Draw prices, powers, stored energy and the voltage band, from the top down.
 
-    An infeasible schedule shows its violations in place of prices. On three axes, as without
-    batteries, the middle one has the stored energy if there is any, and else the powers. It returns
-    the axes that it was given, or else those three of its new figure.
+    An infeasible schedule shows its violations in place of prices. Over 400 periods, neighbours
+    share a step, which keeps their extremes.
+
+    Args:
+        result: Of a schedule.
+        axes: Four axes, or three; by default a new figure. Of three, the middle one has the stored
+            energy if there is any, and else the powers.
+
+    Returns:
+        The axes that it was given, or else those three of its new figure.
     """
     if not isinstance(result, ScheduleResult):
         raise InputError("plots.schedule takes the result of a model with a Schedule")
@@ -83,7 +90,7 @@ def schedule(result: Result, axes: Sequence[Axes] | np.ndarray | None = None) ->
     _voltage_limits(panels[-1], case.buses.vm_min, case.buses.vm_max)
     for ax in panels:
         _finish(ax, time, table, labelled=ax is panels[-1])
-    titled(panels[0], result, "schedule")
+    titled(panels[0], result, shown="schedule")
     return panels[[0, -2, -1]] if is_new else panels
 
 

@@ -19,6 +19,7 @@ from rpf_opt.grid.vectors import control_slices
 from rpf_opt.nlp.components import read, variables_in, write
 from rpf_opt.nlp.routes import violation
 from rpf_opt.solving.point import Point
+from rpf_opt.solving.text import without_noise
 from rpf_opt.surrogate.surrogate import at_edge
 
 VOLTAGE_TOLERANCE = 1e-3  # p.u. or radians: of an error, and of a violation
@@ -83,11 +84,12 @@ def combined(checks: dict[str, Check]) -> Check:
 def figures_of(check: Check) -> str:
     if check.slack_mw is None:
         return ""
+    sizes = [check.slack_mw, check.max_vm_error_pu, check.max_violation_pu, check.max_q_error_mvar]
+    sizes += [check.max_flow_error_mw, check.max_flow_error_mvar]
     return (
-        f" (slack {check.slack_mw:.2g} MW, vm error {check.max_vm_error_pu:.2g} p.u., "
-        f"violation {check.max_violation_pu:.2g} p.u., Q error {check.max_q_error_mvar:.2g} Mvar, "
-        f"flow error {check.max_flow_error_mw:.2g} MW and {check.max_flow_error_mvar:.2g} Mvar)"
-    )
+        " (slack {:.2g} MW, vm error {:.2g} p.u., violation {:.2g} p.u., Q error {:.2g} Mvar, "
+        "flow error {:.2g} MW and {:.2g} Mvar)"
+    ).format(*(without_noise("", size or 0.0) for size in sizes))
 
 
 def power_errors(case: Case, values: np.ndarray, truth: np.ndarray) -> list[float]:

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from rpf_opt.solving.text import number, table_text, tidied, wrapped
+
 WHOLE = 100  # buses, blocks or scenarios, up to which every row is shown
 DROOP_NOTE = (
     "generator voltages droop from their set points; --hold-voltage (hold_voltage=True) holds them"
@@ -41,25 +43,21 @@ class Page:
     whole_tables: str
 
     def text(self) -> str:
-        parts = ["\n".join(self.lines)] if self.lines else []
-        for title, rows in self._tables():
-            texts = rows.select_dtypes(exclude="number")
-            rows = rows.assign(**{name: texts[name].map(_printable) for name in texts})
-            parts.append(
-                f"{title}\n{rows.to_string(index=False, float_format=_number, na_rep='-')}"
-            )
-        return "\n\n".join([*parts, *self._footer()])
+        parts = ["\n".join(map(wrapped, self.lines))] if self.lines else []
+        parts += [f"{title}\n{table_text(rows)}" for title, rows in self._tables()]
+        footer = self._footer()
+        return "\n\n".join(parts + ["\n".join(map(wrapped, footer))] * bool(footer))
 
     def html(self) -> str:
         parts = [_paragraph(self.lines)]
         for title, rows in self._tables():
-            shown = rows.to_html(index=False, float_format=_number, na_rep="")
+            shown = rows.to_html(index=False, float_format=number, na_rep="")
             parts.append(f"<h4>{html.escape(title)}</h4>{shown}")
-        return "\n".join([*parts, *(_paragraph(text.split("\n")) for text in self._footer())])
+        return "\n".join(parts + [_paragraph(self._footer())] * bool(self._footer()))
 
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
         filled = (section for section in self.sections if len(section.rows))
-        return [(each.title, flat(each.rows).dropna(axis=1, how="all")) for each in filled]
+        return [(each.title, tidied(flat(each.rows))) for each in filled]
 
     def _footer(self) -> list[str]:
         shown: dict[str, set[object]] = {section.name: set() for section in self.sections}
@@ -69,7 +67,7 @@ class Page:
             section.name: section.total - len(shown[section.name]) for section in self.sections
         }
         counts = ", ".join(f"{count} of {name}" for name, count in missing.items() if count)
-        return [f"rows left out: {counts}\n{self.whole_tables}"] if counts else []
+        return [f"rows left out: {counts}", self.whole_tables] if counts else []
 
 
 def flat(table: pd.DataFrame) -> pd.DataFrame:
@@ -155,14 +153,5 @@ def _violations(table: pd.DataFrame) -> list[Section]:
     return [Section("violations", rows, len(table), "largest of each quantity")]
 
 
-def _printable(cell: object) -> object:
-    """A name must not reach the terminal as control codes."""
-    return "".join(c if c.isprintable() else " " for c in cell) if isinstance(cell, str) else cell
-
-
 def _paragraph(lines: Sequence[str]) -> str:
     return "<p>" + "<br>".join(map(html.escape, lines)) + "</p>"
-
-
-def _number(value: float) -> str:
-    return f"{value:.4f}" if abs(value) >= 1e-3 else f"{value:.1e}" if abs(value) > 1e-9 else "0"

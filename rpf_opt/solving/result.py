@@ -1,6 +1,7 @@
 """What `solve` returns."""
 
 import json
+import re
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
@@ -17,6 +18,7 @@ from rpf_opt.solving.check import Check, combined, figures_of
 from rpf_opt.solving.outage_report import OutageReport
 from rpf_opt.solving.point import Point
 from rpf_opt.solving.solved_case import case_at
+from rpf_opt.solving.text import WIDTH, without_noise
 
 TABLES = ("buses", "generators", "branches", "injectors", "islands", "violations")
 OCCASIONAL = ("equipment", "dc_lines", "measurements")  # written only where they have rows
@@ -25,11 +27,60 @@ FIGURES = ("cost", "objective", "rho", "slack_mw", "frequency_pu")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """`status` is "solved", "infeasible" or "failed", and `message` says more.
+    """What `solve` returns. A figure that does not apply is None.
 
-    A figure that does not apply is None. If it is infeasible, `rho` and the tables describe the
-    least infeasible point; if it failed, the tables are empty. With several blocks, `cost` and
-    `rho` are sums, `check` is the worst, and `result[block]` gives one block's own.
+    With several blocks, `cost` and `rho` are sums, `check` is the worst, and `result[block]` gives
+    one block's own. A schedule's tables and arrays have the period as their first index, and
+    `result[t]` is one period, with its `cost` in $/h. Each column's name ends in its unit.
+
+    Attributes:
+        status: "solved": a local optimum that meets every constraint to 1e-6. "infeasible": the
+            tables hold the least infeasible point, unless the constraints conflict even without
+            Kirchhoff's laws. "failed": the tables are empty.
+        message: Why it ended.
+        solver: What ran.
+        cost: The generators' cost in $/h, or in $ over a schedule.
+        objective: The model's objective, in its own unit.
+        rho: Half the squared residual, in p.u.
+        slack_mw: The power that a power flow added, over all islands.
+        frequency_pu: Of a quasi-steady state on one island.
+        relaxation: With integers, the objective where they may be fractions.
+        timed_out: Whether `time_limit` ended a search for integers.
+        buses: `vm_pu`, `va_deg` (from the file's reference angle), `load_p_mw`, `load_q_mvar` and
+            `residual_pu`. The prices are `lmp` in $/MWh, `lmp_q` in $/Mvarh, and `limit_price` in
+            $/h per p.u. of voltage.
+        generators: `bus`, `p_mw`, `q_mvar`, `vref_pu` and the bus's `vm_pu`. `limit_price` is in
+            $/MWh, and `limit_price_q` in $/Mvarh.
+        branches: `from_bus`, `to_bus`, `phi_deg`, `p_from_mw`, `q_from_mvar`, `p_to_mw`,
+            `q_to_mvar` and `loading_percent`. `limit_price` is in $/MVAh, and `limit_price_phi` in
+            $/h per degree.
+        injectors: Each injector's power.
+        islands: Each island's slack or frequency.
+        equipment: Each setting's `value`, `low` and `high`, under its scenario heading, with
+            `limit_price` in $/h per unit of `value`.
+        dc_lines: Their powers, as for a branch.
+        measurements: Of a state estimation: each with its `label`, `estimate` and `error_in_std`.
+        violations: The generator, voltage and branch limits that the point exceeds.
+        binding_limits: If infeasible, the limits in the way, and how fast `rho` falls as each is
+            eased.
+        outages: Of a secure block, the table of `screen_outages`, with the column `binding`, or
+            `securable` if there is no answer.
+        periods: Of a schedule, a row to a period: your labels, `cost`, totals of power, stored
+            energy, the voltage band and the highest loading.
+        energy_mwh: Of a schedule, by period and battery, at the period's end.
+        lmp: Of a schedule, in $/MWh by period and bus. `lmp_q` is likewise.
+        case: The grid that was solved.
+        voltages: An array in the order of `case.voltage_names`, in p.u. and radians.
+        controls: An array in the order of `case.control_names`, in p.u.
+        check: On a surrogate, what the exact equations say: `ok`, `message`, `slack_mw`,
+            `max_vm_error_pu`, `max_violation_pu`, `at_edge`, `max_q_error_mvar`,
+            `max_flow_error_mw` and `max_flow_error_mvar`.
+        unpolished: After polishing, the surrogate's own result.
+
+    Examples:
+        >>> result = rpf.solve(rpf.OptimalPowerFlow(rpf.load_case("case9")))
+        >>> print(result.status, result.buses.lmp[5].round(2))
+        solved 25.0
     """
 
     _figures: ClassVar[tuple[str, ...]] = FIGURES
@@ -148,15 +199,23 @@ class Result:
         return pd.DataFrame(list(self._limits), columns=["limit", "rho_per_unit"])
 
     def to_case(self) -> Case:
-        """The case at the solved point. Each generator's set point is its bus's voltage, so a
-        power flow with `hold_voltage` gives this point again."""
+        """The case at the solved point.
+
+        Returns:
+            A case in which each generator's set point is its bus's voltage, so that a power flow
+            with `hold_voltage` gives this point again.
+        """
         if not is_solution(self):
             why = self.check.message if self.status == "solved" and self.check else self.message
             raise InputError(f"there is no solution to make a case of: {why}")
         return case_at(self._require_point())
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values for JSON. Each table is a list of rows."""
+        """Plain values, as `--json` prints them.
+
+        Returns:
+            The attributes by name. Each table is a list of rows.
+        """
         names = ("status", "message", "solver", *self._figures)
         content: dict[str, Any] = {name: getattr(self, name) for name in names}
         content |= self._of_the_search()
@@ -206,7 +265,10 @@ class Result:
         names = [name for name in FIGURES if name != "objective" or not repeats] + ["relaxation"]
         figures = {name: value for name in names if (value := getattr(self, name)) is not None}
         if figures:
-            lines.append(", ".join(f"{name} {value:.9g}" for name, value in figures.items()))
+            lines.append(", ".join(f"{k} {without_noise(k, v):.9g}" for k, v in figures.items()))
+        if self.status == "solved" and len(lines[0]) > WIDTH:  # the figures stay on the second line
+            lines[0], *remarks = re.split(r"; |, and ", lines[0], maxsplit=1)
+            lines += remarks
         if self.unpolished is not None:
             return lines + [f"before polishing: {line}" for line in self.unpolished._summary()]
         if (check := self.check) is not None:

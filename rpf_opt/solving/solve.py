@@ -40,16 +40,28 @@ def solve(
     time_limit: float | None = None,
     method: str = "auto",
 ) -> Result:
-    """Solve a Pyomo model, which may have integer variables, and load the solution into it.
+    """Solve a Pyomo model, check the answer, and load it into the model.
 
-    `solver` is "auto", "rpf_ipopt" (in process), "rpf_bonmin" or "rpf_highs" (for integers), or
-    any Pyomo solver or its name; `options` go to it. `polish=True` follows a surrogate's solve
-    with one of the same model on the exact equations. `time_limit`, in seconds, ends a search for
-    integers at the best point so far, or else each run of IPOPT. After a failure the model has
-    the values that it had before.
+    Args:
+        model: A model, or one block. It may have integer variables.
+        solver: "auto", "rpf_ipopt" (IPOPT in process), "ipopt" (an executable), "rpf_bonmin" or
+            "rpf_highs" (for integers), or any other Pyomo solver or its name.
+        polish: After a solve on a surrogate, solves the same model on the exact equations.
+        tee: Shows the solver's own log.
+        options: Go to the solver. With them, IPOPT takes every step of the reduced method.
+        time_limit: In seconds. It ends a search for integers at the best point so far, or else each
+            run of IPOPT.
+        method: What the solver sees of periods and outages: with "full" all their equations, and
+            with "reduced" only their slopes in the decisions. "auto" chooses by size.
 
-    `method` is for periods and outages. With "full" the solver gets all their equations, and with
-    "reduced" only their slopes in the decisions, in rounds. "auto" chooses by their size.
+    Returns:
+        A `Result`. Read its `status` first. After a failure the model keeps its earlier values.
+
+    Examples:
+        >>> opf = rpf.OptimalPowerFlow(rpf.load_case("case9"), surrogate="case9")
+        >>> result = rpf.solve(opf, polish=True)
+        >>> result.status, round(result.cost, 2), result.unpolished.check.ok
+        ('solved', 5296.69, True)
     """
     require_model(model)
     require_choice("method", method, METHODS)

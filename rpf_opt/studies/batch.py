@@ -45,14 +45,32 @@ def solve_batch(
     hold_voltage: bool = False,
     q_limits: bool = False,
 ) -> BatchResult:
-    """Solve every row of `controls`, on the exact equations or on a surrogate.
+    """Solve many conditions at once, in compiled code and without Pyomo.
 
-    `slack=None` is the RPF, which minimises rho. A generator's number, "default" (MATPOWER's
-    choice), "distributed" or `{generator: weight}` gives the power flow, and "frequency" the
-    quasi-steady state with this `droop`.
+    Args:
+        case: The grid, from `load_case`.
+        controls: A row for each condition, in p.u. and in the order of `case.control_names`.
+        slack: None is the RPF, which minimises `rho`. A generator's number, "default" (MATPOWER's
+            choice), "distributed" or `{generator: weight}` gives the power flow, and "frequency"
+            the quasi-steady state.
+        surrogate: A `Surrogate`, a shipped name or an `.onnx` path. None is the exact equations. No
+            exact check follows a surrogate, so read `rho` and `in_range`.
+        droop: As for `QuasiSteadyState`, in p.u.
+        hold_voltage: As for `PowerFlow`, on exact physics. Each row's `gen_vref` is then the
+            voltage to hold, and None is the default slack.
+        q_limits: Likewise.
 
-    `hold_voltage` and `q_limits` are as for `PowerFlow`, and make the default slack the default.
-    Each row's gen_vref is then the voltage to hold.
+    Returns:
+        Arrays with a row for each condition: `converged`; `voltages` and `rho`, which are NaN where
+        it did not; `controls` after the slack has acted; `slack` by island, as power in p.u. or as
+        `frequency - 1`; `in_range` of a surrogate; and `at_limit` by generator, which is 1 or -1 at
+        its upper or lower reactive limit.
+
+    Examples:
+        >>> case = rpf.load_case("case9")
+        >>> batch = rpf.solve_batch(case, np.tile(case.controls, (100, 1)), slack="distributed")
+        >>> batch.voltages.shape, bool(batch.converged.all())
+        ((100, 18), True)
     """
     require_case(case)
     if holds := bool(hold_voltage or q_limits):

@@ -33,11 +33,33 @@ def screen_outages(
     executor: Any = None,
     progress: bool = False,
 ) -> pd.DataFrame:
-    """A row for the loss of each of these elements, worst first. None means all of them.
+    """Solve the exact power flow after the loss of each branch or generator.
 
-    `status` is "solved", "split" (the main part is solved, and `lost_load_mw` is cut off) or
-    "no solution" (`rho` and `rho_buses` say how far from one, and where). The other options are
-    those of `PowerFlow`. A three-winding transformer is lost whole, by any winding's number.
+    If the slack generator is lost, the one that MATPOWER would choose takes over. A three-winding
+    transformer is lost whole, by the number of any winding, and by default has one row.
+
+    Args:
+        case: The grid, from `load_case`.
+        branches: Their numbers; None is all.
+        generators: Their numbers; None is all.
+        controls: A vector or `{name: value}` in p.u., in place of the case's values.
+        slack: As for `PowerFlow`.
+        hold_voltage: As for `PowerFlow`.
+        q_limits: As for `PowerFlow`.
+        executor: Workers: an executor of `concurrent.futures`, or a Dask client.
+        progress: Shows a bar on a terminal or in a notebook.
+
+    Returns:
+        A row for each, with its `status`: "solved", "split" or "no solution". `vm_min_pu`,
+        `vm_max_pu` and `loading_percent` are the extremes, at `vm_min_bus`, `vm_max_bus` and
+        `loading_branch`. `violations` counts the exceeded limits, and `worst` is exceeded most, by
+        `worst_excess_pu`. There are also `losses_mw`, `lost_load_mw`, `rho` and `rho_buses`. The
+        order is: no solution, lost load, the largest violation, the highest loading.
+
+    Examples:
+        >>> table = rpf.screen_outages(rpf.load_case("case9"), hold_voltage=True)
+        >>> sorted(table.query("status == 'split'").number)
+        [1, 4, 7]
     """
     require_case(case)
     outages = [Outage("branch", k) for k in bridges_of(case).outages(branches)]

@@ -36,12 +36,35 @@ def solve_rolling(
     method: str = "auto",
     **schedule: Any,
 ) -> Result:
-    """Solve `window` periods, keep the first `step` of them, and move on by as many.
+    """Solve a long schedule window by window, in the memory of about one window.
 
-    It takes the options of `Schedule` and of `solve`, and returns one schedule's result. Stored
-    energy and ramps carry over. Each window ends with at least the battery's `start`, or half its
-    energy if that is None, which is also what it holds at first. `edit(model, plan, first)` may
-    add to the window that begins at period `first`; its own periods count from 0.
+    Stored energy and ramps carry over. Each window ends with at least the battery's `start`, or
+    half its energy if that is None, which is also what it holds at first.
+
+    Args:
+        case: The grid, with its batteries.
+        periods: The table, as for `Schedule`.
+        window: The number of periods to solve at once.
+        step: How many of them to keep before moving on.
+        edit: `edit(model, plan, first)` may add to the window that begins at period `first`. The
+            window's own periods count from 0.
+        solver: As for `solve`.
+        polish: As for `solve`.
+        tee: As for `solve`.
+        options: As for `solve`.
+        time_limit: As for `solve`, in seconds for each window.
+        method: As for `solve`.
+        **schedule: The options of `Schedule`.
+
+    Returns:
+        One schedule's `Result`. A window without an answer ends the run: the message names its
+        periods, and the tables hold those kept so far, then that window's least infeasible point.
+
+    Examples:
+        >>> case = rpf.load_case("feeder").with_batteries("feeder_batteries")
+        >>> result = rpf.solve_rolling(case, "feeder_week", window=72, step=48)
+        >>> result.status, len(result.periods)
+        ('solved', 168)
     """
     require_options("solve_rolling", schedule, Schedule, solve_rolling)
     require_count("window", window)

@@ -55,14 +55,33 @@ def solve_scenarios(
     progress: bool = False,
     **options: Any,
 ) -> pd.DataFrame:
-    """Solve "rpf", "pf", "qss" or "opf", with the block's `options`, for each row of a table.
-
-    `scenarios` is a CSV path or a DataFrame with columns such as `load_p_mw[5]`. The answer has a
-    row for each, with its label under `scenario`; one that cannot be read has the status
-    "invalid". `checkpoint` is a folder for finished rows, from which the same call resumes.
+    """Solve one task for each row of a table.
 
     Exact power flows and quasi-steady states are solved as one batch. Only the rows that fail there
     go to a block, as do all if you name a `solver` or a `policy`.
+
+    Args:
+        case: The grid, from `load_case`.
+        scenarios: A DataFrame, or a CSV or Excel file, whose headings give their units, as
+            `load_p_mw[5]` does. In a DataFrame, "" keeps the case's value, and NaN is invalid.
+        task: "rpf", "pf", "qss" or "opf".
+        surrogate: A `Surrogate`, a shipped name or an `.onnx` path. None is the exact equations.
+        polish: As for `solve`.
+        solver: As for `solve`, by name.
+        executor: Workers: an executor of `concurrent.futures`, or a Dask client.
+        checkpoint: A folder for finished work, from which the same call resumes.
+        progress: Shows a bar on a terminal or in a notebook.
+        **options: Those of the task's block.
+
+    Returns:
+        A row for each, with its label under `scenario`, its `status` and `message`, the result's
+        figures, and a column for each generator's power and each bus's voltage and price. A row
+        that cannot be read has the status "invalid".
+
+    Examples:
+        >>> table = pd.DataFrame({"load_scale": [1.0, 5.0]})
+        >>> rpf.solve_scenarios(rpf.load_case("case9"), table, "opf").status.tolist()
+        ['solved', 'infeasible']
     """
     require_case(case)
     require_choice("task", task, TASKS)

@@ -45,10 +45,26 @@ def sensitivities(
     q_limits: bool = False,
     by: str | Iterable[str] | None = None,
 ) -> Sensitivities:
-    """The derivatives at the `PowerFlow` with these options, while its slack keeps the balance.
+    """Differentiate a power flow by its controls, while the slack keeps the balance.
 
-    `by` names the controls, as an OPF's `decide` does; by default all. Where voltages are held,
-    gen_vref is the voltage to hold, and a generator at a reactive limit stays there.
+    Where voltages are held, `gen_vref` is the voltage to hold, and a generator at a reactive limit
+    stays there.
+
+    Args:
+        case: The grid, from `load_case`.
+        controls: A vector or `{name: value}` in p.u., in place of the case's values.
+        slack: As for `PowerFlow`.
+        hold_voltage: As for `PowerFlow`.
+        q_limits: As for `PowerFlow`.
+        by: The controls, by kind or by name, as an OPF's `decide` takes them. By default all.
+
+    Returns:
+        The tables `vm` and `p_from` and the Series `losses`, by control name, in p.u. and radians.
+
+    Examples:
+        >>> slopes = rpf.sensitivities(rpf.load_case("case9"), by="load_q")
+        >>> print(slopes.vm.loc[5, "load_q[5]"] < 0)
+        True
     """
     require_case(case)
     names, holds = case.control_names, bool(hold_voltage or q_limits)

@@ -88,7 +88,7 @@ class Evaluated:
 def live_inputs(network: Network) -> np.ndarray:
     """Which controls have any weight."""
     has_bypass = network.bypass is not None and network.bypass.any(axis=1)
-    return network.layers[0][0].any(axis=1) | has_bypass
+    return np.logical_or(network.layers[0][0].any(axis=1), has_bypass)
 
 
 def fold(network: Network, controls: np.ndarray, inputs: np.ndarray) -> Folded:

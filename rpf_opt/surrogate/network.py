@@ -28,7 +28,7 @@ class Factored:
         return self.inward[rows] @ self.outward
 
     def any(self, axis: int) -> np.ndarray:
-        return (self.inward if axis else self.outward).any(axis=axis)
+        return np.asarray((self.inward if axis else self.outward).any(axis=axis))
 
 
 @dataclass(frozen=True, eq=False)

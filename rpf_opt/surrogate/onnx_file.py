@@ -62,7 +62,8 @@ def read_onnx(path: PathLike) -> tuple[Network, dict[str, Any]]:
         }
         if _checksum(tensors, properties[_KEY]) != properties[_CHECKSUM]:
             raise ValueError("its checksum does not match")
-        count, bypass = sum(name.startswith("weights") for name in tensors), tensors.get("bypass")
+        count = sum(name.startswith("weights") for name in tensors)
+        bypass: Any = tensors.get("bypass")
         layers = ((tensors[f"weights_{k}"], tensors[f"biases_{k}"]) for k in range(count))
         if "bypass_inward" in tensors:
             bypass = Factored(tensors["bypass_inward"], tensors["bypass"])

@@ -23,11 +23,24 @@ _EDGE = 1e-6  # p.u.: closer than this to the end of a range is on it
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Surrogate:
-    """Made by `train`, `load_surrogate`, `adapt`, `from_torch` or `from_onnx`.
+    """A network from one grid's controls to its voltages.
 
-    `case` is the grid it was trained on, `low` and `high` bound the controls it saw, `errors`
-    holds its errors on held-out samples, and `recipe` the options that trained it. One that was
-    trained for a schedule keeps in `sampling` what `evaluate` needs to draw more conditions.
+    It comes from `train`, `load_surrogate`, `adapt`, `from_torch` or `from_onnx`.
+
+    Attributes:
+        case: The grid that it was trained on.
+        control_names: Its inputs.
+        low: The lowest value of each control that it saw, in p.u.
+        high: The highest.
+        errors: Those on held-out conditions, as `evaluate` names them.
+        recipe: The options that trained it.
+        network: Its layers, in plain units.
+        sampling: For a schedule's surrogate, what `evaluate` needs to draw more conditions.
+
+    Examples:
+        >>> surrogate = rpf.load_surrogate("case9")
+        >>> surrogate.predict(surrogate.case.controls).shape
+        (18,)
     """
 
     case: Case
@@ -51,11 +64,25 @@ class Surrogate:
         return self.case.control_names
 
     def predict(self, controls: Any) -> np.ndarray:
-        """vm then phi, for one control vector or one row per condition. Nothing checks them."""
+        """The voltages for these controls. Nothing checks them.
+
+        Args:
+            controls: One vector in p.u., or a row for each condition.
+
+        Returns:
+            `vm` in p.u., then `phi` in radians.
+        """
         return self.network(as_rows(controls, self.control_names, "controls"))
 
     def jacobian(self, controls: Any) -> np.ndarray:
-        """The prediction's slopes, voltages by controls: one matrix, or one for each row."""
+        """The prediction's slopes.
+
+        Args:
+            controls: One vector in p.u., or a row for each condition.
+
+        Returns:
+            The matrix of voltages by controls, or one for each row.
+        """
         given = as_rows(controls, self.control_names, "controls")
         rows = np.atleast_2d(given)
         slopes = Evaluated(fold(self.network, rows, np.arange(rows.shape[1])), rows).slopes()
@@ -64,29 +91,67 @@ class Surrogate:
     def adapt(
         self, case: Case, *, periods: Any = None, samples: int | None = None, seed: int = 0
     ) -> "Surrogate":
-        """A surrogate for a changed grid, in seconds and without torch.
+        """Follow a changed grid or another table, in seconds and without torch.
 
-        It keeps the hidden layers, and fits the rest again on `samples` exact conditions of
-        `case`. Branches may be opened, closed, new or changed, and generators lost. A schedule's
-        surrogate may also be given another table, as `periods`.
+        It keeps the hidden layers, and fits the rest again on exact conditions. A split grid or a
+        new control is refused, and errors above five times the original's get a warning.
+
+        Args:
+            case: The grid with branches opened, closed, new or changed, other taps or shunts, or
+                without some generators.
+            periods: For a schedule's surrogate, the new table. By default one like the old.
+            samples: The number of exact conditions; by default a few thousand.
+            seed: Of those conditions.
+
+        Returns:
+            A new surrogate, with its own errors and range.
+
+        Examples:
+            >>> surrogate = rpf.load_surrogate("case9")
+            >>> fields = surrogate.case.to_dict()
+            >>> fields["branch"][2, 3] *= 1.02  # a reactance
+            >>> changed = rpf.load_case(fields)
+            >>> rpf.solve(rpf.PowerFlow(changed, surrogate=surrogate.adapt(changed))).check.ok
+            True
         """
         return _learning("adapting").adapt(self, case, periods, samples, seed)
 
     @classmethod
     def from_torch(cls, module: Any, data: Any) -> "Surrogate":
-        """A torch module from controls to voltages: linear layers and tanh, sigmoid or softplus.
+        """Import a network of your own. The weights become float64, and the module stays as it is.
 
-        The dataset, or its path, gives the case, the training range and the errors.
+        Args:
+            module: Linear layers with tanh, sigmoid or softplus, from `case.control_names` to
+                `case.voltage_names`, in p.u. and radians.
+            data: A `Dataset` or its path. It gives the case and the range, and up to 5000 of its
+                conditions give `errors`.
+
+        Returns:
+            A surrogate like any other.
         """
         return _learning("importing").from_torch(module, data)
 
     @classmethod
     def from_onnx(cls, path: PathLike, data: Any) -> "Surrogate":
-        """As `from_torch`, for an `.onnx` file in float32 or float64."""
+        """Import a network of your own from a file, as `from_torch` does from a module.
+
+        Args:
+            path: An `.onnx` file of either torch exporter, in float32 or float64, with any batch
+                size. A second file of weights must lie beside it. The limits are 1 GB, 2000 nodes
+                and 20,000 units.
+            data: As for `from_torch`.
+
+        Returns:
+            A surrogate like any other.
+        """
         return _learning("importing").from_onnx(path, data)
 
     def save(self, path: PathLike) -> None:
-        """Write one `.onnx` file, which onnxruntime can also run on its own."""
+        """Write the network with its case, atomically. onnxruntime can run the file on its own.
+
+        Args:
+            path: An `.onnx` file.
+        """
         from rpf_opt.surrogate.onnx_file import write_onnx
 
         header, arrays = pack_case(self.case)
@@ -128,7 +193,18 @@ def _from_text(saved: dict[str, Any]) -> dict[str, np.ndarray]:
 
 
 def load_surrogate(source: PathLike) -> Surrogate:
-    """Open a shipped surrogate by its case's name, or an `.onnx` file by its path."""
+    """Open a surrogate of any release.
+
+    Args:
+        source: A shipped surrogate's name, which is its case's, or an `.onnx` file of up to 1 GB.
+
+    Returns:
+        The `Surrogate`, with its case.
+
+    Examples:
+        >>> rpf.load_surrogate("case9")
+        <Surrogate of case9: tanh 100 x 100>
+    """
     from rpf_opt.surrogate.onnx_file import read_onnx
 
     if not isinstance(source, str | os.PathLike):

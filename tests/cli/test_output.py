@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -141,3 +142,23 @@ def test_the_status_fits_its_line_and_is_erased_after_an_error(capsys, monkeypat
 def test_a_closed_standard_error_is_no_terminal(run, monkeypatch):
     monkeypatch.setattr(sys, "stderr", None)
     assert "solved" in run("pf case9")[0]
+
+
+@pytest.mark.parametrize(
+    ("line", "code"),
+    [
+        ("opf case9 --surrogate case9 --polish", 0),
+        ("opf case118", 0),
+        ("opf case30 --secure --voltage-margin 0.05", 1),
+        ("outages case30", 0),
+        ("opf case9 --scenarios wide.csv", 1),
+        ("schedule feeder --periods feeder_week --count 24 --surrogate feeder", 0),
+        ("schedule feeder --periods feeder_week", 1),
+        ("doctor", 0),
+    ],
+)
+def test_what_is_printed_fits_100_columns_and_has_no_noise(run, tmp_path, line, code):
+    (tmp_path / "wide.csv").write_text(f"scenario,load_scale\n{'long name ' * 12},1\nheavy,5\n")
+    out, _ = run(line, code)
+    assert max(map(len, out.splitlines())) <= 100
+    assert not re.search(r"\de-(09|[1-9]\d)", re.sub(r"polishing: .*rho.*", "", out))

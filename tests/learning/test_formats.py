@@ -125,6 +125,7 @@ def test_a_surrogate_of_version_6_still_opens():
     exact = solved(rpf.Schedule(surrogate.case, day), method="full")
     errors = np.abs(surrogate.predict(exact.controls) - exact.voltages)
     assert errors.max() < surrogate.errors["phi_median_rad"] < 5e-3
-    for solver in ("auto", executable()):
-        result = solved(rpf.Schedule(surrogate.case, day, surrogate=surrogate), solver=solver)
-        assert result.cost == pytest.approx(exact.cost, rel=1e-6)
+    result = solved(rpf.Schedule(surrogate.case, day, surrogate=surrogate))
+    assert result.cost == pytest.approx(exact.cost, rel=1e-6)
+    flow = solved(rpf.PowerFlow(surrogate.case, surrogate=surrogate), solver=executable())
+    np.testing.assert_allclose(flow.voltages, surrogate.predict(flow.controls), atol=1e-7)

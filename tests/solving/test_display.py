@@ -80,3 +80,12 @@ def test_a_row_that_is_shown_twice_counts_once():
 def test_html_shows_users_text_as_text():
     table = pd.DataFrame({"injector": ["<b>"]})
     assert "<b>" not in display.Page(["<b>"], [display.whole("<b>", table)], "").html()
+
+
+def test_a_wide_table_goes_on_below_and_loses_no_column():
+    table = pd.DataFrame({f"column_{k:02}": [k + 0.5, -1.4e-9] for k in range(20)})
+    text = display.Page([], [display.whole("t", table.rename_axis("bus"))], "").text()
+    parts = [part.splitlines()[-3:] for part in text.split("\n\n")]
+    assert [name for head, _, _ in parts for name in head.split()[1:]] == list(table)
+    assert all(head.split()[0] == "bus" and len(head) <= 100 for head, _, _ in parts)
+    assert {cell for _, _, last in parts for cell in last.split()[1:]} == {"0"}

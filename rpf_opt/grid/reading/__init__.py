@@ -33,11 +33,20 @@ _PANDAPOWER_BUS_WIDTH, _MOST_REMARKS = 18, 4
 
 
 def load_case(source: PathLike | Mapping[str, Any]) -> Case:
-    """Read a case from a name such as "case118", a SimBench code, a path, a dict or a net.
+    """Read a grid. What it leaves out is named in one `CaseWarning`.
 
-    A dict is PYPOWER's, and a net pandapower's or pypowsybl's. A path is MATPOWER's `.m` or
-    `.mat`, pandapower's `.json`, or PSS/E's `.raw` or `.rawx`. With the extra `formats` it may also
-    be CGMES as a `.zip` or a folder, `.xiidm`, `.uct`, or PowerModels' `.json`.
+    Args:
+        source: A name such as "case118", a SimBench code, a PYPOWER dict, a pandapower or pypowsybl
+            network, or a path. A path is MATPOWER's `.m` or `.mat`, pandapower's `.json`, or
+            PSS/E's `.raw` or `.rawx`. With the extra `formats` it may also be CGMES as a `.zip` or
+            a folder, `.xiidm`, `.uct`, or PowerModels' `.json`.
+
+    Returns:
+        The `Case`, in p.u. on the file's base.
+
+    Examples:
+        >>> rpf.load_case("case9")
+        <Case case9: 9 buses, 9 branches, 3 generators, 3 loads>
     """
     with in_one_warning():
         case = _read(source)

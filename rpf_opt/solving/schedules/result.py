@@ -18,6 +18,7 @@ from rpf_opt.solving.schedules import period_tables as tables
 from rpf_opt.solving.schedules.solved import SolvedSchedule
 
 _WHOLE = 48  # periods, up to which every row is shown
+_DETAILS = ["hours", "generation_mw", "injectors_mw", "losses_mw", "in_range"]  # cut with rows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -128,6 +129,7 @@ class ScheduleResult(Result):
             table = table.drop(columns=["label"] if unnamed or len(repeated) > 1 else [])
         sections = [display.whole("periods", table)]
         if len(table) > _WHOLE:
+            table = table.drop(columns=_DETAILS, errors="ignore")
             reasons = {
                 "largest violations": table.get("violation_pu", table.cost * np.nan),
                 "highest costs": table.cost,

@@ -32,14 +32,29 @@ def load_study(
     batteries: Any = (),
     curtail: Any = (),
 ) -> tuple[Case, pd.DataFrame]:
-    """The case of a pandapower net, and the table of periods that its time series give.
+    """Read a pandapower net with its time series, ready for a `Schedule`.
 
-    `net` may also be a SimBench code or a `.json` path. `profiles` is `{("load", "p_mw"): frame}`,
-    with a column to an element; by default SimBench's, or else the net's ConstControls. `start`
-    and `count` choose the rows. `price` is that of the external grids' energy in $/MWh: a number,
-    one for each period, or a Series over time. `batteries` has the `storage` indices that become
-    the batteries `storage_INDEX`, and `curtail` the `sgen` indices that may give less than their
-    profile; True is all. Every other element follows its profile.
+    Args:
+        net: A pandapower net, a SimBench code or a `.json` path.
+        profiles: `{("load", "p_mw"): frame}` in the net's units, with a column to an element. By
+            default SimBench's, or else the net's `ConstControl`s.
+        start: The first row's time or label.
+        count: The number of rows.
+        price: Of the external grids' energy, in $/MWh: a number, one for each period, or a Series
+            over time, in which an hour's price holds for its quarters.
+        batteries: The `storage` indices that become the batteries `storage_INDEX`; True is all.
+        curtail: The `sgen` indices that may give less than their profile; True is all.
+
+    Returns:
+        The case, and its periods as a plain DataFrame.
+
+    Examples:
+        >>> import pandapower.networks
+        >>> net = pandapower.networks.create_cigre_network_mv()
+        >>> loads = pd.DataFrame([0.6 * net.load.p_mw, 0.8 * net.load.p_mw], index=[0, 1])
+        >>> case, table = rpf.load_study(net, {("load", "p_mw"): loads}, price=[40, 60])
+        >>> rpf.solve(rpf.Schedule(case, table)).status
+        'solved'
     """
     name, net = find_net(net)
     try:
