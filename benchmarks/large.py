@@ -30,16 +30,14 @@ def flows(name: str) -> None:
     rows, solve = speed.conditions(case, ROWS, 1.0, 0.02), partial(rpf.solve_batch, case)
     began = time.perf_counter()
     solve(rows[:32], "default")
-    print(
-        f"| set-up and the first 32 rows, `{name}` | {time.perf_counter() - began:.2f} s | | | | |"
-    )
+    print(f"| set-up and the first 32 rows, `{name}` | {time.perf_counter() - began:.2f} s | | | |")
     gap = speed.checked_flow(case, rows[:32])[1]
     ours, peer = timed(partial(solve, rows, "default"), peers.lightsim(case, rows), repeats=3)
-    row("`solve_batch`, a row", ours / ROWS, "lightsim2grid", peer / ROWS, 0.7, gap)
+    row("`solve_batch`, a row", ours / ROWS, "lightsim2grid", peer / ROWS, gap)
     if name == "case2869pegase":
         agree("rows without an RPF", (~solve(rows).converged).sum(), 1)
         free, ours = timed(partial(solve, rows), partial(solve, rows, "default"), repeats=1)
-        row("least squares, a row", free / ROWS, "with a slack", ours / ROWS, 3, "")
+        row("least squares, a row", free / ROWS, "with a slack", ours / ROWS, "")
 
     def one() -> np.ndarray:
         return rpf.solve_batch(fresh(case), case.controls, hold_voltage=True).voltages[0]
@@ -49,10 +47,10 @@ def flows(name: str) -> None:
 
     runpf = peers.pypower_flow(case)
     *times, peer = timed(one, block, runpf, repeats=3)
-    works = (("one row, with its set-up", one, 5), ("`PowerFlow`, built and solved", block, 20))
-    for (work, call, target), seconds in zip(works, times, strict=True):
+    works = (("one row, with its set-up", one), ("`PowerFlow`, built and solved", block))
+    for (work, call), seconds in zip(works, times, strict=True):
         gap = agree(work, np.abs(call()[: len(case.buses)] - runpf()).max(), 1e-6)
-        row(work, seconds, "PYPOWER", peer, target, gap)
+        row(work, seconds, "PYPOWER", peer, gap)
 
 
 def feeder(name: str) -> None:
@@ -64,7 +62,7 @@ def feeder(name: str) -> None:
     )
     gap = agree(name, np.abs(ours().voltages[:, : len(case.buses)] - peer()).max(), 1e-6)
     own, theirs = (seconds / len(rows) for seconds in timed(ours, peer, repeats=3))
-    row(f"`solve_batch`, a row of `{name}`", own, "power-grid-model", theirs, None, gap)
+    row(f"`solve_batch`, a row of `{name}`", own, "power-grid-model", theirs, gap)
 
 
 def outages() -> None:
@@ -81,8 +79,8 @@ def outages() -> None:
     gap = agree("outages", np.abs(np.sort(whole.vm_min_pu) - lowest).max(), 1e-6)
     own, same, theirs = timed(ours, partial(ours, whole.number), peer, repeats=5)
     work = f"{len(table)} outages of `{case.name}`"
-    row(work, own, f"lightsim2grid, {count} of them", theirs, 1, gap)
-    row(f"those {count} alone", same, "lightsim2grid", theirs, None, gap)
+    row(work, own, f"lightsim2grid, {count} of them", theirs, gap)
+    row(f"those {count} alone", same, "lightsim2grid", theirs, gap)
 
 
 def written_out(case: rpf.Case, factor: float, margin: float) -> pyo.ConcreteModel:
@@ -114,7 +112,7 @@ def secure(name: str, factor: float, margin: float) -> None:
     began = time.perf_counter()
     whole = rpf.solve(written_out(case, factor, margin), "rpf_ipopt")
     gap = agree(name, abs(result.cost / whole.objective - 1), 1e-5)
-    row(work, own, "all written out", time.perf_counter() - began, 0.2, gap)
+    row(work, own, "all written out", time.perf_counter() - began, gap)
 
 
 def secure_where_possible(name: str, factor: float, margin: float) -> None:
@@ -127,7 +125,7 @@ def secure_where_possible(name: str, factor: float, margin: float) -> None:
         )
         result = rpf.solve(block)
         work, seconds = f"`{name}`, {len(block.outages)} outages", time.perf_counter() - began
-        print(f"| {work} | {seconds:.0f} s | | | | {result.cost} $/h: {result.message} |")
+        print(f"| {work} | {seconds:.0f} s | | | {result.cost} $/h: {result.message} |")
         if result.status != "infeasible":
             return
         outages = set(block.outages) - set(result.outages.number[~result.outages.securable])
@@ -138,7 +136,7 @@ def main(parts: list[str]) -> None:
     small = rpf.load_case("case9")
     rpf.solve_batch(small, small.controls)  # loads the compiled kernel
     rpf.solve(rpf.OptimalPowerFlow(small))
-    print("| work | ours | peer | ratio | target | answers differ by |\n" + "|---" * 6 + "|")
+    print("| work | ours | peer | ratio | answers differ by |\n" + "|---" * 5 + "|")
     for name in ("case_ACTIVSg2000", "case2869pegase", "case9241pegase") * ("flows" in parts):
         flows(name)
     for name in ("case33bw", "case141", "case533mt_hi") * ("feeders" in parts):

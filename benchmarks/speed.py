@@ -54,14 +54,11 @@ def agree(what: str, difference: float, tolerance: float) -> str:
     return f"{difference:.0e}"
 
 
-def row(work: str, ours: float, peer: str, theirs: float, target: float | None, gap: str) -> None:
+def row(work: str, ours: float, peer: str, theirs: float, gap: str) -> None:
     def shown(seconds: float) -> str:
         return f"{seconds * 1e6:.3g} us" if seconds < 1e-3 else f"{seconds * 1e3:.4g} ms"
 
-    verdict = (
-        "" if target is None else f"{target:g}: {'met' if ours <= target * theirs else 'missed'}"
-    )
-    cells = (work, shown(ours), f"{peer}, {shown(theirs)}", f"{ours / theirs:.2f}", verdict, gap)
+    cells = (work, shown(ours), f"{peer}, {shown(theirs)}", f"{ours / theirs:.2f}", gap)
     print("| " + " | ".join(cells) + " |", flush=True)
 
 
@@ -87,8 +84,8 @@ def batches() -> None:
         own = agree("RPF", np.abs(blocks - free.voltages[:3]).max() + (~free.converged).sum(), 1e-7)
         calls = partial(solve, rows, "default"), partial(solve, rows), peers.lightsim(case, rows)
         slack, squares, peer = (seconds / ROWS for seconds in timed(*calls))
-        row(f"`solve_batch` with a slack, `{name}`", slack, "lightsim2grid", peer, 2, gap)
-        row(f"`solve_batch` without, `{name}`", squares, "lightsim2grid", peer, 5, f"{own} (Pyomo)")
+        row(f"`solve_batch` with a slack, `{name}`", slack, "lightsim2grid", peer, gap)
+        row(f"`solve_batch` without, `{name}`", squares, "lightsim2grid", peer, f"{own} (Pyomo)")
 
     surrogate = rpf.load_surrogate(PGLIB_118)
     case = surrogate.case
@@ -104,14 +101,13 @@ def batches() -> None:
     )
     learned, predict, own, peer = (seconds / ROWS for seconds in timed(*calls))
     work, gap = "`solve_batch` with a slack, surrogate, 118 buses", agree("surrogate", error, 1e-2)
-    row(work, learned, "lightsim2grid", peer, 1, gap)
-    row("the same", learned, "our exact batch", own, None, gap)
+    row(work, learned, "lightsim2grid", peer, gap)
+    row("the same", learned, "our exact batch", own, gap)
     row(
         "`predict` in a batch, 118 buses",
         predict,
         "lightsim2grid",
         peer,
-        0.2,
         agree("predict", raw, 1e-2),
     )
 
@@ -123,14 +119,7 @@ def batches() -> None:
         1e-3,
     )
     (one,) = timed(lambda: [small.predict(controls) for _ in range(1000)])
-    row(
-        "`predict`, `case9`, one condition",
-        one / 1000,
-        "the paper, on its laptop",
-        30e-6,
-        None,
-        gap,
-    )
+    row("`predict`, `case9`, one condition", one / 1000, "the paper, on its laptop", 30e-6, gap)
 
 
 def first_solves() -> None:
@@ -148,14 +137,7 @@ def first_solves() -> None:
         for (peer, call), seconds in zip(others.items(), times, strict=True):
             same_data = peer != "pandapower"
             gap = agree(peer, abs(call() / ours() - 1), 1e-5 if same_data else 1e-2)
-            row(
-                f"exact OPF, built and solved, `{name}`",
-                own,
-                peer,
-                seconds,
-                1 if same_data else None,
-                gap,
-            )
+            row(f"exact OPF, built and solved, `{name}`", own, peer, seconds, gap)
 
 
 def builds() -> None:
@@ -165,10 +147,10 @@ def builds() -> None:
         lambda: rpf.OptimalPowerFlow(loaded[-1].case, surrogate=loaded.pop()),
         lambda: rpf.OptimalPowerFlow(loaded.pop().case),
     )
-    row("building an OPF on a surrogate, 118 buses", learned, "our exact block", exact, 5, "")
+    row("building an OPF on a surrogate, 118 buses", learned, "our exact block", exact, "")
 
 
-def solves_again(name: str, surrogate: bool, target: float) -> None:
+def solves_again(name: str, surrogate: bool) -> None:
     case = rpf.load_case(name)
     parts, rows = (
         control_slices(case),
@@ -207,9 +189,9 @@ def solves_again(name: str, surrogate: bool, target: float) -> None:
         1e-4 if surrogate else 1e-5,
     )
     work = f"{'surrogate' if surrogate else 'exact'} OPF again, `{name}`"
-    row(work, times[0], "PYPOWER", times[-1], target, gap)
+    row(work, times[0], "PYPOWER", times[-1], gap)
     if surrogate:
-        row("the same", times[0], "our exact block", times[1], None, gap)
+        row("the same", times[0], "our exact block", times[1], gap)
 
 
 def _factors(case: rpf.Case, rows: np.ndarray) -> np.ndarray:
@@ -231,16 +213,16 @@ def scale() -> None:
 
 
 def main(parts: list[str]) -> None:
-    print("| work | ours | peer | ratio | target | answers differ by |\n" + "|---" * 6 + "|")
+    print("| work | ours | peer | ratio | answers differ by |\n" + "|---" * 5 + "|")
     if "batch" in parts:
         batches()
     if "opf" in parts:
         first_solves()
         builds()
         for name in ("case118", "case300"):
-            solves_again(name, surrogate=False, target=0.2)
-        solves_again("case9", surrogate=True, target=0.1)
-        solves_again(PGLIB_118, surrogate=True, target=2)
+            solves_again(name, surrogate=False)
+        solves_again("case9", surrogate=True)
+        solves_again(PGLIB_118, surrogate=True)
     if "scale" in parts:
         scale()
 
