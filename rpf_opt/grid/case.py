@@ -234,6 +234,13 @@ class Case:
     def with_batteries(self, table: Any) -> "Case":
         """Return a copy with a battery for each row of a table.
 
+        Usual headings and units are read too, such as `node`, `Power (kW)`, `capacity_mwh`,
+        `initial_soc`, `soc_min`, `self-discharge (%/day)`, or `round_trip_efficiency`, whose root
+        is taken. A rating's heading must give its unit. An efficiency of at most 1 under a heading
+        in per cent is a share, with a warning. Names are `b0`, `b1` and so on by default, and one
+        that is no identifier is changed, with a warning. Any other column is refused if it holds
+        numbers.
+
         Args:
             table: A DataFrame, a CSV or Excel file, or a shipped table's name. It needs `bus`,
                 `power_mw` and `energy_mwh`, and may have `name`, `reactive_mvar`, `charge_power_mw`

@@ -30,6 +30,20 @@ def save_case(case: Case, path: PathLike) -> None:
     keeps its value without its range. A grid with a bus 0 is written with every number 1 higher,
     which `load_case` undoes.
 
+    The file and `Case.to_dict` keep the rest in fields that MATPOWER ignores:
+
+    - `k_v`: each generator's droop.
+    - `bus_name`, `gen_name`, `branch_name`, `dcline_name` and `joined_name`: names.
+      `gen_source_table`, `gen_source_index`, `gen_source_id` and their like hold the origins.
+    - `joined_buses`: rows of a bus and the bus that stands for it.
+    - `branch_g`: a branch's conductance, and `branch_shunts`: further g and b at its from and its
+      to end, in p.u.
+    - `branch_nominal`: the MVA at each end that is a loading of 100%.
+    - Flags, which are 1 where they apply: `current_ratings` if ratings are currents, `gen_fixed_q`
+      and `dcline_fixed_q` for a unit that holds no voltage, `gen_given_p` for one whose power is
+      not decided by default, `branch_by_tap` for an impedance that was given by tap position, and
+      `bus_offset` if the buses' numbers were raised.
+
     Args:
         case: The grid, such as `result.to_case()`.
         path: It ends in `.m` or `.mat`.

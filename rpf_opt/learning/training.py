@@ -53,6 +53,19 @@ def train(
     Up to 5% of the conditions choose the weights, and as many others give `errors`. What is left as
     None follows the grid's size, or with `periods` the number of decisions.
 
+    With `periods`, the samples cover:
+
+    - what is not decided: mixes of the table's rows, up to 25% further from their mean, with all
+      power scaled by up to 5%;
+    - a battery's ratings, another injector's `ranges`, and the limits of `gen_p`, where
+      `gen_p_max_mw` counts with 25% to spare, up to Pmax;
+    - whatever `gen_vref` keeps its bus's voltage and `gen_q` within their limits;
+    - the surroundings of 6 to 48 exact OPFs of the table's rows, if a meshed grid has over four
+      generators, or a quarter of the samples would have no power flow.
+
+    The hidden layers then see the decisions, and up to 16 directions in which the table varies. Any
+    other change is right to first order, by the exact Jacobian at the samples' centre.
+
     Args:
         source: A `Dataset`, or a `Case` to draw one for.
         periods: A `Schedule`'s table. The network then learns only what such a schedule can do.

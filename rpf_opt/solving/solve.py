@@ -42,6 +42,17 @@ def solve(
 ) -> Result:
     """Solve a Pyomo model, check the answer, and load it into the model.
 
+    IPOPT's own defaults accept a violation of 1e-4, so ours are `constr_viol_tol=1e-9`,
+    `acceptable_constr_viol_tol=1e-7`, `bound_relax_factor=1e-10` and `max_iter=1000`. A branch of
+    nearly zero impedance raises the first two to what rounding allows, up to 1e-6. A
+    `ResidualPowerFlow` adds `tol=1e-10`. An exact OPF's first solve adds `mu_init=1` and
+    `bound_mult_init_val=10`, which suit the scale of a cost. Whatever the solver, a point that
+    violates a constraint by more than 1e-6 is not called solved.
+
+    From 500 buses on, a lone power flow or quasi-steady state is first tried by Newton's method. A
+    solve of over two seconds shows its round or iteration on a terminal, and Ctrl-C stops it. If
+    your own `max_iter` or `max_wall_time` ends the first run, nothing is retried or diagnosed.
+
     Args:
         model: A model, or one block. It may have integer variables.
         solver: "auto", "rpf_ipopt" (IPOPT in process), "ipopt" (an executable), "rpf_bonmin" or
@@ -49,8 +60,8 @@ def solve(
         polish: After a solve on a surrogate, solves the same model on the exact equations.
         tee: Shows the solver's own log.
         options: Go to the solver. With them, IPOPT takes every step of the reduced method.
-        time_limit: In seconds. It ends a search for integers at the best point so far, or else each
-            run of IPOPT.
+        time_limit: In seconds. It ends a search for integers at the best point so far, whose check
+            may take somewhat longer, or else each run of IPOPT.
         method: What the solver sees of periods and outages: with "full" all their equations, and
             with "reduced" only their slopes in the decisions. "auto" chooses by size.
 

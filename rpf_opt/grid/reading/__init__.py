@@ -35,6 +35,37 @@ _PANDAPOWER_BUS_WIDTH, _MOST_REMARKS = 18, 4
 def load_case(source: PathLike | Mapping[str, Any]) -> Case:
     """Read a grid. What it leaves out is named in one `CaseWarning`.
 
+    A MATPOWER file is never run. The reader works out this much of its MATLAB:
+
+    - assignments, `if`, `return`, `clear`, `rmfield`, `define_constants`, `idx_bus` and its kin;
+    - indexing by ranges, `end` and masks, also to append or delete rows and columns;
+    - arithmetic, matrix products, comparisons, logic and the transpose, on real numbers;
+    - `zeros`, `ones`, `eye`, `diag`, `repmat`, `kron`, `reshape`, `linspace`, `cat`, `vertcat`,
+      `horzcat`, `flipud` and `fliplr`;
+    - `size`, `numel`, `length`, `isempty`, `isfield`, `find`, `ismember`, `unique`, `setdiff`,
+      `sort` and `sortrows`;
+    - `sum`, `cumsum`, `prod`, `mean`, `min`, `max`, `any`, `all`, rounding and the elementary
+      functions.
+
+    A value that cannot be worked out matters only if the case uses it. The matrices mean what they
+    mean in MATPOWER:
+
+    - An element out of service and an isolated bus are left out, with what they touch.
+    - With `hold_voltage`, generators on one bus share its reactive power by their ranges, and one
+      on a PQ bus keeps its Q.
+    - Each island has a reference bus. If no live generator is there, the first PV bus takes over.
+    - A file without `version` and with fewer than 21 generator columns is version 1, which has no
+      angle limits or capability curves. A solved case's flows and multipliers are passed over.
+    - A tap of 0 is 1. A rating of 0, and angle limits of 0/0 or 360, are no limits.
+    - Costs are polynomial or piecewise linear, for P and Q. A repeated point counts once.
+
+    Reading time grows linearly with the file. These limits are checked before anything is made:
+
+    - 64 MB for a file, which is about three times the 70,000-bus case;
+    - 400 MB for an unpacked `.mat`, `.zip` or folder, and zip files two deep;
+    - a nesting of 32 brackets, blocks or XML elements, and 100,000 statements;
+    - a million operations on 100 million numbers, beyond plain rows.
+
     Args:
         source: A name such as "case118", a SimBench code, a PYPOWER dict, a pandapower or pypowsybl
             network, or a path. A path is MATPOWER's `.m` or `.mat`, pandapower's `.json`, or

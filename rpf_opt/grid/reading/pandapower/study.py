@@ -34,6 +34,16 @@ def load_study(
 ) -> tuple[Case, pd.DataFrame]:
     """Read a pandapower net with its time series, ready for a `Schedule`.
 
+    - The profiles of `p_mw`, `q_mvar` and `scaling` count for loads, static generators and storage,
+      and those of `p_mw` and `scaling` for a `gen`. A warning names any other.
+    - An external grid sells at `price`, and holds its voltage.
+    - An `sgen` in `curtail` gives anything from 0 to its profile, at no cost unless the net has
+      one.
+    - A `storage` unit in `batteries` has its `sn_mva`, `max_e_mwh`, `min_e_mwh`, self-discharge and
+      `efficiency_percent` each way, and no reactive power. It ends with whatever it began with.
+    - A `gen` with a profile, or without a cost, keeps its power and its voltage.
+    - Any other controllable element without a profile is decided within its limits, as in `runopp`.
+
     Args:
         net: A pandapower net, a SimBench code or a `.json` path.
         profiles: `{("load", "p_mw"): frame}` in the net's units, with a column to an element. By
