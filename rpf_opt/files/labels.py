@@ -45,9 +45,8 @@ def find_labels(table: UserTable, known: Collection[str], taken: str = "") -> La
             continue
         cells = table.text(k)
         filled = [cell for cell in cells if cell]
-        is_text = bool(filled) and not any(map(_is_amount, filled))
         is_first = not any(table.columns[other] for other in found)
-        if _names_a_label(name) or (k < start and is_text) or (not name and k <= start):
+        if _names_a_label(name) or (k < start and _is_text(filled)) or (not name and k <= start):
             if filled:
                 found[k] = cells
                 guessed += [name] * (bool(name) and _may_be_quantity(name, filled))
@@ -68,6 +67,10 @@ def find_labels(table: UserTable, known: Collection[str], taken: str = "") -> La
 def resembles(name: str, known: Collection[str]) -> bool:
     """Whether a heading may be a misspelling of a known one, or another name for a quantity."""
     return bool(_QUANTITY.search(name) or suggestion(name, known))
+
+
+def _is_text(cells: list[str]) -> bool:
+    return bool(cells) and not any(map(_is_amount, cells))
 
 
 def _is_amount(cell: str) -> bool:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta
+from functools import lru_cache
 from typing import NamedTuple
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -22,6 +23,7 @@ _STAMP = re.compile(
     rf"|(?<=\d{{3}})) ?{_ZONE})?)?(?: *(?:-|\u2013|to) *\d.*[:./].*)?"
 )
 _SUMMER = ("cest", "mesz", "eest", "west", "bst", "edt", "cdt", "mdt", "pdt", "aedt")
+_REMEMBERED = 2048  # dates, and times of day: a long table repeats each many times
 _PARTS = {
     "year": r"years?",
     "month": r"months?",
@@ -94,11 +96,15 @@ def _of_column(cells: Sequence[str]) -> list[Stamps]:
     readings: list[Stamps] = []
     for day_first in (True, False) if len(dated) == 1 else ():
         try:
-            wall = [_date(match, day_first) + _time_of_day(match) for match in matches]
+            wall = [
+                _date(day_first, *match.group("a", "b", "c", "packed"))
+                + _time_of_day(*match.group("hour", "minute", "second", "digits", "half"))
+                for match in matches
+            ]
         except ValueError:
             continue
         if not readings or wall != readings[0].wall:
-            ahead = list(map(_ahead, matches))
+            ahead = [_ahead(*match.group("zone", "sign", "ahead", "part")) for match in matches]
             readings.append(Stamps(wall, ahead, True in dated, has_clock, has_zone))
     return readings
 
@@ -122,12 +128,12 @@ def _rounded(seconds: float) -> int:
     return 60 * round(seconds / 60) if abs((seconds + 30) % 60 - 30) < 5 else round(seconds)
 
 
-def _date(match: re.Match[str], day_first: bool) -> datetime:
-    if packed := match["packed"]:
+@lru_cache(maxsize=_REMEMBERED)
+def _date(day_first: bool, first: str, second: str, year: str, packed: str) -> datetime:
+    if packed:
         return datetime(int(packed[:4]), int(packed[4:6]), int(packed[6:]))
-    if not match["a"]:
+    if not first:
         return _NO_DATE
-    first, second, year = match.group("a", "b", "c")
     if len(first) == 4 and first.isdecimal():
         year, month, day = first, second, year
     elif first.isalpha() or not (day_first or second.isalpha()):
@@ -140,23 +146,24 @@ def _date(match: re.Match[str], day_first: bool) -> datetime:
     return datetime(int(year) + 2000 * (len(year) == 2), number, int(day))
 
 
-def _time_of_day(match: re.Match[str]) -> timedelta:
-    hour, minute, second = match.group("hour", "minute", "second")
-    if digits := match["digits"]:
+@lru_cache(maxsize=_REMEMBERED)
+def _time_of_day(hour: str, minute: str, second: str, digits: str, half: str) -> timedelta:
+    if digits:
         hour, minute, second = digits[:2], digits[2:4], digits[4:]
     hours = int(hour or 0)
-    if match["half"]:
-        hours = hours % 12 + 12 * (match["half"] == "p")
+    if half:
+        hours = hours % 12 + 12 * (half == "p")
     # A spreadsheet's times are fractions of a day, and may miss the second by a rounding error.
     return timedelta(hours=hours, minutes=int(minute or 0), seconds=round(float(second or 0)))
 
 
-def _ahead(match: re.Match[str]) -> timedelta:
+@lru_cache(maxsize=_REMEMBERED)
+def _ahead(zone: str, sign: str, hours: str, minutes: str) -> timedelta:
     """Of a zone's name, only whether it is summer time matters to the spacing."""
-    if not match["sign"]:
-        return timedelta(hours=match["zone"] in _SUMMER)
-    size = timedelta(hours=int(match["ahead"]), minutes=int(match["part"] or 0))
-    return size if match["sign"] == "+" else -size
+    if not sign:
+        return timedelta(hours=zone in _SUMMER)
+    size = timedelta(hours=int(hours), minutes=int(minutes or 0))
+    return size if sign == "+" else -size
 
 
 def _numbered_parts(columns: Mapping[str, Sequence[str]]) -> dict[str, list[int]]:

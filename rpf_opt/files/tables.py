@@ -163,7 +163,7 @@ def _read_frame(source: Any, expected: str) -> UserTable:
     ]
     # Thousands of Series would take longer to make than to read.
     is_float = (frame.dtypes == np.float64).to_numpy()
-    floats = iter(frame.loc[:, is_float].to_numpy().T)
+    floats = iter((frame if is_float.all() else frame.loc[:, is_float]).to_numpy().T)
     own = [next(floats) if each else frame.iloc[:, k] for k, each in enumerate(is_float)]
     return _FrameTable(
         "the table",

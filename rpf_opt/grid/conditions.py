@@ -96,9 +96,12 @@ def read_conditions(
         controls[:, parts.load_p.start : parts.load_q.stop] *= scale[:, None]
     of_controls = [k for k, name in enumerate(names) if name in columns]
     positions = [columns[names[k]][0] for k in of_controls]
-    cells = values[:, of_controls] / [columns[names[k]][1] for k in of_controls]
+    cells = values[:, of_controls]
+    cells /= [columns[names[k]][1] for k in of_controls]
     is_empty, control_names = np.isnan(cells), case.control_names
-    controls[:, positions] = np.where(is_empty, controls[:, positions], cells)
+    controls[:, positions] = (
+        np.where(is_empty, controls[:, positions], cells) if is_empty.any() else cells
+    )
     for k in (k for k in of_controls if names[k].startswith("tap[")):
         for row in np.flatnonzero(values[:, k] <= 0).tolist():
             faults.setdefault(row, f"{names[k]} is a ratio, so it must be above 0")

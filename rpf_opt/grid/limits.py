@@ -134,7 +134,7 @@ def case_limits(case: Case, on_current: bool = False) -> Limits:
 def branch_loads(case: Case, values: np.ndarray, on_current: bool = False) -> np.ndarray:
     """Apparent power, or current, in a row for the from ends and one for the to ends."""
     p_from, q_from, p_to, q_to = flows(case, values)
-    ends = np.array([np.hypot(p_from, q_from), np.hypot(p_to, q_to)])
+    ends = np.sqrt([p_from**2 + q_from**2, p_to**2 + q_to**2])
     if on_current:
         ends /= [values[..., case.branches.from_bus], values[..., case.branches.to_bus]]
     return ends

@@ -35,7 +35,9 @@ def solved_flows(block: Any, controls: np.ndarray, rows: np.ndarray) -> Iterator
                 solver.system, points[k]
             )  # a block tries again, and says so
         if found.any():
-            yield _table(own, Flows(*(each[found] for each in flows))).set_axis(some[found])
+            table = _table(own, flows if found.all() else Flows(*(each[found] for each in flows)))
+            table.index = some[found]
+            yield table
 
 
 def _table(own: Any, flows: Flows) -> pd.DataFrame:

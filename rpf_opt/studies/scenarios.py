@@ -115,7 +115,7 @@ def solve_scenarios(
         left = np.setdiff1d(left, [row for part in parts for row in part.index])
         if len(left):
             parts.append(_by_blocks(job, table, left, store, executor, bar))
-    return _labelled(pd.concat(parts).sort_index().reset_index(drop=True), table)
+    return _labelled(pd.concat(parts), table)
 
 
 def _by_blocks(
@@ -150,11 +150,15 @@ def _warn_of_decided_columns(block: Any, table: Conditions) -> None:
 
 def _labelled(answers: pd.DataFrame, table: Conditions) -> pd.DataFrame:
     """`scenario` comes first. Where several columns label a row, each follows it."""
-    labels = {"scenario": table.labels}
+    if not answers.index.is_monotonic_increasing:
+        answers = answers.sort_index()
+    answers.index, labels = pd.RangeIndex(len(answers)), {"scenario": table.labels}
     for name, cells in table.label_columns.items():
         if cells != table.labels:
             labels[f"{name}_label" if name in answers else name] = cells
-    return pd.concat([pd.DataFrame(labels), answers], axis=1)
+    for place, (name, cells) in enumerate(labels.items()):
+        answers.insert(place, name, cells)  # in place, since a year's table is large
+    return answers
 
 
 @dataclass(eq=False)

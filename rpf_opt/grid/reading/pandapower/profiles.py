@@ -58,8 +58,13 @@ class Profiles:
                     f"{pd.Index(self.index)[rows][row]}"
                 )
             parts.setdefault(key, []).append(pd.DataFrame(own, columns=elements))
-        frames = {key: pd.concat(each, axis=1) for key, each in parts.items()}
-        return {key: f.loc[:, ~f.columns.duplicated("last")] for key, f in frames.items()}
+        return {key: _joined(each) for key, each in parts.items()}
+
+
+def _joined(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    """A year's values are large, so they are copied only where they must be."""
+    whole = pd.concat(frames, axis=1) if len(frames) > 1 else frames[0]
+    return whole if whole.columns.is_unique else whole.loc[:, ~whole.columns.duplicated("last")]
 
 
 def _counts(index: pd.Index) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from rpf_opt.errors import CaseWarning, InputError
 from rpf_opt.files.spacing import spacing_of
@@ -90,7 +91,8 @@ def load_study(
     for k, battery in units.items():
         if _positions(case, [bus := int(net.storage.bus[k])])[0] >= 0:
             case = case.with_injector(battery, bus=bus, name=f"storage_{k}")
-    table = pd.concat([pd.DataFrame(generators, range(len(index))), *loads], axis=1).set_axis(index)
+    table = pd.concat([pd.DataFrame(generators, range(len(index))), *loads], axis=1)
+    table.index = index
     if len(index) <= 2 and (hours := _lengths(pd.Index(found.index), rows)) is not None:
         table.insert(0, "duration_h", hours)  # so few stamps show no spacing
     return case, table
@@ -115,7 +117,9 @@ def _scaled(net: Any, frames: dict[Key, pd.DataFrame]) -> dict[Key, pd.DataFrame
             elements = own.columns.union(scaling.columns).astype(np.int64)
             rows = net[table].loc[elements]
             if len(rows := rows[rows.in_service.astype(bool)]):
-                values = _or_constant(own, rows[column]) * _or_constant(scaling, rows.scaling)
+                values = _or_constant(own, rows[column])
+                if scaling.size or (rows.scaling != 1).any():
+                    values = values * _or_constant(scaling, rows.scaling)
                 powers[table, column] = pd.DataFrame(values, columns=rows.index)
     return powers
 
@@ -123,6 +127,8 @@ def _scaled(net: Any, frames: dict[Key, pd.DataFrame]) -> dict[Key, pd.DataFrame
 def _or_constant(frame: pd.DataFrame, constants: pd.Series) -> np.ndarray:
     if not frame.size:
         return constants.to_numpy(float)
+    if frame.columns.equals(constants.index):
+        return frame.to_numpy()
     values = frame.reindex(columns=constants.index).to_numpy()
     return np.where(constants.index.isin(frame.columns), values, constants.to_numpy(float))
 
@@ -140,20 +146,27 @@ def _loads(
     """A bus's load is the case's, changed by as much as its elements differ from the net's."""
     live, loaded, frames = live_bus_rows(case.data), case.loaded.copy(), []
     for column, of_bus in (("p_mw", c.PD), ("q_mvar", c.QD)):
-        changes = []
+        parts = []  # each table's profiles, its own values, and its elements' buses
         for table, sign in _DRAWS.items():
             if (own := powers.get((table, column))) is not None:
                 rows = net[table].loc[own.columns]
-                counts = rows.in_service.astype(bool) & (_positions(case, rows.bus) >= 0)
+                buses = _positions(case, rows.bus)
+                counts = rows.in_service.to_numpy(bool) & (buses >= 0)
                 counts &= ~rows.index.isin(plants if (table, column) == ("sgen", "p_mw") else ())
-                change = sign * (own - (rows[column] * rows.scaling).astype(float)).loc[:, counts]
-                changes.append(change.set_axis(_positions(case, rows.bus[counts]), axis=1))
-        if changes:
-            by_bus = pd.concat(changes, axis=1).T.groupby(level=0).sum().T
-            at = by_bus.columns.to_numpy(np.int64)
+                entries = np.full(counts.sum(), float(sign)), (buses[counts], counts.nonzero()[0])
+                to_buses = sparse.csr_array(entries, shape=(len(case.buses), len(rows)))
+                parts.append((own, (rows[column] * rows.scaling).to_numpy(float), to_buses))
+        if parts:
+            at = np.unique(np.concatenate([to_buses.nonzero()[0] for *_, to_buses in parts]))
+            by_bus = np.zeros((len(at), len(parts[0][0])))
+            others = case.data.bus[live[at], of_bus]  # the load that follows no profile
+            for own, usual, to_buses in parts:
+                by_bus += to_buses[at] @ own.to_numpy().T
+                others -= to_buses[at] @ usual
+            by_bus += others[:, None]
             headings = [f"load_{column}[{bus}]" for bus in case.buses.number[at]]
             loaded[live[at]] = True
-            frames.append((by_bus + case.data.bus[live[at], of_bus]).set_axis(headings, axis=1))
+            frames.append(pd.DataFrame(by_bus.T, columns=headings, copy=False))
     return replace(case, loaded=loaded), frames
 
 
