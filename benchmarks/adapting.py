@@ -4,7 +4,7 @@
 
 Times are CPU times on one thread. "excess" is how far an exact power flow at the surrogate's
 controls breaks a limit, in p.u. of voltage or as a share of a rating. "anew" runs only if it is
-named: it trains five full networks, and takes an hour.
+named: it trains five full networks, and takes over half an hour.
 """
 
 import timing  # isort: skip
@@ -23,7 +23,7 @@ import schedule_studies as studies
 import rpf_opt as rpf
 
 NAME = "pglib_opf_case118_ieee"
-ANEW = [(8,), (38,), (96,), (104,), (51, 141)]  # heavily loaded branches
+ANEW = [(38,), (96,), (104,), (141,), (36, 141)]  # heavily loaded branches
 
 
 def timed(job: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
