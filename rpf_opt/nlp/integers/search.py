@@ -166,6 +166,8 @@ class Search:
         """From a wider region, which is less accurate, so that only a large gain counts."""
         cutoff = self.least - _LARGE_GAIN * (self.least - self._goal)
         proposal = self._within(_WIDTHS[1], holds=True, cutoff=cutoff)
+        if proposal.x is not None and cutoff <= proposal.objective < self._goal:
+            self.consider(proposal.x)  # too doubtful for more rounds, but cheap to check
         return proposal if proposal.objective < cutoff else None
 
     def _within(self, width: float, holds: bool, cutoff: float = np.inf) -> Proposal:
