@@ -43,6 +43,10 @@ def diagnose(study: Study, defaults: Mapping[str, Any], intact_holds: bool) -> F
     with ExitStack() as stack:
         for objective in active(study.model, pyo.Objective):
             stack.enter_context(switched(objective, False))
+        # Outages that cannot hold come by the dozen, and then slopes are several times quicker.
+        for grid in (each.grid for each in securities if not each.grid.is_reduced):
+            stack.callback(setattr, grid, "is_reduced", False)
+            grid.is_reduced = study.settings.leaves_the_method
         try:
             for stage in stages:
                 finding = _find(study, defaults, stage)

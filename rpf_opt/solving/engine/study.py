@@ -40,6 +40,10 @@ class Settings(NamedTuple):
         return isinstance(self.solver, InProcessIpopt)
 
     @property
+    def leaves_the_method(self) -> bool:
+        return self.method == "auto" and self.is_in_process and not self.has_integers
+
+    @property
     def all_options(self) -> dict[str, Any]:
         return {**getattr(self.solver, "options", {}), **self.options}
 
@@ -59,14 +63,13 @@ class Study:
         self.readers, read = _readers(model, [*map(periods_of, plans), *secured.values()])
         self.periods = {block: self._periods(block, read, block in secured) for block in plans}
         self.intact, self.securities = list(self.periods.values()), dict[Any, Security]()
-        is_ours = settings.is_in_process and not settings.has_integers
         for block, copies in secured.items():
             intact = self.periods.get(block) or GridModel(Iterate(copies.intact, np.arange(1)))
             self.intact += [intact] * (block not in self.periods)
             self.securities[block] = security = Security(copies, intact, read)
             # One period's outages are few enough to go whole, unless it decides little.
             is_few = len(intact.decided) ** 3 <= len(copies.case.buses) * _BY_IPOPT
-            is_quicker = is_ours and settings.method == "auto" and (is_few or block in self.periods)
+            is_quicker = settings.leaves_the_method and (is_few or block in self.periods)
             security.grid.is_reduced = is_quicker or settings.method == "reduced"
 
     @property
