@@ -2,12 +2,14 @@
 
 import re
 import shlex
+from operator import attrgetter
 
 import nbclient
 import nbformat
 import pytest
 from answers import ROOT
 
+import rpf_opt
 from rpf_opt.cli import main
 
 PAGES = [ROOT / "README.md", ROOT / "models" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -34,7 +36,10 @@ def test_links_lead_to_a_file_and_a_heading(page):
     for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / file if file else page
         assert target.exists(), file
-        if anchor:
+        if anchor.startswith("rpf_opt."):  # the reference makes a heading for each name and method
+            assert target.name == "reference.md" and anchor.split(".")[1] in rpf_opt.__all__
+            assert attrgetter(anchor.removeprefix("rpf_opt."))(rpf_opt).__doc__
+        elif anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
 
