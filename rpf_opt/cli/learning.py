@@ -11,6 +11,7 @@ from rpf_opt.errors import InputError
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.conditions import conditions
 
+_PERIODS = ("periods", "first", "count", "price", "curtail")
 _SAMPLING = ("samples", "sampler", "load_range", "load_spread", "feasible", "slack", "engine")
 _TRAINING = ("features", "hidden", "optimizer", "steps", "physics", "bypass", "whiten", "seed")
 _NETWORK = ("activation", "start")
@@ -34,7 +35,7 @@ def train(args: Namespace) -> int:
     tables = running.schedule_tables(args)
     output = running.require_output(args.out, args.case, args.conditions, args.start, *tables)
     source: Any
-    if running.given(args, "periods", "first", "count", "price", "curtail"):
+    if running.given(args, *_PERIODS):
         source, options = _for_schedule(args)
     elif idle := running.given(args, "batteries", "decide"):
         raise InputError(f"--{next(iter(idle))} needs --periods")
@@ -59,7 +60,7 @@ def adapt(args: Namespace) -> int:
     )
     start, options = rpf.load_surrogate(args.surrogate), running.given(args, "samples", "seed")
     source = None
-    if running.given(args, "periods", "first", "count", "price", "curtail"):
+    if running.given(args, *_PERIODS):
         case, source = study.case_and_table(args)
     else:
         case = running.read_case(args)

@@ -9,6 +9,7 @@ import numpy as np
 from rpf_opt.errors import InputError, listing, require_count
 from rpf_opt.grid.case import Case, require_case
 from rpf_opt.grid.periods import read_periods
+from rpf_opt.grid.vectors import control_position
 from rpf_opt.learning.changed_grid import draw_conditions
 from rpf_opt.learning.dataset import Dataset
 from rpf_opt.learning.defaults import training_range
@@ -108,8 +109,7 @@ def _carried_over(start: Surrogate, case: Case) -> Network:
     old, network = start.case, start.network
     rest = old.controls.copy()
     rest[: len(old.generators)] = 0.0  # a lost generator's power
-    place = {name: k for k, name in enumerate(old.control_names)}
-    kept = [place[name] for name in case.control_names]
+    kept = [control_position(old, name) for name in case.control_names]
     rest[kept] = 0.0
     place = {name: k for k, name in enumerate(old.voltage_names)}
     columns = np.array([place.get(name, -1) for name in case.voltage_names])

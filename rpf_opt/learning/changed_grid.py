@@ -10,7 +10,7 @@ import numpy as np
 
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.slack import rated_power
-from rpf_opt.grid.vectors import control_slices
+from rpf_opt.grid.vectors import control_position, control_slices
 from rpf_opt.learning.generation import random_stream
 from rpf_opt.learning.operating_points import (
     OperatingPoints,
@@ -28,8 +28,7 @@ _BUSES_IN_ALL, _FEWEST, _MOST = 6000, 8, 48  # a larger grid gets fewer OPFs
 
 def draw_conditions(start: Surrogate, case: Case, count: int, seed: int) -> np.ndarray:
     recipe, rng = start.recipe["data"], random_stream(seed, _STREAM)
-    place = {name: k for k, name in enumerate(start.control_names)}
-    kept = np.array([place[name] for name in case.control_names])
+    kept = np.array([control_position(start.case, name) for name in case.control_names])
     if recipe["sampler"] == "given":
         return _within(case, start.low[kept], start.high[kept], rng, count)
     kind, levels, spread = recipe["sampler"], tuple(recipe["load_range"]), recipe["load_spread"]

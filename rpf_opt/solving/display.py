@@ -53,7 +53,9 @@ class Page:
         for title, rows in self._tables():
             shown = rows.to_html(index=False, float_format=number, na_rep="")
             parts.append(f"<h4>{html.escape(title)}</h4>{shown}")
-        return "\n".join(parts + [_paragraph(self._footer())] * bool(self._footer()))
+        if footer := self._footer():
+            parts.append(_paragraph(footer))
+        return "\n".join(parts)
 
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
         filled = (section for section in self.sections if len(section.rows))

@@ -1,5 +1,6 @@
 """The function from controls to voltages, as matrices."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -113,3 +114,10 @@ class Network:
             signal = ACTIVATIONS[kind].value(signal) @ weights
             signal += biases
         return signal if self.bypass is None else signal + direct
+
+
+def hidden_output(layers: Sequence[Layer], kinds: Sequence[str], signal: np.ndarray) -> np.ndarray:
+    """After these hidden layers, for a network that has no last layer yet."""
+    for (weights, biases), kind in zip(layers, kinds, strict=False):
+        signal = ACTIVATIONS[kind].value(signal @ weights + biases)
+    return signal

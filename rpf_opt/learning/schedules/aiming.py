@@ -7,10 +7,10 @@ import pandas as pd
 
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.periods import Periods, read_periods
+from rpf_opt.grid.vectors import control_position
 from rpf_opt.learning.schedules.sampler import ScheduleSampler
 from rpf_opt.learning.schedules.samples import Job
-from rpf_opt.nlp.activations import ACTIVATIONS
-from rpf_opt.surrogate.network import Layer
+from rpf_opt.surrogate.network import Layer, hidden_output
 from rpf_opt.surrogate.surrogate import Surrogate
 
 _ROWS = 300
@@ -31,8 +31,7 @@ def aimed_layers(start: Surrogate, job: Job, x: np.ndarray, spread: np.ndarray) 
     else:
         rows = rng.uniform(start.low, start.high, (_ROWS, len(start.low)))
     before = rows @ weights + biases
-    place = {name: k for k, name in enumerate(start.control_names)}
-    kept = weights[[place[name] for name in job.sampler.case.control_names]]
+    kept = weights[[control_position(start.case, name) for name in job.sampler.case.control_names]]
     aimed = spread[:, None] * (job.basis @ kept)
     aimed *= before.std(axis=0) / np.maximum((x @ aimed).std(axis=0), 1e-12)
     layers = [(aimed, before.mean(axis=0)), *others]
@@ -47,9 +46,7 @@ def with_spare_units(
 
     They hold the bends that a new grid has and the old one had not.
     """
-    rng, signal = np.random.default_rng(seed), x
-    for (weights, biases), kind in zip(layers[:-1], kinds, strict=False):
-        signal = ACTIVATIONS[kind].value(signal @ weights + biases)
+    rng, signal = np.random.default_rng(seed), hidden_output(layers[:-1], kinds, x)
     weights, biases = layers[-1]
     mixes = weights @ rng.standard_normal((len(biases), SPARE_UNITS))
     mixes *= _SPARE_DEVIATION / np.maximum((signal @ mixes).std(axis=0), 1e-12)
@@ -59,11 +56,10 @@ def with_spare_units(
 
 def table_like(start: Surrogate, case: Case, rng: np.random.Generator) -> Periods:
     """A stand-in for the table that `start` was trained on, which its file does not keep."""
-    sampler = ScheduleSampler.unpack(start.case, start.sampling)
-    variation, place = sampler.variation, {n: k for k, n in enumerate(start.control_names)}
+    variation = ScheduleSampler.unpack(start.case, start.sampling).variation
     scores = np.mean(np.split(variation.scores, 2), axis=0)  # each row is there at two levels
     rows = variation.mean + scores @ variation.directions
     rows += variation.noise * rng.standard_normal(rows.shape)
-    kept = [place[name] for name in case.control_names]
+    kept = [control_position(start.case, name) for name in case.control_names]
     periods = read_periods(case, pd.DataFrame({"load_scale": np.ones(len(rows))}))
     return periods.on(case, rows[:, kept])

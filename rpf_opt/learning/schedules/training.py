@@ -23,8 +23,7 @@ from rpf_opt.learning.schedules.readout import compressed_targets, read_out
 from rpf_opt.learning.schedules.sampler import ScheduleSampler, plan_sampler
 from rpf_opt.learning.schedules.samples import Job, Samples, make_job, solve_samples
 from rpf_opt.learning.schedules.tangent import Tangent, principal_rows
-from rpf_opt.nlp.activations import ACTIVATIONS
-from rpf_opt.surrogate.network import Factored, Layer, Network
+from rpf_opt.surrogate.network import Factored, Layer, Network, hidden_output
 from rpf_opt.surrogate.surrogate import Surrogate
 
 _FEWEST = 10  # conditions
@@ -146,9 +145,7 @@ def _fit(
             x, y, held, plan, options.checkpoint, options.progress, layers, kinds
         )
         fitted |= asdict(plan) | {"hidden": list(hidden), "steps": steps}
-    signal = x
-    for (weights, biases), kind in zip(layers, kinds, strict=False):
-        signal = ACTIVATIONS[kind].value(signal @ weights + biases)
+    signal = hidden_output(layers, kinds, x)
     last = read_out(np.c_[x, signal] if layers else x, y, samples.bends, held)
     network = _fold(job.projection / spread, -mean / spread, layers, last, tangent, linear)
     return replace(network, kinds=kinds[: len(layers)]), fitted
