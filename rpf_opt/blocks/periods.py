@@ -18,7 +18,7 @@ from rpf_opt.grid.starts import rebalanced, start_voltages
 from rpf_opt.grid.template import Template
 from rpf_opt.nlp.components import bound
 from rpf_opt.nlp.structure import active
-from rpf_opt.surrogate.folding import fold, live_inputs
+from rpf_opt.surrogate.folding import fold
 from rpf_opt.surrogate.network import Network
 from rpf_opt.surrogate.omlt_block import embed_outputs
 from rpf_opt.surrogate.surrogate import Surrogate
@@ -126,7 +126,7 @@ class PeriodCopies(Copies):
             return
         for own in ("network", "balance") if period in self.learned.as_made else ():
             block.del_component(own)
-        inputs, outputs = np.flatnonzero(~fixed & live_inputs(network)), np.r_[template.voltages]
+        inputs, outputs = np.flatnonzero(~fixed & network.used_controls), np.r_[template.voltages]
         controls = [self.variable(period, template.controls.start + k) for k in inputs.tolist()]
         voltages = [self.variable(period, k) for k in outputs.tolist()]
         folded = fold(network, values[None], inputs).network(0, outputs)

@@ -25,9 +25,8 @@ def run(args: Namespace) -> int:
     ]
     results, passed = {}, True
     for key, title, block, figure in _TASKS:
-        learned, exact = (
-            rpf.solve(getattr(rpf, block)(case, surrogate=s)) for s in (surrogate, None)
-        )
+        learned = rpf.solve(getattr(rpf, block)(case, surrogate=surrogate), omlt=True)
+        exact = rpf.solve(getattr(rpf, block)(case))
         results[key] = learned, exact
         check = learned.check
         ok = check is not None and check.ok and exact.status == "solved"
@@ -56,7 +55,8 @@ def _week() -> tuple[list[str], dict[str, Any], bool]:
     surrogate = rpf.load_surrogate("feeder")
     case, content, passed = surrogate.case, {}, True
     lines = [
-        f"\n{case}\n{surrogate}, for a week of hours with {len(case.injectors)} batteries\n",
+        f"\n{case}\n{surrogate}, evaluated as matrices",
+        f"a week of hours with {len(case.injectors)} batteries\n",
         f"{'schedule':<20}{'cost, $':>14}{'seconds':>14}  check",
     ]
     for physics, network in (("surrogate", surrogate), ("exact", None)):

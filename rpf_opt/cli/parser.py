@@ -9,6 +9,7 @@ from rpf_opt.errors import InputError
 _CASE = (
     "a name such as case118, a SimBench code, or a .m, .mat, .json, .raw, .rawx or CGMES .zip file"
 )
+_OMLT = "give the solver the network as OMLT's constraints, not as the quicker matrices"
 _POLISH = "go on from the surrogate to the exact answer"
 
 
@@ -161,6 +162,7 @@ def _securing(flag: Any) -> None:
 def _solving(flag: Any, picture: str, beside: str, note: str = "") -> None:
     _case(flag)
     flag("--surrogate", metavar="S", help="a shipped name or an .onnx file")
+    flag("--omlt", action="store_true", default=None, help=_OMLT)
     flag("--solver", help="auto (default), rpf_ipopt, ipopt, or another of Pyomo's")
     flag("--time-limit", type=float, metavar="SECONDS", help="with steps, take the best so far")
     flag("--tee", action="store_true", help="show the solver's log, on standard error")

@@ -18,7 +18,7 @@ from rpf_opt.files.access import atomic_write, require_writable
 from rpf_opt.files.checkpoints import remove_checkpoints
 from rpf_opt.grid.periods import find_table
 
-SOLVING = ("solver", "polish", "tee", "time_limit", "method")  # the options of `solve`
+SOLVING = ("solver", "polish", "tee", "time_limit", "method", "omlt")  # the options of `solve`
 _PICTURES = ("png", "pdf", "svg", "jpg", "jpeg")
 
 

@@ -25,7 +25,7 @@ def run(args: Namespace, options: dict[str, Any]) -> int:
     inputs = (args.scenarios, args.case, args.surrogate)
     where = None if args.out is None else output.destination(args.out, ["scenarios"], *inputs)
     case, files = running.read_case(args), []
-    options |= running.given(args, "solver", "polish") | {"progress": status.on_terminal()}
+    options |= running.given(args, "solver", "polish", "omlt") | {"progress": status.on_terminal()}
     with ExitStack() as stack:
         if where:
             options["checkpoint"] = stack.enter_context(running.resumable(where.path))

@@ -27,6 +27,8 @@ _TABLES = ("periods", "decisions", "buses", "generators", "branches", "injectors
 
 
 def run(args: Namespace) -> int:
+    if args.omlt and not args.surrogate:
+        raise InputError("--omlt needs --surrogate")
     inputs = (args.case, args.surrogate, *running.schedule_tables(args))
     if (args.window is None) != (args.step is None):
         raise InputError("--window and --step go together: the periods to solve, and those to keep")

@@ -22,7 +22,7 @@ _OPTIONS = ("surrogate", "slack", "hold_voltage", "droop", "decide", "branch_lim
 
 def run(args: Namespace) -> int:
     options = running.given(args, *_OPTIONS, "q_limits", *_ON_A_SURROGATE)
-    if not args.surrogate and (idle := running.given(args, *_ON_A_SURROGATE)):
+    if not args.surrogate and (idle := running.given(args, *_ON_A_SURROGATE, "omlt")):
         raise InputError(f"--{next(iter(idle))} needs --surrogate")
     is_secure = bool(securing := outages.securing(args))
     if is_secure and args.scenarios:

@@ -18,6 +18,7 @@ from rpf_opt.learning.generation import generate_dataset
 from rpf_opt.learning.schedules.aiming import table_like
 from rpf_opt.learning.schedules.readout import read_out
 from rpf_opt.learning.schedules.training import Options, train_for_schedule
+from rpf_opt.nlp.matrices import dense
 from rpf_opt.surrogate.identity import alike
 from rpf_opt.surrogate.network import Network
 from rpf_opt.surrogate.surrogate import Surrogate
@@ -79,7 +80,7 @@ def _for_schedule(
 
 def _for_every_task(start: Surrogate, case: Case, samples: int | None, seed: int) -> Surrogate:
     begun = _carried_over(start, case)
-    weights = len(case.control_names) + len(begun.layers[-1][0])
+    weights = sum(begun.widths[signal] for signal in begun.connections[-1])
     count = int(samples or max(_USUAL, _FOR_EACH_WEIGHT * weights))
     drawn = start.recipe["data"]
     rows = draw_conditions(start, case, count, seed)
@@ -114,40 +115,51 @@ def _carried_over(start: Surrogate, case: Case) -> Network:
     place = {name: k for k, name in enumerate(old.voltage_names)}
     columns = np.array([place.get(name, -1) for name in case.voltage_names])
 
-    def outputs(matrix: np.ndarray) -> np.ndarray:
+    def to_outputs(matrix: np.ndarray) -> np.ndarray:
         return matrix[..., columns] * (columns >= 0)
 
-    layers = list(network.layers)
-    layers[0] = layers[0][0][kept], layers[0][1] + rest @ layers[0][0]
-    direct = np.zeros((len(rest), len(place))) if network.bypass is None else network.bypass[:]
-    layers[-1] = outputs(layers[-1][0]), outputs(layers[-1][1] + rest @ direct)
-    return Network(tuple(layers), outputs(direct[kept]), network.kinds)
+    connections, biases = [dict(each) for each in network.connections], network.biases
+    for k, matrices in enumerate(connections):
+        if 0 in matrices:
+            biases[k], matrices[0] = biases[k] + rest @ matrices[0], matrices[0][kept]
+    last = {0: np.zeros((len(kept), len(place)))} | connections[-1]
+    connections[-1] = {signal: to_outputs(dense(matrix)) for signal, matrix in last.items()}
+    biases[-1] = to_outputs(biases[-1])
+    return Network.from_connections(connections, biases, network.kinds)
 
 
 def _read_anew(begun: Network, data: Dataset, held: int) -> Network:
-    """What it gets wrong is fitted, so the ridge holds it to the weights that it had."""
+    """Fit the last layer again, on all that it reads.
+
+    What it gets wrong is fitted, so the ridge holds it to the weights that it had.
+    """
     mean, spread = data.controls.mean(axis=0), data.controls.std(axis=0)
     gain = np.divide(1.0, spread, out=np.zeros_like(spread), where=spread > 1e-12)
-    hidden = begun.activations(data.controls)[-2][1] if begun.kinds else data.controls[:, :0]
-    error = data.voltages - begun(data.controls)
+    signals = [(data.controls - mean) * gain]
+    signals += [after for _, after in begun.activations(data.controls)]
+    last, error = begun.connections[-1], data.voltages - signals[-1]
     guides = error @ np.random.default_rng(0).standard_normal((error.shape[1], _GUIDES))
-    change = read_out(np.c_[(data.controls - mean) * gain, hidden], guides, error, held)
-    linear, (last, biases) = gain[:, None] * change[: len(mean)], begun.layers[-1]
-    biases, bypass = biases + change[-1] - mean @ linear, begun.bypass + linear
-    if not begun.kinds:
-        return Network(((last + bypass, biases),), None)
-    return Network(
-        (*begun.layers[:-1], (last + change[len(mean) : -1], biases)), bypass, begun.kinds
-    )
+    features = [signals[signal] for signal in sorted(last)]
+    change = read_out(np.hstack(features), guides, error, held)
+    *by_signal, (shift,) = np.split(change, np.cumsum([each.shape[1] for each in features]))
+    changes = dict(zip(sorted(last), by_signal, strict=True))
+    changes[0] = gain[:, None] * changes[0]
+    last = {signal: matrix + changes[signal] for signal, matrix in last.items()}
+    biases = [*begun.biases[:-1], begun.biases[-1] + shift - mean @ changes[0]]
+    return Network.from_connections([*begun.connections[:-1], last], biases, begun.kinds)
 
 
 def _warn_if_worse(adapted: Surrogate, start: Surrogate) -> None:
     for name in ("vm_median_pu", "phi_median_rad"):
         now, before = adapted.errors.get(name, 0.0), start.errors.get(name, np.inf)
         if now > max(_FAR_WORSE * before, _NEGLIGIBLE):
-            table = "periods=..., " * ("schedule" in start.recipe)
-            advice = f"train(case, {table}start=adapted) also tunes its hidden layers"
-            advice = advice if start.network.kinds else f"train(case, {table}...) gives it layers"
+            table = "periods=..., " if "schedule" in start.recipe else ""
+            if not start.network.kinds:
+                advice = f"train(case, {table}...) gives it layers"
+            elif start.network.is_dense_chain:
+                advice = f"train(case, {table}start=adapted) also tunes its hidden layers"
+            else:
+                advice = "train your own module further on the changed grid, and import it again"
             warnings.warn(
                 f"the adapted surrogate is far less accurate than the original: {name} is "
                 f"{now:.1e}, and was {before:.1e}; {advice}",

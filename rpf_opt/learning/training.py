@@ -19,12 +19,12 @@ from rpf_opt.learning.generation import generate_dataset
 from rpf_opt.learning.scaling import fit_scaling
 from rpf_opt.learning.schedules.training import Options, train_for_schedule
 from rpf_opt.learning.tuning import require_tunable
-from rpf_opt.nlp.activations import ACTIVATIONS
 from rpf_opt.studies.options import require_options
 from rpf_opt.surrogate.identity import alike
 from rpf_opt.surrogate.network import Network
 from rpf_opt.surrogate.surrogate import Surrogate, as_surrogate
 
+_ACTIVATIONS = ("tanh", "sigmoid", "softplus")
 _FEWEST = 10  # conditions
 _HELD_OUT, _MOST_HELD_OUT = 0.05, 2000  # each for validation and for the test
 
@@ -110,7 +110,7 @@ def train(
     if steps is not None:
         require_count("steps", steps)
     if activation is not None:
-        require_choice("activation", activation, ACTIVATIONS)
+        require_choice("activation", activation, _ACTIVATIONS)
     if features == "tanh":
         require_torch()
     elif activation is not None or start is not None:
@@ -178,7 +178,7 @@ def train(
             "whiten": bool(whiten),
         }
         begun = None if start is None else start.network
-        weights = [] if begun is None else [each for layer in begun.layers for each in layer]
+        weights = [] if begun is None else begun.arrays()
         if start is not None:
             recipe["start"] = start.recipe
         store = Checkpoints(checkpoint, recipe, source.controls, source.voltages, *weights)

@@ -16,6 +16,11 @@ def require_tunable(start: Surrogate, case: Case) -> None:
     """The grid's parameters may differ, since that is a reason to fine-tune."""
     if not start.network.kinds:
         raise InputError("start= is a linear surrogate, with no layers to fine-tune")
+    if not start.network.is_dense_chain:
+        raise InputError(
+            "start= fine-tunes a chain of dense layers, but this network has skip connections or "
+            "sparse layers; train your own module further and import it again, or use adapt"
+        )
     for kind in ("control_names", "voltage_names"):
         theirs, ours = getattr(start.case, kind), getattr(case, kind)
         if theirs != ours:

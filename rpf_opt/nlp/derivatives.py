@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import casadi
 
-from rpf_opt.nlp.activations import ACTIVATIONS
 from rpf_opt.nlp.embedding import Layers
+from rpf_opt.nlp.network_derivatives import network_derivatives
 
 _XP = ["x", "p"]
 
@@ -17,6 +17,7 @@ class Link(NamedTuple):
     network: Layers
     inputs: list[int]
     outputs: list[int]
+    kink_width: int | None  # the parameter by which its ReLUs are rounded, if it has any
 
 
 def scalar_functions(x: Any, p: Any, f: Any, g: Any, jacobian: Any) -> dict[str, Any]:
@@ -40,7 +41,10 @@ def with_networks(scalar: dict[str, Any], links: Sequence[Link]) -> dict[str, An
         count += len(link.outputs)
         free = sorted((at, k) for k, at in enumerate(link.inputs) if at < x.numel())
         columns, varied = [at for at, _ in free], [k for _, k in free]
-        output, slope, curvature = _network(link.network, values[link.inputs], varied, own)
+        width = None if link.kink_width is None else values[link.kink_width]
+        output, slope, curvature = network_derivatives(
+            link.network, values[link.inputs], varied, own, width
+        )
         spread = _selection(columns, x.numel())
         rows.append(values[link.outputs] - output)
         jacobians.append(_selection(link.outputs, x.numel()) - casadi.mtimes(slope, spread))
@@ -88,29 +92,3 @@ def _selection(positions: list[int], size: int) -> Any:
     rows = [row for row, at in enumerate(positions) if at < size]
     pattern = casadi.Sparsity.triplet(len(positions), size, rows, [positions[k] for k in rows])
     return casadi.DM.ones(pattern)
-
-
-def _product(a: Any, b: Any) -> Any:
-    return casadi.mtimes(casadi.MX(a), casadi.MX(b), "classic")  # BLAS, not casadi's own loops
-
-
-def _network(network: Layers, inputs: Any, free: list[int], multipliers: Any) -> tuple[Any, ...]:
-    """The output, its Jacobian in the free inputs, and the Hessian of `multipliers . output`."""
-    matrices = [casadi.DM(weights.T) for weights, _ in network.layers]
-    signal, slope, hidden = inputs, casadi.DM(network.layers[0][0][free].T), []
-    for k, (matrix, (_, biases)) in enumerate(zip(matrices, network.layers, strict=True)):
-        if k:
-            activation = ACTIVATIONS[network.kinds[k - 1]]
-            signal = activation.value(signal)
-            steepness = activation.slope(signal)
-            hidden.append((steepness, activation.bend(signal), slope))
-            slope = _product(matrix, casadi.repmat(steepness, 1, len(free)) * slope)
-        signal = _product(matrix, signal) + casadi.DM(biases)
-    if network.bypass is not None:
-        signal += _product(casadi.DM(network.bypass[:].T), inputs)
-        slope += casadi.DM(network.bypass[free].T)
-    curvature, adjoint = casadi.MX(len(free), len(free)), multipliers
-    for matrix, (steepness, bend, inner) in zip(matrices[:0:-1], hidden[::-1], strict=True):
-        adjoint = _product(matrix.T, adjoint) * steepness
-        curvature += _product(inner.T, casadi.repmat(bend * adjoint, 1, len(free)) * inner)
-    return signal, slope, curvature

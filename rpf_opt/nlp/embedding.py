@@ -3,9 +3,9 @@
 Its scalar components take long to build, so they are built when something first looks at them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pyomo.environ as pyo
@@ -14,23 +14,49 @@ from rpf_opt.nlp.components import read, same_objects
 from rpf_opt.nlp.pyomo_private import DeferredBlock, leaving_networks_unbuilt
 
 _COMPONENTS = ("omlt", "feed", "predict")
+SHARP_KINK = 1e-9  # the rounding of a ReLU between solves, in the unit of its input
 
 
 class Layers(Protocol):
-    """Dense layers with the activations `kinds` between them, plus `inputs @ bypass`."""
+    """A feed-forward network. Signal 0 is its input, and signal `k + 1` the output of layer `k`."""
 
     @property
-    def layers(self) -> tuple[tuple[np.ndarray, np.ndarray], ...]: ...
+    def connections(self) -> list[dict[int, Any]]:
+        """For each layer, its matrix on each signal that it reads."""
 
     @property
-    def bypass(self) -> np.ndarray | None: ...
+    def biases(self) -> list[np.ndarray]: ...
 
     @property
-    def kinds(self) -> tuple[str, ...]: ...
+    def kinds(self) -> tuple[str, ...]:
+        """The activation of each layer but the last."""
 
     def activations(self, inputs: np.ndarray, /) -> list[tuple[np.ndarray, np.ndarray]]: ...
 
     def __call__(self, inputs: np.ndarray, /) -> np.ndarray: ...
+
+
+class InnerVariables(NamedTuple):
+    """Some of OMLT's variables, and what they hold of a signal.
+
+    The `stage` is "before" or "after" its activation, or the "difference" that this makes.
+    """
+
+    variables: list[Any]
+    signal: int
+    stage: str
+
+
+def inner_values(network: Layers, groups: Sequence[InnerVariables], inputs: Any) -> list[float]:
+    """What those variables hold at these inputs, group by group."""
+    if not groups:
+        return []
+    inputs = np.nan_to_num(np.asarray(inputs, dtype=float))
+    stages = [
+        {"before": before, "after": after, "difference": after - before}
+        for before, after in [(inputs, inputs), *network.activations(inputs)]
+    ]
+    return np.concatenate([stages[group.signal][group.stage] for group in groups]).tolist()
 
 
 @dataclass(eq=False)
@@ -48,11 +74,13 @@ class Embedding:
     inputs: list[Any]
     outputs: list[Any]
     links: list[Any]  # the constraint on each output
-    inner: list[Any] = field(default_factory=list)  # OMLT's variables; none until it is built
-    # For each group of them. 0: the input; 2k + 1 and 2k + 2: layer k, then its activation.
-    signal_of_inner: list[int] = field(default_factory=list)
+    kink_width: Any = None  # with ReLUs, the mutable Param by which their matrices round them
+    # The rest describes the OMLT block as it was built, and is empty until then.
+    groups: list[InnerVariables] = field(default_factory=list)
+    inner: list[Any] = field(default_factory=list)  # the variables of all groups
     bounds: list[Any] = field(default_factory=list)
     contents: list[Any] = field(default_factory=list)
+    complementarity_bounds: list[Any] = field(default_factory=list)  # a Param for each ReLU layer
 
     def forward_pass(self) -> None:
         """Give OMLT's variables, which start at 0, their values at the present inputs."""
@@ -61,11 +89,17 @@ class Embedding:
                 variable.set_value(value, True)
 
     def inner_values(self, inputs: Any) -> list[float]:
-        if not self.inner:
-            return []
-        inputs = np.nan_to_num(np.asarray(inputs, dtype=float))
-        signals = [inputs, *(each for pair in self.network.activations(inputs) for each in pair)]
-        return np.concatenate([signals[k] for k in self.signal_of_inner]).tolist()
+        return inner_values(self.network, self.groups, inputs)
+
+    def round_kinks(self, width: float) -> None:
+        """A rounded ReLU `z` of `x` is the curve `z * (z - x) == (width / 2) ** 2`."""
+        self.kink_width.set_value(width)
+        for bound in self.complementarity_bounds:
+            bound.set_value((width / 2) ** 2)
+
+    def mismatch(self) -> float:
+        """How far the outputs are from the network's own, at the present inputs."""
+        return float(np.abs(read(self.outputs) - self.network(read(self.inputs))).max(initial=0.0))
 
     def is_untouched(self, block: Any) -> bool:
         return not self.inner or (
@@ -79,6 +113,8 @@ class Embedding:
 class NetworkBlock(DeferredBlock):
     def __init__(self, embedding: Embedding, fill: Callable[[Any], None]) -> None:
         super().__init__(concrete=True)
+        if "relu" in embedding.network.kinds:
+            embedding.kink_width = self.kink_width = pyo.Param(initialize=SHARP_KINK, mutable=True)
         self._rpf_embedding, self._rpf_fill = embedding, fill
 
     def build(self) -> None:
@@ -86,7 +122,7 @@ class NetworkBlock(DeferredBlock):
             try:
                 fill(self)
             except BaseException:
-                for name in list(self.component_map()):
+                for name in _COMPONENTS:
                     self.del_component(name)
                 self._rpf_fill = fill
                 raise

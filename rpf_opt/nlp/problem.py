@@ -1,6 +1,7 @@
 """A Pyomo model compiled for IPOPT, and kept for the next solve."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,8 +53,9 @@ class Problem:
             bounds.append(ends)
         goals = [graph.add(goal.arg(0)) for goal in structure.objectives] or [graph.add(0.0)]
         linked = [v for each in structure.embeddings for v in each.inputs + each.outputs]
-        for variable in linked:
-            graph.add(variable)
+        linked += [each.kink_width for each in structure.embeddings if each.kink_width is not None]
+        for leaf in linked:
+            graph.add(leaf)
         self.sign = -1.0 if any(g.sense == pyo.maximize for g in structure.objectives) else 1.0
         self.variables, self._named = graph.variables, graph.named
         self._fingerprint = self._inner_state()
@@ -83,8 +85,13 @@ class Problem:
         if structure.embeddings:
             at = {id(leaf): k for k, leaf in enumerate(leaves)}
             links = [
-                Link(e.network, [at[id(v)] for v in e.inputs], [at[id(v)] for v in e.outputs])
-                for e in structure.embeddings
+                Link(
+                    each.network,
+                    [at[id(variable)] for variable in each.inputs],
+                    [at[id(variable)] for variable in each.outputs],
+                    at.get(id(each.kink_width)),
+                )
+                for each in structure.embeddings
             ]
             self.functions = with_networks(self.functions, links)
             self.constraints += [link for each in structure.embeddings for link in each.links]
@@ -173,6 +180,17 @@ class Memory:
 def memory_of(model: Any) -> Memory:
     # On the model, not in a weak dictionary: a rule's closure may lead back to the model.
     return model.__dict__.setdefault("_rpf_memory", Memory())
+
+
+@contextmanager
+def networks_through_omlt(model: Any) -> Iterator[None]:
+    """Meanwhile the in-process IPOPT gets each network's OMLT constraints, and not its matrices."""
+    memory = memory_of(model)
+    before, memory.as_matrices = memory.as_matrices, False
+    try:
+        yield
+    finally:
+        memory.as_matrices = before
 
 
 def problem_of(model: Any) -> Problem:

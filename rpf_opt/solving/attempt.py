@@ -1,7 +1,8 @@
 """One solve of a model as it stands, with its retries and its diagnosis, as a result."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
@@ -12,6 +13,7 @@ from rpf_opt.blocks.layout import is_learned, layout
 from rpf_opt.nlp import routes
 from rpf_opt.nlp.components import write
 from rpf_opt.nlp.embedding import embedding_of
+from rpf_opt.nlp.kinks import solve_through_kinks
 from rpf_opt.nlp.options import library_name
 from rpf_opt.nlp.plugin import load_suffixes
 from rpf_opt.nlp.problem import Data, current_problem, memory_of
@@ -25,6 +27,7 @@ from rpf_opt.solving.engine.assembly import Assembly
 from rpf_opt.solving.engine.iterate import TOLERANCE
 from rpf_opt.solving.engine.rounds import Rounds
 from rpf_opt.solving.engine.study import Settings, Study
+from rpf_opt.solving.network_routes import NetworkRoutes
 from rpf_opt.solving.presolve import BY_NEWTON, solves_alone, start_from_flows
 from rpf_opt.solving.restarts import has_collapsed, has_soared, start_soundly
 from rpf_opt.solving.result import Result
@@ -65,6 +68,7 @@ class Attempt:
         self._cases += [grid.template.case for grid in self.study.periods.values()]
         self._defaults = default_options(blocks, self._cases)
         self._rounds, self._count = Rounds(self.study, {}, {}), 0
+        self._network_routes = NetworkRoutes(self.study)
 
     def result(self, checked: Sequence[Any]) -> Result:
         try:
@@ -73,7 +77,8 @@ class Attempt:
         except BaseException:
             self._restore()
             raise
-        return replace(result, message="; ".join([result.message, *remarks.splits(self._cases)]))
+        notes = [*self._network_routes.remarks(), *remarks.splits(self._cases)]
+        return replace(result, message="; ".join([result.message, *notes]))
 
     def program(self) -> Compiled:
         """With the limits and the outages of the last round."""
@@ -118,18 +123,24 @@ class Attempt:
         return self._run({} if self.is_hasty else _IMPATIENT)
 
     def _run(self, haste: dict[str, Any] | None = None) -> routes.Outcome:
+        run = partial(self._run_rounds, haste or {})
+        outcome, has_switched = solve_through_kinks(self.model, run)
+        self._network_routes.note_run(has_switched)
+        return outcome
+
+    def _run_rounds(self, haste: dict[str, Any], more: Mapping[str, Any]) -> routes.Outcome:
         """Where "auto" chose slopes that do not settle, the full model goes on from there."""
-        defaults = self._defaults | (_HASTY if self.is_hasty else {})
+        defaults = self._defaults | (_HASTY if self.is_hasty else {}) | dict(more)
         is_cold = memory_of(self.model).solves <= 1 and not any(map(is_learned, self.blocks))
         if is_cold and any(layout(block).task == "opf" for block in self.blocks):
             defaults |= COLD_DISPATCH
-        self._rounds = rounds = Rounds(self.study, defaults, haste or {})
+        self._rounds = rounds = Rounds(self.study, defaults, haste)
         outcome = rounds.run()
         self._count += rounds.count
         is_unsettled = outcome.ending == Ending.maxEvaluations and rounds.is_reduced
         if is_unsettled and self.settings.method == "auto":
             self.study.use_full_model()
-            return self._run()
+            return self._run_rounds({}, more)
         return outcome
 
     def _is_final(self, outcome: routes.Outcome) -> bool:

@@ -1,7 +1,7 @@
 """Solve a model, check a surrogate's answer, polish it, or say why there is none."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +19,7 @@ from rpf_opt.nlp.components import read
 from rpf_opt.nlp.executable import is_ipopt
 from rpf_opt.nlp.handover import free_integers
 from rpf_opt.nlp.plugin import require_model
-from rpf_opt.nlp.problem import memory_of
+from rpf_opt.nlp.problem import memory_of, networks_through_omlt
 from rpf_opt.nlp.pyomo_private import leaving_networks_unbuilt, sparse_view
 from rpf_opt.nlp.structure import active, require_one_objective
 from rpf_opt.solving.attempt import Attempt
@@ -39,6 +39,7 @@ def solve(
     *,
     time_limit: float | None = None,
     method: str = "auto",
+    omlt: bool = False,
 ) -> Result:
     """Solve a Pyomo model, check the answer, and load it into the model.
 
@@ -64,6 +65,9 @@ def solve(
             may take somewhat longer, or else each run of IPOPT.
         method: What the solver sees of periods and outages: with "full" all their equations, and
             with "reduced" only their slopes in the decisions. "auto" chooses by size.
+        omlt: Gives the solver a surrogate as OMLT's own constraints. By default the in-process
+            IPOPT evaluates the same network as matrices, which is far quicker. Any other solver
+            always gets OMLT's constraints. The result's message says which route ran.
 
     Returns:
         A `Result`. Read its `status` first. After a failure the model keeps its earlier values.
@@ -83,8 +87,9 @@ def solve(
         if not (solver in (*_SEARCHES, routes.IN_PROCESS, "ipopt") or is_ipopt(solver)):
             raise InputError("time_limit is for our own solvers; give another's in its options")
         options["max_wall_time"] = require_positive("time_limit", time_limit)
-    with sparse_view(), leaving_networks_unbuilt():
-        return _solve(model, Settings(solver, options, tee, method), polish)
+    route = networks_through_omlt(model) if omlt else nullcontext()
+    with sparse_view(), leaving_networks_unbuilt(), route:
+        return _solve(model, Settings(solver, options, tee, method, omlt=bool(omlt)), polish)
 
 
 def _solve(model: Any, settings: Settings, polish: bool) -> Result:
@@ -103,7 +108,8 @@ def _solve(model: Any, settings: Settings, polish: bool) -> Result:
         memory_of(model).solves += 1
 
         def new_attempt(options: Mapping[str, Any]) -> Attempt:
-            return Attempt(model, blocks, plans, settings._replace(options=options))
+            omlt = settings.omlt and any(map(is_learned, plans))  # not while polishing
+            return Attempt(model, blocks, plans, settings._replace(options=options, omlt=omlt))
 
         def attempt(earlier: Result | None = None) -> Result:
             if not integers:

@@ -34,6 +34,7 @@ def solve_rolling(
     options: Mapping[str, Any] | None = None,
     time_limit: float | None = None,
     method: str = "auto",
+    omlt: bool = False,
     **schedule: Any,
 ) -> Result:
     """Solve a long schedule window by window, in the memory of about one window.
@@ -54,6 +55,7 @@ def solve_rolling(
         options: As for `solve`.
         time_limit: As for `solve`, in seconds for each window.
         method: As for `solve`.
+        omlt: As for `solve`.
         **schedule: The options of `Schedule`.
 
     Returns:
@@ -89,7 +91,9 @@ def solve_rolling(
             model.plan = Schedule(table.case, part, hours=hours[rows], **schedule)
         if edit is not None:
             edit(model, model.plan, first)
-        result = solve(model, solver, polish, tee, options, time_limit=time_limit, method=method)
+        result = solve(
+            model, solver, polish, tee, options, time_limit=time_limit, method=method, omlt=omlt
+        )
         if result.status != "solved":
             where = named_periods(table, np.arange(len(table))[rows])
             return kept.ended_by(result[model.plan], f"in the window of {where}")

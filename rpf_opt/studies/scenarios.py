@@ -53,6 +53,7 @@ def solve_scenarios(
     executor: Any = None,
     checkpoint: PathLike | None = None,
     progress: bool = False,
+    omlt: bool = False,
     **options: Any,
 ) -> pd.DataFrame:
     """Solve one task for each row of a table.
@@ -71,6 +72,7 @@ def solve_scenarios(
         executor: Workers: an executor of `concurrent.futures`, or a Dask client.
         checkpoint: A folder for finished work, from which the same call resumes.
         progress: Shows a bar on a terminal or in a notebook.
+        omlt: As for `solve`.
         **options: Those of the task's block.
 
     Returns:
@@ -97,13 +99,15 @@ def solve_scenarios(
     is_batch = task in ("pf", "qss") and not (surrogate or solver or options.get("policy"))
     if solver is None:  # in process, where the block stays built
         solver = "auto" if task == "opf" and any(e.step for e in case.settings) else "rpf_ipopt"
-    job = _Job(case, table.case.control_names, task, settings, polish, solver)
+    job = _Job(case, table.case.control_names, task, settings, polish, solver, bool(omlt))
     block = job.block()  # a bad option is reported here, not by each worker
     if task == "opf":
         _warn_of_decided_columns(block, table)
     header, arrays = pack_case(case)
-    weights = [w for layer in surrogate.network.layers for w in layer] if surrogate else []
+    weights = surrogate.network.arrays() if surrogate else []
     inputs = [header, task, repr(options), polish, job.names, table.faults, is_batch]
+    if omlt:
+        inputs.append("omlt")
     store = Checkpoints(checkpoint, inputs, table.controls, *arrays.values(), *weights)
 
     left = np.arange(len(table.controls))
@@ -169,10 +173,12 @@ class _Job:
     options: dict[str, Any]
     polish: bool
     solver: str
+    omlt: bool
     blocks: dict[int, Any] = field(default_factory=dict)  # one for each thread
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Job, (self.case, self.names, self.task, self.options, self.polish, self.solver)
+        solving = (self.polish, self.solver, self.omlt)
+        return _Job, (self.case, self.names, self.task, self.options, *solving)
 
     def block(self) -> Any:
         if (thread := threading.get_ident()) not in self.blocks:
@@ -188,7 +194,7 @@ class _Job:
                 continue
             changes = dict(zip(self.names, controls.tolist(), strict=True))
             block.set_controls(base | {name: v for name, v in changes.items() if v or name in base})
-            rows.append(_row(solve(block, self.solver, self.polish)))
+            rows.append(_row(solve(block, self.solver, self.polish, omlt=self.omlt)))
         return rows
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from rpf_opt.exact.rows import RowSolver
 from rpf_opt.grid.slack import move
 from rpf_opt.grid.vectors import control_slices
+from rpf_opt.surrogate.folding import ForwardPass, fold
 from rpf_opt.surrogate.network import CHUNK, Network
 
 _TOLERANCE = 1e-8  # p.u. of power
@@ -58,12 +59,11 @@ def _close(
     slope = slack.shift @ surplus + controls @ (slack.gain[:, None] * surplus)
     value = (losses - controls @ surplus) / slope
 
-    # The first layer and the bypass are linear, so each step updates them for the moved controls.
     rows, given, moved = np.arange(len(controls)), controls[:, k], slack.apply(controls, value)
-    first, direct = network.linear_parts(moved)
+    folded = fold(network, moved, k)  # so that each step multiplies only the moved controls
     tried: list[tuple[np.ndarray, np.ndarray]] = []
     for _ in range(_ITERATIONS):
-        predicted = network.complete(first, direct)
+        predicted = ForwardPass(folded, moved[:, k]).outputs
         balance, measured = solver.measure(predicted, moved)
         error = np.abs(balance).max(axis=1)
         done = np.flatnonzero(error < _TOLERANCE)
@@ -74,14 +74,11 @@ def _close(
         if not (going := error >= _TOLERANCE).all():
             if not going.any():
                 return
-            rows, given, moved, first, direct, slope = (
-                each[going] for each in (rows, given, moved, first, direct, slope)
-            )
+            rows, given, moved, slope = (each[going] for each in (rows, given, moved, slope))
+            folded = folded.for_conditions(going)
             tried = [(at[going], off[going]) for at, off in tried]
         value = _next_guess(tried, slope)
-        change = move(given, value[:, slack.island[k]], slack.shift[k], slack.gain[k]) - moved[:, k]
-        moved[:, k] += change
-        network.update_linear_parts(first, direct, k, change)
+        moved[:, k] = move(given, value[:, slack.island[k]], slack.shift[k], slack.gain[k])
 
 
 def _next_guess(tried: list[tuple[np.ndarray, np.ndarray]], slope: np.ndarray) -> np.ndarray:

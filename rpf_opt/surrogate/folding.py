@@ -1,108 +1,100 @@
-"""A network for many conditions that differ in what is fixed, which goes into their biases."""
+"""A network for many conditions, with the controls that are fixed folded into its biases."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from rpf_opt.nlp.activations import ACTIVATIONS
-from rpf_opt.surrogate.network import Layer, Network
+from rpf_opt.nlp.matrices import dense
+from rpf_opt.surrogate.network import Matrix, Network
 
 
 @dataclass(frozen=True, eq=False)
 class Folded:
-    """A function of the controls at `inputs`, with a row of biases for each condition.
+    """A function of the free controls. A layer that reads the controls has biases by condition."""
 
-    The hidden layers' first biases and `offset`, which is added to the outputs, have those rows.
-    """
+    connections: list[dict[int, Matrix]]
+    biases: list[np.ndarray]
+    kinds: tuple[str, ...]
 
-    inputs: np.ndarray
-    hidden: tuple[Layer, ...]
-    last: np.ndarray
-    bypass: np.ndarray
-    offset: np.ndarray
-    kinds: tuple[str, ...] = ()
+    def for_outputs(self, outputs: np.ndarray) -> "Folded":
+        last = {signal: matrix[:, outputs] for signal, matrix in self.connections[-1].items()}
+        biases = [*self.biases[:-1], self.biases[-1][..., outputs]]
+        return Folded([*self.connections[:-1], last], biases, self.kinds)
 
-    def only(self, outputs: np.ndarray) -> "Folded":
-        parts = {name: getattr(self, name)[:, outputs] for name in ("last", "bypass", "offset")}
-        return replace(self, **parts)
+    def for_conditions(self, conditions: np.ndarray | int) -> "Folded":
+        biases = [each[conditions] if each.ndim == 2 else each for each in self.biases]
+        return Folded(self.connections, biases, self.kinds)
 
     def network(self, condition: int, outputs: np.ndarray) -> Network:
-        bypass, offset = self.bypass[:, outputs], self.offset[condition, outputs]
-        if not self.hidden:
-            return Network(((bypass, offset),), None)
-        (weights, biases), *others = self.hidden
-        layers = (weights, biases[condition]), *others, (self.last[:, outputs], offset)
-        return Network(layers, bypass, self.kinds)
-
-    def of(self, conditions: np.ndarray) -> "Folded":
-        first = tuple((weights, biases[conditions]) for weights, biases in self.hidden[:1])
-        return replace(self, hidden=first + self.hidden[1:], offset=self.offset[conditions])
+        """The plain network of one condition, from the free controls to these outputs."""
+        one = self.for_conditions(condition).for_outputs(outputs)
+        return Network.from_connections(one.connections, one.biases, one.kinds)
 
 
-class Evaluated:
-    """The outputs for a row of inputs per condition, and on demand their derivatives."""
+def fold(network: Network, controls: np.ndarray, free: np.ndarray) -> Folded:
+    """Hold all but the `free` controls at their values in each row of `controls`."""
+    held = controls.copy()
+    held[:, free] = 0.0
+    connections, biases = [], []
+    for matrices, own_biases in zip(network.connections, network.biases, strict=True):
+        if 0 in matrices:
+            connections.append({**matrices, 0: dense(matrices[0][free])})
+            biases.append(held @ matrices[0] + own_biases)
+        else:
+            connections.append(matrices)
+            biases.append(own_biases)
+    return Folded(connections, biases, network.kinds)
+
+
+class ForwardPass:
+    """The outputs for a row of free controls to each condition, and on demand their derivatives."""
 
     def __init__(self, folded: Folded, controls: np.ndarray) -> None:
-        self._folded, signal = folded, controls
-        self._signals: list[np.ndarray] = []
-        self._inner: list[np.ndarray] = []  # each layer's slopes, before its activation
+        self._connections, self._shape = folded.connections, controls.shape
         self._activations = [ACTIVATIONS[kind] for kind in folded.kinds]
-        for (weights, biases), activation in zip(folded.hidden, self._activations, strict=True):
-            signal = activation.value(signal @ weights + biases)
-            self._signals.append(signal)
-        self.outputs = folded.offset + controls @ folded.bypass
-        if folded.hidden:
-            self.outputs += signal @ folded.last
+        network = Network.from_connections(folded.connections, folded.biases, folded.kinds)
+        *self._hidden, (_, self.outputs) = network.activations(controls)
+        self._sensitivities: list[np.ndarray] = []  # of each hidden layer, before its activation
 
-    def slopes(self) -> np.ndarray:
-        """Conditions by outputs by inputs."""
-        folded, count = self._folded, len(self.outputs)
-        if not folded.hidden:
-            return np.tile(folded.bypass.T, (count, 1, 1))
-        following = [*(weights for weights, _ in folded.hidden[1:]), folded.last]
-        slope, self._inner = folded.hidden[0][0], []
-        for signal, weights, activation in zip(
-            self._signals, following, self._activations, strict=True
-        ):
-            self._inner.append(slope)
-            scaled = slope * activation.slope(signal)[:, None, :]
-            slope = scaled.reshape(-1, len(weights)) @ weights
-            slope = slope.reshape(count, len(folded.inputs), weights.shape[1])
-        slope += folded.bypass
-        return np.ascontiguousarray(slope.transpose(0, 2, 1))
+    def jacobian(self) -> np.ndarray:
+        """By condition, output and free control."""
+        self._sensitivities = []
+        of_signals: dict[int, np.ndarray] = {}  # each by condition, free control and unit
+        for k, activation in enumerate(self._activations):
+            self._sensitivities.append(before := self._propagate(k, of_signals))
+            of_signals[k + 1] = before * activation.first(*self._hidden[k])[:, None, :]
+        of_outputs = self._propagate(len(self._activations), of_signals)
+        of_outputs = np.broadcast_to(of_outputs, (*self._shape, of_outputs.shape[-1]))
+        return of_outputs.transpose(0, 2, 1).copy()
 
-    def curvature(self, multipliers: np.ndarray) -> np.ndarray:
-        """Each condition's Hessian of `multipliers . outputs`. Call `slopes` first."""
-        folded, size = self._folded, len(self._folded.inputs)
-        total, adjoint = np.zeros((len(multipliers), size, size)), multipliers
-        following = [*(weights for weights, _ in folded.hidden[1:]), folded.last]
-        for k in reversed(range(len(folded.hidden))):
-            signal, inner, activation = self._signals[k], self._inner[k], self._activations[k]
-            adjoint = (adjoint @ following[k].T) * activation.slope(signal)
-            total += (inner * (activation.bend(signal) * adjoint)[:, None, :]) @ inner.swapaxes(
-                -1, -2
-            )
+    def _propagate(self, layer: int, of_signals: dict[int, np.ndarray]) -> np.ndarray:
+        total = None
+        for signal, matrix in self._connections[layer].items():
+            if signal == 0:
+                term = matrix
+            else:  # one large product is far quicker than one for each condition
+                term = of_signals[signal].reshape(-1, matrix.shape[0]) @ matrix
+                term = term.reshape(*self._shape, matrix.shape[1])
+            total = term if total is None else total + term
+        assert total is not None
         return total
 
+    def hessian(self, multipliers: np.ndarray) -> np.ndarray:
+        """For each condition, that of `multipliers . outputs`. Call `jacobian` first."""
+        conditions, free = self._shape
+        hessian = np.zeros((conditions, free, free))
+        adjoints: dict[int, np.ndarray] = {}  # the gradient with respect to each hidden signal
 
-def live_inputs(network: Network) -> np.ndarray:
-    """Which controls have any weight."""
-    has_bypass = network.bypass is not None and network.bypass.any(axis=1)
-    return np.logical_or(network.layers[0][0].any(axis=1), has_bypass)
+        def pass_back(layer: int, gradient: np.ndarray) -> None:
+            for signal, matrix in self._connections[layer].items():
+                if signal > 0:
+                    adjoints[signal] = adjoints.get(signal, 0.0) + gradient @ matrix.T
 
-
-def fold(network: Network, controls: np.ndarray, inputs: np.ndarray) -> Folded:
-    """Hold all but the `inputs` at their values in each row of `controls`."""
-    held = controls.copy()
-    held[:, inputs] = 0.0
-    first, direct = network.linear_parts(held)
-    entry, (last, biases) = network.layers[0][0][inputs], network.layers[-1]
-    bypass = np.zeros((len(inputs), len(biases)))
-    if network.bypass is None:
-        direct = np.zeros((len(held), len(biases)))
-    else:
-        bypass = network.bypass[inputs]
-    if len(network.layers) == 1:
-        return Folded(inputs, (), last[:0], entry + bypass, first + direct)
-    hidden = ((entry, first), *network.layers[1:-1])
-    return Folded(inputs, hidden, last, bypass, direct + biases, network.kinds)
+        pass_back(len(self._activations), multipliers)
+        for k, activation in reversed(list(enumerate(self._activations))):
+            adjoint, sensitivity = adjoints[k + 1], self._sensitivities[k]
+            weights = adjoint * activation.second(*self._hidden[k])
+            hessian += (sensitivity * weights[:, None, :]) @ sensitivity.swapaxes(-1, -2)
+            pass_back(k, adjoint * activation.first(*self._hidden[k]))
+        return hessian

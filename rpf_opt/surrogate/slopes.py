@@ -4,7 +4,7 @@ import numpy as np
 
 from rpf_opt.exact.slopes import Response, Slopes
 from rpf_opt.grid.template import Template
-from rpf_opt.surrogate.folding import Evaluated, Folded, fold
+from rpf_opt.surrogate.folding import Folded, ForwardPass, fold
 from rpf_opt.surrogate.network import Network
 
 
@@ -19,7 +19,7 @@ class NetworkSlopes(Slopes):
         self.folded = fold(network, values[:, template.controls], decided - template.controls.start)
 
     def _find(self, values: np.ndarray, copies: np.ndarray, count: int) -> np.ndarray:
-        return Evaluated(self.folded.of(copies), values[:, self.decided]).outputs
+        return ForwardPass(self.folded.for_conditions(copies), values[:, self.decided]).outputs
 
     def _response(self, values: np.ndarray, copies: np.ndarray, count: int) -> Response:
         return _Predicted(self.folded, copies, values[:, self.decided])
@@ -30,9 +30,9 @@ class _Predicted:
         self._folded, self._copies, self._decisions = folded, copies, decisions
 
     def tangents(self, wanted: np.ndarray) -> np.ndarray:
-        self._at = Evaluated(self._folded.only(wanted).of(self._copies), self._decisions)
-        self._wanted = wanted
-        return self._at.slopes()
+        folded = self._folded.for_outputs(wanted).for_conditions(self._copies)
+        self._at, self._wanted = ForwardPass(folded, self._decisions), wanted
+        return self._at.jacobian()
 
     def take_up(self, pulls: np.ndarray, duals: np.ndarray) -> np.ndarray:
-        return self._at.curvature(pulls[:, self._wanted])
+        return self._at.hessian(pulls[:, self._wanted])

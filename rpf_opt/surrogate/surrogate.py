@@ -9,16 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from rpf_opt.errors import InputError, MissingFileError, listing
+from rpf_opt.errors import InputError, MissingFileError, listing, require_choice
 from rpf_opt.files.access import PathLike, shipped
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.packing import case_version, pack_case, unpack_case
 from rpf_opt.grid.vectors import as_rows
-from rpf_opt.surrogate.folding import Evaluated, fold
+from rpf_opt.surrogate.folding import ForwardPass, fold
 from rpf_opt.surrogate.identity import adopt, fingerprint
 from rpf_opt.surrogate.network import Network
+from rpf_opt.surrogate.omlt_block import SPACES, require_space
 
 _EDGE = 1e-6  # p.u.: closer than this to the end of a range is on it
+_MOST_LAYERS_LISTED = 6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,8 +54,10 @@ class Surrogate:
     sampling: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __repr__(self) -> str:
-        widths = " x ".join(str(len(biases)) for _, biases in self.network.layers[:-1])
+        widths = " x ".join(map(str, self.network.widths[1:-1]))
         kinds = " and ".join(dict.fromkeys(self.network.kinds))
+        if len(hidden := self.network.widths[1:-1]) > _MOST_LAYERS_LISTED:
+            return f"<Surrogate of {self.case.name}: {sum(hidden)} units in {len(hidden)} layers>"
         return f"<Surrogate of {self.case.name}: {f'{kinds} {widths}' if widths else 'linear'}>"
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Surrogate":
@@ -75,7 +79,7 @@ class Surrogate:
         return self.network(as_rows(controls, self.control_names, "controls"))
 
     def jacobian(self, controls: Any) -> np.ndarray:
-        """The prediction's slopes.
+        """The derivatives of the prediction.
 
         Args:
             controls: One vector in p.u., or a row for each condition.
@@ -85,8 +89,57 @@ class Surrogate:
         """
         given = as_rows(controls, self.control_names, "controls")
         rows = np.atleast_2d(given)
-        slopes = Evaluated(fold(self.network, rows, np.arange(rows.shape[1])), rows).slopes()
-        return slopes if given.ndim == 2 else slopes[0]
+        jacobians = ForwardPass(fold(self.network, rows, np.arange(rows.shape[1])), rows).jacobian()
+        return jacobians if given.ndim == 2 else jacobians[0]
+
+    def omlt_formulation(self, space: str = "full") -> Any:
+        """The network as a formulation for an `OmltBlock` of your own. Nothing checks its answer.
+
+        The block's `inputs` are the controls, bounded by the training range, and its `outputs` are
+        the voltages. Both count from 0, in the order of `control_names` and `case.voltage_names`.
+
+        Args:
+            space: OMLT's "full" space, with variables for each unit, or its "reduced" space, with
+                one nested expression for each output. A ReLU needs the full space, where it is
+                OMLT's complementarity condition.
+
+        Returns:
+            The argument for `OmltBlock.build_formulation`.
+
+        Examples:
+            >>> from omlt import OmltBlock
+            >>> m = pyo.ConcreteModel()
+            >>> m.network = OmltBlock()
+            >>> m.network.build_formulation(rpf.load_surrogate("case9").omlt_formulation())
+            >>> len(m.network.inputs), len(m.network.outputs)
+            (12, 18)
+        """
+        from rpf_opt.surrogate.formulations import formulation_of
+
+        require_choice("space", space, SPACES)
+        require_space(self.network, space)
+        return formulation_of(self.network, space, (self.low, self.high))
+
+    def export_omlt(self, path: PathLike) -> None:
+        """Write the network for someone who has Pyomo and OMLT, but not rpf-opt.
+
+        The file is a plain chain of layers, which within the training range differs from `predict`
+        by about 1e-9. It holds no case, so use `save` to keep the surrogate itself. A network with
+        anything but ReLU, tanh, sigmoid and softplus is refused, since OMLT reads no others.
+
+        Args:
+            path: An `.onnx` file. The training range goes beside it, as `path + ".bounds.json"`.
+
+        Examples:
+            >>> from omlt.io import load_onnx_neural_network_with_bounds
+            >>> rpf.load_surrogate("case9").export_omlt("chain.onnx")
+            >>> len(load_onnx_neural_network_with_bounds("chain.onnx").scaled_input_bounds)
+            12
+        """
+        from rpf_opt.surrogate.omlt_export import export_omlt
+
+        names = {"control_names": self.control_names, "voltage_names": self.case.voltage_names}
+        export_omlt(path, self.network, self.low, self.high, names)
 
     def adapt(
         self, case: Case, *, periods: Any = None, samples: int | None = None, seed: int = 0
@@ -120,9 +173,13 @@ class Surrogate:
     def from_torch(cls, module: Any, data: Any) -> "Surrogate":
         """Import a network of your own. The weights become float64, and the module stays as it is.
 
+        A copy of the module goes through ONNX, in evaluation mode. The result is compared with the
+        module on sample conditions, and a difference is refused.
+
         Args:
-            module: Linear layers with tanh, sigmoid or softplus, from `case.control_names` to
-                `case.voltage_names`, in p.u. and radians.
+            module: It maps rows of `case.control_names` to rows of `case.voltage_names`, in p.u.
+                and radians. It may have ReLU, GELU, SiLU and other activations, normalisation, skip
+                connections and message passing. An operator that we cannot take is refused by name.
             data: A `Dataset` or its path. It gives the case and the range, and up to 5000 of its
                 conditions give `errors`.
 
@@ -137,8 +194,8 @@ class Surrogate:
 
         Args:
             path: An `.onnx` file of either torch exporter, in float32 or float64, with any batch
-                size. A second file of weights must lie beside it. The limits are 1 GB, 2000 nodes
-                and 20,000 units.
+                size. A second file of weights must lie beside it. The limits are 1 GB, 20,000
+                nodes and 200,000 units.
             data: As for `from_torch`.
 
         Returns:

@@ -90,7 +90,9 @@ def test_it_saves_and_embeds_through_omlt(opened, tmp_path):
     (expected,) = onnxruntime.InferenceSession(tmp_path / "a.onnx").run(None, {"controls": rows})
     np.testing.assert_allclose(adapted.predict(rows), expected, atol=1e-12)
     block = rpf.OptimalPowerFlow(case, surrogate=tmp_path / "a.onnx")
-    assert solved(block, solver="rpf_ipopt").cost == pytest.approx(pypower_cost(case), rel=1e-4)
+    result = solved(block, omlt=True)
+    assert "OMLT's constraints" in result.message
+    assert result.cost == pytest.approx(pypower_cost(case), rel=1e-4)
 
 
 def test_a_seed_gives_one_network(opened, surrogate9):

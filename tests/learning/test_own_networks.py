@@ -1,14 +1,12 @@
 """Users' own networks, against torch and onnxruntime."""
 
-import copy
-import warnings
-
 import numpy as np
 import onnx
 import onnxruntime
 import pytest
 import torch
 from answers import DATA, executable, model_of, solved
+from networks import Step, export, near_the_file
 from torch import nn
 
 import rpf_opt as rpf
@@ -18,9 +16,7 @@ ACTIVATIONS = {"tanh": nn.Tanh, "sigmoid": nn.Sigmoid, "softplus": nn.Softplus}
 
 @pytest.fixture(scope="module")
 def data():
-    case = rpf.load_case("case9")
-    rows = case.controls * np.random.default_rng(0).uniform(0.97, 1.03, (400, 12))
-    return rpf.generate_dataset(case, controls=rows)
+    return near_the_file()
 
 
 class Scaled(nn.Module):
@@ -48,14 +44,6 @@ class Scaled(nn.Module):
         x = (controls - self.mean) / self.spread
         hidden = self.body(x)
         return self.level + x @ self.fit + 1e-4 * torch.cat([self.vm(hidden), self.phi(hidden)], -1)
-
-
-def export(module, path, dynamo, dtype=torch.float64):
-    with warnings.catch_warnings(action="ignore"):
-        example = (torch.ones(1, 12, dtype=dtype),)
-        module = copy.deepcopy(module).to(dtype).eval()
-        torch.onnx.export(module, example, path, dynamo=dynamo, verbose=False)
-    return path
 
 
 @pytest.mark.parametrize("name", ACTIVATIONS)
@@ -100,17 +88,6 @@ def test_a_float32_module_is_left_as_it_was(data):
     np.testing.assert_allclose(surrogate.predict(data.controls), expected, atol=1e-6)
 
 
-class Written(nn.Module):
-    def __init__(self, formula):
-        super().__init__()
-        torch.manual_seed(0)
-        self.a, self.b, self.c = nn.Linear(12, 5), nn.Linear(5, 5), nn.Linear(5, 18)
-        self.formula = formula
-
-    def forward(self, x):
-        return self.formula(self, x)
-
-
 def chain(middle, inputs=12, outputs=18):
     torch.manual_seed(0)
     return nn.Sequential(nn.Linear(inputs, 5), middle, nn.Linear(5, outputs))
@@ -119,17 +96,10 @@ def chain(middle, inputs=12, outputs=18):
 @pytest.mark.parametrize(
     ("module", "cause"),
     [
-        (chain(nn.ReLU()), r"layer 1 \(ReLU\).*kink.*IPOPT"),
-        (chain(nn.ReLU(inplace=True)), r"layer 1 \(ReLU\)"),
-        (chain(nn.GELU()), r"layer 1 \(GELU\).*OMLT"),
-        (chain(nn.SiLU()), r"layer 1 \(SiLU\)"),
-        (chain(nn.LayerNorm(5)), r"layer 1 \(LayerNorm\)"),
         (chain(nn.Softplus(threshold=2)), "threshold 2"),
         (chain(nn.Tanh(), inputs=11), "rows of 12 controls"),
         (chain(nn.Tanh(), outputs=9), "gives 9 values, but case9 has 18 voltages"),
-        (Written(lambda m, x: m.c(m.a(x).tanh()).clamp(min=-50)), r"forward \(clamp\).*kink"),
-        (Written(lambda m, x: m.c((h := m.a(x).tanh()) + m.b(h).tanh())), "past the layer before"),
-        (Written(lambda m, x: (m.c(m.a(x)), x)), "one tensor"),
+        (Step(lambda _, x: (x, x)), "one tensor"),
         (np.eye(3), "torch.nn.Module"),
     ],
 )
@@ -138,18 +108,11 @@ def test_what_cannot_be_embedded_is_refused_by_name(data, module, cause):
         rpf.Surrogate.from_torch(module, data)
 
 
-def test_a_single_relu_is_named_whatever_its_weights(data):
-    for seed in range(20):
-        torch.manual_seed(seed)
-        module = nn.Sequential(nn.Linear(12, 1), nn.ReLU(), nn.Linear(1, 18))
-        with pytest.raises(rpf.InputError, match=r"layer 1 \(ReLU\)"):
-            rpf.Surrogate.from_torch(module, data)
-
-
-@pytest.mark.parametrize(("dynamo", "name"), [(False, "/1/Relu"), (True, "in layer 1")])
-def test_a_file_with_a_relu_is_refused_by_name(data, tmp_path, dynamo, name):
-    with pytest.raises(rpf.InputError, match=f"{name}.*kink"):
-        rpf.Surrogate.from_onnx(export(chain(nn.ReLU()), tmp_path / "m.onnx", dynamo), data)
+@pytest.mark.parametrize(("dynamo", "name"), [(False, "/1/Round"), (True, "in layer 1")])
+def test_a_refusal_names_the_layer(data, tmp_path, dynamo, name):
+    module = chain(nn.Softplus(threshold=2) if dynamo else Step(lambda _, x: x.round()))
+    with pytest.raises(rpf.InputError, match=f"{name}.*(threshold 2|operator Round)"):
+        rpf.Surrogate.from_onnx(export(module, tmp_path / "m.onnx", dynamo), data)
 
 
 def test_files_that_are_no_network(data, tmp_path):

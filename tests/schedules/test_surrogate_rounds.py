@@ -1,5 +1,7 @@
 """On a surrogate, "solved" means that the exact power flow keeps every limit."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
@@ -79,7 +81,12 @@ def test_another_solver_gets_omlt_blocks_of_the_outputs_in_use(feeder, network, 
         assert model.grid.component("in_use") is None
     assert results[0].cost == pytest.approx(results[1].cost, rel=1e-6)
     np.testing.assert_allclose(results[0].lmp, results[1].lmp, rtol=1e-3)
-    assert all(len(each) == 4 and max(each) < 30 for each in spy.outputs)  # of 71 voltages
+    on_network = [each for each in spy.outputs if each]
+    assert on_network and on_network == spy.outputs[: len(on_network)]  # the exact rounds follow
+    assert all(len(each) == 4 and max(each) < 30 for each in on_network)  # of 71 voltages
+    rounds_in_process = int(re.search(r"in (\d+) rounds", results[1].message)[1])
+    assert len(spy.outputs) <= rounds_in_process + 1
+    assert "OMLT's constraints" in results[0].message and "as matrices" in results[1].message
 
 
 @pytest.mark.parametrize("solver", [executable(), pyo.SolverFactory("rpf_ipopt")])

@@ -37,7 +37,6 @@ class GridModel:
         self.is_screened = intact is not None  # whole copies get only the ratings that are near
         self.is_elastic = False  # its limits may give way
         self.is_steered = False  # the solver sees its periods, or their outages, through slopes
-        self.network: Slopes | None = None
         self.before_step: np.ndarray | None = None  # the values that the last slopes were made at
         self.lay_out(iterate.template)
 

@@ -11,10 +11,14 @@ from pyomo.common.modeling import unique_component_name
 
 from rpf_opt.nlp import routes
 from rpf_opt.nlp.components import between, switched, total
+from rpf_opt.nlp.embedding import embedding_of
 from rpf_opt.nlp.structure import active
 from rpf_opt.solving.engine.grid_model import GridModel
 from rpf_opt.surrogate.omlt_block import embed_outputs
 from rpf_opt.surrogate.slopes import NetworkSlopes
+
+# Of a ReLU, in the unit of its input. Exact rounds follow, so the network need only be near.
+_KINK_WIDTH = 0.01
 
 
 def solve_written(
@@ -80,15 +84,12 @@ class _Written:
         return [self._variable(copy, column) - value for column, value in now]
 
     def _linear_rows(self) -> dict[tuple[int, int], Any]:
-        """On a surrogate a row reads its OMLT block, corrected to the exact level and slopes."""
+        """While the rounds are on a surrogate, a row reads its period's OMLT block instead."""
         iterate, (copies, rows, levels, slopes) = self._iterate, self._grid.linear
         bodies: dict[int, Any] = {}
-        if isinstance(network := self._grid.network, NetworkSlopes) and len(rows):
-            values, some = iterate.values.copy(), self._grid.reduced
-            network.solve(values, some)
-            order = np.argsort(np.lexsort((rows, copies)))
-            slopes = slopes - network.linearise(values, some, iterate.used, None)[0][order]
-            levels = levels - self._grid.levels(values, copies, rows)
+        if isinstance(network := self._grid.slopes, NetworkSlopes) and len(rows):
+            some, slopes = self._grid.reduced, np.zeros_like(slopes)
+            levels = levels - self._grid.levels(iterate.values, copies, rows)
             self._block.period = pyo.Block(some.tolist())
             for copy in some.tolist():
                 own = np.flatnonzero(copies == copy)
@@ -126,6 +127,8 @@ class _Written:
         controls = [self._iterate.copies.variable(copy, k) for k in network.decided.tolist()]
         folded = network.folded.network(copy, np.array(outputs, dtype=np.int64))
         block.network = embed_outputs(folded, controls, [block.voltage[k] for k in outputs])
+        if (embedding := embedding_of(block.network)) and embedding.kink_width is not None:
+            embedding.round_kinks(_KINK_WIDTH)
         return bodies
 
     def steer(self, radius: float) -> Any:
@@ -137,7 +140,8 @@ class _Written:
             rows |= {
                 (copy, k): (-radius * grid.scale[k], moves[k], radius * grid.scale[k]) for k in own
             }
-            bend = grid.hessian[copy] if grid.network is None else np.diag(grid.damping)
+            # An OMLT block brings its own curvature.
+            bend = grid.hessian[copy] if grid.slopes is grid.exact else np.diag(grid.damping)
             terms += [
                 0.5 * bend[i, j].item() * moves[i] * moves[j]
                 for i in own

@@ -19,7 +19,6 @@ from rpf_opt.nlp.structure import active
 from rpf_opt.solving.engine.grid_model import GridModel
 from rpf_opt.solving.engine.iterate import Iterate
 from rpf_opt.solving.engine.security import Security
-from rpf_opt.surrogate.folding import live_inputs
 from rpf_opt.surrogate.slopes import NetworkSlopes
 
 METHODS = ("auto", "reduced", "full")
@@ -34,10 +33,12 @@ class Settings(NamedTuple):
     tee: bool
     method: str
     has_integers: bool = False
+    omlt: bool = False  # a schedule's surrogate must reach the solver as OMLT's constraints
 
     @property
     def is_in_process(self) -> bool:
-        return isinstance(self.solver, InProcessIpopt)
+        """Whether the solver takes arrays. OMLT's constraints reach it only through Pyomo."""
+        return isinstance(self.solver, InProcessIpopt) and not self.omlt
 
     @property
     def leaves_the_method(self) -> bool:
@@ -77,7 +78,8 @@ class Study:
         return [*self.intact, *(each.grid for each in self.securities.values())]
 
     def _periods(self, block: Any, read: set[int], is_secured: bool) -> GridModel:
-        copies, (_, _, _, method, has_integers) = periods_of(block), self.settings
+        copies = periods_of(block)
+        method, has_integers = self.settings.method, self.settings.has_integers
         grid = GridModel(iterate := Iterate(copies, np.arange(len(copies.hours)), None, read))
         if method == "full":
             return grid
@@ -95,12 +97,10 @@ class Study:
         if copies.is_learned:
             network = copies.require_learned(decided)
             if grid.is_reduced:
-                reads_vref = live_inputs(network)[control_slices(copies.template.case).gen_vref]
+                reads_vref = network.used_controls[control_slices(copies.template.case).gen_vref]
                 if reads_vref[grid.template.without_q].any():
                     grid.lay_out(copies.template)
-                grid.slopes = grid.network = NetworkSlopes(
-                    grid.template, grid.decided, network, iterate.values
-                )
+                grid.slopes = NetworkSlopes(grid.template, grid.decided, network, iterate.values)
         return grid
 
     def _is_quadratic(self) -> bool:
@@ -113,16 +113,16 @@ class Study:
         for grid in learned:
             grid.slopes = grid.exact
             is_secured = any(each.intact is grid for each in self.securities.values())
-            if self.settings.is_in_process and not is_secured:
-                if (template := _simplest(grid.iterate)) is not grid.template:
-                    grid.lay_out(template)
-                grid.network = None
+            if is_secured or not self.settings.is_in_process:
+                continue
+            if (template := _simplest(grid.iterate)) is not grid.template:
+                grid.lay_out(template)
         return learned
 
     def use_full_model(self) -> None:
         self.leave_networks()
         for grid in self.grids:
-            grid.is_reduced, grid.network = False, None
+            grid.is_reduced = False
 
     def read_again(self) -> "Study":
         """The model as it now stands, with the same limits and outages in use, to be assembled."""
