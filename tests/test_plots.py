@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from answers import solved
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
@@ -133,3 +134,17 @@ def test_titles_say_what_is_drawn_and_grey_is_one_per_unit(case9):
         "Dispatch",
     ]
     assert drawn[0].figure.axes[1].get_ylim() == pytest.approx((0.9, 1.1))  # case9's limits
+
+
+def test_no_colour_is_a_name_paired_with_an_alpha(case9, monkeypatch):
+    """matplotlib before 3.9.1 refuses a pair such as ("C0", 0.35)."""
+    styles, stairs = [], Axes.stairs
+
+    def noting(ax, *arguments, **style):
+        styles.append(style)
+        return stairs(ax, *arguments, **style)
+
+    monkeypatch.setattr(Axes, "stairs", noting)
+    rpf.plots.schedule(solved(rpf.Schedule(case9, {"load_scale": [0.8, 1.0]})))
+    pairs = [each for style in styles for each in style.values() if isinstance(each, tuple)]
+    assert pairs and not any(isinstance(each[0], str) for each in pairs)

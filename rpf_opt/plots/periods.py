@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
 
 from rpf_opt.errors import InputError
 from rpf_opt.grid.columns import REF
@@ -47,7 +48,8 @@ class _Time:
     def band(self, ax: Axes, low: Any, high: Any, label: str, colour: str) -> None:
         label += f", over {self.size} periods" * (self.size > 1)
         top, bottom = self.steps(high, np.fmax), self.steps(low, np.fmin)
-        style: dict[str, Any] = {"facecolor": (colour, 0.35), "edgecolor": (colour, 0.6), "lw": 0.5}
+        face, edge = to_rgba(colour, 0.35), to_rgba(colour, 0.6)
+        style: dict[str, Any] = {"facecolor": face, "edgecolor": edge, "lw": 0.5}
         ax.stairs(top, self.step_edges, baseline=bottom, fill=True, label=label, **style)
 
 
@@ -124,7 +126,8 @@ def _powers(ax: Axes, time: _Time, result: ScheduleResult) -> None:
     if is_plant.any():
         used = powers[:, is_plant].sum(axis=1)
         lost = np.nansum((available - powers).clip(0), axis=1)
-        style: dict[str, Any] = {"fill": True, "facecolor": ("C3", 0.4), "label": "curtailed"}
+        face = to_rgba("C3", 0.4)
+        style: dict[str, Any] = {"fill": True, "facecolor": face, "label": "curtailed"}
         ax.stairs(time.means(used + lost), time.step_edges, baseline=time.means(used), **style)
     if case.injectors:
         label = "batteries" if all(each.store for each in case.injectors) else "injectors"
