@@ -10,7 +10,8 @@ import numpy as np
 
 from rpf_opt.exact.acceleration import extrapolate, relax, remember
 from rpf_opt.exact.bytecode import Bytecode
-from rpf_opt.exact.simd import LANES, compiled, new_memory, run
+from rpf_opt.exact.kernel_cache import compiled
+from rpf_opt.exact.simd import LANES, new_memory, run
 
 __all__ = ["Effort", "Shape", "measure_rows", "new_memory", "solve_rows"]
 

@@ -12,6 +12,8 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
+from rpf_opt.exact.kernel_cache import compiled
+
 LANES = 32
 OPERATIONS = (
     *("subtract_product", "mul", "accumulate", "add", "sub", "constant", "copy", "div", "neg"),
@@ -25,14 +27,6 @@ CODE = {name: code for code, name in enumerate(OPERATIONS)}
 
 _PI_HIGH, _PI_LOW = 3.1415926218032837, 3.178650954705639e-08  # k * _PI_HIGH is exact
 _SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))
-
-
-def compiled(function: Callable[..., Any]) -> Any:
-    options = {"nogil": True, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder to cache in
-        return numba.njit(**options)(function)
 
 
 def _whole_slot(compute: Callable[..., Any]) -> Any:
