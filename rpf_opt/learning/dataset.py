@@ -1,14 +1,15 @@
 """Pairs of controls and their RPF voltages, and the `.npz` file that holds them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from rpf_opt.errors import InputError
+from rpf_opt.errors import InputError, listing
 from rpf_opt.files.access import PathLike
 from rpf_opt.files.archives import read_archive, write_archive
-from rpf_opt.grid.case import Case
+from rpf_opt.grid.case import Case, require_case
 from rpf_opt.grid.packing import case_version, pack_case, unpack_case
 from rpf_opt.grid.vectors import as_rows
 
@@ -18,6 +19,8 @@ FORMAT_VERSION = 5  # the newest; docs/formats.md says what each adds
 @dataclass(frozen=True, eq=False, repr=False)
 class Dataset:
     """Solved conditions to train on, a row for each. Make one with `generate_dataset`.
+
+    One that is made by hand is refused if its arrays do not fit together, or hold NaN or infinity.
 
     Attributes:
         case: The grid.
@@ -42,6 +45,16 @@ class Dataset:
     failed: int
     recipe: dict[str, Any]  # the other options of `generate_dataset`
 
+    def __post_init__(self) -> None:
+        require_case(self.case)
+        for name, columns in (
+            ("controls", self.case.control_names),
+            ("voltages", self.case.voltage_names),
+            ("rho", None),
+        ):
+            object.__setattr__(self, name, _as_array(getattr(self, name), name, columns))
+        require_sound(self)
+
     def __len__(self) -> int:
         return len(self.controls)
 
@@ -65,6 +78,48 @@ class Dataset:
             **{f"case_{name}": array for name, array in arrays.items()},
         }
         write_archive(path, header, content)
+
+
+def require_sound(dataset: Dataset) -> None:
+    """The arrays can be written to, so this is worth asking again before they are used."""
+    controls, voltages, rho = dataset.controls, dataset.voltages, dataset.rho
+    if not len(controls) == len(voltages) == len(rho):
+        raise InputError(
+            f"The dataset has {len(controls)} rows of controls, {len(voltages)} of voltages and "
+            f"{len(rho)} of rho. Give each a row for every condition."
+        )
+    arrays = {"controls": controls, "voltages": voltages}
+    if not np.isnan(rho).all():  # training does not need it, so it may be unknown throughout
+        arrays["rho"] = rho[:, None]
+    for name, array in arrays.items():
+        # A sum needs no mask of the array's size.
+        with np.errstate(all="ignore"):
+            rows = np.flatnonzero(~np.isfinite(array.sum(axis=1)))
+        if len(rows):
+            which = "row" if len(rows) == 1 else "rows"
+            raise InputError(
+                f"The dataset has NaN or infinite {name} in {which} {listing(rows)}, counting from "
+                "0. Leave out the conditions that were not solved."
+            )
+
+
+def _as_array(values: Any, name: str, columns: Sequence[str] | None) -> np.ndarray:
+    """As floats: a table with a row for each condition, or without `columns` a vector."""
+    if columns is not None and set(columns) <= set(getattr(values, "columns", ())):
+        values = values[list(columns)]
+    try:
+        array = np.asarray(values).astype(np.float64, casting="same_kind", copy=False)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The dataset's {name} must be real numbers, in rows of equal length."
+        ) from None
+    if array.ndim != (1 if columns is None else 2):
+        entry = "a number" if columns is None else "a row"
+        raise InputError(
+            f"The dataset's {name} must have {entry} for each condition, but the shape is "
+            f"{array.shape}."
+        )
+    return array
 
 
 def load_dataset(path: PathLike) -> Dataset:
@@ -99,7 +154,5 @@ def _unpack(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Dataset:
     case = unpack_case(header["case"], own)
     controls = as_rows(arrays["controls"], case.control_names, "controls")
     voltages = as_rows(arrays["voltages"], case.voltage_names, "voltages")
-    if not controls.shape[:-1] == voltages.shape[:-1] == (len(arrays["rho"]),):
-        raise ValueError("its arrays differ in length")
     counts = int(header["seed"]), int(header["failed"])
     return Dataset(case, controls, voltages, arrays["rho"], *counts, dict(header["recipe"]))

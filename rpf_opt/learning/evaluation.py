@@ -7,7 +7,7 @@ import numpy as np
 
 from rpf_opt.errors import InputError, require_count
 from rpf_opt.grid.case import Case
-from rpf_opt.learning.dataset import Dataset, load_dataset
+from rpf_opt.learning.dataset import Dataset, load_dataset, require_sound
 from rpf_opt.learning.generation import generate_dataset
 from rpf_opt.learning.schedules.sampler import ScheduleSampler
 from rpf_opt.studies.batch import solve_batch
@@ -93,6 +93,7 @@ def evaluate(
         dataset = generate_dataset(surrogate.case, samples, seed=seed, **options)
     elif not isinstance(dataset, Dataset):
         dataset = load_dataset(dataset)
+    require_sound(dataset)
     case = matching_case(surrogate, dataset.case)
     controls = widen_controls(dataset.case, case, dataset.controls)
     if "schedule" in surrogate.recipe:

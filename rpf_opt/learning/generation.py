@@ -1,5 +1,6 @@
 """Make a dataset, chunk by chunk."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -69,7 +70,7 @@ def generate_dataset(
             `load_range`, and otherwise "dispatch".
         feasible: Closes each balance with a slack. Otherwise each is an RPF, and `rho` may be above
             0.
-        slack: Which slack, as for `solve_batch`.
+        slack: With `feasible`, which slack, as for `solve_batch`.
         load_range: The overall load, as factors of the case's; by default 0.8 to 1.05.
         load_spread: Each load's variation beside that, as a share.
         controls: Your own conditions, as rows in p.u. They must cover wherever a solver will move
@@ -97,6 +98,9 @@ def generate_dataset(
         raise InputError(f"load_spread must lie between 0 and 1, not {load_spread}")
     slack = "default" if slack is None else slack
     power_slack(case, slack)
+    if not feasible and _plain(slack) != "default":
+        message = "slack has no effect without feasible=True. Pass both, or leave slack out."
+        warnings.warn(message, UserWarning, stacklevel=3)
     recipe: dict[str, Any] = {"sampler": "given", "feasible": bool(feasible), "engine": engine}
     if feasible:
         recipe["slack"] = _plain(slack)

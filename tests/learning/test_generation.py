@@ -1,6 +1,7 @@
 import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -166,3 +167,27 @@ def test_the_samples_surround_the_everyday_tasks():
     for controls in (solved(block).controls for block in blocks):
         assert ((rows.min(axis=0) <= controls) & (controls <= rows.max(axis=0))).all()
         assert (np.abs(rows - controls)[:, powers].max(axis=1) < 0.3).sum() >= 5
+
+
+def test_a_slack_without_feasible_is_said_to_have_no_effect(case9, recwarn):
+    rpf.generate_dataset(case9, 5, sampler="paper", slack=2, feasible=True)
+    rpf.generate_dataset(case9, 5, sampler="paper", slack=None)
+    assert not recwarn.list
+    with pytest.warns(UserWarning, match="without feasible=True") as caught:
+        rpf.generate_dataset(case9, 5, sampler="paper", slack=2)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("name", ["controls", "voltages", "rho"])
+def test_a_dataset_made_by_hand_must_be_finite_and_fit_together(case9, name):
+    data = rpf.generate_dataset(case9, 9, sampler="paper")
+    array = getattr(data, name)
+    assert getattr(replace(data, **{name: array.tolist()}), name).shape == array.shape
+    for wrong, words in [(array[:8], "a row for every"), (array[0], "shape"), ("text", "numbers")]:
+        with pytest.raises(rpf.InputError, match=words):
+            replace(data, **{name: wrong})
+    array[3], array[7] = np.nan, np.inf
+    with pytest.raises(rpf.InputError, match=f"infinite {name} in rows 3, 7"):
+        replace(data)
+    with pytest.raises(rpf.InputError, match=f"infinite {name} in rows 3, 7"):
+        rpf.evaluate("case9", data)
