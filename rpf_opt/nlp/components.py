@@ -34,6 +34,12 @@ def as_bounds(pairs: Sequence[Any]) -> np.ndarray:
     return np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T
 
 
+def excess(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """How far each value lies outside its bounds, relative to the bound where that exceeds 1."""
+    nearest = np.clip(values, lower, upper)
+    return np.abs(values - nearest) / np.maximum(1, np.abs(nearest))
+
+
 def bound(value: float) -> float | None:
     return float(value) if np.isfinite(value) else None
 

@@ -2,10 +2,13 @@
 
 import os
 import shutil
+import subprocess
 from pathlib import Path
 from typing import Any
 
 from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
+
+_FIRST_WITH_WALL_TIME = (3, 14)  # an older IPOPT ends on that option with "Unknown keyword"
 
 
 class Executable(IPOPT):
@@ -34,10 +37,21 @@ def path_executable() -> Path | None:
 
 def is_ipopt(solver: Any) -> bool:
     """Through any of Pyomo's interfaces: `ipopt`, `ipopt_v2`, `appsi_ipopt`, `asl:ipopt`."""
+    if isinstance(solver, str):
+        return "ipopt" in solver.lower()
     names = [getattr(solver, "name", ""), *(kind.__name__ for kind in type(solver).__mro__)]
     if callable(getattr(solver, "executable", None)):
         names.append(Path(solver.executable() or "").name)
     return any("ipopt" in str(name).lower() for name in names)
+
+
+def takes_wall_time(solver: Any) -> bool:
+    """Whether this IPOPT is known to have the option `max_wall_time`."""
+    try:
+        version = solver.version()
+    except (AttributeError, OSError, ValueError, subprocess.SubprocessError):
+        return False
+    return version is not None and tuple(version) >= _FIRST_WITH_WALL_TIME
 
 
 def _idaes_folder() -> Path:

@@ -1,17 +1,20 @@
 """Prepare a model for a solver that reads it through Pyomo, and put it back afterwards."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.common.modeling import unique_component_name
 from pyomo.core.base.PyomoModel import ModelSolutions
 from pyomo.opt import OptSolver
-from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
 
 from rpf_opt.nlp.components import switched, variables_in
 from rpf_opt.nlp.embedding import embedding_of
+from rpf_opt.nlp.executable import is_ipopt
 from rpf_opt.nlp.structure import active, is_reference, read_structure, refuse_integers
+from rpf_opt.nlp.values import has_branches, value_of
 
 
 def require_smooth(model: Any) -> None:
@@ -22,38 +25,101 @@ def require_smooth(model: Any) -> None:
 
 def free_integers(model: Any) -> list[Any]:
     """Those that an active constraint, objective or network reads."""
+    return in_use(model, [each for each in free_variables(model) if not each.is_continuous()])
+
+
+def free_variables(model: Any) -> list[Any]:
+    """Whether or not anything reads them."""
     declared = model.model() or model  # a block may read variables from outside itself
     groups = {id(g): g for each in (declared, model) for g in each.component_objects(pyo.Var)}
-    variables = (variable for group in groups.values() for variable in group.values())
-    if all(variable.fixed or variable.is_continuous() for variable in variables):
+    return [each for group in groups.values() for each in group.values() if not each.fixed]
+
+
+def in_use(model: Any, variables: list[Any]) -> list[Any]:
+    """Those of the variables that an active constraint, objective or network reads."""
+    if not variables:
         return []
     parts = [constraint.body for constraint in active(model, pyo.Constraint)]
     parts += [objective.expr for objective in active(model, pyo.Objective)]
     parts += [
         v for e in filter(None, map(embedding_of, active(model, pyo.Block))) for v in e.inputs
     ]
-    used = (variable for part in parts for variable in variables_in(part) if not variable.fixed)
-    return list(
-        {id(variable): variable for variable in used if not variable.is_continuous()}.values()
-    )
+    wanted = set(map(id, variables))
+    used = {id(variable): variable for part in parts for variable in variables_in(part)}
+    return [variable for key, variable in used.items() if key in wanted]
 
 
 @contextmanager
-def handed_over(model: Any, solver: Any) -> Iterator[dict[str, Any]]:
-    """Yields the suffixes where the duals will be, by name, since prices need them."""
+def handed_over(model: Any) -> Iterator[None]:
+    """The model as Pyomo's writers need it."""
     if not hasattr(model, "solutions"):  # a block, which only some of Pyomo's writers provide for
         model.solutions = ModelSolutions(model)
     with ExitStack() as stack:
         for part in _revived_by_references(model):
             stack.enter_context(switched(part, False))
-        # Pyomo's older interfaces leave out what the solver does not give. The newer ones raise.
+        yield
+
+
+@contextmanager
+def importing_suffixes(model: Any, solver: Any) -> Iterator[dict[str, Any]]:
+    """Yields the suffixes where the duals will be, by name, since prices need them."""
+    with ExitStack() as stack:
+        # Pyomo's classic interfaces leave out what the solver does not give. Others may raise.
         if not isinstance(solver, OptSolver) and free_integers(model):
             for name in ("dual", "rc"):
                 stack.enter_context(_not_imported(model.component(name)))
             yield {}
         else:
-            names = ["dual", *("ipopt_zL_out", "ipopt_zU_out") * isinstance(solver, IPOPT)]
+            names = ["dual", "ipopt_zL_out", "ipopt_zU_out"] if is_ipopt(solver) else ["dual"]
             yield {name: stack.enter_context(_suffix(model, name)) for name in names}
+
+
+def fill_suffixes(model: Any, found: Mapping[str, Any]) -> None:
+    """Fill the model's own importing suffixes from a solver's `dual`, `rc` and `slack`."""
+    objectives = active(model, pyo.Objective)
+    sense = float(objectives[0].sense) if objectives else 1.0
+    entries = {name: list(found.get(name, {}).items()) for name in ("dual", "rc", "slack")}
+    entries["ipopt_zL_out"] = [
+        (variable, cost if sense * cost > 0 else 0.0)
+        for variable, cost in entries["rc"]
+        if variable.has_lb()
+    ]
+    entries["ipopt_zU_out"] = [
+        (variable, cost if sense * cost < 0 else 0.0)
+        for variable, cost in entries["rc"]
+        if variable.has_ub()
+    ]
+    for name, pairs in entries.items():
+        if _imports(suffix := model.component(name)):
+            suffix.clear()
+            suffix.update(pair for pair in pairs if pair[0].parent_block() is not None)
+
+
+@contextmanager
+def with_plain_objective(model: Any) -> Iterator[None]:
+    """An objective that the newer interfaces to IPOPT can evaluate once it has solved.
+
+    They use `pyo.value`, which fails on a branch that is not taken. And without any objective,
+    APPSI gives no point.
+    """
+    objective = next(iter(active(model, pyo.Objective)), None)
+    if objective is not None and not has_branches(objective.expr):
+        yield
+        return
+    with ExitStack() as stack:
+        model.add_component(unique_component_name(model, "plain"), block := pyo.Block())
+        stack.callback(model.del_component, block)
+        if objective is None:
+            block.objective = pyo.Objective(expr=0.0)
+        else:
+            stack.enter_context(switched(objective, False))
+            start = value_of(objective)
+            block.level = pyo.Var(initialize=start if math.isfinite(start) else 0.0)
+            block.definition = pyo.Constraint(expr=block.level == objective.expr)
+            block.objective = pyo.Objective(expr=block.level, sense=objective.sense)
+            for part in (block.level, block.definition):  # `fill_suffixes` skips what is deleted
+                stack.callback(block.del_component, part)
+        yield
 
 
 def _revived_by_references(model: Any) -> Iterator[Any]:
@@ -79,15 +145,46 @@ def _not_imported(suffix: Any) -> Iterator[None]:
         suffix.direction = direction
 
 
+def _imports(suffix: Any) -> bool:
+    return isinstance(suffix, pyo.Suffix) and suffix.active and suffix.import_enabled()
+
+
 @contextmanager
 def _suffix(model: Any, name: str) -> Iterator[Any]:
-    """The model's own, or one lent for this solve."""
-    if hasattr(model, name):
-        own = getattr(model, name)
-        yield own if isinstance(own, pyo.Suffix) else {}
-        return
-    model.add_component(name, lent := pyo.Suffix(direction=pyo.Suffix.IMPORT))
+    """The model's own if it imports, or else one lent for this solve."""
+    own = model.component(name)
+    if _imports(own):
+        yield own
+    elif isinstance(own, pyo.Suffix):
+        with _borrowed(own):
+            yield own
+    elif own is None and hasattr(model, name):  # a plain attribute, which no suffix can replace
+        yield {}
+    else:
+        with ExitStack() as stack:
+            if own is not None:  # such as a variable that is called `dual`
+                _rename(model, own, unique_component_name(model, name))
+                stack.callback(_rename, model, own, name)
+            model.add_component(name, lent := pyo.Suffix(direction=pyo.Suffix.IMPORT))
+            stack.callback(model.del_component, lent)
+            yield lent
+
+
+@contextmanager
+def _borrowed(suffix: Any) -> Iterator[None]:
+    """Let a suffix import for one solve. It still exports what it did, and keeps its values."""
+    direction, values = suffix.direction, list(suffix.items())
+    exports = suffix.active and suffix.export_enabled()
+    suffix.direction = pyo.Suffix.IMPORT_EXPORT if exports else pyo.Suffix.IMPORT
     try:
-        yield lent
+        with switched(suffix, True):
+            yield
     finally:
-        model.del_component(name)
+        suffix.direction = direction
+        suffix.clear()
+        suffix.update(values)
+
+
+def _rename(model: Any, component: Any, name: str) -> None:
+    model.del_component(component)
+    model.add_component(name, component)

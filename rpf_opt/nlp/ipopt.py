@@ -6,7 +6,7 @@ import re
 import signal
 import threading
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import TerminationCondition as Ending
 
 from rpf_opt.errors import InputError, listing
-from rpf_opt.nlp.components import write
+from rpf_opt.nlp.components import excess, write
 from rpf_opt.nlp.options import library_options, uses_files
 from rpf_opt.nlp.problem import Problem
 from rpf_opt.nlp.progress import Progress, Watcher
@@ -66,6 +66,8 @@ class Answer:
     duals: np.ndarray
     bound_duals: np.ndarray
     violations: np.ndarray  # of each constraint, relative to its bound where that exceeds 1
+    # The same of each variable. IPOPT widens its bounds by `bound_relax_factor`.
+    bound_violations: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     def load(self) -> None:
         """As after any Pyomo solve, a variable that it did not set is `stale`."""
@@ -107,7 +109,9 @@ class _Run:
         self, problem: Problem, options: dict[str, Any], tee: bool, progress: Progress
     ) -> None:
         self.problem, self.data, self.progress = problem, problem.data(), progress
-        self.settings = {"print_level": 5 if tee else 0, "sb": "no" if tee else "yes", **options}
+        log = {"print_level": 5 if tee else 0, "sb": "no" if tee else "yes"}
+        # An ipopt.opt is among the options already, if this is a run that it is meant for.
+        self.settings: dict[str, Any] = {**log, "option_file_name": "", **options}
         self.scaling = Scaling()
         if options.get("nlp_scaling_method") == "user-scaling":
             self.scaling = read_scaling(problem)
@@ -147,8 +151,7 @@ class _Run:
         duals, bound_duals = self.reduction.multipliers(
             found["lam_g"] * of_g / of_f, found["lam_x"] * of_x / of_f
         )
-        nearest = np.clip(g, self.data.row_lower, self.data.row_upper)
-        violations = np.abs(g - nearest) / np.maximum(1, np.abs(nearest))
+        violations = excess(g, self.data.row_lower, self.data.row_upper)
         allowed = max(settings.get("constr_viol_tol", 0.0), _CONTRADICTION)
         if ending == Ending.optimal and (violations[self.reduction.dropped] > allowed).any():
             ending, status = Ending.infeasible, "the equations contradict each other"
@@ -164,6 +167,7 @@ class _Run:
             -problem.sign * duals,
             -problem.sign * bound_duals,
             violations,
+            excess(found["x"] / of_x, self.data.lower, self.data.upper),
         )
 
     def _without_solver(self) -> Answer:

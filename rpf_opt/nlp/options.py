@@ -1,20 +1,21 @@
 """Options as Pyomo's users write them for IPOPT's executable, translated for the library."""
 
 import contextlib
-import os
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-_FOR_THE_OPTIONS_FILE = "OF_"
+from rpf_opt.errors import require_positive
+
+FOR_THE_OPTIONS_FILE = "OF_"
 _AMPL_NAMES = {"maxit": "max_iter", "outlev": "print_level"}
 _FOR_THE_EXECUTABLE_ONLY = ("halt_on_ampl_error", "wantsol", "solver")
 _FILES = ("output_file", "option_file_name")
 
 
 def library_name(name: str) -> str:
-    name = str(name).removeprefix(_FOR_THE_OPTIONS_FILE)
+    name = str(name).removeprefix(FOR_THE_OPTIONS_FILE)
     return _AMPL_NAMES.get(name, name)
 
 
@@ -22,7 +23,7 @@ def library_options(options: Mapping[str, Any]) -> dict[str, Any]:
     """Of two spellings of one option, the later wins."""
     named = {library_name(name): value for name, value in options.items()}
     return {
-        name: str(value) if name in _FILES else _plain(value)
+        name: str(value) if name in _FILES else plain_value(value)
         for name, value in named.items()
         if name not in _FOR_THE_EXECUTABLE_ONLY
     }
@@ -34,11 +35,19 @@ def with_defaults(defaults: Mapping[str, Any], *given: Mapping[str, Any]) -> dic
     return dict(latest.values())
 
 
+def with_cpu_time_limit(options: Mapping[str, Any]) -> dict[str, Any]:
+    """With the shorter of the two time limits as `max_cpu_time`, which every IPOPT knows."""
+    limits = [name for name in options if library_name(name) in ("max_wall_time", "max_cpu_time")]
+    seconds = min(require_positive(name, plain_value(options[name])) for name in limits)
+    others = {name: value for name, value in options.items() if name not in limits}
+    return others | {"max_cpu_time": seconds}
+
+
 def uses_files(settings: Mapping[str, Any]) -> bool:
-    return any(settings.get(name) for name in _FILES) or os.path.exists("ipopt.opt")
+    return any(settings.get(name) for name in _FILES)
 
 
-def _plain(value: Any) -> Any:
+def plain_value(value: Any) -> Any:
     """Pyomo's users write numbers as text or as NumPy scalars too."""
     if isinstance(value, str):
         for number in (int, float):

@@ -18,7 +18,8 @@ from pyomo.opt import TerminationCondition as Ending
 from rpf_opt.errors import InputError, listing, require_positive
 from rpf_opt.nlp.embedding import UnbuiltLink
 from rpf_opt.nlp.ipopt import Answer, run_ipopt
-from rpf_opt.nlp.options import library_options, with_defaults
+from rpf_opt.nlp.options import library_options
+from rpf_opt.nlp.options_file import with_options_file
 from rpf_opt.nlp.problem import problem_of
 from rpf_opt.nlp.pyomo_private import SmoothSolver, insert_solution, leaving_networks_unbuilt
 
@@ -62,7 +63,7 @@ class InProcessIpopt(SmoothSolver):
             raise InputError(f"rpf_ipopt takes no keyword {listing(sorted(unknown))}")
         require_model(model)
         settings = library_options(
-            with_defaults(self.options, options or {}, self.parse_options(options_string))
+            with_options_file(self.options, options or {}, self.parse_options(options_string))
         )
         if timelimit is not None:
             settings["max_wall_time"] = require_positive("timelimit", timelimit)

@@ -14,14 +14,18 @@ from pyomo.core.base.external import AMPLExternalFunction
 from pyomo.opt import TerminationCondition as Ending
 
 from rpf_opt.errors import InputError
+from rpf_opt.nlp.components import excess, read, read_bounds
 from rpf_opt.nlp.embedding import embedding_of
 from rpf_opt.nlp.executable import Executable, idaes_executable, is_ipopt, path_executable
-from rpf_opt.nlp.handover import handed_over, require_smooth
+from rpf_opt.nlp.handover import free_variables, handed_over, in_use, require_smooth
+from rpf_opt.nlp.interfaces import NoAnswer, call, own_options
 from rpf_opt.nlp.ipopt import run_ipopt
 from rpf_opt.nlp.options import with_defaults
+from rpf_opt.nlp.options_file import with_options_file
 from rpf_opt.nlp.plugin import InProcessIpopt, load_suffixes
 from rpf_opt.nlp.problem import memory_of, problem_of
 from rpf_opt.nlp.structure import active
+from rpf_opt.nlp.values import value_of
 
 IN_PROCESS = "rpf_ipopt"
 # IPOPT's own defaults accept a violation of 1e-4, and widen every bound by 1e-8.
@@ -32,7 +36,6 @@ DEFAULT_OPTIONS: dict[str, Any] = {
     "max_iter": 1000,
 }
 ACCEPTED_VIOLATION = 1e-6
-_OPTIMAL = (Ending.optimal, Ending.locallyOptimal, Ending.globallyOptimal)
 
 
 @dataclass(frozen=True)
@@ -49,10 +52,6 @@ class Outcome:
     @property
     def solved(self) -> bool:
         return self.ending == Ending.optimal
-
-
-class _NoAnswer(Exception):
-    """The solver's program did not start, or died."""
 
 
 def choose(solver: Any, model: Any) -> Any:
@@ -84,6 +83,11 @@ def _suits_an_executable(model: Any) -> bool:
     return not memory_of(model).solves and not any(map(embedding_of, active(model, pyo.Block)))
 
 
+def users_options(solver: Any, options: Mapping[str, Any]) -> Mapping[str, Any]:
+    """For IPOPT, all that a user has set: in an options file, on the solver, and in `options`."""
+    return with_options_file(own_options(solver), options) if is_ipopt(solver) else options
+
+
 def run(
     solver: Any,
     model: Any,
@@ -94,20 +98,22 @@ def run(
     """`defaults` are for IPOPT alone, and yield to the solver's own options."""
     if isinstance(solver, InProcessIpopt) or (isinstance(solver, Executable) and solver.is_broken):
         return _run_in_process(model, with_defaults(defaults, solver.options, options), tee)
-    name, settings = str(getattr(solver, "name", type(solver).__name__)), options
+    name = str(getattr(solver, "name", type(solver).__name__))
     if callable(getattr(solver, "executable", None)):
         name = f"{name} ({solver.executable()})"
     for block in filter(embedding_of, active(model, pyo.Block)):
         block.build()
     if is_ipopt(solver):
         require_smooth(model)
-        settings = with_defaults(defaults, getattr(solver, "options", {}), options)
+        settings = with_defaults(defaults, own_options(solver), options)
+    else:
+        settings = {**own_options(solver), **options}
     optional = isinstance(solver, Executable) and solver.optional
     try:
         # Pyomo logs a crash as an error, which it is not if the solve goes on.
         with LoggingIntercept(module="pyomo.opt") if optional else nullcontext():
             return _run_other(name, solver, model, settings, tee)
-    except _NoAnswer as failure:
+    except NoAnswer as failure:
         if not optional:
             return Outcome(name, Ending.error, str(failure))
         message = f"{solver.path} gave no answer ({failure}), so IPOPT runs in process"
@@ -123,6 +129,8 @@ def _run_in_process(model: Any, options: Mapping[str, Any], tee: bool) -> Outcom
         return Outcome(IN_PROCESS, answer.ending, answer.message)
     if refusal := _refusal(IN_PROCESS, answer.problem.constraints, answer.violations):
         return refusal
+    if refusal := _bound_refusal(IN_PROCESS, answer.problem.free, answer.bound_violations):
+        return refusal
     answer.load()
     load_suffixes(model, answer)
     objective = answer.objective if answer.problem.structure.objectives else None
@@ -137,54 +145,63 @@ def _run_other(
     for embedding in filter(None, map(embedding_of, active(model, pyo.Block))):
         embedding.forward_pass()
     constraints, objectives = active(model, pyo.Constraint), active(model, pyo.Objective)
-    with handed_over(model, solver) as suffixes:
+    with handed_over(model):
         try:
-            extra = {"options": dict(options)} if options else {}
-            results = solver.solve(model, tee=tee, load_solutions=False, **extra)
+            reply = call(solver, model, options, tee)
         except InfeasibleConstraintException as error:
             return Outcome(name, Ending.infeasible, str(error))
         except (PyomoException, NotImplementedError) as error:
             raise InputError(f"{name} cannot take this model: {error}") from None
         except (ApplicationError, OSError) as error:
-            raise _NoAnswer(str(error)) from None
-        ending = results.solver.termination_condition
-        said = results.solver.message
-        detail = said if ending == Ending.other and isinstance(said, str) else ""
-        if ending == Ending.other and not detail and not len(results.solution):
-            raise _NoAnswer("it wrote no solution")
-        if ending not in _OPTIMAL:
-            return Outcome(name, ending, detail or str(ending))
-        if not len(results.solution):
-            return Outcome(name, Ending.other, "it returned no point")
-        model.solutions.load_from(results)
-        duals = {id(constraint): value for constraint, value in suffixes.pop("dual", {}).items()}
-        at_bounds: dict[int, float] = {}
-        for variable, value in (item for each in suffixes.values() for item in each.items()):
-            at_bounds[id(variable)] = at_bounds.get(id(variable), 0.0) + value
+            raise NoAnswer(str(error)) from None
+    if reply.ending != Ending.optimal:
+        return Outcome(name, reply.ending, reply.message)
     if refusal := _refusal(name, constraints, np.array([violation(c) for c in constraints])):
         return refusal
-    objective = float(pyo.value(objectives[0])) if objectives else None
+    if refusal := _bound_refusal(name, *_outside_their_bounds(model)):
+        return refusal
+    objective = value_of(objectives[0]) if objectives else None
+    if objective is not None and not np.isfinite(objective):
+        return Outcome(name, Ending.other, f"{objectives[0].name} has no value at its point")
+    duals, at_bounds = reply.duals, reply.bound_duals
     return Outcome(
         name,
         Ending.optimal,
         "solve succeeded",
         lambda constraint: duals.get(id(constraint)),
         objective,
-        lambda variable: at_bounds.get(id(variable), 0.0) if at_bounds else None,
+        lambda variable: None if at_bounds is None else at_bounds.get(id(variable), 0.0),
     )
 
 
 def violation(constraint: Any) -> float:
     """Relative to the bound, where that exceeds 1."""
     try:
-        low, body, high = constraint.to_bounded_expression(evaluate_bounds=True)
+        low, body, high = constraint.to_bounded_expression()
     except AttributeError:  # a row of a matrix constraint keeps no expression
         low, body, high = constraint.lower, constraint.body, constraint.upper
-    value = pyo.value(body, exception=False)
-    if value is None:
-        return np.inf
-    nearest = np.clip(value, -np.inf if low is None else low, np.inf if high is None else high)
-    return float(abs(value - nearest) / max(1.0, abs(nearest)))
+    value = value_of(body)
+    lower = -np.inf if low is None else value_of(low)
+    upper = np.inf if high is None else value_of(high)
+    nearest = float(np.clip(value, lower, upper))
+    miss = abs(value - nearest) / max(1.0, abs(nearest))
+    return np.inf if np.isnan(miss) else miss
+
+
+def _outside_their_bounds(model: Any) -> tuple[list[Any], np.ndarray]:
+    """The solver's variables that lie outside their bounds, and by how much."""
+    variables = free_variables(model)
+    misses = excess(read(variables), *read_bounds(variables))
+    outside = in_use(model, [variables[k] for k in np.flatnonzero(misses > ACCEPTED_VIOLATION)])
+    return outside, excess(read(outside), *read_bounds(outside))
+
+
+def _bound_refusal(solver: str, variables: list[Any], violations: np.ndarray) -> Outcome | None:
+    if (violations <= ACCEPTED_VIOLATION).all():
+        return None
+    worst = int(violations.argmax())
+    message = f"its point violates a bound of {variables[worst].name} by {violations[worst]:.2g}"
+    return Outcome(solver, Ending.other, message)
 
 
 def _refusal(solver: str, constraints: list[Any], violations: np.ndarray) -> Outcome | None:

@@ -14,6 +14,7 @@ from rpf_opt.errors import InputError
 from rpf_opt.nlp.components import variables_in
 from rpf_opt.nlp.routes import ACCEPTED_VIOLATION, violation
 from rpf_opt.nlp.structure import active
+from rpf_opt.nlp.values import value_of
 
 Dual = Callable[[Any], float | None]
 _STEP = 1e-6  # of a cost, for central differences
@@ -24,14 +25,13 @@ def settle_costs(model: Any, blocks: Sequence[Any]) -> None:
     objectives = active(model, pyo.Objective)
     if not any(len(getattr(block, "piecewise_cost", ())) for block in blocks):
         return
-    before = [pyo.value(each) for each in objectives]
+    before = [value_of(each) for each in objectives]
     if not (loose := [cost for block in blocks for cost in tighten_costs(block)]):
         return
     broken = [row for row in users_constraints(model) if violation(row) > ACCEPTED_VIOLATION]
     for goal, value in zip(objectives, before, strict=True):
-        broken += [goal] * (
-            float(goal.sense) * (pyo.value(goal) - value) > 1e-6 * max(1.0, abs(value))
-        )
+        if float(goal.sense) * (value_of(goal) - value) > 1e-6 * max(1.0, abs(value)):
+            broken.append(goal)
     if broken:
         raise InputError(
             f"{broken[0].name} gains from a higher cost, but {loose[0].name} is only held above "
@@ -78,7 +78,7 @@ def balance_duals(sums: list[Any], rows: list[Any], users: list[Any], dual: Dual
 @contextmanager
 def _as_variables(costs: Sequence[Any]) -> Iterator[dict[int, int]]:
     """Stand a variable in for each expression. Yields each variable's position, by its id."""
-    variables = pyo.Var(range(len(costs)), initialize=dict(enumerate(map(pyo.value, costs))))
+    variables = pyo.Var(range(len(costs)), initialize=dict(enumerate(map(value_of, costs))))
     variables.construct()
     with ExitStack() as stack:
         for cost, variable in zip(costs, variables.values(), strict=True):
@@ -101,6 +101,6 @@ def _slopes(expression: Any, places: dict[int, int]) -> Iterator[tuple[int, floa
             step = _STEP * max(1.0, abs(middle))
             for value in (middle + step, middle - step, middle):
                 variable.value = value
-                ends.append(pyo.value(parts.nonlinear_expr))
+                ends.append(value_of(parts.nonlinear_expr))
             slope += (ends[0] - ends[1]) / (2 * step)
         yield places[id(variable)], float(slope)

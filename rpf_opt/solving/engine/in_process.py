@@ -79,6 +79,8 @@ class InProcess:
             duals, bound_duals = np.split(both, [count])
         elif not (worst := answer.violations.max(initial=0.0)) <= routes.ACCEPTED_VIOLATION:
             return routes.Outcome(name, Ending.other, f"its point violates a row by {worst:.2g}")
+        elif not (worst := answer.bound_violations.max(initial=0.0)) <= routes.ACCEPTED_VIOLATION:
+            return routes.Outcome(name, Ending.other, f"its point violates a bound by {worst:.2g}")
         assembly.take(x, duals, bound_duals)
         problem, free = self._problem, len(self._problem.free)
         own = replace(
