@@ -97,7 +97,8 @@ def _solve(model: Any, settings: Settings, polish: bool) -> Result:
         # No executable can take the copies' derivatives once for all, or start a round warm.
         in_rounds = solver in _SEARCHES and (copies or integers or solver != "auto")
         chosen = routes.choose(routes.IN_PROCESS if in_rounds else solver, model)
-        settings = settings._replace(solver=chosen, has_integers=bool(integers))
+        options = routes.users_options(chosen, settings.options)
+        settings = settings._replace(solver=chosen, options=options, has_integers=bool(integers))
         learned = [block for block in blocks if is_learned(block)]
         _leave_infeasible_point(model)
         memory_of(model).solves += 1
