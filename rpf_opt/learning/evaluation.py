@@ -94,6 +94,8 @@ def evaluate(
     elif not isinstance(dataset, Dataset):
         dataset = load_dataset(dataset)
     require_sound(dataset)
+    if not len(dataset):
+        raise InputError("The dataset is empty. Give one with at least one condition.")
     case = matching_case(surrogate, dataset.case)
     controls = widen_controls(dataset.case, case, dataset.controls)
     if "schedule" in surrogate.recipe:

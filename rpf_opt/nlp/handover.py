@@ -10,7 +10,7 @@ from pyomo.common.modeling import unique_component_name
 from pyomo.core.base.PyomoModel import ModelSolutions
 from pyomo.opt import OptSolver
 
-from rpf_opt.nlp.components import switched, variables_in
+from rpf_opt.nlp.components import ComputedBound, switched, variables_in
 from rpf_opt.nlp.embedding import embedding_of
 from rpf_opt.nlp.executable import is_ipopt
 from rpf_opt.nlp.structure import active, is_reference, read_structure, refuse_integers
@@ -119,6 +119,18 @@ def with_plain_objective(model: Any) -> Iterator[None]:
             block.objective = pyo.Objective(expr=block.level, sense=objective.sense)
             for part in (block.level, block.definition):  # `fill_suffixes` skips what is deleted
                 stack.callback(block.del_component, part)
+        yield
+
+
+@contextmanager
+def with_plain_bounds(model: Any) -> Iterator[None]:
+    """With a number in place of each `ComputedBound`, which APPSI does not know."""
+    with ExitStack() as stack:
+        for variable in model.component_data_objects(pyo.Var):
+            for bound, put in ((variable.lower, variable.setlb), (variable.upper, variable.setub)):
+                if isinstance(bound, ComputedBound):
+                    stack.callback(put, bound)
+                    put(bound())
         yield
 
 

@@ -20,6 +20,7 @@ from rpf_opt.nlp.handover import (
     fill_suffixes,
     free_integers,
     importing_suffixes,
+    with_plain_bounds,
     with_plain_objective,
 )
 from rpf_opt.nlp.options import FOR_THE_OPTIONS_FILE, library_name, with_cpu_time_limit
@@ -41,6 +42,13 @@ class Reply:
 
 class NoAnswer(Exception):
     """The solver's program did not start, or died."""
+
+
+def is_missing(solver: Any) -> bool:
+    """Whether one of the newer interfaces lacks its solver. A classic one says so when it runs."""
+    if isinstance(solver, LegacySolverWrapper | appsi.LegacySolverInterface):
+        return not solver.available(exception_flag=False)
+    return isinstance(solver, SolverBase | appsi.Solver) and not solver.available()
 
 
 def own_options(solver: Any) -> Any:
@@ -95,7 +103,7 @@ def _call_newer(solver: Any, model: Any, options: Mapping[str, Any], tee: bool) 
     """Also for those that `pyo.SolverFactory` wraps, as its wrappers lose messages and points."""
     with ExitStack() as stack:
         if is_ipopt(solver):
-            options = _in_library_names(options)
+            options = _in_library_names(solver, options)
             stack.enter_context(with_plain_objective(model))
         stack.enter_context(_holding(own_options(solver), options))
         try:
@@ -141,6 +149,7 @@ def _solve_by_appsi(solver: Any, model: Any, tee: bool) -> tuple[Any, Ending, st
     if isinstance(solver, appsi.LegacySolverInterface):
         solve = super(appsi.LegacySolverInterface, solver).solve
     with ExitStack() as stack:
+        stack.enter_context(with_plain_bounds(model))
         for name, value in (("load_solution", False), ("stream_solver", tee)):
             stack.callback(setattr, solver.config, name, getattr(solver.config, name))
             setattr(solver.config, name, value)
@@ -157,6 +166,8 @@ def _failure(ending: Ending, said: str) -> Reply:
     # Pyomo takes every limit of a solver that reads .nl files for one on iterations.
     if ending == Ending.maxTimeLimit or (ending == Ending.maxIterations and "time" in said.lower()):
         return Reply(Ending.maxTimeLimit, "the time limit was reached")
+    if ending == Ending.error:
+        return Reply(ending, "the solver ended with an error, which tee=True shows")
     return Reply(ending, said if said and ending == Ending.other else str(ending))
 
 
@@ -185,10 +196,10 @@ def _for_command_line(options: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
         yield others | {"option_file_name": str(path)}
 
 
-def _in_library_names(options: Mapping[str, Any]) -> dict[str, Any]:
+def _in_library_names(solver: Any, options: Mapping[str, Any]) -> dict[str, Any]:
     """The newer interfaces write their own options file, and refuse the name of another."""
     named = {library_name(name): value for name, value in options.items()}
-    if named.pop("option_file_name", None) == "":
+    if named.pop("option_file_name", None) == "" and isinstance(solver, SolverBase):
         # IPOPT would read ipopt.opt again, unless an option such as this makes Pyomo write a file.
         named.setdefault("sb", "no")
     return named

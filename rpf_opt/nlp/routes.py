@@ -18,7 +18,7 @@ from rpf_opt.nlp.components import excess, read, read_bounds
 from rpf_opt.nlp.embedding import embedding_of
 from rpf_opt.nlp.executable import Executable, idaes_executable, is_ipopt, path_executable
 from rpf_opt.nlp.handover import free_variables, handed_over, in_use, require_smooth
-from rpf_opt.nlp.interfaces import NoAnswer, call, own_options
+from rpf_opt.nlp.interfaces import NoAnswer, call, is_missing, own_options
 from rpf_opt.nlp.ipopt import run_ipopt
 from rpf_opt.nlp.options import with_defaults
 from rpf_opt.nlp.options_file import with_options_file
@@ -59,6 +59,8 @@ def choose(solver: Any, model: Any) -> Any:
     if not isinstance(solver, str):
         if not callable(getattr(solver, "solve", None)):
             raise InputError(f"solver must be a name or a Pyomo solver, not {solver!r}")
+        if is_missing(solver):
+            raise InputError(f"The solver {_name(solver)} is not available. Install it first.")
         return solver
     if solver in ("auto", "ipopt") and (path := idaes_executable() or path_executable()):
         if solver == "ipopt":
@@ -72,6 +74,10 @@ def choose(solver: Any, model: Any) -> Any:
         if chosen.available(exception_flag=False):
             return chosen
     raise InputError(f"the solver {solver} is not available; `rpf-opt doctor` lists the routes")
+
+
+def _name(solver: Any) -> str:
+    return str(getattr(solver, "name", type(solver).__name__))
 
 
 def _suits_an_executable(model: Any) -> bool:
@@ -98,7 +104,7 @@ def run(
     """`defaults` are for IPOPT alone, and yield to the solver's own options."""
     if isinstance(solver, InProcessIpopt) or (isinstance(solver, Executable) and solver.is_broken):
         return _run_in_process(model, with_defaults(defaults, solver.options, options), tee)
-    name = str(getattr(solver, "name", type(solver).__name__))
+    name = _name(solver)
     if callable(getattr(solver, "executable", None)):
         name = f"{name} ({solver.executable()})"
     for block in filter(embedding_of, active(model, pyo.Block)):

@@ -169,6 +169,12 @@ def test_the_samples_surround_the_everyday_tasks():
         assert (np.abs(rows - controls)[:, powers].max(axis=1) < 0.3).sum() >= 5
 
 
+def test_an_empty_dataset_is_not_evaluated(case9):
+    data = rpf.Dataset(case9, np.zeros((0, 12)), np.zeros((0, 18)), np.zeros(0), 0, 0, {})
+    with pytest.raises(rpf.InputError, match="empty"):
+        rpf.evaluate("case9", data)
+
+
 def test_a_slack_without_feasible_is_said_to_have_no_effect(case9, recwarn):
     rpf.generate_dataset(case9, 5, sampler="paper", slack=2, feasible=True)
     rpf.generate_dataset(case9, 5, sampler="paper", slack=None)

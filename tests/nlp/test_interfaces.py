@@ -114,6 +114,20 @@ def test_the_newer_interfaces_are_taken_with_their_duals(make):
     assert rpf.solve(m, solver).status == "infeasible"
 
 
+def test_a_newer_interface_without_its_solver_is_refused(case9):
+    with pytest.raises(rpf.InputError, match="not available"):
+        rpf.solve(opf(case9), NewSolverFactory("ipopt", executable="/no/such/ipopt"))
+
+
+@pytest.mark.parametrize("solver", ["ipopt_v2", APPSI])
+def test_a_secure_opf_through_the_newer_interfaces(case9, solver):
+    right, found = (
+        solved(rpf.SecureOptimalPowerFlow(case9), solver=each) for each in ("rpf_ipopt", solver)
+    )
+    assert found.cost == pytest.approx(right.cost)
+    np.testing.assert_allclose(found.buses.limit_price, right.buses.limit_price, atol=0.1)
+
+
 @pytest.mark.parametrize("name", ["ipopt", "ipopt_v2"])
 def test_a_solver_keeps_its_own_options_and_gains_none(case9, name):
     solver = pyo.SolverFactory(name)
@@ -133,9 +147,10 @@ def test_an_old_ipopt_gets_its_time_limit_as_cpu_time(install, case9, solver):
 
 
 @pytest.mark.parametrize("solver", ["auto", *EXECUTABLES, APPSI])
-def test_running_out_of_time_ends_the_solve(install, case9, solver):
+def test_running_out_of_time_ends_the_solve(install, solver):
     runs = install("3.13.2")
-    result = rpf.solve(opf(case9), solver, time_limit=1e-6)
+    # On a smaller grid, IPOPT can finish before its CPU clock has ticked.
+    result = rpf.solve(opf(rpf.load_case("case118")), solver, time_limit=1e-6)
     assert (result.status, result.message) == ("failed", "the time limit was reached")
     assert len(runs()) == 1
 
