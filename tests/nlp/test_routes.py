@@ -8,6 +8,7 @@ import sys
 import pyomo.environ as pyo
 import pytest
 from answers import POUNCE, executable, model_of, solved
+from pyomo.common import Executable
 
 import rpf_opt as rpf
 from rpf_opt.nlp import routes
@@ -27,6 +28,7 @@ def install(tmp_path, monkeypatch):
         monkeypatch.setenv("IDAES_DATA", str(tmp_path if idaes else tmp_path / "absent"))
         if not idaes:
             monkeypatch.setenv("PATH", str(folder), prepend=os.pathsep)
+            Executable("ipopt").rehash()  # Pyomo remembers where it last looked
         return folder
 
     return write
