@@ -114,6 +114,16 @@ def test_the_newer_interfaces_are_taken_with_their_duals(make):
     assert rpf.solve(m, solver).status == "infeasible"
 
 
+def test_a_row_that_a_presolve_would_remove_keeps_its_dual():
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(), pyo.Var()
+    m.held = pyo.Constraint(expr=m.x == 3)
+    m.goal = pyo.Objective(expr=m.x**2 + (m.y - 1) ** 2)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    solved(m, solver="ipopt_v2")
+    assert m.dual[m.held] == pytest.approx(6)
+
+
 def test_a_newer_interface_without_its_solver_is_refused(case9):
     with pytest.raises(rpf.InputError, match="not available"):
         rpf.solve(opf(case9), NewSolverFactory("ipopt", executable="/no/such/ipopt"))
