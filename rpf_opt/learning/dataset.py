@@ -119,6 +119,11 @@ def _as_array(values: Any, name: str, columns: Sequence[str] | None) -> np.ndarr
             f"The dataset's {name} must have {entry} for each condition, but the shape is "
             f"{array.shape}."
         )
+    if columns is not None and array.shape[1] != len(columns):
+        raise InputError(
+            f"The dataset's {name} have {array.shape[1]} columns, but its case has {len(columns)}: "
+            f"{listing(columns, 3)}."
+        )
     return array
 
 

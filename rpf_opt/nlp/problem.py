@@ -17,6 +17,7 @@ from rpf_opt.nlp.components import read, read_bounds, same_objects
 from rpf_opt.nlp.derivatives import Link, scalar_functions, with_networks
 from rpf_opt.nlp.structure import Structure, read_structure, refuse_integers
 from rpf_opt.nlp.symbolic import Graph
+from rpf_opt.nlp.values import value_of
 
 _KEPT = 3  # problems per model: on the surrogate, polished, and one more
 _CONSTANT_TOLERANCE = 1e-8
@@ -234,8 +235,7 @@ def _bound_value(end: Any, constraint: Any) -> float:
     """Checked at each solve: a bound is not compiled, and an edit may have freed it."""
     if _is_variable(end) and not end.is_fixed():
         raise InputError(f"the range {constraint.name} has a free variable in a bound; split it")
-    value = pyo.value(end, exception=False)
-    return np.nan if value is None else value
+    return value_of(end)
 
 
 def _is_variable(part: Any) -> bool:

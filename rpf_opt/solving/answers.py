@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 
 from rpf_opt.blocks.layout import is_learned, layout
 from rpf_opt.blocks.periods import periods_of
@@ -13,6 +12,7 @@ from rpf_opt.errors import listing
 from rpf_opt.grid.limits import Limit
 from rpf_opt.nlp.components import read
 from rpf_opt.nlp.routes import Outcome
+from rpf_opt.nlp.values import value_of
 from rpf_opt.solving import remarks
 from rpf_opt.solving.check import Check, check_blocks, power_errors
 from rpf_opt.solving.diagnosis import messages
@@ -99,7 +99,7 @@ def _schedule(block: Any, grid: GridModel) -> SolvedSchedule:
         ratings_of(iterate)[0],
         read(list(block.energy.values())).reshape(len(iterate), len(block.batteries)),
         np.tile(read(list(block.battery_energy.values())), (len(iterate), 1)),
-        np.array([pyo.value(cost) for cost in block.period_cost.values()], dtype=float),
+        np.array([value_of(cost) for cost in block.period_cost.values()], dtype=float),
         ~np.any(_outside_range(block, grid), axis=1) if is_learned(block) else None,
     )
 

@@ -192,6 +192,9 @@ def test_a_dataset_made_by_hand_must_be_finite_and_fit_together(case9, name):
     for wrong, words in [(array[:8], "a row for every"), (array[0], "shape"), ("text", "numbers")]:
         with pytest.raises(rpf.InputError, match=words):
             replace(data, **{name: wrong})
+    if array.ndim == 2:
+        with pytest.raises(rpf.InputError, match="5 columns, but its case has"):
+            replace(data, **{name: array[:, :5]})
     array[3], array[7] = np.nan, np.inf
     with pytest.raises(rpf.InputError, match=f"infinite {name} in rows 3, 7"):
         replace(data)

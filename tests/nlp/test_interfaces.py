@@ -228,6 +228,17 @@ def test_a_guarded_objective_keeps_the_prices(case9, buses9):
     assert_prices(solved(m), buses9)
 
 
+@pytest.mark.parametrize("method", ["full", "reduced"])
+def test_a_schedule_with_a_guarded_objective_and_a_guarded_bound(case9, method):
+    m = schedule(case9)
+    plain = solved(m).objective
+    goal = next(m.component_data_objects(pyo.Objective))
+    goal.expr = guarded(goal.expr) ** 2
+    m.level = pyo.Param(initialize=4, mutable=True)
+    m.most = pyo.Constraint(expr=m.grid.vm[1, 5] <= guarded(m.level))
+    assert solved(m, method=method).objective == pytest.approx(plain)
+
+
 def test_the_value_of_an_expression_with_parts_that_have_none():
     m = pyo.ConcreteModel()
     m.x, m.zero, m.unset = pyo.Var(initialize=-4), pyo.Var(initialize=0), pyo.Var()

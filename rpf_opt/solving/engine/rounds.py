@@ -15,6 +15,7 @@ from rpf_opt.nlp import routes
 from rpf_opt.nlp.progress import Progress
 from rpf_opt.nlp.step_control import StepControl
 from rpf_opt.nlp.structure import active
+from rpf_opt.nlp.values import value_of
 from rpf_opt.solving.engine.grid_model import GridModel
 from rpf_opt.solving.engine.in_process import Effort, InProcess
 from rpf_opt.solving.engine.iterate import TOLERANCE
@@ -108,11 +109,8 @@ class Rounds:
 
     def _cost(self) -> float:
         """The minimised objective; infinite where it has no value."""
-        try:
-            cost = 0.0 if self._objective is None else pyo.value(self._objective, exception=False)
-            return self._sense * float(cost) if np.isfinite(cost) else np.inf
-        except (TypeError, ValueError, ArithmeticError):
-            return np.inf
+        cost = 0.0 if self._objective is None else value_of(self._objective)
+        return self._sense * cost if np.isfinite(cost) else np.inf
 
     def _guess_prices(self) -> None:
         """The first Hessians need a price of the losses: what the generators ask on average."""
@@ -192,8 +190,8 @@ class Rounds:
     def _check_readers(self) -> str:
         """A constraint that reads voltages may turn a small change of theirs into a large one."""
         for constraint in self.study.readers if self.is_reduced else ():
-            low, _, high = constraint.to_bounded_expression(evaluate_bounds=True)
-            size = max([1.0, *(abs(end) for end in (low, high) if end is not None)])
+            low, _, high = constraint.to_bounded_expression()
+            size = max([1.0, *(abs(value_of(end)) for end in (low, high) if end is not None)])
             # Absolute, but for a bound so large that a solver's last digits would decide.
             if not (excess := routes.violation(constraint) * min(size, 100.0)) <= 0.5 * TOLERANCE:
                 return f"the exact power flow violates {constraint.name} by {excess:.2g}"
