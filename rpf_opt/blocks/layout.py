@@ -34,6 +34,7 @@ class Layout:
     q_limits: bool = False
     measurements: list[Measurement] = field(default_factory=list)
     as_built: list[Any] = field(default_factory=list)  # the exact equations, to notice an edit
+    residuals_as_built: list[Any] = field(default_factory=list)  # likewise, their expressions
 
     @property
     def variables(self) -> list[Any]:

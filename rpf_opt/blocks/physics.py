@@ -1,6 +1,5 @@
 """A case's variables and Kirchhoff's laws as Pyomo components."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,13 @@ from rpf_opt.blocks.joined import grid_variable
 from rpf_opt.blocks.layout import layout
 from rpf_opt.blocks.roles import Role, constraints
 from rpf_opt.grid import currents
+from rpf_opt.grid.assembly import assemble
+from rpf_opt.grid.assembly import element_outputs as element_outputs
 from rpf_opt.grid.equipment import KINDS
 from rpf_opt.grid.limits import LOWEST_VM
 from rpf_opt.grid.residual import generator_q, start_states
 from rpf_opt.grid.starts import start_voltages
-from rpf_opt.grid.terms import Term, Wiring, branch_order, wiring
+from rpf_opt.grid.terms import wiring
 from rpf_opt.grid.vectors import control_slices
 from rpf_opt.nlp.components import indexed, total
 
@@ -63,36 +64,16 @@ def add_variables(block: Any, controls: np.ndarray) -> None:
     variable("gen_q", block.generators, generator_q(case, values))
 
 
-def element_outputs(term: Term, variables: list[Any]) -> list[Sequence[Any]]:
-    """The law's outputs for each of the term's elements."""
-    elements = zip(term.inputs.tolist(), term.parameters.tolist(), strict=True)
-    return [term.law(*(variables[k] for k in inputs), *given) for inputs, given in elements]
-
-
-def _assemble(wires: Wiring, variables: list[Any]) -> tuple[list[Any], dict[str, list[Any]]]:
-    """The equations, and by kind each element's outputs."""
-    sums: list[list[Any]] = [[] for _ in range(wires.residuals + wires.states)]
-    outputs: dict[str, list[Any]] = {}
-    for term in wires.terms:
-        found = element_outputs(term, variables)
-        for rows, results in zip(term.rows.tolist(), found, strict=True):
-            for row, result in zip(rows, results, strict=True):
-                sums[row].append(result)
-        outputs.setdefault(term.kind, []).extend(found)
-    order = np.arange(len(outputs["branch"]))[branch_order(wires.of_kind("branch"))]
-    outputs["branch"] = [outputs["branch"][k] for k in order.tolist()]
-    return [total(terms) for terms in sums], outputs
-
-
 def add_equations(block: Any) -> None:
     """The residual, the flows, and the equations that hold on either physics."""
     own, case = layout(block), layout(block).case
     wires, n, variables = wiring(case), len(case.buses), own.variables
-    equations, outputs = _assemble(wires, variables)
+    equations, outputs = assemble(wires, variables)
     block.kcl_real = indexed(pyo.Expression, block.buses, equations[:n])
     block.kcl_imag = indexed(pyo.Expression, block.buses, equations[n : 2 * n])
     block.kvl = indexed(pyo.Expression, block.cycles, equations[2 * n : wires.residuals])
     own.residuals = [*block.kcl_real.values(), *block.kcl_imag.values(), *block.kvl.values()]
+    own.residuals_as_built = [residual.arg(0) for residual in own.residuals]
     block.rho = pyo.Expression(expr=0.5 * total([r**2 for r in own.residuals]))
     rest = [rate == 0 for rate in equations[wires.residuals :]]
     block.at_rest = constraints(Role.LAW, rest, block.injector_states)

@@ -12,6 +12,7 @@ from rpf_opt.errors import InputError
 from rpf_opt.grid import currents, tensors
 from rpf_opt.grid.case import Case, require_case
 from rpf_opt.grid.formula import record_with_derivatives
+from rpf_opt.grid.pyomo_residual import has_pyomo, listed, pyomo_residual
 from rpf_opt.grid.terms import Term, branch_order, wiring
 from rpf_opt.grid.vectors import as_rows
 
@@ -24,6 +25,12 @@ def residual(case: Case, voltages: Any, controls: Any) -> Any:
 
     If either array is a torch tensor, so is the residual, and gradients flow to both, also through
     a dynamic injector's steady state. It computes in float64, and returns the tensor's type.
+
+    If either holds Pyomo variables, parameters or expressions, the residual is a NumPy array of
+    Pyomo expressions. Give a list or an array, which may hold numbers too, or an indexed component,
+    such as an `OmltBlock`'s `outputs`. A component is read in the order of its index, or by name if
+    the names are its index. With two indices, the first is the row. A dynamic injector is then
+    refused, since its states are not arguments.
 
     Args:
         case: The grid, from `load_case`.
@@ -38,8 +45,17 @@ def residual(case: Case, voltages: Any, controls: Any) -> Any:
         >>> flow = rpf.solve(rpf.PowerFlow(rpf.load_case("case9")))
         >>> print(abs(rpf.residual(flow.case, flow.voltages, flow.controls)).max() < 1e-9)
         True
+        >>> m = pyo.ConcreteModel()
+        >>> m.v = pyo.Var(range(18), initialize=dict(enumerate([1.0] * 9 + [0.0] * 9)))
+        >>> r = rpf.residual(flow.case, m.v, flow.controls)
+        >>> m.rho = pyo.Objective(expr=0.5 * (r**2).sum(axis=-1))
+        >>> rpf.solve(m).objective < 1e-12
+        True
     """
     require_case(case)
+    voltages, controls = listed(voltages), listed(controls)
+    if has_pyomo(voltages) or has_pyomo(controls):
+        return pyomo_residual(case, voltages, controls)
     if tensors.is_tensor(voltages) or tensors.is_tensor(controls):
         return _tensor_residual(case, voltages, controls)
     v = as_rows(voltages, case.voltage_names, "voltages")
