@@ -1,19 +1,22 @@
 """What makes two cases the same grid. Loads, costs, limits and set points do not count."""
 
 import hashlib
+import inspect
 import json
+import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from rpf_opt.errors import InputError, listing
+from rpf_opt.errors import CaseWarning, InputError, listing
 from rpf_opt.grid import columns as c
 from rpf_opt.grid.case import CONSTANT_POWER, Case
 from rpf_opt.grid.elements import live_bus_rows
 from rpf_opt.grid.topology import cycle_entries
 
 _BRANCH_COLUMNS = {"from bus": c.F_BUS, "to bus": c.T_BUS, "r": c.BR_R, "x": c.BR_X, "b": c.BR_B}
+_ROUNDING = 1e-8  # relative: what a case may lose on its way through a text file
 
 
 def describe(case: Case) -> dict[str, dict[Any, dict[str, Any]]]:
@@ -67,9 +70,9 @@ def adopt(case: Case, trained_on: Case) -> Case:
     """`case` with the surrogate's cycle basis, load buses and, where it sets none, K_V.
 
     The default K_V follows the limits, and the load buses follow the loads; neither makes
-    another grid. Any real difference is refused.
+    another grid. Any real difference is refused. `warn_of_adoption` says what an answer may feel.
     """
-    adopted = alike(case, trained_on)
+    adopted = _with_loads_and_k_v(case, trained_on)
     if found := _differences(adopted, trained_on):
         raise InputError(
             f"the surrogate was trained on another grid ({trained_on.name}) than {case.name}: "
@@ -84,6 +87,48 @@ def adopt(case: Case, trained_on: Case) -> Case:
 
 def alike(case: Case, trained_on: Case) -> Case:
     """With the surrogate's load buses and K_V, if it has their buses. Nothing is refused."""
+    adopted = _with_loads_and_k_v(case, trained_on)
+    warn_of_adoption(case, adopted)
+    return adopted
+
+
+def warn_of_adoption(case: Case, adopted: Case, task: str | None = None) -> None:
+    """Warn wherever the adopted case has another answer than the user's own, even when polished.
+
+    K_V counts for every task. The load buses count only for a state estimate.
+    """
+    if adopted is case:
+        return
+    own, theirs = case.generators.k_v, adopted.generators.k_v
+    changes = [
+        f"generator {case.generators.number[k]} has {theirs[k]:.6g} in place of {own[k]:.6g}"
+        for k in np.flatnonzero(~np.isclose(own, theirs, rtol=_ROUNDING, atol=0.0))
+    ]
+    if changes:
+        _warn(
+            f"{case.name}: the surrogate's K_V replaces the case's default one, which follows the "
+            f"generators' limits: {listing(changes, 3)}. Voltages and reactive powers are those "
+            "of the surrogate's K_V, also after polishing. To accept it, set these values with "
+            "case.with_k_v or mpc.k_v. To keep the case's own, set those, and then use "
+            "surrogate.adapt(case) or `rpf-opt adapt`"
+        )
+    if task == "estimation" and len(buses := np.setxor1d(case.loads.number, adopted.loads.number)):
+        _warn(
+            f"{case.name}: the surrogate's load buses replace the case's, and differ at bus "
+            f"{listing(buses)}. A state estimate takes the power of a load bus as unknown, and "
+            "that of a bus without a load as 0. To keep the case's own, train a surrogate on it"
+        )
+
+
+def _warn(message: str) -> None:
+    """Python shows a warning once for each line that it blames, so blame the user's line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("rpf_opt."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, CaseWarning, stacklevel=level)
+
+
+def _with_loads_and_k_v(case: Case, trained_on: Case) -> Case:
     place = dict(zip(case.buses.number.tolist(), live_bus_rows(case.data).tolist(), strict=True))
     if not place.keys() >= set(trained_on.buses.number.tolist()):
         return case
@@ -129,7 +174,7 @@ def _differences(case: Case, trained_on: Case) -> list[str]:
 def _same(a: Any, b: Any) -> bool:
     if a == b or isinstance(a, str) or a is None or b is None:
         return a == b
-    return np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=1e-8, atol=1e-12)
+    return np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=_ROUNDING, atol=1e-12)
 
 
 def _digest(content: Any) -> str:

@@ -15,7 +15,7 @@ from rpf_opt.grid.case import Case
 from rpf_opt.grid.packing import case_version, pack_case, unpack_case
 from rpf_opt.grid.vectors import as_rows
 from rpf_opt.surrogate.folding import Evaluated, fold
-from rpf_opt.surrogate.identity import adopt, fingerprint
+from rpf_opt.surrogate.identity import adopt, fingerprint, warn_of_adoption
 from rpf_opt.surrogate.network import Network
 
 _EDGE = 1e-6  # p.u.: closer than this to the end of a range is on it
@@ -235,8 +235,14 @@ def as_surrogate(surrogate: Any) -> Surrogate:
     return surrogate if isinstance(surrogate, Surrogate) else load_surrogate(surrogate)
 
 
+def matching_case(surrogate: Surrogate, case: Case, task: str | None = None) -> Case:
+    matched = _matching_case(surrogate, case)
+    warn_of_adoption(case, matched, task)
+    return matched
+
+
 @lru_cache(maxsize=16)
-def matching_case(surrogate: Surrogate, case: Case) -> Case:
+def _matching_case(surrogate: Surrogate, case: Case) -> Case:
     return case if case is surrogate.case else adopt(case, surrogate.case)
 
 
