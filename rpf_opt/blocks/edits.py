@@ -5,17 +5,19 @@ from typing import Any
 import pyomo.environ as pyo
 
 from rpf_opt.blocks.copies import EXPRESSIONS
+from rpf_opt.blocks.layout import is_learned, layout
 from rpf_opt.blocks.outages import outages_of
 from rpf_opt.blocks.periods import PeriodCopies, periods_of
-from rpf_opt.blocks.roles import Role, role_of
-from rpf_opt.errors import InputError
+from rpf_opt.blocks.roles import Role, role_of, users_constraints
+from rpf_opt.errors import InputError, listing
 from rpf_opt.grid.case import Case
+from rpf_opt.grid.template import KIRCHHOFF
 from rpf_opt.nlp.components import variables_in
 from rpf_opt.nlp.embedding import embedding_of
 from rpf_opt.nlp.structure import active
 
 
-def refuse_edits(model: Any, blocks: list[Any], schedules: list[Any]) -> None:
+def refuse_edits(model: Any, blocks: list[Any], schedules: list[Any], polish: bool = False) -> None:
     """Call it inside `sparse_view`."""
     if (blocks or schedules) and hasattr(model.model(), "component_scaling_factor_map"):
         raise InputError(
@@ -40,6 +42,67 @@ def refuse_edits(model: Any, blocks: list[Any], schedules: list[Any]) -> None:
         _require_steps(block, periods.template.case)
         if periods.is_learned:
             _require_networks(model, periods)
+    for block in (*blocks, *schedules):
+        if not polish and (ignored := ignored_edits(block)):
+            raise InputError(
+                f"{ignored}; solve with polish=True or without a surrogate, or put an injection "
+                "into the case with with_injector and train on that"
+            )
+
+
+def ignored_edits(block: Any) -> str:
+    """Says which edits of the exact equations the block's surrogate passes over, if any."""
+    if not is_learned(block):
+        return ""
+    if hasattr(block, "_rpf_periods") and block.exact.active:
+        return ""  # the rounds then follow each edit, and the surrogate only starts them
+    if not (edited := edited_equations(block)):
+        return ""
+    return (
+        "the surrogate has learned the grid's own equations, and ignores the edit of "
+        f"{listing(edited, 3)}"
+    )
+
+
+def edited_equations(block: Any) -> list[str]:
+    """The names of Kirchhoff's rows and sums that are no longer as built, and of added rows."""
+    if block.component("exact") is None:
+        return [f"{block.name}.exact"]
+    names: list[str] = []
+    holders: list[tuple[Any, tuple[str, ...]]] = [(block.exact, KIRCHHOFF)]
+    if hasattr(block, "_rpf_layout"):
+        own = layout(block)
+        sums = zip(own.residuals, own.residuals_as_built, strict=True)
+        names += [residual.name for residual, first in sums if residual.arg(0) is not first]
+        if own.task == "rpf":
+            holders = [(block.exact, ()), (block.relaxed, ("kirchhoff",))]
+    for holder, ours in holders:
+        for name in ours:
+            names += _edited_rows(holder, name)
+        # Pyomo's own walk passes over a block that is not active, as `exact` now is.
+        for name, added in holder.component_map(pyo.Constraint, active=True).items():
+            if name not in ours:
+                names += [row.name for row in added.values() if row.active]
+        for inner in holder.component_map(pyo.Block, active=True).values():
+            names += [row.name for each in inner.values() for row in users_constraints(each)]
+    return names
+
+
+def _edited_rows(holder: Any, name: str) -> list[str]:
+    component = holder.component(name)
+    first = getattr(component, "as_made", None)
+    if first is None:  # it has been deleted, or replaced by the user's own
+        return [f"{holder.name}.{name}"]
+    if hasattr(component, "made"):  # a schedule makes a row only when it is asked for
+        rows, is_whole = component.made(), component.is_dense and component.unmade_are_active
+    else:
+        rows = dict(component.items())
+        is_whole = rows.keys() >= first.keys()
+    if not is_whole:
+        return [component.name]
+    return [
+        row.name for key, row in rows.items() if not row.active or row.expr is not first.get(key)
+    ]
 
 
 def _require_expressions(components: dict[str, Any]) -> None:

@@ -140,7 +140,9 @@ def branch_loads(case: Case, values: np.ndarray, on_current: bool = False) -> np
     return ends
 
 
-def _limited(case: Case, values: np.ndarray, on_current: bool) -> dict[str, tuple[Any, np.ndarray]]:
+def limited_values(
+    case: Case, values: np.ndarray, on_current: bool
+) -> dict[str, tuple[Any, np.ndarray]]:
     """The elements' numbers and their values, at one point or at a row of them."""
     wires, n = wiring(case), len(case.buses)
     gens, branches = case.generators.number, case.branches.number
@@ -158,7 +160,7 @@ def count_violations(
 ) -> np.ndarray:
     """As many as `violations` lists, for each row of values."""
     counts = np.zeros(len(values), dtype=np.int64)
-    for name, (_, actual) in _limited(case, values, limits.on_current).items():
+    for name, (_, actual) in limited_values(case, values, limits.on_current).items():
         low, high = limits.bounds[name]
         is_beyond = (actual < low - tolerance) | (actual > high + tolerance)
         counts += (is_beyond.any(axis=1) if name == "flow" else is_beyond).sum(axis=1)
@@ -168,7 +170,7 @@ def count_violations(
 def violations(case: Case, values: np.ndarray, limits: Limits, tolerance: float) -> list[Violation]:
     """Each limit that (voltages, states, controls) exceeds by more than `tolerance`."""
     found = []
-    for name, (elements, actual) in _limited(case, values, limits.on_current).items():
+    for name, (elements, actual) in limited_values(case, values, limits.on_current).items():
         nearest = np.clip(actual, *limits.bounds[name])
         if name == "flow":
             worse_end = (actual - nearest).argmax(axis=0), np.arange(len(elements))

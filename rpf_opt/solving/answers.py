@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from rpf_opt.blocks.edits import ignored_edits
 from rpf_opt.blocks.layout import is_learned, layout
 from rpf_opt.blocks.periods import periods_of
 from rpf_opt.errors import listing
@@ -15,6 +16,7 @@ from rpf_opt.nlp.components import read
 from rpf_opt.nlp.routes import Outcome
 from rpf_opt.solving import remarks
 from rpf_opt.solving.check import Check, check_blocks, power_errors
+from rpf_opt.solving.checking.schedule import judge_schedule
 from rpf_opt.solving.diagnosis import messages
 from rpf_opt.solving.diagnosis.elastic import Stage
 from rpf_opt.solving.diagnosis.findings import Finding
@@ -46,7 +48,7 @@ def solution(study: Study, outcome: Outcome, checked: Sequence[Any], violation: 
     for block, grid in study.periods.items():
         schedules[block.name] = replace(_schedule(block, grid), prices=pricing.of_schedule(block))
         if is_learned(block):
-            checks[block.name] = check = _check(block, grid, violation)
+            checks[block.name] = check = _check(study.model, block, grid, schedules[block.name])
             notes += [check.message] * bool(check.message)
     for block, security in study.securities.items():
         reports[block.name] = _report(security, binding := pricing.binding(security), True)
@@ -61,7 +63,13 @@ def solution(study: Study, outcome: Outcome, checked: Sequence[Any], violation: 
 def no_answer(study: Study, status: str, message: str, solver: str) -> Result:
     points = dict.fromkeys(block.name for block in study.blocks)
     reports = dict.fromkeys(block.name for block in study.securities)
-    result = Result(status, message, solver, _points=points, _outages=reports)
+    # An edit that the surrogate ignores may be the very reason that there is no answer.
+    checks = {
+        block.name: Check(False, None, None, None, message=ignored)
+        for block in (*study.blocks, *study.periods)
+        if (ignored := ignored_edits(block))
+    }
+    result = Result(status, message, solver, _points=points, _checks=checks, _outages=reports)
     return with_schedules(result, dict.fromkeys(block.name for block in study.periods))
 
 
@@ -123,8 +131,8 @@ def _outside_range(block: Any, grid: GridModel) -> np.ndarray:
     return outside
 
 
-def _check(block: Any, grid: GridModel, violation: float) -> Check:
-    """The answer is exact wherever it lies. The errors are what its last round still mended."""
+def _check(model: Any, block: Any, grid: GridModel, solved: SolvedSchedule) -> Check:
+    """The answer must be exact wherever it lies. The errors are what its last round mended."""
     outside, case, message = _outside_range(block, grid), grid.template.case, ""
     if controls := [case.control_names[k] for k in np.flatnonzero(outside.any(axis=0))]:
         where = remarks.named_periods(periods_of(block).table, np.flatnonzero(outside.any(axis=1)))
@@ -132,7 +140,10 @@ def _check(block: Any, grid: GridModel, violation: float) -> Check:
         message += f"{where}, by {listing(controls, 3)}"
     values, spans = grid.iterate.values, grid.template.columns
     before = values if grid.before_step is None else grid.before_step
-    slack = float(np.abs(values[:, spans["slack"]]).max() * case.base_mva)
     in_vm = float(np.abs(values - before)[:, spans["vm"]].max())
     errors = power_errors(case, before, values)
-    return Check(True, slack, in_vm, violation, controls, message, *errors)
+    faults, slack, violation = judge_schedule(model, block, solved, grid.iterate.on)
+    if ignored := ignored_edits(block):
+        faults = [ignored, *faults]
+    message = "; ".join(filter(None, [*faults, message]))
+    return Check(not faults, slack * case.base_mva, in_vm, violation, controls, message, *errors)

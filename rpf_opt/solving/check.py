@@ -5,27 +5,37 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 
+from rpf_opt.blocks.edits import edited_equations, ignored_edits
 from rpf_opt.blocks.layout import layout
 from rpf_opt.blocks.roles import users_constraints
 from rpf_opt.errors import listing
 from rpf_opt.exact.newton import newton
 from rpf_opt.exact.system import system_of
 from rpf_opt.grid.case import Case
-from rpf_opt.grid.limits import violations
 from rpf_opt.grid.residual import flows, generator_q, steady_states
 from rpf_opt.grid.slack import Slack, power_slack, rated_power, weighted_slack
 from rpf_opt.grid.vectors import control_slices
-from rpf_opt.nlp.components import read, variables_in, write
-from rpf_opt.nlp.routes import violation
+from rpf_opt.nlp.components import variables_in
+from rpf_opt.nlp.routes import ACCEPTED_VIOLATION, violation
+from rpf_opt.nlp.structure import active
+from rpf_opt.solving.checking.limits import (
+    FLOOR_SHARE,
+    SLACK_SHARE,
+    VOLTAGE_TOLERANCE,
+    Breach,
+    Violations,
+    grid_violations,
+    joined,
+    load_of,
+)
+from rpf_opt.solving.checking.users import users_violations
 from rpf_opt.solving.point import Point
 from rpf_opt.solving.text import without_noise
 from rpf_opt.surrogate.surrogate import at_edge
 
-VOLTAGE_TOLERANCE = 1e-3  # p.u. or radians: of an error, and of a violation
-POWER_TOLERANCE = 1e-2  # p.u.: of a violation, also of a user's inequality
-SLACK_SHARE = 1e-3  # of the load
-_HEADROOM = 1e-3  # p.u.
+_POWER_FLOW_ROUNDING = 1e-8  # p.u.: the slack that rounding leaves in a grid without any load
 
 
 @dataclass(frozen=True)
@@ -52,8 +62,17 @@ def check_blocks(
     model: Any, blocks: Sequence[Any], points: Sequence[Point], learned: bool
 ) -> list[Check]:
     """Without `learned`, the points are polished, so the training range no longer matters."""
-    truths = [_exact_values(block, point) for block, point in zip(blocks, points, strict=True)]
-    users = _users_violations(model, blocks, truths)
+    constraints = _other_constraints(model, blocks)
+    read = {id(variable) for row in constraints for variable in variables_in(row.body)}
+    # Our power flow would solve other equations than those that a polished block now has.
+    is_edited = [not learned and bool(edited_equations(block)) for block in blocks]
+    truths = [
+        None if edited else _exact_values(block, point, read)
+        for block, point, edited in zip(blocks, points, is_edited, strict=True)
+    ]
+    users = users_violations(constraints, blocks, truths)
+    for k in np.flatnonzero(is_edited).tolist():
+        truths[k], users[k] = points[k].values, _own_violations(blocks[k], constraints)
     return [_judge(*each, learned) for each in zip(blocks, points, truths, users, strict=True)]
 
 
@@ -100,20 +119,29 @@ def power_errors(case: Case, values: np.ndarray, truth: np.ndarray) -> list[floa
     return [float(np.abs(each).max(initial=0.0) * case.base_mva) for each in errors]
 
 
-def _closing_slack(block: Any, point: Point) -> Slack:
-    """A power flow's own slack; otherwise the generators that stand clear of their limits."""
+def _closing_slack(block: Any, point: Point, read: set[int]) -> Slack:
+    """A power flow's own slack; otherwise the generators that stand clear of their limits.
+
+    Of these, each island takes those that are neither fixed nor `read` by a user's constraint, if
+    it has any. The slack itself would otherwise break what the user has asked for.
+    """
     case, slack = point.case, layout(block).slack
     if point.task == "pf" and slack is not None:
         return slack
     power, (low, high) = point.controls[: len(case.generators)], point.limits.bounds["gen_p"]
-    clear = (power > low + _HEADROOM) & (power < high - _HEADROOM)
-    return weighted_slack(case, rated_power(case) * clear)
+    headroom = FLOOR_SHARE * load_of(case, point.values)
+    weights = rated_power(case) * ((power > low + headroom) & (power < high - headroom))
+    variables, island = list(block.gen_p.values()), case.islands.of_bus[case.generators.bus]
+    for is_spared in ([each.fixed for each in variables], [id(each) in read for each in variables]):
+        others = np.where(is_spared, 0.0, weights)
+        weights = np.where(np.bincount(island, others)[island] > 0, others, weights)
+    return weighted_slack(case, weights)
 
 
-def _exact_values(block: Any, point: Point) -> np.ndarray | None:
+def _exact_values(block: Any, point: Point, read: set[int]) -> np.ndarray | None:
     if point.task == "rpf":
         return _exact_rpf(point)
-    system = system_of(point.case, _closing_slack(block, point))
+    system = system_of(point.case, _closing_slack(block, point, read))
     states = point.values[system.voltages : system.first_slack]
     solved = newton(system, system.point(point.voltages, states, point.controls))
     return None if solved is None else system.values(solved)
@@ -131,40 +159,24 @@ def _exact_rpf(point: Point) -> np.ndarray | None:
     return np.concatenate([voltages[0], steady_states(case, voltages, controls)[0], controls[0]])
 
 
-def _users_violations(
-    model: Any, blocks: Sequence[Any], truths: Sequence[np.ndarray | None]
-) -> list[tuple[float, str]]:
-    """For each block, the worst of the other inequalities that read it, at the exact values."""
-    worst, inequalities = [(0.0, "")] * len(blocks), _other_inequalities(model, blocks)
-    if not inequalities:
-        return worst
-    owner: dict[int, int] = {}
-    saved = []
-    try:
-        for k, (block, truth) in enumerate(zip(blocks, truths, strict=True)):
-            if truth is not None:
-                variables = [*layout(block).variables, *block.gen_q.values()]
-                saved.append((variables, read(variables)))
-                write(variables, np.concatenate([truth, generator_q(layout(block).case, truth)]))
-                owner |= dict.fromkeys(map(id, variables), k)
-        for constraint in inequalities:
-            if (excess := violation(constraint)) > 0:
-                for k in {owner.get(id(v), -1) for v in variables_in(constraint.expr)} - {-1}:
-                    worst[k] = max(worst[k], (excess, constraint.name))
-    finally:
-        for variables, values in saved:
-            write(variables, values)
-    return worst
-
-
-def _other_inequalities(model: Any, blocks: Sequence[Any]) -> list[Any]:
+def _other_constraints(model: Any, blocks: Sequence[Any]) -> list[Any]:
     """All but those that the arrays cover, and those that only serve the formulation."""
     curves = [each for block in blocks for each in getattr(block, "capability", {}).values()]
-    return [row for row in (*users_constraints(model), *curves) if row.active and not row.equality]
+    rows = dict.fromkeys([*users_constraints(model), *curves])  # a rewritten curve is in both
+    return [row for row in rows if row.active]
+
+
+def _own_violations(block: Any, constraints: Sequence[Any]) -> Violations:
+    """For a point that claims to solve the exact equations as the user has edited them."""
+    rows = dict.fromkeys([*active(block.exact, pyo.Constraint), *constraints])
+    excesses = {row: violation(row) for row in rows}
+    broken = [row for row in rows if not excesses[row] <= ACCEPTED_VIOLATION]
+    breaches = [Breach(row.name, excesses[row]) for row in broken]
+    return Violations(max(excesses.values(), default=0.0), breaches)
 
 
 def _judge(
-    block: Any, point: Point, truth: np.ndarray | None, user: tuple[float, str], learned: bool
+    block: Any, point: Point, truth: np.ndarray | None, found: Violations, learned: bool
 ) -> Check:
     case, surrogate, n = point.case, layout(block).surrogate, len(point.case.buses)
     edge = []
@@ -172,35 +184,29 @@ def _judge(
         edge = [
             surrogate.control_names[k] for k in np.flatnonzero(at_edge(surrogate, point.controls))
         ]
+    faults = []
+    if ignored := ignored_edits(block):
+        faults.append(ignored)
     if truth is None:
-        faults = ["the exact equations have no solution near these controls"]
+        faults.append("the exact equations have no solution near these controls")
         return Check(False, None, None, None, edge, _message(point.task, faults, edge))
 
     parts, moved = control_slices(case), truth[-len(point.controls) :] - point.controls
     slacks = np.bincount(case.islands.of_bus[case.generators.bus], moved[parts.gen_p])
     slack = float(slacks[np.abs(slacks).argmax()])
     error = float(np.abs(truth[:n] - point.values[:n]).max())
-    faults = []
-    if abs(slack) > SLACK_SHARE * np.abs(point.controls[parts.load_p]).sum() + 1e-8:
+    if abs(slack) > SLACK_SHARE * load_of(case, point.values) + _POWER_FLOW_ROUNDING:
         faults.append(f"the balance is off by {slack * case.base_mva:.3g} MW")
     if error > VOLTAGE_TOLERANCE:
         faults.append(f"a voltage is off by {error:.2g} p.u.")
-    # Only an OPF promises to keep the case's limits.
-    exceeded = violations(case, truth, point.limits, 0.0) if point.task == "opf" else []
-    serious = [
-        f"{each.quantity}[{each.element}] by {each.excess:.2g}"
-        for each in exceeded
-        if each.excess > (VOLTAGE_TOLERANCE if each.quantity in ("vm", "phi") else POWER_TOLERANCE)
-    ]
-    if user[0] > POWER_TOLERANCE:
-        serious.append(f"{user[1]} by {user[0]:.2g}")
-    if serious:
-        faults.append(f"the exact point violates {listing(serious, 3)}")
-    largest = max([user[0], *(each.excess for each in exceeded)])
+    if point.task == "opf":  # only an OPF promises to keep the case's limits
+        found = joined(grid_violations(case, truth, point.limits), found)
+    if found.breaches:
+        faults.append(f"the exact point violates {listing(found.breaches, 3)}")
     # Meter noise takes an estimate's controls anywhere, and no range holds them back.
     ok = not faults and (not edge or point.task == "estimation")
     message, errors = _message(point.task, faults, edge), power_errors(case, point.values, truth)
-    return Check(ok, slack * case.base_mva, error, largest, edge, message, *errors)
+    return Check(ok, slack * case.base_mva, error, found.largest, edge, message, *errors)
 
 
 def _message(task: str, faults: list[str], edge: list[str]) -> str:

@@ -1,0 +1,1 @@
+"""The parts of the check of a surrogate's answer that judge its limits."""
