@@ -90,7 +90,7 @@ def solve(
 def _solve(model: Any, settings: Settings, polish: bool) -> Result:
     require_one_objective(active(model, pyo.Objective))
     blocks, plans, solver = grid_blocks(model), schedules(model), settings.solver
-    refuse_edits(model, blocks, plans)
+    refuse_edits(model, blocks, plans, polish)
     copies = [*map(periods_of, plans), *filter(None, map(outages_of, blocks + plans))]
     with _showing_integers(model, copies if solver in _SEARCHES else []):
         integers = free_integers(model) if solver in _SEARCHES else []
