@@ -72,11 +72,11 @@ def _bounded(block: Any, truth: np.ndarray) -> list[Any]:
     An OPF's bounds on vm, phi, gen_p and gen_q are its limits, which are judged with the ratings.
     """
     own = layout(block)
-    variables, values = _exact_variables(block, truth)
-    controls = set(map(id, own.controls))
-    fixed = [each for each in variables if each.fixed and id(each) not in controls]
+    fixed = [each for each in (*own.voltages, *own.states, *block.gen_q.values()) if each.fixed]
     if own.task == "opf":
         variables, values = own.states, truth[len(own.voltages) :][: len(own.states)]
+    else:
+        variables, values = _exact_variables(block, truth)
     low, high = read_bounds(variables)
     beyond = [variables[k] for k in np.flatnonzero((values < low) | (values > high))]
     return fixed + [each for each in beyond if not each.fixed]
