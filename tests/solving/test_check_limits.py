@@ -111,7 +111,6 @@ def as_an_equality(m, flow, limit):
 def under_a_capacity(m, flow, limit):
     m.capacity = pyo.Var(initialize=limit)
     m.most = pyo.Constraint(expr=flow <= m.capacity)
-    m.bought = pyo.Constraint(expr=m.capacity <= limit)
 
 
 def metered(m, flow, limit):
