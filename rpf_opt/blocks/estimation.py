@@ -11,9 +11,9 @@ from scipy.sparse.linalg import splu
 from rpf_opt.blocks.grid import GridBlock
 from rpf_opt.blocks.layout import layout
 from rpf_opt.blocks.measurements import read_measurements
-from rpf_opt.blocks.physics import element_outputs
 from rpf_opt.errors import InputError, listing
 from rpf_opt.grid import currents
+from rpf_opt.grid.assembly import element_outputs
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.terms import wiring
 from rpf_opt.grid.vectors import control_buses

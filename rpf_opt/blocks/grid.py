@@ -61,7 +61,7 @@ class GridBlock(DeclaredBlock):
             vector = control_vector(case, controls)
         else:
             surrogate, given = as_surrogate(surrogate), case
-            case = matching_case(surrogate, given)
+            case = matching_case(surrogate, given, task)
             if isinstance(controls, Mapping):
                 vector = control_vector(case, controls)
             else:

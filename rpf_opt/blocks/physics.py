@@ -10,7 +10,6 @@ from rpf_opt.blocks.layout import layout
 from rpf_opt.blocks.roles import Role, constraints
 from rpf_opt.grid import currents
 from rpf_opt.grid.assembly import assemble
-from rpf_opt.grid.assembly import element_outputs as element_outputs
 from rpf_opt.grid.equipment import KINDS
 from rpf_opt.grid.limits import LOWEST_VM
 from rpf_opt.grid.residual import generator_q, start_states

@@ -12,7 +12,7 @@ from rpf_opt.files.access import PathLike
 from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.periods import read_periods
-from rpf_opt.learning.dataset import Dataset
+from rpf_opt.learning.dataset import Dataset, require_sound
 from rpf_opt.learning.defaults import training_range, usual_sizes
 from rpf_opt.learning.evaluation import evaluate
 from rpf_opt.learning.generation import generate_dataset
@@ -105,6 +105,8 @@ def train(
         raise InputError(f"physics must not be negative, not {physics}")
     if not isinstance(source, Case | Dataset):
         raise InputError(f"train takes a case or a dataset, not {type(source).__name__}")
+    if isinstance(source, Dataset):
+        require_sound(source)
     if hidden is not None:
         _require_widths(hidden)
     if steps is not None:

@@ -8,14 +8,13 @@ on Optimization 11, 2001).
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import pyomo.environ as pyo
 from pyomo.opt import TerminationCondition as Ending
 
 from rpf_opt.nlp.embedding import SHARP_KINK, Embedding, embedding_of
 from rpf_opt.nlp.problem import memory_of, networks_through_omlt
-from rpf_opt.nlp.routes import IN_PROCESS, Outcome
 from rpf_opt.nlp.structure import active
 
 # The first rounding, in the unit of a ReLU's input, which training keeps near 1. From a tenth of
@@ -27,50 +26,66 @@ _FROM_NEARBY = {"max_iter": 150}  # from the last solution, a run that needs mor
 _MOST_FAILURES = 3
 _STOPPED = (Ending.maxTimeLimit, Ending.userInterrupt)
 
-Solve = Callable[[Mapping[str, Any]], Outcome]  # given further defaults for IPOPT
+
+class _Ended(Protocol):
+    @property
+    def ending(self) -> Ending: ...
 
 
-def solve_through_kinks(model: Any, solve: Solve) -> tuple[Outcome, bool]:
-    """Also returns whether the matrices failed, so that OMLT's constraints took their place."""
+Run = TypeVar("Run", bound=_Ended)  # a dataclass with an `ending` and a `message`
+
+
+def kinked_networks(model: Any) -> list[Embedding]:
     embeddings = filter(None, map(embedding_of, active(model, pyo.Block)))
-    kinked = [each for each in embeddings if each.kink_width is not None]
-    if not kinked:
+    return [each for each in embeddings if each.kink_width is not None]
+
+
+def solve_through_kinks(
+    model: Any, solve: Callable[[Mapping[str, Any]], Run], is_in_process: bool
+) -> tuple[Run, bool]:
+    """`solve` is given further defaults for IPOPT, and leaves any solution in the model.
+
+    Also returns whether the matrices failed, so that OMLT's constraints took their place.
+    """
+    if not (kinked := kinked_networks(model)):
         return solve({}), False
     try:
-        return _narrow_down(model, kinked, solve)
+        return _narrow_down(model, kinked, solve, is_in_process and memory_of(model).as_matrices)
     finally:
         for embedding in kinked:
             embedding.round_kinks(SHARP_KINK)
 
 
-def _narrow_down(model: Any, kinked: list[Embedding], solve: Solve) -> tuple[Outcome, bool]:
+def _narrow_down(
+    model: Any,
+    kinked: list[Embedding],
+    solve: Callable[[Mapping[str, Any]], Any],
+    starts_on_matrices: bool,
+) -> tuple[Any, bool]:
     width, mismatch, failures, has_switched = _WIDEST, None, 0, False
     while width >= SHARP_KINK:
         for embedding in kinked:
             embedding.round_kinks(width)
-        if not has_switched:
-            outcome = solve({} if mismatch is None else _FROM_NEARBY)
-            is_stuck = (
-                mismatch is not None and not outcome.solved and outcome.ending not in _STOPPED
-            )
+        if starts_on_matrices and mismatch is not None and not has_switched:
+            run = solve(_FROM_NEARBY)
             # Variables for the ReLUs are slower than matrices, but keep IPOPT from zigzagging.
-            has_switched = (
-                is_stuck and outcome.solver == IN_PROCESS and memory_of(model).as_matrices
-            )
+            has_switched = run.ending not in (Ending.optimal, *_STOPPED)
+        elif not has_switched:
+            run = solve({})
         if has_switched:
             with networks_through_omlt(model):
-                outcome = solve({})
-        if outcome.solved:
+                run = solve({})
+        if run.ending == Ending.optimal:
             mismatch = max(embedding.mismatch() for embedding in kinked)
             if mismatch <= _CLOSE_ENOUGH:
-                return outcome, has_switched
+                return run, has_switched
         else:
             failures += 1
-            if failures == _MOST_FAILURES or outcome.ending in _STOPPED:
-                return outcome, has_switched
+            if failures == _MOST_FAILURES or run.ending in _STOPPED:
+                return run, has_switched
         # Without any solution so far, it may be the rounding that takes the model too far.
         width /= _NARROWING**3 if mismatch is None else _NARROWING
-    if outcome.solved:
+    if run.ending == Ending.optimal:
         message = f"its point is still {mismatch:.2g} from the network with its true ReLUs"
-        outcome = replace(outcome, ending=Ending.other, message=message)
-    return outcome, has_switched
+        run = replace(run, ending=Ending.other, message=message)
+    return run, has_switched

@@ -18,6 +18,7 @@ from pyomo.opt import TerminationCondition as Ending
 from rpf_opt.errors import InputError, listing, require_positive
 from rpf_opt.nlp.embedding import UnbuiltLink
 from rpf_opt.nlp.ipopt import Answer, run_ipopt
+from rpf_opt.nlp.kinks import kinked_networks, solve_through_kinks
 from rpf_opt.nlp.options import library_options
 from rpf_opt.nlp.options_file import with_options_file
 from rpf_opt.nlp.problem import problem_of
@@ -70,7 +71,7 @@ class InProcessIpopt(SmoothSolver):
         if logfile is not None:
             settings = {"file_print_level": 5, **settings, "output_file": logfile}
         began = time.perf_counter()
-        answer = run_ipopt(problem_of(model), settings, tee)
+        answer = _answer(model, settings, tee)
         results = _results(model, answer)
         results.solver.time = time.perf_counter() - began
         if not load_solutions:
@@ -83,6 +84,29 @@ class InProcessIpopt(SmoothSolver):
             answer.load()
             load_suffixes(model, answer)
         return results
+
+
+def _answer(model: Any, settings: Mapping[str, Any], tee: bool) -> Answer:
+    """The model keeps its values, although ReLUs take several runs, each from the one before."""
+    if not kinked_networks(model):
+        return run_ipopt(problem_of(model), settings, tee)
+    earlier: dict[int, tuple[Any, Any]] = {}
+
+    def run(defaults: Mapping[str, Any]) -> Answer:
+        problem = problem_of(model)
+        inner = [variable for each in problem.structure.embeddings for variable in each.inner]
+        for variable in problem.free + inner:
+            earlier.setdefault(id(variable), (variable, variable.value))
+        answer = run_ipopt(problem, {**defaults, **settings}, tee)
+        if answer.ending == Ending.optimal:
+            answer.load()
+        return answer
+
+    try:
+        return solve_through_kinks(model, run, is_in_process=True)[0]
+    finally:
+        for variable, value in earlier.values():
+            variable.set_value(value, True)
 
 
 def require_model(model: Any) -> None:

@@ -150,7 +150,7 @@ def _run_other(
 ) -> Outcome:
     for embedding in filter(None, map(embedding_of, active(model, pyo.Block))):
         embedding.forward_pass()
-    constraints, objectives = active(model, pyo.Constraint), active(model, pyo.Objective)
+    objectives = active(model, pyo.Objective)
     with handed_over(model):
         try:
             reply = call(solver, model, options, tee)
@@ -162,6 +162,7 @@ def _run_other(
             raise NoAnswer(str(error)) from None
     if reply.ending != Ending.optimal:
         return Outcome(name, reply.ending, reply.message)
+    constraints = _rows_to_check(model)
     if refusal := _refusal(name, constraints, np.array([violation(c) for c in constraints])):
         return refusal
     if refusal := _bound_refusal(name, *_outside_their_bounds(model)):
@@ -178,6 +179,21 @@ def _run_other(
         objective,
         lambda variable: None if at_bounds is None else at_bounds.get(id(variable), 0.0),
     )
+
+
+def _rows_to_check(model: Any) -> list[Any]:
+    """A smooth network's own rows are made to hold, so that those on its outputs show any error.
+
+    Pyomo evaluates a shared expression once for each use, which in OMLT's reduced space takes
+    time that grows exponentially with the number of layers.
+    """
+    inner: set[int] = set()
+    for block in active(model, pyo.Block):
+        embedding = embedding_of(block)
+        if embedding and embedding.kink_width is None and embedding.is_untouched(block):
+            embedding.forward_pass()
+            inner.update(map(id, block.omlt.component_data_objects(pyo.Constraint)))
+    return [row for row in active(model, pyo.Constraint) if id(row) not in inner]
 
 
 def violation(constraint: Any) -> float:

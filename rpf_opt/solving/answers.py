@@ -31,7 +31,7 @@ from rpf_opt.solving.schedules.result import with_schedules
 from rpf_opt.solving.schedules.solved import SolvedSchedule
 
 
-def solution(study: Study, outcome: Outcome, checked: Sequence[Any], violation: float) -> Result:
+def solution(study: Study, outcome: Outcome, checked: Sequence[Any]) -> Result:
     for grid in study.grids:
         grid.iterate.keep()
     pricing, points = Pricing(study, outcome), {}

@@ -15,7 +15,7 @@ from rpf_opt.nlp.components import write
 from rpf_opt.nlp.embedding import embedding_of
 from rpf_opt.nlp.kinks import solve_through_kinks
 from rpf_opt.nlp.options import library_name
-from rpf_opt.nlp.plugin import load_suffixes
+from rpf_opt.nlp.plugin import InProcessIpopt, load_suffixes
 from rpf_opt.nlp.problem import Data, current_problem, memory_of
 from rpf_opt.nlp.stack import Program
 from rpf_opt.nlp.structure import active
@@ -124,7 +124,8 @@ class Attempt:
 
     def _run(self, haste: dict[str, Any] | None = None) -> routes.Outcome:
         run = partial(self._run_rounds, haste or {})
-        outcome, has_switched = solve_through_kinks(self.model, run)
+        is_in_process = isinstance(self.settings.solver, InProcessIpopt)
+        outcome, has_switched = solve_through_kinks(self.model, run, is_in_process)
         self._network_routes.note_run(has_switched)
         return outcome
 
@@ -225,4 +226,4 @@ class Attempt:
             method += ", and the exact power flow meets every limit"
         notes = [remarks.collapse(block) for block in filter(has_collapsed, self.blocks)][:3]
         outcome = replace(outcome, message=", ".join([outcome.message + method, *notes]))
-        return answers.solution(self.study, outcome, checked, self._rounds.verdict.violation)
+        return answers.solution(self.study, outcome, checked)

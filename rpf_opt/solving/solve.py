@@ -48,7 +48,7 @@ def solve(
     nearly zero impedance raises the first two to what rounding allows, up to 1e-6. A
     `ResidualPowerFlow` adds `tol=1e-10`. An exact OPF's first solve adds `mu_init=1` and
     `bound_mult_init_val=10`, which suit the scale of a cost. Whatever the solver, a point that
-    violates a constraint by more than 1e-6 is not called solved.
+    violates a constraint or a bound by more than 1e-6 is not called solved.
 
     From 500 buses on, a lone power flow or quasi-steady state is first tried by Newton's method. A
     solve of over two seconds shows its round or iteration on a terminal, and Ctrl-C stops it. If

@@ -15,6 +15,7 @@ from omlt.neuralnet.activations import ComplementarityReLUActivation
 from omlt.neuralnet.activations.smooth import smooth_monotonic_activation_constraint
 from omlt.neuralnet.layer import DenseLayer, InputLayer
 from omlt.neuralnet.layers.full_space import full_space_dense_layer
+from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 from scipy import sparse
@@ -116,7 +117,8 @@ class FullSpace(FullSpaceNNFormulation):
         super().__init__(self.layers.definition, {DenseLayer: self._dense_layer}, activations)
 
     def _build_formulation(self) -> None:
-        super()._build_formulation()
+        with _without_warnings_of_start_values():
+            super()._build_formulation()
         self.layers.start_in_the_middle(self.block)
 
     def _dense_layer(self, omlt: Any, definition: Any, block: Any, layer: Any) -> None:
@@ -138,11 +140,17 @@ class ReducedSpace(ReducedSpaceNNFormulation):
         super().__init__(self.layers.definition, functions)
 
     def _build_formulation(self) -> None:
-        super()._build_formulation()
+        with _without_warnings_of_start_values():
+            super()._build_formulation()
         for k, block in enumerate(self.layers.blocks(self.block)[1:]):
             for unit, terms in self.layers.other_terms(self.block, k).items():
                 block.zhat[unit].set_value(block.zhat[unit].expr + terms)
         self.layers.start_in_the_middle(self.block)
+
+
+def _without_warnings_of_start_values() -> LoggingIntercept:
+    """OMLT starts each input at 0, and Pyomo warns that this lies outside the bounds."""
+    return LoggingIntercept(module="pyomo.core")
 
 
 def _activation_constraint(omlt: Any, definition: Any, block: Any, layer: Any) -> None:

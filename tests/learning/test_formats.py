@@ -129,3 +129,15 @@ def test_a_surrogate_of_version_6_still_opens():
     assert result.cost == pytest.approx(exact.cost, rel=1e-6)
     flow = solved(rpf.PowerFlow(surrogate.case, surrogate=surrogate), solver=executable())
     np.testing.assert_allclose(flow.voltages, surrogate.predict(flow.controls), atol=1e-7)
+
+
+def test_a_surrogate_of_version_7_still_opens():
+    surrogate = rpf.load_surrogate(path := DATA / "surrogate_v7.onnx")
+    network = surrogate.network
+    assert onnx_version(path) == 7 and network.skips and not network.is_dense_chain
+    assert {"relu", "gelu", "gelu_tanh", "silu", "square", "erf", "exp"} < set(network.kinds)
+    rows = np.array([surrogate.low, surrogate.high, surrogate.case.controls])
+    (expected,) = onnxruntime.InferenceSession(path).run(None, {"controls": rows})
+    np.testing.assert_allclose(surrogate.predict(rows), expected, rtol=0, atol=1e-12)
+    assert surrogate.recipe["imported_from"] == "torch" and surrogate.errors["conditions"] == 400
+    assert solved(rpf.PowerFlow(surrogate.case, surrogate=surrogate)).check.max_vm_error_pu < 1e-3

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from answers import solved
+from meters import readings
 
 import rpf_opt as rpf
 from rpf_opt.surrogate.surrogate import matching_case
@@ -70,3 +71,6 @@ def test_other_load_buses_matter_to_an_estimate_only(case9, surrogate9):
     assert not warnings_of(matching_case, surrogate9, case, "pf")
     (warning,) = warnings_of(matching_case, surrogate9, case, "estimation")
     assert "differ at bus 5" in str(warning.message)
+    meters = readings(solved(rpf.PowerFlow(case)), seed=0)
+    with pytest.warns(rpf.CaseWarning, match="differ at bus 5"):
+        rpf.StateEstimation(case, meters, surrogate=surrogate9)

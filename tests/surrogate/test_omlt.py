@@ -100,7 +100,7 @@ def test_the_exported_file_serves_someone_without_rpf_opt(case9, surrogate9, tmp
     words = [sys.executable, "-c", _WITHOUT_US, path, POUNCE, json.dumps(case9.controls.tolist())]
     run = subprocess.run(words, capture_output=True, text=True, cwd=tmp_path)
     assert run.returncode == 0, run.stderr
-    controls, voltages = json.loads(run.stdout)
+    controls, voltages = json.loads(run.stdout.splitlines()[-1])
     np.testing.assert_allclose(voltages, surrogate9.predict(controls), rtol=0, atol=1e-7)
     assert rpf.solve_batch(case9, controls).voltages[0, 4] == pytest.approx(0.97, abs=1e-4)
 
@@ -152,10 +152,11 @@ def test_omlts_reader_takes_a_saved_chain_as_it_is(data, tmp_path, activation):
         ("reduced", ["silu", "summed messages", "softplus"]),
     ],
 )
-def test_a_users_own_block_gives_torchs_voltages(data, space, names):
+def test_a_users_own_block_gives_torchs_voltages(data, space, names, caplog):
     module = module_of(data, *names, size=0.1)
     surrogate = rpf.Surrogate.from_torch(module, data)
     m = own_block(surrogate.omlt_formulation(space), data.controls[3])
+    assert not [record for record in caplog.records if record.name.startswith("pyomo")]
     bounds = np.array([variable.bounds for variable in m.network.inputs.values()])
     np.testing.assert_array_equal(bounds.T, [surrogate.low, surrogate.high])
     solved(m)
@@ -202,7 +203,7 @@ def test_each_route_is_named_truly_and_gives_one_answer(case9, surrogate9):
 
 
 def test_schedules_and_tables_go_through_omlt_too(data):
-    case, table = data.case, pd.DataFrame({"load_scale": [0.99, 1.0]})
+    case, table = data.case, pd.DataFrame({"load_scale": [1.002, 1.0]})
     surrogate, exact = imported(data, "relu skip"), solved(rpf.Schedule(case, table))
     for options, route in (
         ({"omlt": True}, THROUGH_OMLT),

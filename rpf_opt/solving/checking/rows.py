@@ -15,6 +15,7 @@ from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from rpf_opt.nlp.components import as_bounds
+from rpf_opt.nlp.values import value_of
 from rpf_opt.solving.checking.limits import (
     FLOOR_SHARE,
     LIMIT_SHARE,
@@ -77,14 +78,6 @@ def _leaves(expression: Any, quantities: Mapping[int, Quantity]) -> list[Any]:
     return found
 
 
-def evaluate(expression: Any) -> float:
-    """NaN where it has no real value."""
-    try:
-        return float(pyo.value(expression, exception=False))
-    except (TypeError, ValueError, ArithmeticError):
-        return np.nan
-
-
 class RowSystem:
     """Some rows, copied onto variables of their own, so that the user's model is left alone.
 
@@ -105,7 +98,7 @@ class RowSystem:
         copy_of = dict(zip(leaves, self._copies.values(), strict=True))
         column_of = {id(leaf): k for k, leaf in enumerate([*followers, *of_grid])}
         for key, leaf in leaves.items():
-            copy_of[key].set_value(float(np.nan_to_num(evaluate(leaf))))
+            copy_of[key].set_value(float(np.nan_to_num(value_of(leaf))))
             copy_of[key].fixed = key not in column_of
         self._variables = [copy_of[key] for key in column_of]
         self._bodies = [replace_expressions(row.body, copy_of) for row in rows]
@@ -130,7 +123,7 @@ class RowSystem:
             variable.set_value(value)
 
     def values(self) -> np.ndarray:
-        return np.array([evaluate(body) for body in self._bodies])
+        return np.array([value_of(body) for body in self._bodies])
 
     def excess(self, values: np.ndarray) -> np.ndarray:
         """Positive above a row's upper bound, and negative below its lower one."""
@@ -185,7 +178,7 @@ def _difference(body: Any, variable: Any, step: float) -> float:
     middle, levels = variable.value, []
     for value in (middle + step, middle - step, middle):
         variable.set_value(value)
-        levels.append(evaluate(body))
+        levels.append(value_of(body))
     above, below, here = levels
     # At the edge of its domain, a function has a value on one side only.
     for slope in ((above - below) / (2 * step), (above - here) / step, (here - below) / step):
