@@ -27,6 +27,7 @@ plugins:
             filters: ["!^_"]
 nav:
   - Start: index.md
+  - from-data-to-opf.md
   - Guides:
       - blocks.md
       - modelling.md
@@ -42,6 +43,7 @@ nav:
       - choosing.md
       - surrogates.md
       - own-networks.md
+      - omlt.md
       - models.md
   - Notebooks:
       - notebooks/1_first_tour.md

@@ -1,7 +1,7 @@
 """Schedules by each method, on a surrogate, in PyPSA, and in an earlier release.
 
     python benchmarks/schedules.py [feeder] [simbench] [meshed] [secure] [year] [release]
-                                   [training] [all]
+                                   [training] [pypsa] [all]
 
 Without a part, all run but "all", which decides every unit of 5485 buses and may take an hour.
 Each solve has a fresh process with one thread. Its time is CPU time, from the table to the checked
@@ -180,6 +180,10 @@ def main(parts: list[str], folder: Path) -> None:
         apart("  a summer day", _solve, studies.simbench_day(LARGE, SUMMER, 20), beside=winter)
         compare("103 buses, 40 units", studies.simbench_day(SMALL, SUMMER, 20))
         compare("103 buses, 192 units", studies.simbench_day(SMALL, SUMMER), folder)
+    if "pypsa" in parts:
+        study = studies.simbench_day(SMALL, SUMMER)
+        linear = apart("103 buses, 192 units, PyPSA, linear", _in_pypsa, study)
+        apart("  ours", _solve, study, beside=linear)
     if "meshed" in parts:
         compare("1354 buses, ten batteries, 24 h", studies.meshed())
         auto = compare("118 buses, all generators, 24 h", studies.case118())
@@ -208,5 +212,5 @@ def main(parts: list[str], folder: Path) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        usual = ["feeder", "simbench", "meshed", "secure", "year", "release", "training"]
+        usual = ["feeder", "simbench", "pypsa", "meshed", "secure", "year", "release", "training"]
         main(sys.argv[1:] or usual, Path(scratch))

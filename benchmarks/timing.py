@@ -77,10 +77,10 @@ def apart(
 
 
 @contextmanager
-def in_release(folder: Path) -> Iterator[None]:
+def in_release(folder: Path, commit: str = RELEASE) -> Iterator[None]:
     """Processes that start meanwhile import the release, which is unpacked in `folder`."""
     if not (old := folder / "old").exists():
-        command = ["git", "archive", "-o", str(folder / "old.tar"), RELEASE]
+        command = ["git", "archive", "-o", str(folder / "old.tar"), commit]
         subprocess.run(command, check=True, cwd=Path(__file__).parents[1])
         with tarfile.open(folder / "old.tar") as archive:
             archive.extractall(old, filter="data")

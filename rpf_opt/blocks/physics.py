@@ -35,7 +35,10 @@ def add_variables(block: Any, controls: np.ndarray) -> None:
         block.add_component(name, grid_variable(case, name, index, initialize=start))
         return list(block.component(name).values())
 
-    voltages = own.surrogate.network(controls) if own.surrogate else start_voltages(case)
+    with np.errstate(all="ignore"):  # far outside its range, a network may overflow
+        voltages = own.surrogate.network(controls) if own.surrogate else start_voltages(case)
+    if not np.isfinite(voltages).all():
+        voltages = start_voltages(case)
     n = len(case.buses)
     voltages[:n] = np.maximum(voltages[:n], 0.1)
     states = start_states(case, voltages, controls)

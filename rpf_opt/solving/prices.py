@@ -50,6 +50,8 @@ class Pricing:
         case, vm = point.case, point.values[: len(point.case.buses)]
         if self._objective is None or (is_learned(block) and not hasattr(block.learned, "balance")):
             return None
+        if is_learned(block) and not block.learned.network.active:
+            return None  # the user's own constraints stand in for it
         if is_learned(block):
             links = self._duals(block.learned.network._rpf_embedding.links)
             loads = _load_prices(through_network(case, point.values, links), vm)

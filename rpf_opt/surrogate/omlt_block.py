@@ -41,7 +41,10 @@ def embed_outputs(network: Network, controls: list[Any], voltages: list[Any]) ->
 
 def start_from_prediction(embedding: Embedding) -> None:
     """Move the free voltages to the network's output, so that the solver starts on it."""
-    predicted = embedding.network(np.nan_to_num(read(embedding.inputs)))
+    with np.errstate(all="ignore"):
+        predicted = embedding.network(np.nan_to_num(read(embedding.inputs)))
+    if not np.isfinite(predicted).all():  # far outside its range, a network may overflow
+        return
     free = [k for k, voltage in enumerate(embedding.outputs) if not voltage.fixed]
     write([embedding.outputs[k] for k in free], predicted[free])
 

@@ -24,6 +24,7 @@ from rpf_opt.cli import main
 from rpf_opt.nlp import kinks
 from rpf_opt.nlp.activations import ACTIVATIONS
 from rpf_opt.nlp.problem import memory_of
+from rpf_opt.solving.checking import users
 
 THROUGH_OMLT, AS_MATRICES = "OMLT's constraints", "evaluated as matrices"
 
@@ -335,3 +336,30 @@ def test_a_graph_serves_batches_and_follows_a_changed_grid(data):
         rpf.train(data, start=surrogate)
     tuned = rpf.train(data, start=imported(data, "gelu"), steps=50, progress=False)
     assert tuned.network.kinds == ("gelu",) and tuned.errors["vm_median_pu"] < 1e-4
+
+
+def test_a_network_that_overflows_far_outside_its_range_is_diagnosed_exactly(data):
+    heavy = rpf.OptimalPowerFlow(data.case.scale_loads(4), surrogate=imported(data, "attention"))
+    result = rpf.solve(heavy)
+    assert result.status == "infeasible" and "shortfall of 440.0 MW" in result.message
+
+
+def test_an_opf_on_the_exported_file_has_the_cost_of_the_default_route(data, tmp_path, monkeypatch):
+    surrogate = imported(data, "tanh", "skip")
+    surrogate.export_omlt(path := tmp_path / "chain.onnx")
+    m = model_of(opf := rpf.OptimalPowerFlow(data.case, surrogate=surrogate))
+    default = solved(m.clone())
+    opf.learned.network.deactivate()
+    m.network, m.links = OmltBlock(), pyo.ConstraintList()
+    definition = load_onnx_neural_network_with_bounds(path)
+    m.network.build_formulation(FullSpaceSmoothNNFormulation(definition))
+    ours = [*map(opf.control, surrogate.control_names), *opf.vm.values(), *opf.phi.values()]
+    for own, omlts in zip(
+        ours, [*m.network.inputs.values(), *m.network.outputs.values()], strict=True
+    ):
+        m.links.add(own == omlts)
+    monkeypatch.setattr(users, "_MOST_ENTRIES", 500)
+    with pytest.warns(UserWarning, match="over 500 terms"):
+        result = solved(m)
+    assert result.cost == pytest.approx(default.cost, rel=1e-6)
+    assert "did not use the network" in result.message and result.buses.lmp.isna().all()

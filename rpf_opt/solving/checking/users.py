@@ -1,5 +1,6 @@
 """Find what users have asked of the checked blocks, and judge it at the exact power flow."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -26,6 +27,9 @@ from rpf_opt.solving.checking.rows import (
 )
 
 _POWERS = ("gen_p", "gen_q", *FLOWS, "p_injected", "q_injected")
+# In the rows of one group. An OMLT block of 17,000 terms took two seconds to follow, and one of
+# 400,000 had not ended after three minutes.
+_MOST_ENTRIES = 50_000
 
 
 def users_violations(
@@ -46,7 +50,7 @@ def users_violations(
     rows = [constraint_row(each, quantities) for each in constraints]
     rows += map(bound_row, bounded)
     with _at_exact_values([(blocks[k], truth) for k, truth in exact.items()]):
-        for group, followers in _groups(rows, quantities):
+        for group, followers in _groups_within_limit(rows, quantities):
             if all(map(_holds, group)):
                 continue
             bounds = [bound_row(each) for each in followers if each.bounds != (None, None)]
@@ -117,6 +121,25 @@ def _quantities(position: int, block: Any, truth: np.ndarray) -> dict[int, Quant
     found = dict.fromkeys(map(id, powers), Quantity(position, float(load_of(own.case, truth))))
     found |= dict.fromkeys(map(id, own.voltages), Quantity(position, 1.0, is_voltage=True))
     return found | dict.fromkeys(map(id, own.states), Quantity(position, 1.0))
+
+
+def _groups_within_limit(
+    rows: Sequence[Row], quantities: Mapping[int, Quantity]
+) -> Iterator[tuple[list[Row], list[Any]]]:
+    """Of a group that is too large, each inequality is judged alone, and nothing follows."""
+    for group, followers in _groups(rows, quantities):
+        if not followers or sum(len(row.leaves) for row in group) <= _MOST_ENTRIES:
+            yield group, followers
+            continue
+        warnings.warn(
+            f"The equalities that tie your variables to the grid, from {group[0].source.name} on, "
+            f"have over {_MOST_ENTRIES:,} terms, so the check leaves those variables at their "
+            "returned values. Use polish=True to be sure that their limits hold.",
+            stacklevel=2,
+        )
+        for row in group:
+            if not row.is_equality and any(id(leaf) in quantities for leaf in row.leaves):
+                yield [row], []
 
 
 def _groups(

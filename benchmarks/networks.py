@@ -1,0 +1,145 @@
+"""Measure the path from torch through ONNX and OMLT.
+
+python benchmarks/networks.py [omlt] [architectures] [release]
+
+omlt:           each shipped surrogate through OMLT's own reader and formulation.
+architectures:  four kinds of network, trained in torch on 30 buses, imported, and solved.
+release:        the shipped surrogates' OPFs by the default route, beside the last release.
+"""
+
+from timing import in_release  # isort: skip
+
+import multiprocessing
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.log import LoggingIntercept
+
+import rpf_opt as rpf
+
+SHIPPED = ("case9", "pglib_opf_case30_ieee", "pglib_opf_case118_ieee", "feeder")
+LAST_RELEASE = "65784ac"
+SAMPLES, STEPS = 10_000, 5000  # of the training of each architecture
+TURNS, RESOLVES = 7, 20  # fresh processes for each version, and solves in each
+
+
+def timed(work, *arguments, **options):
+    start = time.process_time()
+    return work(*arguments, **options), time.process_time() - start
+
+
+def opf_on_exported_file(surrogate: rpf.Surrogate, folder: str) -> rpf.Result:
+    """Our OPF, with OMLT's own formulation of the exported file in place of our network."""
+    from omlt import OmltBlock
+    from omlt.io import load_onnx_neural_network_with_bounds
+    from omlt.neuralnet import FullSpaceSmoothNNFormulation
+
+    surrogate.export_omlt(path := Path(folder, "chain.onnx"))
+    m = pyo.ConcreteModel()
+    m.opf = opf = rpf.OptimalPowerFlow(surrogate.case, surrogate=surrogate)
+    opf.learned.network.deactivate()
+    m.network = OmltBlock()
+    definition = load_onnx_neural_network_with_bounds(path)
+    with LoggingIntercept(module="pyomo.core"):  # OMLT starts each input at 0, outside its bounds
+        m.network.build_formulation(FullSpaceSmoothNNFormulation(definition))
+    m.links = pyo.ConstraintList()
+    for k, name in enumerate(surrogate.control_names):
+        m.links.add(m.network.inputs[k] == opf.control(name))
+    for k, voltage in enumerate([*opf.vm.values(), *opf.phi.values()]):
+        m.links.add(m.network.outputs[k] == voltage)
+    return rpf.solve(m, "rpf_ipopt")
+
+
+def through_omlt() -> None:
+    print("| surrogate | from `predict` | cost | `omlt=True`: cost | its time | as matrices |")
+    for name in SHIPPED:
+        surrogate = rpf.load_surrogate(name)
+        case = surrogate.case
+        rpf.solve(rpf.PowerFlow(case, surrogate=surrogate))  # loads what both routes need
+        with tempfile.TemporaryDirectory() as folder:
+            exported = opf_on_exported_file(surrogate, folder)
+        (default, quick), (omlt, slow) = (
+            timed(rpf.solve, rpf.OptimalPowerFlow(case, surrogate=surrogate), omlt=omlt)
+            for omlt in (False, True)
+        )
+        error = np.abs(exported.voltages - surrogate.predict(exported.controls)).max()
+        gaps = [abs(each.cost / default.cost - 1) for each in (exported, omlt)]
+        print(
+            f"| `{name}` | {error:.0e} | {gaps[0]:.0e} | {gaps[1]:.0e} | {slow:.2g} s "
+            f"| {quick:.2g} s |",
+            flush=True,
+        )
+
+
+def own_architectures() -> None:
+    import architectures
+    import torch
+
+    case = rpf.load_case("pglib_opf_case30_ieee")
+    data, exact = rpf.generate_dataset(case, SAMPLES), rpf.solve(rpf.OptimalPowerFlow(case))
+    print("| network | units | from torch | `vm` error | cost error | check | polished | times |")
+    for name in architectures.BODIES:
+        module = architectures.trained(name, data, STEPS)
+        with tempfile.TemporaryDirectory() as folder:
+            rpf.Surrogate.from_torch(module, data).save(path := Path(folder, "own.onnx"))
+            surrogate = rpf.load_surrogate(path)
+        rows = data.controls[:1000]
+        error = np.abs(surrogate.predict(rows) - module(torch.tensor(rows)).detach().numpy()).max()
+        for omlt in (False, True):
+            block = rpf.OptimalPowerFlow(case, surrogate=surrogate)
+            polished, seconds = timed(rpf.solve, block, polish=True, omlt=omlt)
+            learned = polished.unpolished
+            print(
+                f"| {name} | {sum(surrogate.network.widths[1:-1])} | {error:.0e} "
+                f"| {rpf.evaluate(surrogate, samples=500).errors['vm_median_pu']:.0e} "
+                f"| {abs(learned.cost / exact.cost - 1):.0e} | {learned.check.ok} "
+                f"| {abs(polished.cost / exact.cost - 1):.0e} | {seconds:.2g} s "
+                f"| {learned.message}; {learned.check.message}",
+                flush=True,
+            )
+
+
+def opf_times(name: str) -> tuple[float, float]:
+    """CPU seconds to build and solve it, and the median to solve it again with other loads."""
+    surrogate, case = rpf.load_surrogate(name), rpf.load_case(name)
+
+    def built_and_solved() -> rpf.OptimalPowerFlow:
+        assert rpf.solve(block := rpf.OptimalPowerFlow(case, surrogate=surrogate)).check.ok
+        return block
+
+    block, again = built_and_solved(), []
+    first = min(timed(built_and_solved)[1] for _ in range(3))
+    for level in np.random.default_rng(0).uniform(0.85, 1.0, RESOLVES):
+        block.set_controls(case.scale_loads(level).controls)
+        again.append(timed(rpf.solve, block)[1])
+    return first, float(np.median(again))
+
+
+def beside_the_release() -> None:
+    def apart(name: str) -> tuple[float, float]:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(opf_times, name).result()
+
+    print(f"our time over that of {LAST_RELEASE}: built and solved; solved again")
+    with tempfile.TemporaryDirectory() as folder:
+        for name in SHIPPED[:3]:
+            ours, theirs = [], []
+            for _ in range(TURNS):
+                ours.append(apart(name))
+                with in_release(Path(folder), LAST_RELEASE):
+                    theirs.append(apart(name))
+            now, then = np.median(ours, axis=0), np.median(theirs, axis=0)
+            parts = (f"{a / b:.2f} ({1e3 * a:.0f} ms)" for a, b in zip(now, then, strict=True))
+            print(f"{name:<26}{'; '.join(parts)}", flush=True)
+
+
+PARTS = {"omlt": through_omlt, "architectures": own_architectures, "release": beside_the_release}
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()
