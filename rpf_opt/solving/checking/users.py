@@ -27,9 +27,8 @@ from rpf_opt.solving.checking.rows import (
 )
 
 _POWERS = ("gen_p", "gen_q", *FLOWS, "p_injected", "q_injected")
-# In the rows of one group. An OMLT block of 17,000 terms took two seconds to follow, and one of
-# 400,000 had not ended after three minutes.
-_MOST_ENTRIES = 50_000
+# In the rows of one group. Following an OMLT block took 2 s with 17,000 terms and 8 s with 44,000.
+_MOST_ENTRIES = 10_000
 
 
 def users_violations(
