@@ -104,7 +104,9 @@ def evaluate(args: Namespace) -> int:
 def reproduce(args: Namespace) -> int:
     from rpf_opt.paper.report import claims_table, run_study
 
-    claims = run_study(args.out, args.quick, args.seed)
+    with status.doing("reading the case"):
+        case = rpf.load_case(args.case)
+    claims = run_study(case, args.out, args.quick, args.seed)
     running.show(args, {"claims": [claim._asdict() for claim in claims]}, claims_table(claims))
     return 0
 

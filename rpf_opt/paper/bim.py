@@ -1,4 +1,4 @@
-"""The paper's baseline: learning the bus-injection model (BIM), with its bus types."""
+"""The paper's baseline, which learns the bus-injection model (BIM) with its bus types."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,36 +12,48 @@ from rpf_opt.learning.dataset import Dataset
 
 
 class BusTypes:
-    """Generator buses are PV, the reference is the slack, and the others are PQ."""
+    """The reference bus is the slack, other buses with a generator are PV, and the rest are PQ."""
 
     def __init__(self, case: Case) -> None:
-        self.case, buses = case, np.arange(len(case.buses))
-        self.slack, self.regulated = case.islands.reference_bus, np.unique(case.generators.bus)
-        self.pq, self.angled = np.setdiff1d(buses, self.regulated), np.setdiff1d(buses, self.slack)
+        buses = np.arange(len(case.buses))
+        self.case = case
+        self.slack = case.islands.reference_bus
+        self.regulated = np.unique(case.generators.bus)  # the slack bus and the PV buses
+        self.pq = np.setdiff1d(buses, self.regulated)
+        self.non_slack = np.setdiff1d(buses, self.slack)
 
     def recast(self, data: Dataset) -> Dataset:
-        """In: P at PV buses, V at PV and slack buses, the loads. Out: the other V, and angles."""
-        parts, n = control_slices(self.case), len(self.case.buses)
-        scheduled = data.controls[:, parts.gen_p][:, ~np.isin(self.case.generators.bus, self.slack)]
-        loads = data.controls[:, parts.load_p.start : parts.load_q.stop]
-        angles = np.array([bus_angles(self.case, phi) for phi in data.voltages[:, n:]])
-        inputs = np.hstack([scheduled, data.voltages[:, self.regulated], loads])
-        targets = np.hstack([data.voltages[:, self.pq], angles[:, self.angled]])
+        """The same conditions, with BIM's inputs as controls and its targets as voltages.
+
+        The inputs are P at the PV buses, V at the regulated buses, the loads and any further
+        controls. The targets are V at the PQ buses, and the angle of every bus but the slack.
+        """
+        case, parts = self.case, control_slices(self.case)
+        vm, phi = np.hsplit(data.voltages, [len(case.buses)])
+        is_at_pv_bus = ~np.isin(case.generators.bus, self.slack)
+        scheduled_power = data.controls[:, parts.gen_p][:, is_at_pv_bus]
+        other_controls = data.controls[:, parts.load_p.start :]
+        va = np.array([bus_angles(case, row) for row in phi])
+        inputs = np.hstack([scheduled_power, vm[:, self.regulated], other_controls])
+        targets = np.hstack([vm[:, self.pq], va[:, self.non_slack]])
         return replace(data, controls=inputs, voltages=targets)
 
     def predict(self, network: Callable[[np.ndarray], np.ndarray], data: Dataset) -> np.ndarray:
-        """The prediction as RPF's voltages, for comparison."""
-        n, branches, predicted = (
-            len(self.case.buses),
-            self.case.branches,
-            network(self.recast(data).controls),
-        )
-        vm, va = data.voltages[:, :n].copy(), np.tile(self.case.buses.va, (len(data), 1))
-        vm[:, self.pq], va[:, self.angled] = np.split(predicted, [len(self.pq)], axis=1)
+        """A BIM network's prediction, written as RPF's voltages so that the two can be compared."""
+        buses, branches = self.case.buses, self.case.branches
+        predicted = network(self.recast(data).controls)
+        vm = data.voltages[:, : len(buses)].copy()
+        va = np.tile(buses.va, (len(data), 1))
+        vm[:, self.pq], va[:, self.non_slack] = np.hsplit(predicted, [len(self.pq)])
         return np.hstack([vm, va[:, branches.to_bus] - va[:, branches.from_bus]])
 
     def residual(self, voltages: np.ndarray, controls: np.ndarray) -> np.ndarray:
-        """The slack's P and every generator's Q are chosen afterwards, to close their equations."""
-        found, n = residual(self.case, voltages, controls), len(self.case.buses)
-        found[:, self.slack] = found[:, n + self.regulated] = found[:, 2 * n :] = 0.0
+        """The residual, without the equations that BIM meets by construction."""
+        found = residual(self.case, voltages, controls)
+        bus_count = len(self.case.buses)
+        # The slack's P and each generator's Q are chosen afterwards, to close their equations.
+        found[:, self.slack] = 0.0
+        found[:, bus_count + self.regulated] = 0.0
+        # Differences of bus angles sum to zero round every cycle.
+        found[:, 2 * bus_count :] = 0.0
         return found

@@ -1,119 +1,153 @@
-"""Predict-then-optimise for the OPF."""
+"""The paper's OPF over the power of two generators, on the surrogate and exactly."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from tqdm import tqdm
+from matplotlib.figure import Figure
 
 from rpf_opt.blocks.opf import OptimalPowerFlow
-from rpf_opt.grid.costs import total_cost
+from rpf_opt.grid.case import Case
 from rpf_opt.grid.limits import branch_loads
-from rpf_opt.grid.vectors import control_slices
-from rpf_opt.paper.finding import Claim, Finding, canvas
+from rpf_opt.paper.conditions import dispatchable, relative_size
+from rpf_opt.paper.finding import Claim, Finding, new_figure, skipped
 from rpf_opt.paper.setup import Setup
-from rpf_opt.solving.solve import solve
-from rpf_opt.studies.batch import solve_batch
+from rpf_opt.paper.tasks import exact_opf_in_range, generation_cost, why_no_opf
+from rpf_opt.solving.result import Result
+from rpf_opt.studies.batch import BatchResult, solve_batch
 
-_PENALTIES = (1e4, 1e5, 1e6, 1e7, 1e8, 1e9)
+_CLOSE_OPTIMUM = "The OPF's optimum is close to the exact one"
+# In p.u. Our threshold for "close": the distance in the plane of the two generators' power.
+_CLOSE = 0.05
+# In p.u. on case9: how far to either side of the exact optimum the picture reaches.
+_WINDOW = 0.5
+# A share of a generator's power, or of 1 p.u. if that is more. Nearer than this is at a limit.
+_AT_LIMIT = 1e-4
+# The number of contour levels where Matplotlib chooses their values.
+_LEVELS = 8
+
+
+class Panel(NamedTuple):
+    title: str
+    predicted: np.ndarray
+    exact: np.ndarray
+    levels: Any
 
 
 def contours(setup: Setup) -> Finding:
-    """Over P1 and P2, with the other controls as in the file."""
     case = setup.case
-    options: dict[str, Any] = {"decide": ("gen_p[1]", "gen_p[2]"), "branch_limit": "current"}
-    forms: tuple[dict[str, Any], ...] = (
-        {},
-        {"surrogate": setup.surrogate, "feasibility": "penalty"},
-    )
-    exact, learned = (
-        solve(OptimalPowerFlow(case, **options, **form), "rpf_ipopt") for form in forms
-    )
-    steps = np.linspace(-0.5, 0.5, setup.sizes.contour)
-    p_1, p_2 = np.meshgrid(exact.controls[0] + steps, exact.controls[1] + steps)
-    rows = np.tile(case.controls, (p_1.size, 1))
-    rows[:, 0], rows[:, 1] = p_1.ravel(), p_2.ravel()
-    batches = [solve_batch(case, rows, None, each) for each in (setup.surrogate, None)]
-    cost = np.array([total_cost(case, row[:3], np.zeros(3)) for row in rows])
-    rating = case.branches.rating
-    panels = {
-        r"$\log_{10} \rho$": ([np.log10(batch.rho) for batch in batches], np.arange(-6.0, -0.5)),
-        r"cost, \$/h": ([cost, cost], 8),
-        "highest branch current, % of its limit": (
-            [
-                [100 * (branch_loads(case, v, True) / rating).max() for v in b.voltages]
-                for b in batches
-            ],
-            8,
-        ),
+    if reason := why_no_opf(case):
+        return skipped(reason, _CLOSE_OPTIMUM)
+    if len(dispatchable(case)) < 2:
+        reason = f"This OPF moves two generators, and {case.name} has only one to dispatch."
+        return skipped(reason, _CLOSE_OPTIMUM)
+
+    # The paper limits a branch's current, and not its apparent power.
+    overall = setup.solve(exact_opf_in_range(setup, branch_limit="current"))
+    pair = _two_generators(case, overall)
+    first, second = case.generators.number[pair]
+    options: dict[str, Any] = {
+        "decide": (f"gen_p[{first}]", f"gen_p[{second}]"),
+        "branch_limit": "current",
     }
-    figure, axes = canvas(1, 3, (13, 4.2), sharey=True)
-    for ax, (title, (fields, levels)) in zip(axes, panels.items(), strict=True):
-        predicted, true = (np.reshape(field, p_1.shape) for field in fields)
-        filled = ax.contourf(
-            p_1, p_2, predicted, levels=levels, cmap="YlGnBu", extend="both", alpha=0.8
-        )
-        ax.contour(
-            p_1, p_2, true, levels=filled.levels, colors="k", linestyles="--", linewidths=0.7
-        )
-        ax.plot(*exact.controls[:2], "*", color="C3", ms=16, label="exact optimum")
-        ax.plot(*learned.controls[:2], "*", color="b", mec="w", ms=11, label="on the surrogate")
-        ax.set(title=title, xlabel="$P_1$, p.u.")
-        figure.colorbar(filled, ax=ax)
-    axes[0].set_ylabel("$P_2$, p.u.")
-    axes[0].legend(title="colours: predicted; lines: exact", title_fontsize=8, fontsize=8)
-    distance = float(np.linalg.norm(learned.controls[:2] - exact.controls[:2]))
-    measured = f"{distance:.1e} p.u. apart in (P1, P2), with lambda = 1e7"
-    return figure, [Claim("The OPF's optimum is close to the exact one", measured, distance < 0.05)]
+    exact = setup.solve(OptimalPowerFlow(case, **options))
+    plane = f"(P{first}, P{second})"
+    if exact.status != "solved" and overall.status == "solved":
+        # With the other controls as in the file, two generators often cannot meet every limit.
+        options["controls"] = overall.controls
+        exact = setup.solve(OptimalPowerFlow(case, **options))
+        plane += ", the other controls being at their optimum"
+    if exact.status != "solved":
+        reason = f"The exact OPF of {case.name} over generators {first} and {second} has no answer."
+        return skipped(reason, _CLOSE_OPTIMUM)
 
-
-def penalty_sweep(setup: Setup) -> Finding:
-    """Our addition. All forms keep to the training range, and so does the exact optimum."""
-    case, surrogate = setup.case, setup.surrogate
-    rows, exact = setup.infeasible.controls[: setup.sizes.opf], OptimalPowerFlow(case)
-    for k, vref in enumerate(exact.gen_vref.values(), start=control_slices(case).gen_vref.start):
-        vref.bounds = (surrogate.low[k], surrogate.high[k])
-    best = _outcomes(setup, exact, rows)[:, 1]
-    forms = [{"feasibility": "penalty", "penalty": each} for each in _PENALTIES] + [{}]
-    shown = tqdm(forms, "lambda", disable=None)
-    blocks = (OptimalPowerFlow(case, surrogate=surrogate, **form) for form in shown)
-    found = np.array([_outcomes(setup, block, rows) for block in blocks])
-    short, dear = np.abs(found[:, :, 0]), np.abs(found[:, :, 1] / best - 1)
-    figure, axes = canvas(1, 2, (10, 4))
-    labels = ("generation missing or spare, p.u.", "cost off the optimum once balanced, relative")
-    for ax, values, label in zip(axes, (short, dear), labels, strict=True):
-        for name, summary, style in (("median", np.nanmedian, "-"), ("worst", np.nanmax, ":")):
-            ax.loglog(
-                _PENALTIES,
-                summary(values[:-1], axis=1),
-                "o" + style,
-                color="C0",
-                label=f"penalty, {name}",
-            )
-            ax.axhline(summary(values[-1]), color="C1", ls=style, label=f"balance, {name}")
-        ax.set(xlabel=r"$\lambda$", ylabel=label, ylim=(np.nanmedian(values[-1]) / 5, None))
-    axes[0].legend()
-    short, dear = np.nanmedian(short, axis=1), np.nanmedian(dear, axis=1)
-    k = _PENALTIES.index(1e7)
+    options["surrogate"] = setup.surrogate
+    by_penalty = setup.solve(OptimalPowerFlow(case, feasibility="penalty", **options))
+    by_balance = setup.solve(OptimalPowerFlow(case, feasibility="balance", **options))
     measured = (
-        f"lambda = 1e7 misses the balance by {short[k]:.1e} p.u. and the cost by {dear[k]:.1e} "
-        f"(medians); the balance form by {short[-1]:.1e} and {dear[-1]:.1e}"
+        f"in {plane}: {_distance_in_words(by_penalty, exact, pair)} with lambda = 1e7; "
+        f"{_distance_in_words(by_balance, exact, pair)} by the balance form"
     )
-    rivals = (short[:-1] < 10 * short[-1]) & (dear[:-1] < 10 * dear[-1])
-    return figure, [
-        Claim(
-            "Not claimed: some lambda comes within ten times the balance form's errors",
-            measured,
-            bool(rivals.any()),
+    holds = by_penalty.status == "solved" and _distance(by_penalty, exact, pair) < _CLOSE
+    figure = _contour_figure(setup, pair, exact, by_penalty)
+    return Finding(figure, [Claim(_CLOSE_OPTIMUM, measured, holds)])
+
+
+def _two_generators(case: Case, optimum: Result) -> np.ndarray:
+    """The positions of the first two dispatchable generators, preferring those off their limits.
+
+    Two generators that stay at their limits would come out right on any surrogate.
+    """
+    candidates = dispatchable(case)
+    if optimum.status != "solved":
+        return candidates[:2]
+    generators = case.generators
+    power = optimum.controls[candidates]
+    room = np.minimum(power - generators.p_min[candidates], generators.p_max[candidates] - power)
+    is_at_limit = room < _AT_LIMIT * np.maximum(np.abs(power), 1.0)
+    return np.sort(candidates[np.argsort(is_at_limit, kind="stable")[:2]])
+
+
+def _distance(found: Result, exact: Result, pair: np.ndarray) -> float:
+    return float(np.linalg.norm(found.controls[pair] - exact.controls[pair]))
+
+
+def _distance_in_words(found: Result, exact: Result, pair: np.ndarray) -> str:
+    if found.status != "solved":
+        return f"no answer ({found.status})"
+    return f"{_distance(found, exact, pair):.2e} p.u. apart"
+
+
+def _contour_figure(setup: Setup, pair: np.ndarray, exact: Result, found: Result) -> Figure:
+    case, optimum = setup.case, exact.controls
+    steps = relative_size(case) * np.linspace(-_WINDOW, _WINDOW, setup.sizes.contour)
+    x, y = np.meshgrid(optimum[pair[0]] + steps, optimum[pair[1]] + steps)
+    rows = np.tile(optimum, (x.size, 1))
+    rows[:, pair] = np.column_stack([x.ravel(), y.ravel()])
+    panels = _panels(setup, rows)
+
+    figure, axes = new_figure(1, len(panels), (13 / 3 * len(panels), 4.2), sharey=True)
+    first, second = case.generators.number[pair]
+    for ax, panel in zip(axes, panels, strict=True):
+        predicted, true = panel.predicted.reshape(x.shape), panel.exact.reshape(x.shape)
+        filled = ax.contourf(
+            x, y, predicted, levels=panel.levels, cmap="YlGnBu", extend="both", alpha=0.8
         )
+        ax.contour(x, y, true, levels=filled.levels, colors="k", linestyles="--", linewidths=0.7)
+        ax.plot(*optimum[pair], "*", color="C3", ms=16, label="exact optimum")
+        if found.status == "solved":
+            ax.plot(*found.controls[pair], "*", color="b", mec="w", ms=11, label="on the surrogate")
+        ax.set(title=panel.title, xlabel=f"$P_{{{first}}}$, p.u.")
+        figure.colorbar(filled, ax=ax)
+    axes[0].set_ylabel(f"$P_{{{second}}}$, p.u.")
+    axes[0].legend(title="colours: predicted; lines: exact", title_fontsize=8, fontsize=8)
+    return figure
+
+
+def _panels(setup: Setup, rows: np.ndarray) -> list[Panel]:
+    """The panels only evaluate the surrogate and the exact RPF, so they come from batches."""
+    case = setup.case
+    predicted = solve_batch(case, rows, surrogate=setup.surrogate)
+    exact = solve_batch(case, rows)
+    # rho grows with the square of an imbalance, so the levels move with the picture's range.
+    rho_levels = np.arange(-6.0, 0.0) + np.round(2 * np.log10(relative_size(case)))
+    predicted_cost = generation_cost(case, predicted.voltages, rows)
+    exact_cost = generation_cost(case, exact.voltages, rows)
+    panels = [
+        Panel(r"$\log_{10} \rho$", _log_rho(predicted), _log_rho(exact), rho_levels),
+        Panel(r"cost, \$/h", predicted_cost, exact_cost, _LEVELS),
     ]
+    if np.isfinite(case.branches.rating).any():
+        title = "highest branch current, % of its limit"
+        panels.append(Panel(title, _loading(case, predicted), _loading(case, exact), _LEVELS))
+    return panels
 
 
-def _outcomes(setup: Setup, block: Any, rows: np.ndarray) -> np.ndarray:
-    """For each row: the slack that the exact equations need, and the cost with it."""
-    case, found = setup.case, np.full((len(rows), 2), np.nan)
-    for k, row in enumerate(rows):
-        block.set_controls(row)
-        if (result := solve(block, "rpf_ipopt")).status == "solved":
-            closed = solve_batch(case, result.controls, "distributed")
-            found[k] = closed.slack[0, 0], total_cost(case, closed.controls[0, :3], np.zeros(3))
-    return found
+def _log_rho(batch: BatchResult) -> np.ndarray:
+    """The exact optimum is a point of the picture, and its rho may be zero."""
+    return np.log10(np.maximum(batch.rho, np.finfo(float).eps ** 2))
+
+
+def _loading(case: Case, batch: BatchResult) -> np.ndarray:
+    """The highest current at either end of any branch, in percent of its limit, for each row."""
+    currents = branch_loads(case, batch.voltages, on_current=True)
+    return 100 * (currents / case.branches.rating).max(axis=(0, 2))

@@ -1,206 +1,194 @@
-"""Learning: RPF against BIM, and feasible against infeasible data."""
+"""How well the networks predict: RPF against BIM, with linear and with learned features."""
 
-from itertools import product
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
+from rpf_opt.grid.case import Case
 from rpf_opt.grid.residual import residual
-from rpf_opt.grid.vectors import bus_angles
 from rpf_opt.paper.bim import BusTypes
-from rpf_opt.paper.finding import COLOURS, Claim, Finding, canvas
+from rpf_opt.paper.finding import COLOURS, Claim, Finding, draw_boxes, new_figure, ratio, untested
 from rpf_opt.paper.setup import Setup
 
+_TENFOLD = "Learned features cut the errors roughly tenfold"
+_LINEAR_MAGNITUDES = "With linear features, RPF's magnitudes beat BIM's"
+_LINEAR_ANGLES = "With linear features, the angles differ little"
+_COMPARABLE = "With learned features, the two are comparable"
+_IMAGINARY_RESIDUALS = "BIM's Im KCL residuals are higher"
+_MEAN_RESIDUAL = "RPF's mean residual is lower"
+
 _FEATURES = ("linear", "learned")
+_MEAN = "mean of the non-zero"
+# Our threshold for "roughly tenfold": the least factor.
+_ROUGHLY_TENFOLD = 5.0
+# Our threshold for "differ little" and "comparable": the largest factor.
+_ALIKE = 2.0
+# In p.u. A smaller residual counts as zero, like the paper's "at numerical tolerance".
+_ZERO_RESIDUAL = 1e-9
+# More buses or branches than this cannot all be labelled along an axis.
+_MOST_LABELS = 15
 
-
-def angles(setup: Setup) -> Finding:
-    case, data, n = setup.case, setup.feasible, len(setup.case.buses)
-    theta = np.array([bus_angles(case, phi) for phi in data.voltages[:, n:]])
-    figure, axes = canvas(2, 2, (9, 6), sharex="row")
-    scatter = {}
-    for g, (left, right) in enumerate(axes):
-        bus, power, branches = case.generators.bus[g], data.controls[:, g], case.branches
-        k = np.flatnonzero((branches.from_bus == bus) | (branches.to_bus == bus))[0]
-        ends = (branches.from_bus[k], branches.to_bus[k])
-        left.plot(power, data.voltages[:, n + k], ".", ms=2, color=COLOURS["RPF"])
-        for end, colour in zip(ends, (COLOURS["BIM"], "0.5"), strict=True):
-            right.plot(
-                power, theta[:, end], ".", ms=2, color=colour, label=f"bus {case.buses.number[end]}"
-            )
-        left.set(title=f"T{g + 1}: branch angle (RPF)", xlabel=f"$P_{g + 1}$, p.u.", ylabel="rad")
-        right.set(title=f"T{g + 1}: bus angles (BIM)", xlabel=f"$P_{g + 1}$, p.u.")
-        right.legend(markerscale=4)
-        scatter[g] = [
-            1 - np.corrcoef(power, y)[0, 1] ** 2
-            for y in (data.voltages[:, n + k], theta[:, ends[1]])
-        ]
-    branch, bus = scatter[1]
-    measured = f"at T2, a line in P leaves {branch:.2%} of the variance, against {bus:.0%}"
-    return figure, [
-        Claim(
-            "Branch angles are nearly linear in P; bus angles are not",
-            measured,
-            bool(branch < 0.01 < bus),
-        )
-    ]
+ByNetwork = dict[tuple[str, str], np.ndarray]  # the key is the formulation and the features
 
 
 def errors(setup: Setup) -> Finding:
-    n, found = len(setup.case.buses), _predictions(setup)
-    error = {key: np.abs(v - setup.feasible.voltages) for key, v in found.items()}
-    figure, axes = canvas(2, 2, (10, 6.5), sharey="row")
-    for (row, part), (column, features) in product(
-        enumerate([slice(n), slice(n, None)]), enumerate(_FEATURES)
-    ):
-        ax = axes[row, column]
-        for name, shift in (("RPF", -0.2), ("BIM", 0.2)):
-            values = error[name, features][:, part]
-            _boxes(ax, values, np.arange(values.shape[1]) + 1 + shift, COLOURS[name], name)
-        ax.set_xticks(range(1, values.shape[1] + 1), map(str, range(1, values.shape[1] + 1)))
-        ax.set(title=f"{features} features", xlabel=("bus", "branch")[row], ylim=(1e-7, 1e-1))
-        axes[row, 0].set_ylabel(("magnitude error, p.u.", "branch angle error, rad")[row])
-    axes[0, 0].legend(loc="lower right")
-    pq = BusTypes(setup.case).pq
-    vm = {key: float(np.median(e[:, pq])) for key, e in error.items()}
-    phi = {key: float(np.median(e[:, n:])) for key, e in error.items()}
-    by_bus = [np.median(error[name, "linear"][:, pq], axis=0) for name in ("RPF", "BIM")]
-    gain = vm["RPF", "linear"] / vm["RPF", "learned"]
+    case, bus_count = setup.case, len(setup.case.buses)
+    vm_errors, phi_errors = {}, {}
+    for key, voltages in _predictions(setup).items():
+        error = np.abs(voltages - setup.feasible.test.voltages)
+        vm_errors[key], phi_errors[key] = np.hsplit(error, [bus_count])
 
-    def both(medians: dict[tuple[str, str], float], features: str) -> str:
-        return (
-            f"median {medians['RPF', features]:.1e} (RPF) and {medians['BIM', features]:.1e} (BIM)"
-        )
+    figure, (upper, lower) = new_figure(2, 2, (10, 6.5), sharey="row")
+    _draw_errors(upper, vm_errors, "bus", case.buses.number, "magnitude error, p.u.")
+    _draw_errors(lower, phi_errors, "branch", case.branches.number, "branch angle error, rad")
+    upper[0].legend(loc="lower right")
 
-    def alike(medians: dict[tuple[str, str], float], features: str) -> bool:
-        return 0.5 < medians["RPF", features] / medians["BIM", features] < 2
-
-    better = int((by_bus[0] < by_bus[1]).sum())
-    return figure, [
-        Claim(
-            "Learned features cut the errors roughly tenfold",
-            f"{gain:.0f}-fold, for RPF's magnitudes",
-            gain > 5,
-        ),
-        Claim(
-            "With linear features, RPF's magnitudes beat BIM's",
-            f"at {better} of {len(pq)} PQ buses; {both(vm, 'linear')}",
-            better == len(pq),
-        ),
-        Claim(
-            "With linear features, the angles differ little",
-            both(phi, "linear"),
-            alike(phi, "linear"),
-        ),
-        Claim(
-            "With learned features, the two are comparable",
-            f"magnitudes: {both(vm, 'learned')}",
-            alike(vm, "learned"),
-        ),
-    ]
+    tenfold, linear_magnitudes, comparable = _magnitude_claims(case, vm_errors)
+    linear_angles = Claim(
+        _LINEAR_ANGLES, _both_medians(phi_errors, "linear"), _are_alike(phi_errors, "linear")
+    )
+    return Finding(figure, [tenfold, linear_magnitudes, linear_angles, comparable])
 
 
 def residuals(setup: Setup) -> Finding:
-    case, controls, n = setup.case, setup.feasible.controls, len(setup.case.buses)
-    figure, axes = canvas(4, 2, (9, 8), sharex=True)
-    medians = {}
-    for (name, features), voltages in _predictions(setup).items():
-        r = np.abs(
-            BusTypes(case).residual(voltages, controls)
-            if name == "BIM"
-            else residual(case, voltages, controls)
-        )
-        kinds = {"Re KCL": r[:, :n], "Im KCL": r[:, n : 2 * n], "KVL": r[:, 2 * n :]}
-        kinds["mean of the non-zero"] = r.sum(axis=1) / (r > 1e-9).sum(axis=1)
-        for ax, (kind, values) in zip(
-            axes[:, _FEATURES.index(features)], kinds.items(), strict=True
-        ):
-            present = values[values > 1e-9]
-            label = f"{name}: {1 - present.size / values.size:.0%} at zero"
-            weights = np.full(present.size, 100 / values.size)
-            ax.hist(
-                present,
-                np.logspace(-8, 0, 65),
-                weights=weights,
-                color=COLOURS[name],
-                alpha=0.65,
-                label=label,
-            )
-            ax.set(xscale="log", ylabel=f"{kind}, %")
-            ax.legend(fontsize=8, loc="upper left")
-            medians[name, features, kind] = float(np.median(present)) if present.size else 0.0
-    for column, features in enumerate(_FEATURES):
-        axes[0, column].set_title(f"{features} features")
-        axes[-1, column].set_xlabel("residual, p.u.")
-    claims = []
-    for kind, claim in (
-        ("Im KCL", "BIM's Im KCL residuals are higher"),
-        ("mean of the non-zero", "RPF's mean residual is lower"),
-    ):
-        ratios = [
-            medians["BIM", features, kind] / medians["RPF", features, kind]
-            for features in _FEATURES
-        ]
-        measured = f"BIM / RPF: {ratios[0]:.2f} (linear), {ratios[1]:.2f} (learned)"
-        claims.append(Claim(claim, measured, min(ratios) > 1))
-    return figure, claims
+    case, controls = setup.case, setup.feasible.test.controls
+    bus_types = BusTypes(case)
+    by_kind: dict[str, ByNetwork] = {}
+    for (formulation, features), voltages in _predictions(setup).items():
+        if formulation == "BIM":
+            found = bus_types.residual(voltages, controls)
+        else:
+            found = residual(case, voltages, controls)
+        for kind, values in _split_by_kind(case, np.abs(found)).items():
+            by_kind.setdefault(kind, {})[formulation, features] = values
+
+    if len(bus_types.pq) > 0:
+        imaginary = _bim_is_higher(_IMAGINARY_RESIDUALS, by_kind["Im KCL"])
+    else:
+        imaginary = untested(_IMAGINARY_RESIDUALS, _no_pq_bus(case))
+    mean = _bim_is_higher(_MEAN_RESIDUAL, by_kind[_MEAN])
+    return Finding(_residual_figure(by_kind), [imaginary, mean])
 
 
-def infeasible_training(setup: Setup) -> Finding:
-    networks = {"feasible": setup.networks["RPF", "learned"], "infeasible": setup.surrogate.network}
-    figure, (left, right) = canvas(1, 2, (9, 4.2), sharey=True, width_ratios=[1, 3])
-    on_feasible, excess, true = {}, {}, setup.infeasible.rho
-    for k, (name, colour) in enumerate((("feasible", "C3"), ("infeasible", "C0"))):
-        rho = [
-            0.5
-            * (residual(setup.case, networks[name](data.controls), data.controls) ** 2).sum(axis=1)
-            for data in (setup.feasible, setup.infeasible)
-        ]
-        _boxes(left, rho[0][:, None], np.array([k]), colour, name)
-        right.loglog(true, rho[1], ".", ms=3, color=colour, label=f"trained on {name} conditions")
-        on_feasible[name], excess[name] = np.median(rho[0]), np.median(np.abs(rho[1] - true))
-    right.plot([true.min(), true.max()], [true.min(), true.max()], "k--", lw=1)
-    left.set_xticks([0, 1], list(networks))
-    left.set(title="feasible test set", xlabel="trained on", ylabel=r"predicted $\rho$")
-    right.set(title="infeasible test set", xlabel=r"exact $\rho$")
-    right.legend(markerscale=3)
-    ratio, gain = (
-        on_feasible["infeasible"] / on_feasible["feasible"],
-        excess["feasible"] / excess["infeasible"],
+def _predictions(setup: Setup) -> ByNetwork:
+    """Each network's voltages for the feasible test conditions."""
+    data, bus_types = setup.feasible.test, BusTypes(setup.case)
+    found = {}
+    for (formulation, features), network in setup.networks.items():
+        if formulation == "BIM":
+            found[formulation, features] = bus_types.predict(network, data)
+        else:
+            found[formulation, features] = network(data.controls)
+    return found
+
+
+def _no_pq_bus(case: Case) -> str:
+    return (
+        f"Every bus of {case.name} has a generator, so BIM is given every voltage magnitude and "
+        "meets every reactive balance."
     )
-    return figure, [
+
+
+def _magnitude_claims(case: Case, vm_errors: ByNetwork) -> list[Claim]:
+    """BIM is given the magnitudes of the other buses, so only the PQ buses are compared."""
+    pq = BusTypes(case).pq
+    if len(pq) == 0:
+        claims = (_TENFOLD, _LINEAR_MAGNITUDES, _COMPARABLE)
+        return [untested(claim, _no_pq_bus(case)) for claim in claims]
+    at_pq = {key: values[:, pq] for key, values in vm_errors.items()}
+    gain = ratio(np.median(at_pq["RPF", "linear"]), np.median(at_pq["RPF", "learned"]))
+    rpf_by_bus = np.median(at_pq["RPF", "linear"], axis=0)
+    bim_by_bus = np.median(at_pq["BIM", "linear"], axis=0)
+    better = int((rpf_by_bus < bim_by_bus).sum())
+    return [
+        Claim(_TENFOLD, f"{gain:.1f}-fold, for RPF's magnitudes", gain > _ROUGHLY_TENFOLD),
         Claim(
-            "On feasible conditions, either training set does as well",
-            f"median rho is {ratio:.1f} times as high after infeasible training",
-            bool(0.5 < ratio < 2),
+            _LINEAR_MAGNITUDES,
+            f"at {better} of {len(pq)} PQ buses; {_both_medians(at_pq, 'linear')}",
+            better == len(pq),
         ),
         Claim(
-            "On infeasible ones, infeasible training is over ten times better",
-            f"the error in rho is {gain:.0f} times lower",
-            bool(gain > 10),
+            _COMPARABLE,
+            f"magnitudes: {_both_medians(at_pq, 'learned')}",
+            _are_alike(at_pq, "learned"),
         ),
     ]
 
 
-def _predictions(setup: Setup) -> dict[tuple[str, str], np.ndarray]:
-    data, types = setup.feasible, BusTypes(setup.case)
-    return {
-        key: network(data.controls) if key[0] == "RPF" else types.predict(network, data)
-        for key, network in setup.networks.items()
-    }
+def _both_medians(found: ByNetwork, features: str) -> str:
+    of_rpf, of_bim = np.median(found["RPF", features]), np.median(found["BIM", features])
+    return f"median {of_rpf:.1e} (RPF) and {of_bim:.1e} (BIM)"
 
 
-def _boxes(ax: Any, values: np.ndarray, positions: np.ndarray, colour: str, label: str) -> None:
-    style = {"marker": "x", "markersize": 2, "markeredgecolor": colour}
-    drawn = ax.boxplot(
-        values,
-        positions=positions,
-        widths=0.32,
-        patch_artist=True,
-        flierprops=style,
-        medianprops={"color": "k"},
+def _are_alike(found: ByNetwork, features: str) -> bool:
+    factor = ratio(np.median(found["RPF", features]), np.median(found["BIM", features]))
+    return 1 / _ALIKE < factor < _ALIKE
+
+
+def _draw_errors(
+    axes: Any, found: ByNetwork, element: str, numbers: np.ndarray, quantity: str
+) -> None:
+    """Draw a panel for each kind of features, with a pair of boxes for each bus or branch."""
+    positions = np.arange(len(numbers))
+    stride = int(np.ceil(len(numbers) / _MOST_LABELS))
+    # BIM's errors of zero must not stretch the logarithmic axis.
+    bottom = max(np.median(found["RPF", "learned"]) / 300, np.finfo(float).eps)
+    for ax, features in zip(axes, _FEATURES, strict=True):
+        for formulation, shift in (("RPF", -0.2), ("BIM", 0.2)):
+            values = found[formulation, features]
+            draw_boxes(ax, values, positions + shift, COLOURS[formulation], formulation)
+        ax.set_xticks(positions[::stride], [str(number) for number in numbers[::stride]])
+        ax.set(title=f"{features} features", xlabel=element)
+    top = 2 * max(values.max() for values in found.values())
+    axes[0].set(ylabel=quantity, ylim=(bottom, top))
+
+
+def _split_by_kind(case: Case, sizes: np.ndarray) -> dict[str, np.ndarray]:
+    bus_count = len(case.buses)
+    real, imaginary, kvl = np.hsplit(sizes, [bus_count, 2 * bus_count])
+    kinds = {"Re KCL": real, "Im KCL": imaginary}
+    if kvl.size > 0:  # a radial grid has no cycles
+        kinds["KVL"] = kvl
+    non_zero_count = (sizes > _ZERO_RESIDUAL).sum(axis=1)
+    kinds[_MEAN] = sizes.sum(axis=1) / np.maximum(non_zero_count, 1)
+    return kinds
+
+
+def _median_of_non_zero(sizes: np.ndarray) -> float:
+    non_zero = sizes[sizes > _ZERO_RESIDUAL]
+    if non_zero.size == 0:
+        return _ZERO_RESIDUAL
+    return float(np.median(non_zero))
+
+
+def _bim_is_higher(claim: str, sizes: ByNetwork) -> Claim:
+    linear, learned = (
+        _median_of_non_zero(sizes["BIM", features]) / _median_of_non_zero(sizes["RPF", features])
+        for features in _FEATURES
     )
-    for box in drawn["boxes"]:
-        box.set_facecolor(colour)
-    drawn["boxes"][0].set_label(label)
-    ax.set_yscale("log")
+    measured = f"BIM / RPF: {linear:.2f} (linear), {learned:.2f} (learned)"
+    return Claim(claim, measured, linear > 1 and learned > 1)
+
+
+def _residual_figure(by_kind: dict[str, ByNetwork]) -> Figure:
+    figure, axes = new_figure(len(by_kind), 2, (9, 2 * len(by_kind)), sharex=True)
+    bins = np.logspace(-8, 0, 65)
+    for row, (kind, by_network) in zip(axes, by_kind.items(), strict=True):
+        for (formulation, features), sizes in by_network.items():
+            ax = row[_FEATURES.index(features)]
+            non_zero = sizes[sizes > _ZERO_RESIDUAL]
+            ax.hist(
+                non_zero,
+                bins,
+                weights=np.full(non_zero.size, 100 / sizes.size),
+                color=COLOURS[formulation],
+                alpha=0.65,
+                label=f"{formulation}: {1 - non_zero.size / sizes.size:.0%} at zero",
+            )
+            ax.set(xscale="log", ylabel=f"{kind}, %")
+            ax.legend(fontsize=8, loc="upper left")
+    for column, features in enumerate(_FEATURES):
+        axes[0, column].set_title(f"{features} features")
+        axes[-1, column].set_xlabel("residual, p.u.")
+    return figure
