@@ -13,14 +13,7 @@ from rpf_opt.grid.case import Case
 from rpf_opt.grid.slack import rated_power
 from rpf_opt.grid.vectors import control_slices
 from rpf_opt.paper.conditions import dispatchable, lossless, relative_size
-from rpf_opt.paper.finding import (
-    Claim,
-    Finding,
-    median_error,
-    new_figure,
-    skipped,
-    untested,
-)
+from rpf_opt.paper.finding import Claim, Finding, median_error, new_figure, skipped, untested
 from rpf_opt.paper.setup import Setup
 from rpf_opt.paper.tasks import Balances, solve_balances
 from rpf_opt.studies.batch import solve_batch
@@ -64,7 +57,6 @@ def slack_errors(setup: Setup) -> Finding:
         ax.axhline(_SMALL_ERROR, color="k", ls="--", lw=1)
         ax.set_title(f"{name}: {_share_of_small(error):.0%} below")
         ax.set_xlabel(r"$\rho$ of the prediction")
-    axes[0, 0].set(xscale="log", yscale="log", ylabel="slack error, p.u.")
 
     by_penalty_form, by_balance_form = np.hstack(penalty_errors), np.hstack(balance_errors)
     share = _share_of_small(by_penalty_form)
@@ -76,7 +68,11 @@ def slack_errors(setup: Setup) -> Finding:
     if without_exact > 0:
         measured += f"; {without_exact} more have no exact power flow"
     small = Claim(_SMALL_ERRORS, measured, share > 0.5)
-    return Finding(figure, [small, _correlation_claim(by_penalty_form, np.hstack(rho))])
+    claims = [small, _correlation_claim(by_penalty_form, np.hstack(rho))]
+    if np.isnan(by_penalty_form).all():
+        return Finding(None, claims)
+    axes[0, 0].set(xscale="log", yscale="log", ylabel="slack error, p.u.")
+    return Finding(figure, claims)
 
 
 def rho_along_slack(setup: Setup) -> Finding:
@@ -140,6 +136,9 @@ def frequency(setup: Setup) -> Finding:
         measured += f"; {len(rows) - len(error)} more have no exact quasi-steady state"
     # A condition that the surrogate does not solve counts against the claim.
     holds = np.median(np.where(np.isnan(error), np.inf, error)) < _FREQUENCY_ERROR * deviation
+    claim = Claim(_QUASI_STEADY, measured, bool(holds))
+    if np.isnan(error).all():
+        return Finding(None, [claim])
 
     load = rows[:, control_slices(case).load_p].sum(axis=1)
     figure, (left, right) = new_figure(1, 2, (10, 4), sharex=True)
@@ -151,7 +150,7 @@ def frequency(setup: Setup) -> Finding:
     right.plot(load[is_comparable], balance_error, ".", ms=3, label="balance form")
     right.set(xlabel="load, p.u.", ylabel="error of the frequency, p.u.", yscale="log")
     right.legend(markerscale=3)
-    return Finding(figure, [Claim(_QUASI_STEADY, measured, bool(holds))])
+    return Finding(figure, [claim])
 
 
 def _solve_three_ways(

@@ -43,21 +43,21 @@ def contours(setup: Setup) -> Finding:
 
     # The paper limits a branch's current, and not its apparent power.
     overall = setup.solve(exact_opf_in_range(setup, branch_limit="current"))
-    pair = _two_generators(case, overall)
+    pair = _two_generators(setup, overall)
     first, second = case.generators.number[pair]
     options: dict[str, Any] = {
         "decide": (f"gen_p[{first}]", f"gen_p[{second}]"),
         "branch_limit": "current",
     }
-    exact = setup.solve(OptimalPowerFlow(case, **options))
+    exact = setup.solve(exact_opf_in_range(setup, **options))
     plane = f"(P{first}, P{second})"
-    if exact.status != "solved" and overall.status == "solved":
-        # With the other controls as in the file, two generators often cannot meet every limit.
-        options["controls"] = overall.controls
-        exact = setup.solve(OptimalPowerFlow(case, **options))
-        plane += ", the other controls being at their optimum"
     if exact.status != "solved":
-        reason = f"The exact OPF of {case.name} over generators {first} and {second} has no answer."
+        # With the other controls as in the file, two generators often cannot meet every limit.
+        del options["decide"]
+        exact = overall
+        plane += " of the OPF over all generators and voltage set points"
+    if exact.status != "solved":
+        reason = f"{case.name} has no exact OPF within the surrogate's training range."
         return skipped(reason, _CLOSE_OPTIMUM)
 
     options["surrogate"] = setup.surrogate
@@ -72,17 +72,19 @@ def contours(setup: Setup) -> Finding:
     return Finding(figure, [Claim(_CLOSE_OPTIMUM, measured, holds)])
 
 
-def _two_generators(case: Case, optimum: Result) -> np.ndarray:
+def _two_generators(setup: Setup, optimum: Result) -> np.ndarray:
     """The positions of the first two dispatchable generators, preferring those off their limits.
 
     Two generators that stay at their limits would come out right on any surrogate.
     """
-    candidates = dispatchable(case)
+    generators, candidates = setup.case.generators, dispatchable(setup.case)
     if optimum.status != "solved":
         return candidates[:2]
-    generators = case.generators
+    # The training range limits the optimum too.
+    low = np.maximum(generators.p_min[candidates], setup.surrogate.low[candidates])
+    high = np.minimum(generators.p_max[candidates], setup.surrogate.high[candidates])
     power = optimum.controls[candidates]
-    room = np.minimum(power - generators.p_min[candidates], generators.p_max[candidates] - power)
+    room = np.minimum(power - low, high - power)
     is_at_limit = room < _AT_LIMIT * np.maximum(np.abs(power), 1.0)
     return np.sort(candidates[np.argsort(is_at_limit, kind="stable")[:2]])
 

@@ -102,7 +102,11 @@ def _magnitude_claims(case: Case, vm_errors: ByNetwork) -> list[Claim]:
     bim_by_bus = np.median(at_pq["BIM", "linear"], axis=0)
     better = int((rpf_by_bus < bim_by_bus).sum())
     return [
-        Claim(_TENFOLD, f"{gain:.1f}-fold, for RPF's magnitudes", gain > _ROUGHLY_TENFOLD),
+        Claim(
+            _TENFOLD,
+            f"RPF's magnitude errors are {gain:.1f} times as large with linear features",
+            gain > _ROUGHLY_TENFOLD,
+        ),
         Claim(
             _LINEAR_MAGNITUDES,
             f"at {better} of {len(pq)} PQ buses; {_both_medians(at_pq, 'linear')}",

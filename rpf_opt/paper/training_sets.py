@@ -45,7 +45,11 @@ def infeasible_training(setup: Setup) -> Finding:
         f"({median_rho['infeasible']:.1e} against {median_rho['feasible']:.1e})",
         1 / _AS_WELL < factor < _AS_WELL,
     )
-    better = Claim(_ON_INFEASIBLE, f"the error in rho is {gain:.1f} times lower", gain > _TEN_TIMES)
+    better = Claim(
+        _ON_INFEASIBLE,
+        f"the error in rho is {gain:.1f} times as large after feasible training",
+        gain > _TEN_TIMES,
+    )
     return Finding(figure, [as_well, better])
 
 
