@@ -88,7 +88,7 @@ def test_the_cost_counts_every_generator_and_reactive_power():
         ("gen", 0, 5, 1.08),  # a set point above the paper's
         ("bus", 4, 3, 80.0),  # a power factor below the paper's
         ("bus", 4, 3, -5.0),  # a leading power factor
-        ("bus", slice(None), 2, 100.0),  # many loads
+        ("bus", slice(None), 2, 200.0),  # many loads
     ],
 )
 def test_the_papers_sampler_is_kept_to_cases_that_it_covers(case9, table, row, column, value):
@@ -185,6 +185,7 @@ def test_solves_without_an_answer_give_no_number_and_no_yes(case9, surrogate9, f
             assert not claim.holds, claim
             if failing == "exact":
                 assert claim.holds is None, claim
+                assert "exact" in claim.measured
 
 
 def test_the_options_of_a_study_reach_the_solver(case9):
