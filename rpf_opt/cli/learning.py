@@ -106,7 +106,7 @@ def reproduce(args: Namespace) -> int:
 
     with status.doing("reading the case"):
         case = rpf.load_case(args.case)
-    claims = run_study(case, args.out, args.quick, args.seed)
+    claims = run_study(case, args.out, args.quick, args.seed, omlt=args.omlt)
     running.show(args, {"claims": [claim._asdict() for claim in claims]}, claims_table(claims))
     return 0
 

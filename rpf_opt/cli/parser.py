@@ -135,6 +135,7 @@ def make_parser() -> argparse.ArgumentParser:
     flag = command("reproduce", "learning:reproduce", "run the paper's case study")
     flag("--out", required=True, metavar="DIR", help="for the figures and the table of claims")
     flag("--case", default="case9", help=f"{_CASE} (default: the paper's case9)")
+    flag("--omlt", action="store_true", help=_OMLT)
     flag("--quick", action="store_true", help="small sizes, for a first look")
     flag("--seed", type=int, default=0, help="default 0")
 

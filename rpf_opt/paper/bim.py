@@ -1,7 +1,6 @@
 """The paper's baseline, which learns the bus-injection model (BIM) with its bus types."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +8,11 @@ from rpf_opt.grid.case import Case
 from rpf_opt.grid.residual import residual
 from rpf_opt.grid.vectors import bus_angles, control_slices
 from rpf_opt.learning.dataset import Dataset
+
+
+class _BimDataset(Dataset):
+    def __post_init__(self) -> None:
+        """Its columns are BIM's inputs and targets, so they are not checked against the case's."""
 
 
 class BusTypes:
@@ -36,7 +40,7 @@ class BusTypes:
         va = np.array([bus_angles(case, row) for row in phi])
         inputs = np.hstack([scheduled_power, vm[:, self.regulated], other_controls])
         targets = np.hstack([vm[:, self.pq], va[:, self.non_slack]])
-        return replace(data, controls=inputs, voltages=targets)
+        return _BimDataset(case, inputs, targets, data.rho, data.seed, data.failed, data.recipe)
 
     def predict(self, network: Callable[[np.ndarray], np.ndarray], data: Dataset) -> np.ndarray:
         """A BIM network's prediction, written as RPF's voltages so that the two can be compared."""
