@@ -109,7 +109,8 @@ def opf_times(name: str) -> tuple[float, float]:
     surrogate, case = rpf.load_surrogate(name), rpf.load_case(name)
 
     def built_and_solved() -> rpf.OptimalPowerFlow:
-        assert rpf.solve(block := rpf.OptimalPowerFlow(case, surrogate=surrogate)).check.ok
+        block = rpf.OptimalPowerFlow(case, surrogate=surrogate)
+        assert rpf.solve(block).check.ok
         return block
 
     block, again = built_and_solved(), []

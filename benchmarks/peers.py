@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from rpf_opt import Case
+from rpf_opt.formats.names import find_case
 from rpf_opt.grid import columns as c
-from rpf_opt.grid.reading.names import find_case
 from rpf_opt.grid.vectors import control_slices
 
 

@@ -15,18 +15,18 @@ if TYPE_CHECKING:
     from rpf_opt.blocks.schedule import Schedule
     from rpf_opt.blocks.secure import SecureOptimalPowerFlow
     from rpf_opt.errors import CaseWarning, InputError
+    from rpf_opt.formats.loading import load_case
+    from rpf_opt.formats.pandapower.study import load_study
+    from rpf_opt.formats.saving import save_case
     from rpf_opt.grid.case import Case
     from rpf_opt.grid.injectors import Battery, Injector, PowerInjector
-    from rpf_opt.grid.reading import load_case
-    from rpf_opt.grid.reading.pandapower.study import load_study
     from rpf_opt.grid.residual import residual
-    from rpf_opt.grid.saving import save_case
     from rpf_opt.grid.synchronous import SynchronousMachine
     from rpf_opt.learning.dataset import Dataset, load_dataset
     from rpf_opt.learning.evaluation import evaluate
     from rpf_opt.learning.generation import generate_dataset
     from rpf_opt.learning.training import train
-    from rpf_opt.solving.result import Result
+    from rpf_opt.results.result import Result
     from rpf_opt.solving.solve import solve
     from rpf_opt.studies.batch import solve_batch
     from rpf_opt.studies.outages import screen_outages
@@ -50,7 +50,7 @@ _HOMES = {
     "PowerInjector": "grid.injectors",
     "QuasiSteadyState": "blocks.qss",
     "ResidualPowerFlow": "blocks.rpf",
-    "Result": "solving.result",
+    "Result": "results.result",
     "Schedule": "blocks.schedule",
     "SecureOptimalPowerFlow": "blocks.secure",
     "StateEstimation": "blocks.estimation",
@@ -58,12 +58,12 @@ _HOMES = {
     "SynchronousMachine": "grid.synchronous",
     "evaluate": "learning.evaluation",
     "generate_dataset": "learning.generation",
-    "load_case": "grid.reading",
+    "load_case": "formats.loading",
     "load_dataset": "learning.dataset",
-    "load_study": "grid.reading.pandapower.study",
+    "load_study": "formats.pandapower.study",
     "load_surrogate": "surrogate.surrogate",
     "residual": "grid.residual",
-    "save_case": "grid.saving",
+    "save_case": "formats.saving",
     "screen_outages": "studies.outages",
     "sensitivities": "studies.sensitivities",
     "solve": "solving.solve",

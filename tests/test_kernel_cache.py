@@ -3,7 +3,7 @@
 import numba
 import pytest
 
-from rpf_opt.exact.kernel_cache import compiled
+from rpf_opt.exact.kernel.cache import compiled
 
 
 def double(x):

@@ -1,10 +1,11 @@
 import ast
+import graphlib
 
 from answers import ROOT
 
 ORDER = [
-    *("errors", "math", "files", "grid", "nlp", "exact", "surrogate", "blocks", "solving"),
-    *("studies", "learning", "plots", "paper", "cli"),
+    *("errors", "math", "files", "grid", "tables", "formats", "nlp", "exact", "surrogate"),
+    *("devices", "blocks", "results", "solving", "studies", "learning", "plots", "paper", "cli"),
 ]
 
 
@@ -31,3 +32,17 @@ def test_imports_point_one_way():
 
 def test_the_general_solver_knows_no_grid():
     assert {target for _, target in _imports("nlp")} <= {"errors", "files", "nlp"}
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    package = ROOT / "rpf_opt"
+    names = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts) for path in package.rglob("*.py")
+    }
+    imports = {name: set() for name in names}
+    for name in names:
+        for node in ast.walk(ast.parse((ROOT / f"{name.replace('.', '/')}.py").read_text())):
+            if isinstance(node, ast.ImportFrom):
+                candidates = {node.module, *(f"{node.module}.{each.name}" for each in node.names)}
+                imports[name] |= candidates & names
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) == len(names)

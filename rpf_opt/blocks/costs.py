@@ -5,8 +5,8 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from rpf_opt.blocks.roles import Role, constraints, role_of
 from rpf_opt.grid.costs import Cost
+from rpf_opt.nlp.roles import Role, constraints, role_of
 
 
 def cost_terms(block: Any, curves: dict[Any, Cost], powers: dict[Any, Any]) -> dict[Any, Any]:

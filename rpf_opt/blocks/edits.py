@@ -4,16 +4,16 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from rpf_opt.blocks.copies import EXPRESSIONS
+from rpf_opt.blocks.copies.contingencies import outages_of
+from rpf_opt.blocks.copies.entries import EXPRESSIONS
+from rpf_opt.blocks.copies.periods import PeriodCopies, periods_of
 from rpf_opt.blocks.layout import is_learned, layout
-from rpf_opt.blocks.outages import outages_of
-from rpf_opt.blocks.periods import PeriodCopies, periods_of
-from rpf_opt.blocks.roles import Role, role_of, users_constraints
 from rpf_opt.errors import InputError, listing
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.template import KIRCHHOFF
 from rpf_opt.nlp.components import variables_in
 from rpf_opt.nlp.embedding import embedding_of
+from rpf_opt.nlp.roles import Role, role_of, users_constraints
 from rpf_opt.nlp.structure import active
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from rpf_opt.blocks.roles import Role, constraints
 from rpf_opt.grid.case import Case
 from rpf_opt.nlp.components import ComputedBound
+from rpf_opt.nlp.roles import Role, constraints
 
 
 def bound_while_free(variable: Any, low: float, high: float) -> None:

@@ -10,7 +10,6 @@ from scipy.sparse.linalg import splu
 
 from rpf_opt.blocks.grid import GridBlock
 from rpf_opt.blocks.layout import layout
-from rpf_opt.blocks.measurements import read_measurements
 from rpf_opt.errors import InputError, listing
 from rpf_opt.grid import currents
 from rpf_opt.grid.assembly import element_outputs
@@ -19,6 +18,7 @@ from rpf_opt.grid.terms import wiring
 from rpf_opt.grid.vectors import control_buses
 from rpf_opt.nlp.components import indexed, total
 from rpf_opt.nlp.symbolic import Graph
+from rpf_opt.tables.measurements import read_measurements
 
 _DAMPING = 1e-13  # a direction with a smaller squared singular value counts as unseen
 

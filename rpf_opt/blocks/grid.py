@@ -8,12 +8,12 @@ import pyomo.environ as pyo
 from rpf_opt.blocks import physics
 from rpf_opt.blocks.declared import DeclaredBlock
 from rpf_opt.blocks.layout import Layout, layout
-from rpf_opt.blocks.roles import Role, constraints
 from rpf_opt.errors import InputError, require_choice, require_positive
 from rpf_opt.grid.case import Case, require_case
 from rpf_opt.grid.slack import Slack, move
 from rpf_opt.grid.vectors import control_position, control_value, control_vector
 from rpf_opt.nlp.components import total, write
+from rpf_opt.nlp.roles import Role, constraints
 from rpf_opt.surrogate.omlt_block import embed
 from rpf_opt.surrogate.surrogate import as_surrogate, matching_case, widen_controls
 

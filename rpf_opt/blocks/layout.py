@@ -11,12 +11,12 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from rpf_opt.blocks.measurements import Measurement
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.slack import Slack
 from rpf_opt.nlp.components import switched
 from rpf_opt.nlp.structure import active
 from rpf_opt.surrogate.surrogate import Surrogate
+from rpf_opt.tables.measurements import Measurement
 
 
 @dataclass(eq=False)

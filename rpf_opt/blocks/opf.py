@@ -11,7 +11,6 @@ from rpf_opt.blocks.costs import cost_terms
 from rpf_opt.blocks.equipment import add_steps, bound_while_free
 from rpf_opt.blocks.grid import GridBlock
 from rpf_opt.blocks.layout import layout
-from rpf_opt.blocks.roles import Role, constraints, role_of
 from rpf_opt.errors import CaseWarning, InputError, listing
 from rpf_opt.grid import limits as rules
 from rpf_opt.grid.case import Case
@@ -22,6 +21,7 @@ from rpf_opt.grid.residual import generator_q
 from rpf_opt.grid.starts import rebalanced, start_voltages
 from rpf_opt.grid.vectors import control_slices, decided_controls
 from rpf_opt.nlp.components import between, bound, read, total, write
+from rpf_opt.nlp.roles import Role, constraints, role_of
 
 
 class OptimalPowerFlow(GridBlock):

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from rpf_opt.blocks.joined import grid_variable
+from rpf_opt.blocks.copies.joined import grid_variable
 from rpf_opt.blocks.layout import layout
-from rpf_opt.blocks.roles import Role, constraints
 from rpf_opt.grid import currents
 from rpf_opt.grid.assembly import assemble
 from rpf_opt.grid.equipment import KINDS
@@ -17,6 +16,7 @@ from rpf_opt.grid.starts import start_voltages
 from rpf_opt.grid.terms import wiring
 from rpf_opt.grid.vectors import control_slices
 from rpf_opt.nlp.components import indexed, total
+from rpf_opt.nlp.roles import Role, constraints
 
 
 def add_variables(block: Any, controls: np.ndarray) -> None:

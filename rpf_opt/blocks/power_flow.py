@@ -7,10 +7,10 @@ import pyomo.environ as pyo
 
 from rpf_opt.blocks.grid import GridBlock
 from rpf_opt.blocks.layout import layout
-from rpf_opt.blocks.roles import Role, constraints
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.regulation import converter_controls, reactive_shares, regulating, sources
 from rpf_opt.grid.slack import power_slack
+from rpf_opt.nlp.roles import Role, constraints
 
 _URGE = 10.0  # p.u. of Q per p.u. of voltage; any positive value has the same solutions
 

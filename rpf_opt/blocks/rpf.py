@@ -8,10 +8,10 @@ from scipy import sparse
 
 from rpf_opt.blocks.grid import GridBlock
 from rpf_opt.blocks.layout import layout
-from rpf_opt.blocks.roles import Role, constraints
 from rpf_opt.errors import InputError, require_choice
 from rpf_opt.grid.case import Case
 from rpf_opt.nlp.components import is_positive_definite, total
+from rpf_opt.nlp.roles import Role, constraints
 
 
 class ResidualPowerFlow(GridBlock):

@@ -8,25 +8,25 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 
-from rpf_opt.blocks.batteries import add_batteries, wear_costs
-from rpf_opt.blocks.copies import SETS
+from rpf_opt.blocks.copies.contingencies import OutageCopies
+from rpf_opt.blocks.copies.entries import SETS
+from rpf_opt.blocks.copies.periods import PeriodCopies, periods_of
 from rpf_opt.blocks.costs import cost_terms
 from rpf_opt.blocks.declared import DeclaredBlock
 from rpf_opt.blocks.equipment import add_steps
 from rpf_opt.blocks.opf import warn_of_loose_limits
-from rpf_opt.blocks.outages import OutageCopies
-from rpf_opt.blocks.periods import PeriodCopies, periods_of
-from rpf_opt.blocks.ramps import add_ramps, ramp_rates
+from rpf_opt.devices.battery import add_batteries, wear_costs
+from rpf_opt.devices.ramps import add_ramps, ramp_rates
 from rpf_opt.errors import InputError, listing
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.costs import costs
 from rpf_opt.grid.flaws import cost_flaw, require_opf_data
 from rpf_opt.grid.limits import rates_current
-from rpf_opt.grid.periods import Periods, read_periods
 from rpf_opt.grid.vectors import control_position, decided_controls
 from rpf_opt.nlp.components import indexed, total
 from rpf_opt.nlp.pyomo_private import RefilledBlocks
 from rpf_opt.surrogate.surrogate import as_surrogate, matching_case, widen_controls
+from rpf_opt.tables.periods import Periods, read_periods
 
 
 class Schedule(DeclaredBlock):

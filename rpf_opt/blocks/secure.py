@@ -5,9 +5,9 @@ from typing import Annotated, Any
 
 import pyomo.environ as pyo
 
+from rpf_opt.blocks.copies.contingencies import BlockCopy, OutageCopies
 from rpf_opt.blocks.layout import layout
 from rpf_opt.blocks.opf import OptimalPowerFlow
-from rpf_opt.blocks.outages import BlockCopy, OutageCopies
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.slack import power_slack
 from rpf_opt.grid.template import Template

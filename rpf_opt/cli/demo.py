@@ -7,7 +7,7 @@ from typing import Any
 
 import rpf_opt as rpf
 from rpf_opt.cli import running, status
-from rpf_opt.solving.result import is_solution
+from rpf_opt.results.result import is_solution
 
 _TASKS = (
     ("pf", "power flow", "PowerFlow", "slack_mw"),

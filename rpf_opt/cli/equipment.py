@@ -6,8 +6,8 @@ from argparse import Namespace
 import numpy as np
 
 from rpf_opt.errors import InputError
+from rpf_opt.formats.loading import DC_LINES_LEFT_OUT, load_case
 from rpf_opt.grid.case import Case
-from rpf_opt.grid.reading import DC_LINES_LEFT_OUT, load_case
 
 
 def equipped_case(args: Namespace) -> Case:

@@ -9,7 +9,7 @@ import rpf_opt as rpf
 from rpf_opt.cli import running, status, study
 from rpf_opt.errors import InputError
 from rpf_opt.grid.case import Case
-from rpf_opt.grid.conditions import conditions
+from rpf_opt.tables.conditions import conditions
 
 _PERIODS = ("periods", "first", "count", "price", "curtail")
 _SAMPLING = ("samples", "sampler", "load_range", "load_spread", "feasible", "slack", "engine")

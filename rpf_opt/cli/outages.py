@@ -7,8 +7,8 @@ import pandas as pd
 
 from rpf_opt.cli import output, running, status
 from rpf_opt.errors import InputError
-from rpf_opt.solving import display
-from rpf_opt.solving.result import records
+from rpf_opt.results import display
+from rpf_opt.results.result import records
 from rpf_opt.studies.outages import screen_outages
 
 _SHOWN = 20  # rows of a long table

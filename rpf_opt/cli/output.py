@@ -16,9 +16,9 @@ from rpf_opt.errors import InputError, listing
 from rpf_opt.files.access import atomic_write, require_writable
 from rpf_opt.files.tables import write_csv
 from rpf_opt.files.workbooks import write_workbook
-from rpf_opt.grid.saving import save_case
-from rpf_opt.solving.display import flat
-from rpf_opt.solving.result import OCCASIONAL, Result, is_solution
+from rpf_opt.formats.saving import save_case
+from rpf_opt.results.display import flat
+from rpf_opt.results.result import OCCASIONAL, Result, is_solution
 
 _OTHER_FORMATS = (  # endings under which CSV text would not open
     *(".xlsm", ".xls", ".ods", ".parquet", ".feather", ".h5", ".hdf5", ".pkl", ".npz"),

@@ -16,7 +16,7 @@ from rpf_opt.cli.equipment import equipped_case
 from rpf_opt.errors import InputError, require_count
 from rpf_opt.files.access import atomic_write, require_writable
 from rpf_opt.files.checkpoints import remove_checkpoints
-from rpf_opt.grid.periods import find_table
+from rpf_opt.tables.periods import find_table
 
 SOLVING = ("solver", "polish", "tee", "time_limit", "method", "omlt")  # the options of `solve`
 _PICTURES = ("png", "pdf", "svg", "jpg", "jpeg")

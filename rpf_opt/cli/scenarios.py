@@ -8,9 +8,9 @@ import pandas as pd
 
 from rpf_opt.cli import output, running, status
 from rpf_opt.errors import InputError
-from rpf_opt.solving import display
-from rpf_opt.solving.result import records
-from rpf_opt.solving.text import table_text, tidied, wrapped
+from rpf_opt.results import display
+from rpf_opt.results.result import records
+from rpf_opt.results.text import table_text, tidied, wrapped
 from rpf_opt.studies.scenarios import solve_scenarios
 
 _FAULTS = 20  # that are listed

@@ -12,16 +12,16 @@ import pandas as pd
 from rpf_opt.blocks.schedule import Schedule
 from rpf_opt.cli import outages, output, running, status, study
 from rpf_opt.errors import InputError, listing
+from rpf_opt.formats.saving import require_case_file
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.equipment import unit_of
-from rpf_opt.grid.periods import Periods
-from rpf_opt.grid.saving import require_case_file
 from rpf_opt.grid.vectors import control_slices
-from rpf_opt.solving.result import is_solution, records
-from rpf_opt.solving.schedules.result import ScheduleResult
+from rpf_opt.results.result import is_solution, records
+from rpf_opt.results.schedule import ScheduleResult
 from rpf_opt.solving.solve import solve
 from rpf_opt.studies.rolling import solve_rolling
 from rpf_opt.surrogate.surrogate import Surrogate, load_surrogate, matching_case
+from rpf_opt.tables.periods import Periods
 
 _TABLES = ("periods", "decisions", "buses", "generators", "branches", "injectors", "violations")
 

@@ -15,10 +15,10 @@ from rpf_opt.files.numerals import NUMBER
 from rpf_opt.files.tables import read_table
 from rpf_opt.files.time_rows import as_index, rows_from
 from rpf_opt.files.units import in_our_unit
+from rpf_opt.formats.names import is_simbench_code
+from rpf_opt.formats.pandapower.study import load_study
 from rpf_opt.grid.case import Case
-from rpf_opt.grid.periods import Periods, read_periods
-from rpf_opt.grid.reading.names import is_simbench_code
-from rpf_opt.grid.reading.pandapower.study import load_study
+from rpf_opt.tables.periods import Periods, read_periods
 
 
 def case_and_table(args: Namespace) -> tuple[Case, Any]:

@@ -10,9 +10,9 @@ from rpf_opt.blocks.estimation import StateEstimation
 from rpf_opt.blocks.secure import SecureOptimalPowerFlow
 from rpf_opt.cli import outages, output, running, scenarios, status
 from rpf_opt.errors import InputError
-from rpf_opt.grid.saving import require_case_file
-from rpf_opt.solving.display import WHOLE
-from rpf_opt.solving.result import FIGURES, OCCASIONAL, TABLES, Result, is_solution
+from rpf_opt.formats.saving import require_case_file
+from rpf_opt.results.display import WHOLE
+from rpf_opt.results.result import FIGURES, OCCASIONAL, TABLES, Result, is_solution
 from rpf_opt.solving.solve import solve
 from rpf_opt.studies.scenarios import TASKS
 

@@ -88,7 +88,7 @@ class KernelFactors:
     """The same on the vector machine, with the pivots that it chose once for the grid."""
 
     def __init__(self, solver: RowSolver, points: np.ndarray) -> None:
-        from rpf_opt.exact.simd import new_memory, run  # numba is slow to load
+        from rpf_opt.exact.kernel.simd import new_memory, run  # numba is slow to load
 
         self._system, self._count, self._memory = (
             solver.system,
@@ -102,7 +102,7 @@ class KernelFactors:
         self._run(code.factorise)
 
     def solve(self, given: Given, wanted: np.ndarray) -> np.ndarray:
-        from rpf_opt.exact.simd import pruned
+        from rpf_opt.exact.kernel.simd import pruned
 
         code, memory, count = self._code, self._memory, self._count
         sides = np.arange(code.equations, code.step)

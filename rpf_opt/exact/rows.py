@@ -34,7 +34,8 @@ class RowSolver:
 
     @cached_property
     def kernel(self) -> tuple[Any, Any, Any]:
-        from rpf_opt.exact import bytecode, kernel  # numba is slow to load
+        from rpf_opt.exact.kernel import bytecode  # numba is slow to load
+        from rpf_opt.exact.kernel import iterations as kernel
 
         system, case = self.system, self.system.case
         point, first = self.reference.copy(), system.size + len(case.control_names)

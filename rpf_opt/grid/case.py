@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -246,9 +247,8 @@ class Case:
                 `power_mw` and `energy_mwh`, and may have `name`, `reactive_mvar`, `charge_power_mw`
                 and the other arguments of `Battery`.
         """
-        from rpf_opt.grid.batteries import with_batteries  # which itself needs a Case
-
-        return with_batteries(self, table)
+        # The one call into a later room: reading a table needs a Case.
+        return import_module("rpf_opt.tables.batteries").with_batteries(self, table)
 
     def with_tap(self, branch: int, low: float, high: float, step: float | None = None) -> "Case":
         """Return a copy in which the ratio at a branch's from end is the control `tap[branch]`.

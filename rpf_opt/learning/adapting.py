@@ -8,7 +8,6 @@ import numpy as np
 
 from rpf_opt.errors import InputError, listing, require_count
 from rpf_opt.grid.case import Case, require_case
-from rpf_opt.grid.periods import read_periods
 from rpf_opt.grid.vectors import control_position
 from rpf_opt.learning.changed_grid import draw_conditions
 from rpf_opt.learning.dataset import Dataset
@@ -22,6 +21,7 @@ from rpf_opt.nlp.matrices import dense
 from rpf_opt.surrogate.identity import alike
 from rpf_opt.surrogate.network import Network
 from rpf_opt.surrogate.surrogate import Surrogate
+from rpf_opt.tables.periods import read_periods
 
 _FEWEST, _USUAL = 40, 3000  # conditions
 _FOR_EACH_WEIGHT = 6  # conditions, for each weight of one voltage

@@ -11,7 +11,7 @@ from rpf_opt.grid.case import Case
 from rpf_opt.nlp import routes
 from rpf_opt.nlp.components import read, write
 from rpf_opt.nlp.plugin import InProcessIpopt
-from rpf_opt.solving.point import take_point
+from rpf_opt.results.point import take_point
 from rpf_opt.solving.tolerances import default_options
 from rpf_opt.studies.batch import BatchResult
 

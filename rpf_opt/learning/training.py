@@ -11,7 +11,6 @@ from rpf_opt.errors import InputError, listing, require_choice, require_count, r
 from rpf_opt.files.access import PathLike
 from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.grid.case import Case
-from rpf_opt.grid.periods import read_periods
 from rpf_opt.learning.dataset import Dataset, require_sound
 from rpf_opt.learning.defaults import training_range, usual_sizes
 from rpf_opt.learning.evaluation import evaluate
@@ -23,6 +22,7 @@ from rpf_opt.studies.options import require_options
 from rpf_opt.surrogate.identity import alike
 from rpf_opt.surrogate.network import Network
 from rpf_opt.surrogate.surrogate import Surrogate, as_surrogate
+from rpf_opt.tables.periods import read_periods
 
 _ACTIVATIONS = ("tanh", "sigmoid", "softplus")
 _FEWEST = 10  # conditions

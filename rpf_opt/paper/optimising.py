@@ -12,7 +12,7 @@ from rpf_opt.paper.conditions import dispatchable, relative_size
 from rpf_opt.paper.finding import Claim, Finding, new_figure, skipped
 from rpf_opt.paper.setup import Setup
 from rpf_opt.paper.tasks import exact_opf_in_range, generation_cost, why_no_opf
-from rpf_opt.solving.result import Result
+from rpf_opt.results.result import Result
 from rpf_opt.studies.batch import BatchResult, solve_batch
 
 _CLOSE_OPTIMUM = "The OPF's optimum is close to the exact one"

@@ -12,7 +12,7 @@ from rpf_opt.learning.dataset import Dataset
 from rpf_opt.learning.scaling import fit_scaling
 from rpf_opt.paper.bim import BusTypes
 from rpf_opt.paper.conditions import draw_conditions
-from rpf_opt.solving.result import Result
+from rpf_opt.results.result import Result
 from rpf_opt.solving.solve import solve
 from rpf_opt.surrogate.network import Network
 from rpf_opt.surrogate.surrogate import Surrogate

@@ -14,7 +14,7 @@ from rpf_opt.grid.residual import generator_q, steady_states
 from rpf_opt.nlp.progress import progress_bar
 from rpf_opt.paper.conditions import dispatchable
 from rpf_opt.paper.setup import Setup
-from rpf_opt.solving.result import Result
+from rpf_opt.results.result import Result
 
 
 class Balances(NamedTuple):

@@ -3,8 +3,8 @@
 from matplotlib.axes import Axes
 
 from rpf_opt.errors import InputError
-from rpf_opt.solving.result import Result
-from rpf_opt.solving.schedules.result import ScheduleResult
+from rpf_opt.results.result import Result
+from rpf_opt.results.schedule import ScheduleResult
 
 LABELLED = 40  # buses, up to which each shows its number
 

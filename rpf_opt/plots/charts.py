@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from rpf_opt.learning.evaluation import Evaluation
 from rpf_opt.plots.axes import LABELLED, axes_or_new, require_one_period, titled
-from rpf_opt.solving.result import Result
+from rpf_opt.results.result import Result
 
 _CROWDED = 100  # generators, above which bars in the file's order are too thin to read
 

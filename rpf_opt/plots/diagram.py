@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 from rpf_opt.errors import require_choice
 from rpf_opt.grid.case import Case
 from rpf_opt.plots.axes import LABELLED, axes_or_new, require_one_period, titled
-from rpf_opt.solving.result import Result
+from rpf_opt.results.result import Result
 
 _OUTLINED = 400  # buses, above which an outline would hide a dot's colour
 _ALL_DISTANCES = 1500  # buses, up to which the layout weighs every pair

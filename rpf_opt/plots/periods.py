@@ -13,8 +13,8 @@ from matplotlib.colors import to_rgba
 from rpf_opt.errors import InputError
 from rpf_opt.grid.columns import REF
 from rpf_opt.plots.axes import titled
-from rpf_opt.solving.result import Result
-from rpf_opt.solving.schedules.result import ScheduleResult
+from rpf_opt.results.result import Result
+from rpf_opt.results.schedule import ScheduleResult
 
 _STEPS = 400  # above which neighbouring periods share a step, or the lines would merge
 _STACKED = 8  # batteries, up to which each has its colour

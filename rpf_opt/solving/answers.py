@@ -6,16 +6,22 @@ from typing import Any
 
 import numpy as np
 
+from rpf_opt.blocks.copies.periods import periods_of
 from rpf_opt.blocks.edits import ignored_edits
 from rpf_opt.blocks.layout import is_learned, layout
-from rpf_opt.blocks.periods import periods_of
 from rpf_opt.errors import listing
 from rpf_opt.grid.limits import Limit
 from rpf_opt.nlp.components import read
 from rpf_opt.nlp.routes import Outcome
 from rpf_opt.nlp.values import value_of
+from rpf_opt.results.check import Check
+from rpf_opt.results.outage_report import OutageReport
+from rpf_opt.results.point import LIMITED, Point, take_point
+from rpf_opt.results.result import Result
+from rpf_opt.results.schedule import with_schedules
+from rpf_opt.results.solved_schedule import SolvedSchedule
 from rpf_opt.solving import remarks
-from rpf_opt.solving.check import Check, check_blocks, power_errors
+from rpf_opt.solving.checking.blocks import check_blocks, power_errors
 from rpf_opt.solving.checking.schedule import judge_schedule
 from rpf_opt.solving.diagnosis import messages
 from rpf_opt.solving.diagnosis.elastic import Stage
@@ -23,12 +29,7 @@ from rpf_opt.solving.diagnosis.findings import Finding
 from rpf_opt.solving.engine.grid_model import GridModel
 from rpf_opt.solving.engine.security import Security
 from rpf_opt.solving.engine.study import Study
-from rpf_opt.solving.outage_report import OutageReport
-from rpf_opt.solving.point import LIMITED, Point, take_point
 from rpf_opt.solving.prices import Pricing, ratings_of
-from rpf_opt.solving.result import Result
-from rpf_opt.solving.schedules.result import with_schedules
-from rpf_opt.solving.schedules.solved import SolvedSchedule
 
 
 def solution(study: Study, outcome: Outcome, checked: Sequence[Any]) -> Result:

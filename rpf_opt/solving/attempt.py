@@ -19,6 +19,7 @@ from rpf_opt.nlp.plugin import InProcessIpopt, load_suffixes
 from rpf_opt.nlp.problem import Data, current_problem, memory_of
 from rpf_opt.nlp.stack import Program
 from rpf_opt.nlp.structure import active
+from rpf_opt.results.result import Result
 from rpf_opt.solving import answers, remarks
 from rpf_opt.solving.diagnosis import messages
 from rpf_opt.solving.diagnosis.elastic import Stage
@@ -30,7 +31,6 @@ from rpf_opt.solving.engine.study import Settings, Study
 from rpf_opt.solving.network_routes import NetworkRoutes
 from rpf_opt.solving.presolve import BY_NEWTON, solves_alone, start_from_flows
 from rpf_opt.solving.restarts import has_collapsed, has_soared, start_soundly
-from rpf_opt.solving.result import Result
 from rpf_opt.solving.suffixes import fill_suffixes
 from rpf_opt.solving.tolerances import COLD_DISPATCH, default_options
 from rpf_opt.solving.weights import settle_costs

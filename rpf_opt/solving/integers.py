@@ -19,8 +19,8 @@ from rpf_opt.nlp.options import library_options
 from rpf_opt.nlp.plugin import load_suffixes
 from rpf_opt.nlp.problem import problem_of
 from rpf_opt.nlp.structure import active
+from rpf_opt.results.result import Result
 from rpf_opt.solving.attempt import Attempt
-from rpf_opt.solving.result import Result
 
 BONMIN, HIGHS = "rpf_bonmin", "rpf_highs"
 _FEW, _SMALL = 40, 1000  # integers and variables, up to which "auto" takes Bonmin first

@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from rpf_opt.blocks.copies.periods import periods_of
 from rpf_opt.blocks.layout import is_learned, layout
 from rpf_opt.blocks.opf import rating_limits
-from rpf_opt.blocks.periods import periods_of
-from rpf_opt.blocks.roles import Role, role_of, users_constraints
 from rpf_opt.exact.sensitivity import through_network
 from rpf_opt.grid.vectors import control_slices
 from rpf_opt.nlp.components import read, read_bounds
+from rpf_opt.nlp.roles import Role, role_of, users_constraints
 from rpf_opt.nlp.routes import Outcome
 from rpf_opt.nlp.structure import active
+from rpf_opt.results.point import LIMITED, Point
 from rpf_opt.solving.engine.iterate import Iterate
 from rpf_opt.solving.engine.security import Security
 from rpf_opt.solving.engine.study import Study
-from rpf_opt.solving.point import LIMITED, Point
 from rpf_opt.solving.weights import balance_duals, cost_weights
 
 _AT_LIMIT = 1e-4  # p.u.: further from a limit, its dual is only what the solver's barrier left

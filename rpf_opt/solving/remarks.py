@@ -9,9 +9,9 @@ from rpf_opt.blocks.layout import layout
 from rpf_opt.errors import listing
 from rpf_opt.grid import columns as c
 from rpf_opt.grid.case import Case
-from rpf_opt.grid.periods import Periods
 from rpf_opt.nlp.components import read
-from rpf_opt.solving.point import Point
+from rpf_opt.results.point import Point
+from rpf_opt.tables.periods import Periods
 
 
 def splits(cases: Iterable[Case]) -> list[str]:

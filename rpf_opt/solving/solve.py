@@ -8,11 +8,10 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 
+from rpf_opt.blocks.copies.contingencies import outages_of
+from rpf_opt.blocks.copies.periods import periods_of, schedules
 from rpf_opt.blocks.edits import refuse_edits
 from rpf_opt.blocks.layout import grid_blocks, is_learned, on_exact_physics
-from rpf_opt.blocks.outages import outages_of
-from rpf_opt.blocks.periods import periods_of, schedules
-from rpf_opt.blocks.roles import Role, constraints
 from rpf_opt.errors import InputError, require_choice, require_positive
 from rpf_opt.nlp import routes
 from rpf_opt.nlp.components import read
@@ -21,11 +20,12 @@ from rpf_opt.nlp.handover import free_integers
 from rpf_opt.nlp.plugin import require_model
 from rpf_opt.nlp.problem import memory_of, networks_through_omlt
 from rpf_opt.nlp.pyomo_private import leaving_networks_unbuilt, sparse_view
+from rpf_opt.nlp.roles import Role, constraints
 from rpf_opt.nlp.structure import active, require_one_objective
+from rpf_opt.results.result import Result
 from rpf_opt.solving.attempt import Attempt
 from rpf_opt.solving.engine.study import METHODS, Settings
 from rpf_opt.solving.integers import BONMIN, HIGHS, IntegerSolve
-from rpf_opt.solving.result import Result
 
 _SEARCHES = ("auto", BONMIN, HIGHS)  # the solvers that take integers
 

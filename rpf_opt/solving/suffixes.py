@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from rpf_opt.blocks.copies import ROLES
+from rpf_opt.blocks.copies.entries import ROLES
 from rpf_opt.nlp.structure import active
 from rpf_opt.solving.engine.study import Study
 

@@ -9,9 +9,9 @@ import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 
 from rpf_opt.blocks.costs import tighten_costs
-from rpf_opt.blocks.roles import users_constraints
 from rpf_opt.errors import InputError
 from rpf_opt.nlp.components import variables_in
+from rpf_opt.nlp.roles import users_constraints
 from rpf_opt.nlp.routes import ACCEPTED_VIOLATION, violation
 from rpf_opt.nlp.structure import active
 from rpf_opt.nlp.values import value_of

@@ -14,8 +14,8 @@ from rpf_opt.grid.equipment import unit_of
 from rpf_opt.grid.limits import count_violations, flow_limits
 from rpf_opt.grid.residual import generator_q
 from rpf_opt.grid.vectors import bus_angles, control_slices
+from rpf_opt.results.point_tables import REPORTED_VIOLATION
 from rpf_opt.solving import remarks
-from rpf_opt.solving.point_tables import REPORTED_VIOLATION
 from rpf_opt.solving.presolve import BY_NEWTON, LARGE
 
 _VALUES_PER_CHUNK = 500_000  # bounds the working memory, and the wait after Ctrl-C

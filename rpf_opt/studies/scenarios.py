@@ -19,15 +19,15 @@ from rpf_opt.errors import InputError, listing, require_choice
 from rpf_opt.files.access import PathLike
 from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.grid.case import Case, require_case
-from rpf_opt.grid.conditions import Conditions, read_conditions
 from rpf_opt.grid.packing import pack_case
 from rpf_opt.nlp.progress import progress_bar
-from rpf_opt.solving.result import Result
+from rpf_opt.results.result import Result
 from rpf_opt.solving.solve import solve
 from rpf_opt.studies.options import require_options
 from rpf_opt.studies.parallel import run_chunks
 from rpf_opt.studies.scenario_flows import solved_flows
 from rpf_opt.surrogate.surrogate import as_surrogate, matching_case
+from rpf_opt.tables.conditions import Conditions, read_conditions
 
 TASKS: dict[str, Callable[..., Any]] = {
     "rpf": ResidualPowerFlow,

@@ -8,8 +8,8 @@ import pytest
 from answers import model_of, pypower_opf, solved
 
 import rpf_opt as rpf
-from rpf_opt.solving.check import check_blocks
-from rpf_opt.solving.point import take_point
+from rpf_opt.results.point import take_point
+from rpf_opt.solving.checking.blocks import check_blocks
 
 PD = 2
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import rpf_opt as rpf
-from rpf_opt.grid.batteries import with_batteries
-from rpf_opt.grid.periods import read_periods
+from rpf_opt.tables.batteries import with_batteries
+from rpf_opt.tables.periods import read_periods
 
 HEADER = "name,bus,power_mw,energy_mwh"
 

@@ -12,7 +12,7 @@ import pytest
 from answers import DATA, MATPOWER, pypower_flow, solved
 
 import rpf_opt as rpf
-from rpf_opt.grid.reading.names import find_case
+from rpf_opt.formats.names import find_case
 
 SHIPPED = find_case("t_case9_pf").parent
 

@@ -7,7 +7,7 @@ import pytest
 from answers import CASE9_TEXT, DATA, solved
 
 import rpf_opt as rpf
-from rpf_opt.grid.reading.mfile import read_script
+from rpf_opt.formats.matpower.mfile import read_script
 
 NEXT_LINE = CASE9_TEXT.count("\n") + 1
 TWO_BUSES = (DATA / "matlab_ones.m").read_text()

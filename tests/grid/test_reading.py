@@ -6,8 +6,8 @@ import scipy.io
 from answers import CASE9_TEXT, MATPOWER, pypower_flow, solved
 
 import rpf_opt as rpf
-from rpf_opt.grid import reading
-from rpf_opt.grid.reading import names
+from rpf_opt.formats import loading as reading
+from rpf_opt.formats import names
 
 pytestmark = pytest.mark.filterwarnings("ignore::rpf_opt.CaseWarning")
 

@@ -15,7 +15,7 @@ from pandapower.control.util.auxiliary import create_q_capability_characteristic
 from pypowsybl import loadflow
 
 import rpf_opt as rpf
-from rpf_opt.grid.reading.names import find_case
+from rpf_opt.formats.names import find_case
 
 GRIDS, MATPOWERS = DATA / "grids", find_case("t_case9_pf").parent
 RAW = (GRIDS / "one_bare_end.raw").read_text()
@@ -203,7 +203,7 @@ def test_the_old_layouts_of_matpowers_files_give_their_stored_voltages():
 
     case, said = load(MATPOWERS / "t_psse_case3.raw")  # revision 30, with every kind of record
     assert said.startswith("t_psse_case3: it is read without multi-terminal DC line 1, FACTS")
-    from rpf_opt.grid.reading.exchange.stored import _surplus
+    from rpf_opt.formats.stored import _surplus
 
     at_those = {153, 155, 3006, 212, 213, 401, 402}
     assert {*case.buses.number[np.abs(_surplus(case).real) > 0.011].tolist()} == at_those

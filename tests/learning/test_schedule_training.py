@@ -9,8 +9,8 @@ from answers import ROOT, solved
 
 import rpf_opt as rpf
 from rpf_opt.exact.sensitivity import VoltageSlopes
-from rpf_opt.grid.periods import read_periods
 from rpf_opt.grid.residual import flows
+from rpf_opt.tables.periods import read_periods
 
 WEEK = ROOT / "cases" / "feeder_week.csv"
 QUICK = {"samples": 1000, "steps": 250, "progress": False}

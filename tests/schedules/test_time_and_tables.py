@@ -10,7 +10,7 @@ import pytest
 
 import rpf_opt as rpf
 from rpf_opt.cli import main
-from rpf_opt.grid.periods import read_periods
+from rpf_opt.tables.periods import read_periods
 
 CASE = rpf.load_case("case9")
 HOURLY = 19844.10  # of the loads 0.8, 0.9, 1.0 and 1.1

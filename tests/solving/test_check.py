@@ -8,8 +8,9 @@ from answers import model_of, solved
 from meters import readings
 
 import rpf_opt as rpf
-from rpf_opt.solving.check import Check, check_blocks
-from rpf_opt.solving.point import take_point
+from rpf_opt.results.check import Check
+from rpf_opt.results.point import take_point
+from rpf_opt.solving.checking.blocks import check_blocks
 
 
 @pytest.fixture

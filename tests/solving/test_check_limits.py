@@ -12,8 +12,8 @@ import pytest
 from answers import model_of, pypower_flow, solved
 
 import rpf_opt as rpf
-from rpf_opt.solving.check import check_blocks
-from rpf_opt.solving.point import take_point
+from rpf_opt.results.point import take_point
+from rpf_opt.solving.checking.blocks import check_blocks
 
 PG, QG, QMAX, QMIN, VG, PF, QF = 1, 2, 3, 4, 5, 13, 14
 LIMIT_MW = 1.5

@@ -4,7 +4,7 @@ import pytest
 from answers import solved
 
 import rpf_opt as rpf
-from rpf_opt.solving import display
+from rpf_opt.results import display
 
 
 @pytest.fixture(scope="module")

@@ -7,8 +7,8 @@ import pytest
 from answers import DATA, solved
 
 import rpf_opt as rpf
-from rpf_opt.blocks.measurements import read_measurements
 from rpf_opt.cli import main
+from rpf_opt.tables.measurements import read_measurements
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from rpf_opt.grid.case import Case
-from rpf_opt.grid.periods import Periods, read_periods
 from rpf_opt.grid.vectors import control_position
 from rpf_opt.learning.schedules.sampler import ScheduleSampler
 from rpf_opt.learning.schedules.samples import Job
 from rpf_opt.surrogate.network import Layer, hidden_output
 from rpf_opt.surrogate.surrogate import Surrogate
+from rpf_opt.tables.periods import Periods, read_periods
 
 _ROWS = 300
 SPARE_UNITS, _SPARE_DEVIATION = 64, 0.15

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from rpf_opt.grid.case import Case
-from rpf_opt.grid.periods import Periods
 from rpf_opt.grid.vectors import control_buses, control_slices
 from rpf_opt.learning.sampling import equipment_ranges, vref_reach
+from rpf_opt.tables.periods import Periods
 
 _BEYOND = 0.04  # of a range: optimisers sit on the bounds, so the slopes there must be learned
 _MORE_AVAILABLE = 1.25  # times the table's most wind or sun, for other weeks

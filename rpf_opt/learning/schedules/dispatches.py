@@ -9,7 +9,6 @@ from rpf_opt.blocks.layout import layout
 from rpf_opt.blocks.opf import OptimalPowerFlow
 from rpf_opt.errors import CaseWarning
 from rpf_opt.grid.costs import costs
-from rpf_opt.grid.periods import Periods
 from rpf_opt.grid.vectors import control_slices
 from rpf_opt.learning.operating_points import marginal_costs
 from rpf_opt.nlp import routes
@@ -17,6 +16,7 @@ from rpf_opt.nlp.components import bound, read, total
 from rpf_opt.nlp.plugin import InProcessIpopt
 from rpf_opt.solving.tolerances import default_options
 from rpf_opt.studies.batch import solve_batch
+from rpf_opt.tables.periods import Periods
 
 _BUSES_IN_ALL, _FEWEST = 10_000, 6  # a larger grid gets fewer OPFs
 _GIVE_UP = 4  # failed OPFs at the start

@@ -7,13 +7,13 @@ import numpy as np
 from rpf_opt.errors import InputError
 from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.grid.case import Case
-from rpf_opt.grid.periods import Periods
 from rpf_opt.grid.vectors import control_slices
 from rpf_opt.learning.schedules.decisions import Decisions, bounded_decisions
 from rpf_opt.learning.schedules.dispatches import find_dispatches
 from rpf_opt.learning.schedules.tangent import Tangent, central_tangent
 from rpf_opt.learning.schedules.variation import Variation, find_variation
 from rpf_opt.studies.batch import solve_batch
+from rpf_opt.tables.periods import Periods
 
 _TRIAL = 256  # conditions that find the centre, and show whether the bounds can be sampled
 _ENOUGH = 0.75  # of them must solve

@@ -14,7 +14,6 @@ from rpf_opt.files.access import PathLike
 from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.packing import pack_case
-from rpf_opt.grid.periods import Periods, read_periods
 from rpf_opt.grid.vectors import decided_controls
 from rpf_opt.learning.evaluation import against_power_flow
 from rpf_opt.learning.generation import random_stream
@@ -25,6 +24,7 @@ from rpf_opt.learning.schedules.samples import Job, Samples, make_job, solve_sam
 from rpf_opt.learning.schedules.tangent import Tangent, principal_rows
 from rpf_opt.surrogate.network import Factored, Layer, Network, hidden_output
 from rpf_opt.surrogate.surrogate import Surrogate
+from rpf_opt.tables.periods import Periods, read_periods
 
 _FEWEST = 10  # conditions
 _HELD_OUT, _MOST_HELD_OUT = 0.05, 1000  # for validation; as many more are drawn for the test

@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rpf_opt.blocks.roles import users_constraints
 from rpf_opt.errors import listing
 from rpf_opt.grid.limits import Limit, Limits
 from rpf_opt.grid.residual import equations
+from rpf_opt.nlp.roles import users_constraints
 from rpf_opt.nlp.routes import ACCEPTED_VIOLATION, violation
+from rpf_opt.results.solved_schedule import SolvedSchedule
 from rpf_opt.solving import remarks
 from rpf_opt.solving.checking.limits import (
     SLACK_SHARE,
@@ -18,7 +19,6 @@ from rpf_opt.solving.checking.limits import (
     joined,
     load_of,
 )
-from rpf_opt.solving.schedules.solved import SolvedSchedule
 
 # In p.u. A solved schedule may miss its equations, and its slack may miss 0, by the accepted
 # violation each, and the residual has both.

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rpf_opt.blocks.roles import Role
 from rpf_opt.nlp.components import variables_in
+from rpf_opt.nlp.roles import Role
 from rpf_opt.solving.diagnosis.elastic import RHO_WEIGHT, ElasticRounds, Stage
 from rpf_opt.solving.engine.assembly import Share
 from rpf_opt.solving.engine.grid_model import GridModel

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from rpf_opt.blocks.roles import Role, role_of
 from rpf_opt.nlp import routes
 from rpf_opt.nlp.elastic import Elastic, Elasticity
 from rpf_opt.nlp.plugin import InProcessIpopt
+from rpf_opt.nlp.roles import Role, role_of
 from rpf_opt.solving.engine.assembly import Assembly, Share
 from rpf_opt.solving.engine.grid_model import GridModel
 from rpf_opt.solving.engine.in_process import Effort, InProcess

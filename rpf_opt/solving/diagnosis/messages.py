@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from rpf_opt.blocks.periods import periods_of
+from rpf_opt.blocks.copies.periods import periods_of
 from rpf_opt.errors import listing
 from rpf_opt.grid.vectors import control_slices
+from rpf_opt.results.point import Point
 from rpf_opt.solving.diagnosis.findings import Finding
 from rpf_opt.solving.diagnosis.trips import impossible_trips
 from rpf_opt.solving.engine.iterate import TOLERANCE
 from rpf_opt.solving.engine.security import Security
 from rpf_opt.solving.engine.study import Study
-from rpf_opt.solving.point import Point
 from rpf_opt.solving.remarks import named_periods
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from rpf_opt.blocks.periods import periods_of
-from rpf_opt.blocks.roles import Role, role_of
+from rpf_opt.blocks.copies.periods import periods_of
 from rpf_opt.nlp.components import read_bounds
+from rpf_opt.nlp.roles import Role, role_of
 from rpf_opt.solving.engine.iterate import TOLERANCE
 from rpf_opt.solving.remarks import named_periods
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rpf_opt.exact.pattern import pattern_of
-from rpf_opt.exact.slopes import ExactSlopes, Slopes, weighted_slopes
+from rpf_opt.exact.reduced_space import ExactSlopes, Slopes, weighted_slopes
 from rpf_opt.grid.template import Template
 from rpf_opt.solving.engine import screening
 from rpf_opt.solving.engine.iterate import Iterate

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rpf_opt.blocks.copies import Copies
-from rpf_opt.blocks.outages import BlockCopy, OutageCopies
+from rpf_opt.blocks.copies.contingencies import BlockCopy, OutageCopies
+from rpf_opt.blocks.copies.entries import Copies
 from rpf_opt.errors import InputError
 from rpf_opt.nlp.components import read, read_bounds, write
 

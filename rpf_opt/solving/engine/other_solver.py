@@ -15,7 +15,7 @@ from rpf_opt.nlp.embedding import embedding_of
 from rpf_opt.nlp.structure import active
 from rpf_opt.solving.engine.grid_model import GridModel
 from rpf_opt.surrogate.omlt_block import embed_outputs
-from rpf_opt.surrogate.slopes import NetworkSlopes
+from rpf_opt.surrogate.reduced_space import NetworkSlopes
 
 # Of a ReLU, in the unit of its input. Exact rounds follow, so the network need only be near.
 _KINK_WIDTH = 0.01

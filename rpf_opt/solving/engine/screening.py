@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from rpf_opt.exact.pattern import pattern_of
-from rpf_opt.exact.slopes import Slopes
+from rpf_opt.exact.reduced_space import Slopes
 from rpf_opt.grid.template import Template
 from rpf_opt.solving.engine.iterate import Iterate
 

@@ -5,7 +5,7 @@ from collections.abc import Container
 import numpy as np
 import pandas as pd
 
-from rpf_opt.blocks.outages import OutageCopies
+from rpf_opt.blocks.copies.contingencies import OutageCopies
 from rpf_opt.solving.engine import screening
 from rpf_opt.solving.engine.grid_model import GridModel
 from rpf_opt.solving.engine.iterate import TOLERANCE, Iterate

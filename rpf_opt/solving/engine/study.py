@@ -6,20 +6,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyomo.environ as pyo
 
-from rpf_opt.blocks.batteries import Directions
-from rpf_opt.blocks.copies import Copies
-from rpf_opt.blocks.outages import outages_of
-from rpf_opt.blocks.periods import periods_of
-from rpf_opt.blocks.roles import users_constraints
+from rpf_opt.blocks.copies.contingencies import outages_of
+from rpf_opt.blocks.copies.entries import Copies
+from rpf_opt.blocks.copies.periods import periods_of
+from rpf_opt.devices.battery import Directions
 from rpf_opt.grid.template import Template
 from rpf_opt.grid.vectors import control_slices
 from rpf_opt.nlp.components import variables_in
 from rpf_opt.nlp.plugin import InProcessIpopt
+from rpf_opt.nlp.roles import users_constraints
 from rpf_opt.nlp.structure import active
 from rpf_opt.solving.engine.grid_model import GridModel
 from rpf_opt.solving.engine.iterate import Iterate
 from rpf_opt.solving.engine.security import Security
-from rpf_opt.surrogate.slopes import NetworkSlopes
+from rpf_opt.surrogate.reduced_space import NetworkSlopes
 
 METHODS = ("auto", "reduced", "full")
 # A step costs the cube of a period's variables, and the full model about as much as its buses.

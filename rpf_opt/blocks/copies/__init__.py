@@ -1,0 +1,1 @@
+"""Periods and contingencies: copies of a grid that are kept as arrays."""

@@ -1,0 +1,1 @@
+"""A compiled machine that solves many power flows at once, one in each vector lane."""

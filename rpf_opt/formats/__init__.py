@@ -1,0 +1,1 @@
+"""Reading and saving grids in the formats of other tools."""

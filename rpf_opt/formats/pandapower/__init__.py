@@ -1,0 +1,1 @@
+"""pandapower's nets, their JSON files and their time series."""

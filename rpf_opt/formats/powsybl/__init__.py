@@ -1,0 +1,1 @@
+"""pypowsybl's networks, and the files that it reads, such as CGMES."""

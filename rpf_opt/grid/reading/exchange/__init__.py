@@ -1,1 +1,0 @@
-"""PSS/E, CGMES, PowerModels and other formats. Each reader gives a `Network`."""

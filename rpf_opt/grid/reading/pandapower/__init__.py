@@ -1,1 +1,0 @@
-"""pandapower's nets and their `.json` files."""

@@ -1,0 +1,101 @@
+"""One block's numbers after a solve."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+
+from rpf_opt.blocks.layout import layout
+from rpf_opt.blocks.opf import rating_limits
+from rpf_opt.blocks.power_flow import held_voltage
+from rpf_opt.grid.case import Case
+from rpf_opt.grid.costs import costs, total_cost
+from rpf_opt.grid.limits import Limit, Limits, case_limits, flow_limits
+from rpf_opt.grid.regulation import regulating
+from rpf_opt.grid.residual import equations, generator_q
+from rpf_opt.grid.terms import wiring
+from rpf_opt.nlp.components import read, read_bounds
+from rpf_opt.tables.measurements import measurement_table
+
+LIMITED = ("vm", "phi", "gen_p", "gen_q")  # the variables that have the case's limits as bounds
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A copy, so that later solves of the model leave a result alone."""
+
+    case: Case
+    task: str
+    values: np.ndarray  # voltages, states, controls
+    residual: np.ndarray
+    rho: float
+    limits: Limits
+    slack: np.ndarray | None  # per island: power in p.u., or the frequency
+    # In $/h per p.u.: "load" has rows for P and Q; the others are for the limits of that name.
+    prices: dict[str, np.ndarray] | None = None
+    droops: bool = False  # a power flow without hold_voltage
+    priced: float | None = None  # the cost in $/h, where it is not that of the case's curves
+    at_limit: np.ndarray | None = None  # with q_limits: 1 or -1 for a generator at one
+    measurements: pd.DataFrame | None = None
+
+    @property
+    def voltages(self) -> np.ndarray:
+        return self.values[: wiring(self.case).voltages]
+
+    @property
+    def controls(self) -> np.ndarray:
+        wires = wiring(self.case)
+        return self.values[wires.voltages + wires.states :]
+
+    @property
+    def bus_residuals(self) -> np.ndarray:
+        n = len(self.case.buses)
+        return np.hypot(self.residual[:n], self.residual[n : 2 * n])
+
+    @property
+    def cost(self) -> float | None:
+        if self.priced is not None or self.task != "opf" or not costs(self.case):
+            return self.priced
+        return total_cost(self.case, self.controls, generator_q(self.case, self.values))
+
+
+def take_point(block: Any) -> Point:
+    own = layout(block)
+    values = read(own.variables)
+    residual = equations(own.case, values[None])[0, : len(own.residuals)]
+    rho = float(pyo.value(block.rho) if own.task == "rpf" else 0.5 * residual @ residual)
+    name = {"pf": "slack", "qss": "frequency"}.get(own.task)
+    slack = read(list(block.component(name).values())) if name else None
+    droops = own.task == "pf" and not own.holds_voltage
+    point = Point(own.case, own.task, values, residual, rho, _limits(block), slack, droops=droops)
+    if own.measurements:
+        errors = np.array([pyo.value(each) for each in block.error.values()])
+        return replace(point, measurements=measurement_table(own.case, own.measurements, errors))
+    return replace(point, at_limit=_at_limit(block)) if own.q_limits else point
+
+
+def _at_limit(block: Any) -> np.ndarray:
+    """A generator that has no reactive range is at the limit that its voltage presses on."""
+    own, gens = layout(block), layout(block).case.generators
+    q, press = read(list(block.gen_q.values())), gens.q - gens.q.clip(gens.q_min, gens.q_max)
+    for bus, members in regulating(own.case).items():
+        target = pyo.value(held_voltage(block, members[-1]))
+        press[[k for k in members if k < len(gens)]] = target - own.voltages[bus].value
+    sides = np.where(press > 0, q > gens.q_max - 1e-7, -1 * (q < gens.q_min + 1e-7))
+    return np.where(np.abs(press) > 1e-8, sides, 0)
+
+
+def _limits(block: Any) -> Limits:
+    """An OPF's limits are those on its variables now, since users may move them."""
+    own = layout(block)
+    limits = case_limits(own.case, own.on_current) if own.task == "opf" else flow_limits(own.case)
+    if own.task == "opf":
+        for name in LIMITED:
+            limits.bounds[name] = Limit(*read_bounds(block.component(name).values()))
+        ratings = limits.bounds["flow"].high
+        ratings[:] = np.inf
+        for (branch, end), limit in rating_limits(block).items():
+            ratings[int(end == "to"), own.case.require("branch", branch)] = abs(limit.ub) ** 0.5
+    return limits

@@ -1,0 +1,1 @@
+"""Users' tables of scenarios, periods, batteries and measurements."""
