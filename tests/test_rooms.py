@@ -35,10 +35,8 @@ def test_the_general_solver_knows_no_grid():
 
 
 def test_no_modules_import_each_other_in_a_circle():
-    package = ROOT / "rpf_opt"
-    names = {
-        ".".join(path.relative_to(ROOT).with_suffix("").parts) for path in package.rglob("*.py")
-    }
+    paths = (ROOT / "rpf_opt").rglob("*.py")
+    names = {".".join(path.relative_to(ROOT).with_suffix("").parts) for path in paths}
     imports = {name: set() for name in names}
     for name in names:
         for node in ast.walk(ast.parse((ROOT / f"{name.replace('.', '/')}.py").read_text())):

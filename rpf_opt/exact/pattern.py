@@ -83,7 +83,7 @@ class Pattern:
         return Sums(parts, 1)
 
     @cached_property
-    def slopes(self) -> Sums:
+    def jacobian(self) -> Sums:
         parts = []
         for term, columns, by in self._varying():
             formula, (output, argument) = _slopes(term.law, _arguments(term), by)
@@ -91,7 +91,7 @@ class Pattern:
         return Sums(parts, self._width)
 
     @cached_property
-    def curvatures(self) -> Sums:
+    def hessian(self) -> Sums:
         parts = []
         for term, columns, by in self._varying():
             formula, pairs = _curvature(term.law, _arguments(term), by)

@@ -25,14 +25,14 @@ class Response(Protocol):
     def tangents(self, wanted: np.ndarray) -> np.ndarray:
         """By copy, wanted unknown and decision."""
 
-    def take_up(self, pulls: np.ndarray, duals: np.ndarray) -> np.ndarray | float:
+    def solve_adjoint(self, pulls: np.ndarray, duals: np.ndarray) -> np.ndarray | float:
         """Balance the rows' pull on each unknown by the duals of the `implicit` equations.
 
         Where there are none, return the curvature of `pulls . unknowns` instead.
         """
 
 
-class Slopes(ABC):
+class Sensitivities(ABC):
     """The columns `decided` are the decisions. Duals are those of a minimisation, in Pyomo's signs.
 
     The `unknowns` are columns that a subclass finds, by the rows `implicit` if it has any. Each
@@ -91,19 +91,19 @@ class Slopes(ABC):
     ) -> tuple[np.ndarray, np.ndarray]:
         own, count = values[some], len(self.decided)
         every = self._pattern(np.r_[self.implicit, self.explicit_rows, pattern.rows])
-        read = [pattern.slopes.entries[1], *(() if duals is None else every.curvatures.entries)]
+        read = [pattern.jacobian.entries[1], *(() if duals is None else every.hessian.entries)]
         wanted, place = self._needed(np.concatenate(read))
         response = self._response(own, some, len(values))
         found, explicit, data = (
             response.tangents(wanted),
-            self._explicit.slopes(own),
-            pattern.slopes(own),
+            self._explicit.jacobian(own),
+            pattern.jacobian(own),
         )
         slopes = np.empty((len(some), len(pattern.rows), count))
         hessians = np.zeros((0 if duals is None else len(some), count, count))
         if duals is not None:
             hessians -= self._complete(response, pattern, own, duals)
-            second = every.curvatures(own, duals[:, every.rows])
+            second = every.hessian(own, duals[:, every.rows])
         step = max(1, _AT_ONCE // max((place.max() + 1) * count, 1))
         for part in (slice(k, k + step) for k in range(0, len(some), step)):
             tangents = np.zeros((len(own[part]), place.max() + 1, count))
@@ -113,13 +113,13 @@ class Slopes(ABC):
             tangents[:, place[self.explicit_columns]] = -by_formula
             slopes[part] = _along(pattern, data[part], place, tangents)
             if duals is not None:
-                hessians[part] -= _square(every.curvatures, second[part], place, tangents)
+                hessians[part] -= _square(every.hessian, second[part], place, tangents)
         return slopes, hessians
 
     def _needed(self, read: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The unknowns whose tangents are needed, and each needed column's place; those first."""
         is_read = np.zeros(self.template.size, dtype=bool)
-        is_read[np.r_[read, self._explicit.slopes.entries[1], self.decided]] = True
+        is_read[np.r_[read, self._explicit.jacobian.entries[1], self.decided]] = True
         wanted = np.flatnonzero(is_read[self.unknowns])
         is_read[self.unknowns] = False
         columns = np.r_[self.unknowns[wanted], np.flatnonzero(is_read)]
@@ -141,16 +141,16 @@ class Slopes(ABC):
         self, response: Response, pattern: Pattern, values: np.ndarray, duals: np.ndarray
     ) -> np.ndarray | float:
         """The Lagrangian must be flat in each variable that is no decision."""
-        pulls = weighted_slopes(pattern, values, duals)
+        pulls = lagrangian_gradient(pattern, values, duals)
         duals[:, self.explicit_rows] = -pulls[:, self.explicit_columns]
-        pulls += weighted_slopes(self._explicit, values, duals)
-        return response.take_up(pulls[:, self.unknowns], duals)
+        pulls += lagrangian_gradient(self._explicit, values, duals)
+        return response.solve_adjoint(pulls[:, self.unknowns], duals)
 
     def _pattern(self, rows: np.ndarray) -> Pattern:
         return pattern_of(self.template, rows, self._varied)
 
 
-class ExactSlopes(Slopes):
+class ExactSensitivities(Sensitivities):
     """From Kirchhoff's laws: one solve with the Jacobian for each decision."""
 
     def __init__(self, template: Template, decided: np.ndarray) -> None:
@@ -188,8 +188,8 @@ class ExactSlopes(Slopes):
             # An outage may have made one of the kernel's pivots vanish.
             if not np.isfinite(factors.solve_transposed(points[:, : system.size])).all():
                 factors = None
-        rows, columns = self._inputs.slopes.entries
-        places, data = np.searchsorted(self.decided, columns), -self._inputs.slopes(values)
+        rows, columns = self._inputs.jacobian.entries
+        places, data = np.searchsorted(self.decided, columns), -self._inputs.jacobian(values)
         inputs = many.Given(rows, places, data, len(self.decided))
         return _Factorised(factors or many.SciPyFactors(system, points), inputs)
 
@@ -211,17 +211,17 @@ class _Factorised:
     def tangents(self, wanted: np.ndarray) -> np.ndarray:
         return self._factors.solve(self._inputs, wanted)
 
-    def take_up(self, pulls: np.ndarray, duals: np.ndarray) -> float:
+    def solve_adjoint(self, pulls: np.ndarray, duals: np.ndarray) -> float:
         duals[:, : pulls.shape[1]] = -self._factors.solve_transposed(pulls)
         return 0.0
 
 
-def weighted_slopes(pattern: Pattern, values: np.ndarray, duals: np.ndarray) -> np.ndarray:
+def lagrangian_gradient(pattern: Pattern, values: np.ndarray, duals: np.ndarray) -> np.ndarray:
     """The gradient of `duals . rows` over the pattern's rows, with a row for each copy."""
-    rows, columns = pattern.slopes.entries
+    rows, columns = pattern.jacobian.entries
     shape = (values.shape[1], len(rows))
     into = sparse.csr_array((np.ones(len(rows)), (columns, np.arange(len(rows)))), shape)
-    return (into @ (pattern.slopes(values) * duals[:, pattern.rows[rows]]).T).T
+    return (into @ (pattern.jacobian(values) * duals[:, pattern.rows[rows]]).T).T
 
 
 def _groups(copies: np.ndarray, size: int) -> Iterator[np.ndarray]:
@@ -232,7 +232,7 @@ def _along(
     pattern: Pattern, data: np.ndarray, place: np.ndarray, tangents: np.ndarray
 ) -> np.ndarray:
     """The slopes of the pattern's rows in the decisions."""
-    rows, columns = pattern.slopes.entries
+    rows, columns = pattern.jacobian.entries
     return _product(rows, place[columns], data, len(pattern.rows), tangents)
 
 

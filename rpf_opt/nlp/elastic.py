@@ -42,7 +42,7 @@ class Elastic:
         self._slack = np.where(self._group >= 0, program.size + self._group, 0)
         self._prepare_slopes(kinds)
         squares = np.tile(np.arange(program.size, self.size if self._is_squared else 0), (2, 1))
-        self.curvature_entries = np.hstack([program.curvature_entries, squares])
+        self.hessian_entries = np.hstack([program.hessian_entries, squares])
 
         keeps, none = group[program.count :] < 0, np.zeros(len(self._weights))
         least = -np.inf if self._is_squared else 0.0
@@ -68,7 +68,7 @@ class Elastic:
 
     def _prepare_slopes(self, kinds: list[np.ndarray]) -> None:
         program, first = self._program, 0
-        rows, columns = program.slope_entries
+        rows, columns = program.jacobian_entries
         taken, new_rows = [], []
         for kind in kinds:
             taken.append(np.flatnonzero(kind[rows]))
@@ -81,7 +81,7 @@ class Elastic:
         )
         self._constants = np.concatenate([np.ones(len(bounds)), -self._give[soft]])
         variables = [columns[self._taken], self.source[bounds] - program.count, self._slack[soft]]
-        self.slope_entries = np.concatenate([*new_rows, bounds, soft]), np.concatenate(variables)
+        self.jacobian_entries = np.concatenate([*new_rows, bounds, soft]), np.concatenate(variables)
 
     def move(self, x: np.ndarray) -> None:
         self._x, self._slacks = x, x[self._program.size :]
@@ -98,11 +98,11 @@ class Elastic:
         limited = np.concatenate([self._program.values(), self._x])
         return limited[self.source] - self._give * self._x[self._slack]
 
-    def slopes(self) -> np.ndarray:
-        return np.concatenate([self._program.slopes()[self._taken], self._constants])
+    def jacobian(self) -> np.ndarray:
+        return np.concatenate([self._program.jacobian()[self._taken], self._constants])
 
-    def curvatures(self, weight: float, multipliers: np.ndarray) -> np.ndarray:
-        rows = self._program.curvatures(0.0, self.gathered(multipliers)[: self._program.count])
+    def hessian(self, weight: float, multipliers: np.ndarray) -> np.ndarray:
+        rows = self._program.hessian(0.0, self.gathered(multipliers)[: self._program.count])
         return np.append(rows, weight * self._weights) if self._is_squared else rows
 
     def gathered(self, multipliers: np.ndarray) -> np.ndarray:

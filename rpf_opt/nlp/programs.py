@@ -48,8 +48,8 @@ class _Adapter:
         self.raised: list[BaseException] = []
         self._x = np.full(program.size, np.nan)
         size, count = program.size, program.count
-        jacobian, slopes = _summed(program.slope_entries, (count, size))
-        first, second = program.curvature_entries
+        jacobian, slopes = _summed(program.jacobian_entries, (count, size))
+        first, second = program.hessian_entries
         upper = np.minimum(first, second), np.maximum(first, second)
         hessian, curvatures = _summed(upper, (size, size))
         x, rows, one = (casadi.Sparsity.dense(each) for each in (size, count, 1))
@@ -59,13 +59,13 @@ class _Adapter:
             "nlp_f": (at, f),
             "nlp_g": (at, g),
             "nlp_grad_f": (at, f | {"grad_f_x": (x, program.gradient)}),
-            "nlp_jac_g": (at, g | {"jac_g_x": (jacobian, lambda: slopes(program.slopes()))}),
+            "nlp_jac_g": (at, g | {"jac_g_x": (jacobian, lambda: slopes(program.jacobian()))}),
             "nlp_hess_l": (
                 at | {"lam_f": one, "lam_g": rows},
                 {
                     "triu_hess_gamma_x_x": (
                         hessian,
-                        lambda weight, lam: curvatures(program.curvatures(weight[0], lam)),
+                        lambda weight, lam: curvatures(program.hessian(weight[0], lam)),
                     )
                 },
             ),

@@ -48,18 +48,20 @@ def solve_quadratic(
     """
     start = data.start.clip(data.lower, data.upper)
     program.move(start)
-    levels, slopes, gradient = program.values(), program.slopes(), program.gradient()
-    bends = program.curvatures(0.0, np.random.default_rng(0).uniform(1, 2, program.count))
+    levels, slopes, gradient = program.values(), program.jacobian(), program.gradient()
+    bends = program.hessian(0.0, np.random.default_rng(0).uniform(1, 2, program.count))
     if bends.any() or not np.isfinite(np.concatenate([levels, slopes, gradient])).all():
         return None
-    matrix = sparse.csc_array((slopes, tuple(program.slope_entries)), (program.count, program.size))
+    matrix = sparse.csc_array(
+        (slopes, tuple(program.jacobian_entries)), (program.count, program.size)
+    )
     rows, bounds = np.array([data.row_lower, data.row_upper]), np.array([data.lower, data.upper])
     step = _Step(_hessian(program), gradient, matrix, _near(rows - levels), _near(bounds - start))
     moves, duals, ending = _solve(step, stages, tolerance, tee)
     expected = gradient + step.hessian @ moves
     program.move(x := (start + moves).clip(*bounds))
     if ending == Ending.optimal and not (
-        np.allclose(program.slopes(), slopes, rtol=1e-9, atol=0)
+        np.allclose(program.jacobian(), slopes, rtol=1e-9, atol=0)
         and np.allclose(program.gradient(), expected, rtol=0, atol=1e-7 * _size(expected))
     ):
         return None  # a kink, or a higher power
@@ -77,8 +79,8 @@ def _near(bounds: np.ndarray) -> np.ndarray:
 
 def _hessian(program: Program) -> Any:
     values, (first, second) = (
-        program.curvatures(1.0, np.zeros(program.count)),
-        program.curvature_entries,
+        program.hessian(1.0, np.zeros(program.count)),
+        program.hessian_entries,
     )
     halves = values * np.where(first == second, 0.5, 1.0)
     half = sparse.csc_array((halves, (first, second)), (program.size, program.size))

@@ -25,10 +25,12 @@ class Repeated:
         self._pattern, self._placing, self._used = pattern, placing, used
         self._row = np.where(used, np.cumsum(used).reshape(used.shape) - 1, -1)
         self.count = int(used.sum())
-        rows, columns = pattern.slopes.entries
-        self.slope_entries, self._slopes = _present(self._row[:, rows], placing.column[:, columns])
-        first, second = (placing.column[:, each] for each in pattern.curvatures.entries)
-        self.curvature_entries, self._curvatures = _present(first, second)
+        rows, columns = pattern.jacobian.entries
+        self.jacobian_entries, self._slopes = _present(
+            self._row[:, rows], placing.column[:, columns]
+        )
+        first, second = (placing.column[:, each] for each in pattern.hessian.entries)
+        self.hessian_entries, self._curvatures = _present(first, second)
 
     def move(self, x: np.ndarray) -> None:
         self._z = self._placing.filled(x)
@@ -36,11 +38,11 @@ class Repeated:
     def values(self) -> np.ndarray:
         return self._pattern.values(self._z)[self._used]
 
-    def slopes(self) -> np.ndarray:
-        return self._pattern.slopes(self._z).take(self._slopes)
+    def jacobian(self) -> np.ndarray:
+        return self._pattern.jacobian(self._z).take(self._slopes)
 
-    def curvatures(self, multipliers: np.ndarray) -> np.ndarray:
-        return self._pattern.curvatures(self._z, self._spread(multipliers)).take(self._curvatures)
+    def hessian(self, multipliers: np.ndarray) -> np.ndarray:
+        return self._pattern.hessian(self._z, self._spread(multipliers)).take(self._curvatures)
 
     def _spread(self, multipliers: np.ndarray) -> np.ndarray:
         spread = np.zeros(self._used.shape)

@@ -13,16 +13,16 @@ class Part(Protocol):
     """Rows in the program's variables. An entry may come several times, and is then summed."""
 
     count: int
-    slope_entries: Any
-    curvature_entries: Any  # each pair of variables once, in either order
+    jacobian_entries: Any
+    hessian_entries: Any  # each pair of variables once, in either order
 
     def move(self, x: np.ndarray) -> None: ...
 
     def values(self) -> np.ndarray: ...
 
-    def slopes(self) -> np.ndarray: ...
+    def jacobian(self) -> np.ndarray: ...
 
-    def curvatures(self, multipliers: np.ndarray) -> np.ndarray: ...
+    def hessian(self, multipliers: np.ndarray) -> np.ndarray: ...
 
 
 class Program(Protocol):
@@ -30,8 +30,8 @@ class Program(Protocol):
 
     size: int
     count: int
-    slope_entries: Any
-    curvature_entries: Any
+    jacobian_entries: Any
+    hessian_entries: Any
 
     def move(self, x: np.ndarray) -> None: ...
 
@@ -41,9 +41,9 @@ class Program(Protocol):
 
     def values(self) -> np.ndarray: ...
 
-    def slopes(self) -> np.ndarray: ...
+    def jacobian(self) -> np.ndarray: ...
 
-    def curvatures(self, weight: float, multipliers: np.ndarray) -> np.ndarray: ...
+    def hessian(self, weight: float, multipliers: np.ndarray) -> np.ndarray: ...
 
 
 class Stack:
@@ -67,12 +67,14 @@ class Stack:
         self._rows = slice(0, len(problem.constraints))
         slopes = [_entries(functions["nlp_jac_g"], 1), np.array(linear.coords)]
         for part, rows in self._parts:
-            slopes.append(np.array([rows.start + part.slope_entries[0], part.slope_entries[1]]))
-        self.slope_entries = np.hstack(slopes)
-        self.curvature_entries = np.hstack(
+            slopes.append(
+                np.array([rows.start + part.jacobian_entries[0], part.jacobian_entries[1]])
+            )
+        self.jacobian_entries = np.hstack(slopes)
+        self.hessian_entries = np.hstack(
             [
                 _entries(functions["nlp_hess_l"], 0),
-                *(part.curvature_entries for part, _ in self._parts),
+                *(part.hessian_entries for part, _ in self._parts),
             ]
         )
 
@@ -96,16 +98,16 @@ class Stack:
             values[rows] += part.values()
         return values
 
-    def slopes(self) -> np.ndarray:
+    def jacobian(self) -> np.ndarray:
         own = self._calls["nlp_jac_g"](*self._at)
-        return np.concatenate([own, self._linear.data, *(p.slopes() for p, _ in self._parts)])
+        return np.concatenate([own, self._linear.data, *(p.jacobian() for p, _ in self._parts)])
 
-    def curvatures(self, weight: float, multipliers: np.ndarray) -> np.ndarray:
+    def hessian(self, weight: float, multipliers: np.ndarray) -> np.ndarray:
         own = self._calls["nlp_hess_l"](*self._at, np.array([weight]), multipliers[self._rows])
-        return np.concatenate([own, *(p.curvatures(multipliers[rows]) for p, rows in self._parts)])
+        return np.concatenate([own, *(p.hessian(multipliers[rows]) for p, rows in self._parts)])
 
 
-class Curved:
+class WithQuadraticTerm:
     """A program whose objective gains `d' matrix d / 2`, where d is the distance from `centre`.
 
     `matrix` has one triangle. Both are for the program's first variables.
@@ -115,9 +117,9 @@ class Curved:
         self._program, self._curvatures, self._centre = program, matrix.data, centre
         self._matrix = sparse.csr_array(matrix + matrix.T - sparse.diags_array(matrix.diagonal()))
         self.size, self.count = program.size, program.count
-        self.values, self.slopes = program.values, program.slopes
-        self.slope_entries = program.slope_entries
-        self.curvature_entries = np.hstack([program.curvature_entries, matrix.coords])
+        self.values, self.jacobian = program.values, program.jacobian
+        self.jacobian_entries = program.jacobian_entries
+        self.hessian_entries = np.hstack([program.hessian_entries, matrix.coords])
 
     def move(self, x: np.ndarray) -> None:
         self._program.move(x)
@@ -130,8 +132,8 @@ class Curved:
     def gradient(self) -> np.ndarray:
         return self._program.gradient() + np.pad(self._pull, (0, self.size - len(self._pull)))
 
-    def curvatures(self, weight: float, multipliers: np.ndarray) -> np.ndarray:
-        return np.append(self._program.curvatures(weight, multipliers), weight * self._curvatures)
+    def hessian(self, weight: float, multipliers: np.ndarray) -> np.ndarray:
+        return np.append(self._program.hessian(weight, multipliers), weight * self._curvatures)
 
 
 def _entries(function: Any, output: int) -> np.ndarray:

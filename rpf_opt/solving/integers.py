@@ -153,7 +153,7 @@ def _methods(method: str, attempt: Attempt, relaxed: Relaxed) -> list[str]:
         raise InputError(f'{BONMIN} takes no Schedule or secure OPF; use solver="auto"')
     if method != "auto":
         return [BONMIN, HIGHS] if method == BONMIN else [method]
-    if not (is_plain and size <= _MIDDLING and len(relaxed.program.curvature_entries[0])):
+    if not (is_plain and size <= _MIDDLING and len(relaxed.program.hessian_entries[0])):
         return [HIGHS]
     return [BONMIN, HIGHS] if len(relaxed.integers) <= _FEW and size <= _SMALL else [HIGHS, BONMIN]
 

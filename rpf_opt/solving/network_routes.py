@@ -19,7 +19,7 @@ class NetworkRoutes:
         self._study, self._of_blocks, self._has_run = study, list[str](), False
         self._of_schedules = []
         for schedule, grid in study.periods.items():
-            if is_learned(schedule) and grid.slopes is grid.exact:
+            if is_learned(schedule) and grid.sensitivities is grid.exact:
                 self._of_schedules.append(_UNUSED)
             elif is_learned(schedule):
                 route = _AS_MATRICES if study.settings.is_in_process else _THROUGH_OMLT

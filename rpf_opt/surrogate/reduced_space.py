@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from rpf_opt.exact.reduced_space import Response, Slopes
+from rpf_opt.exact.reduced_space import Response, Sensitivities
 from rpf_opt.grid.template import Template
 from rpf_opt.surrogate.folding import Folded, ForwardPass, fold
 from rpf_opt.surrogate.network import Network
 
 
-class NetworkSlopes(Slopes):
+class NetworkSensitivities(Sensitivities):
     """The slack is what the balance lacks at the predicted voltages. Injectors' states stay."""
 
     def __init__(
@@ -34,5 +34,5 @@ class _Predicted:
         self._at, self._wanted = ForwardPass(folded, self._decisions), wanted
         return self._at.jacobian()
 
-    def take_up(self, pulls: np.ndarray, duals: np.ndarray) -> np.ndarray:
+    def solve_adjoint(self, pulls: np.ndarray, duals: np.ndarray) -> np.ndarray:
         return self._at.hessian(pulls[:, self._wanted])

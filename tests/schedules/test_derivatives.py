@@ -15,7 +15,7 @@ from rpf_opt.solving.engine import in_process
 def assert_derivatives(program, x, rng):
     def jacobian():
         return sparse.coo_array(
-            (program.slopes(), tuple(program.slope_entries)), (program.count, program.size)
+            (program.jacobian(), tuple(program.jacobian_entries)), (program.count, program.size)
         )
 
     step, multipliers = 1e-6 * rng.standard_normal(program.size), rng.standard_normal(program.count)
@@ -27,7 +27,7 @@ def assert_derivatives(program, x, rng):
     np.testing.assert_allclose(
         ends[0][0] - ends[1][0], 2 * (jacobian() @ step), rtol=1e-5, atol=1e-11
     )
-    entries = program.curvatures(0.7, multipliers), tuple(program.curvature_entries)
+    entries = program.hessian(0.7, multipliers), tuple(program.hessian_entries)
     half = sparse.csr_array(entries, (program.size, program.size))
     product = half @ step + half.T @ step - half.diagonal() * step
     np.testing.assert_allclose(ends[0][1] - ends[1][1], 2 * product, rtol=1e-4, atol=1e-9)

@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 
 from rpf_opt.blocks.copies.entries import Copies, Entries, key_text
 from rpf_opt.errors import CaseWarning, InputError, listing, require_finite, require_positive
-from rpf_opt.exact.reduced_space import ExactSlopes
+from rpf_opt.exact.reduced_space import ExactSensitivities
 from rpf_opt.grid.bridges import bridges_of
 from rpf_opt.grid.limits import LOWEST_VM, Margins
 from rpf_opt.grid.slack import power_slack
@@ -136,7 +136,7 @@ class OutageCopies(Copies):
         copy = period * len(self.case.branches) + self.case.require("branch", number)
         values, intact = self.defaults(np.array([copy]))[0], self.intact.present(period)[0]
         values[0, : len(intact)] = intact
-        ExactSlopes(self.template, np.zeros(0, dtype=np.int64)).solve(values, np.arange(1))
+        ExactSensitivities(self.template, np.zeros(0, dtype=np.int64)).solve(values, np.arange(1))
         self._blocks[copy] = (entries := Entries(self, copy)), values[0]
         entries.add_to(block, _VARIABLES, self.after.parent_block())
 

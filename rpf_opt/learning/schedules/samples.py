@@ -41,7 +41,7 @@ class Job:
     projection: np.ndarray
     offset: np.ndarray
     basis: np.ndarray  # the controls that one unit of each input moves
-    slopes: np.ndarray
+    jacobian: np.ndarray
     seed: int
 
     def __call__(self, chunk: tuple[int, int]) -> dict[str, np.ndarray]:
@@ -50,7 +50,7 @@ class Job:
         batch = solve_batch(self.sampler.case, rows, "default")
         controls = batch.controls[batch.converged]
         inputs = controls @ self.projection
-        bends = batch.voltages[batch.converged] - self.offset - inputs @ self.slopes
+        bends = batch.voltages[batch.converged] - self.offset - inputs @ self.jacobian
         ends = [controls.min(axis=0, initial=np.inf), controls.max(axis=0, initial=-np.inf)]
         return {"inputs": inputs, "bends": bends.astype(np.float32), "range": np.array(ends)}
 
@@ -58,7 +58,7 @@ class Job:
         """Prefer rows that, by the tangent, keep the limits of vm and gen_q, as schedules do."""
         rows, case = self.sampler.draw(rng, _CHOICE * count, noisy=False), self.sampler.case
         buses, gens = case.buses, case.generators
-        vm = self.offset[: len(buses)] + rows @ self.projection @ self.slopes[:, : len(buses)]
+        vm = self.offset[: len(buses)] + rows @ self.projection @ self.jacobian[:, : len(buses)]
         droop = rows[:, control_slices(case).gen_vref] - vm[:, gens.bus]  # about gen_q / K_V
         beyond = [buses.vm_min - vm, vm - buses.vm_max]
         beyond += [gens.q_min / gens.k_v - droop, droop - gens.q_max / gens.k_v]
@@ -76,8 +76,8 @@ def make_job(sampler: ScheduleSampler, tangent: Tangent, to_scores: np.ndarray, 
     single[np.arange(len(moving)), moving] = 1.0
     projection = np.hstack([single.T, to_scores])
     basis = np.vstack([single, sampler.variation.directions])
-    slopes = basis @ tangent.slopes
-    at_mean = tangent.voltages + (mean - tangent.controls) @ tangent.slopes
+    slopes = basis @ tangent.jacobian
+    at_mean = tangent.voltages + (mean - tangent.controls) @ tangent.jacobian
     return Job(sampler, projection, at_mean - mean @ projection @ slopes, basis, slopes, seed)
 
 

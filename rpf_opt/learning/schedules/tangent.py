@@ -26,7 +26,7 @@ class Tangent:
     case: Case
     controls: np.ndarray
     voltages: np.ndarray
-    slopes: VoltageSlopes
+    jacobian: VoltageSlopes
     currents: sparse.csr_array
     slack: sparse.csr_array
 

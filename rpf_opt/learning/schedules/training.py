@@ -71,7 +71,7 @@ def train_for_schedule(case: Case, table: Any, decide: Any, options: Options) ->
     opfs = _OPFS if options.steps != 0 else _OPFS // 4
     sampler, tangent, to_scores = plan_sampler(periods, decided, rng, store, opfs)
     job = make_job(sampler, tangent, to_scores, seed)
-    inputs, voltages = job.slopes.shape
+    inputs, voltages = job.jacobian.shape
     count = int(options.samples or _usual_samples(inputs, voltages, options))
     samples = solve_samples(job, count, options.executor, store, options.progress)
     if len(samples) < _FEWEST:
@@ -108,7 +108,7 @@ def _tangent_matrix(
     """On a large grid, only along the decisions and the directions in which the table varies."""
     case, table = periods.case, periods.controls
     if table.shape[1] * len(tangent.voltages) <= _MOST_WEIGHTS:
-        return tangent.slopes.whole()
+        return tangent.jacobian.whole()
     rows = table[np.unique(np.linspace(0, len(table) - 1, _TABLE_ROWS).astype(np.int64))]
     rows = np.vstack([rows, sampler.variation.directions])
     rows[:, [*decided, *case.islands.slack_generator]] = 0.0
@@ -116,7 +116,7 @@ def _tangent_matrix(
     sizes, vectors = principal_rows(rows, _MOST_RANK, 1e-6)
     single = np.equal.outer(np.flatnonzero(sampler.decisions.moving), range(table.shape[1]))
     basis = np.vstack([single, (vectors / sizes).T @ rows])
-    return Factored(np.ascontiguousarray(basis.T), basis @ tangent.slopes)
+    return Factored(np.ascontiguousarray(basis.T), basis @ tangent.jacobian)
 
 
 def _fit(

@@ -58,9 +58,9 @@ def find_variation(
     varying = given & (np.ptp(moves, axis=0) > 1e-12)
     moves[:, ~varying] = 0.0
 
-    effects = tangent.currents @ (moves @ tangent.slopes).T
+    effects = tangent.currents @ (moves @ tangent.jacobian).T
     sizes, vectors = principal_rows(effects.T, _MOST_DIRECTIONS, _LEAST_EFFECT)
-    projection = tangent.slopes @ (tangent.currents.T @ (effects @ vectors / sizes))
+    projection = tangent.jacobian @ (tangent.currents.T @ (effects @ vectors / sizes))
     projection[~varying] = 0.0
     scores, directions = vectors * sizes, (vectors / sizes).T @ moves
     noise = np.sqrt(np.mean((moves - scores @ directions) ** 2, axis=0))

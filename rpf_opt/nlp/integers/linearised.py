@@ -70,7 +70,7 @@ class Linearised:
         One that enters only linearly, such as a start-up cost, is modelled exactly and needs none.
         """
         program, data, at = self._relaxed.program, self._relaxed.data, self._at
-        is_curved = np.isin(np.arange(len(at)), program.curvature_entries)
+        is_curved = np.isin(np.arange(len(at)), program.hessian_entries)
         is_open = is_curved & (data.upper - data.lower == np.inf)
         far = np.where(is_open, width * _FAR * (1 + abs(at)), np.inf)
         radius = np.fmin(width * self._relaxed.radius, far)
@@ -192,15 +192,15 @@ class Linearised:
     def _slopes(self) -> sparse.csr_array:
         program = self._relaxed.program
         entries = (
-            np.nan_to_num(program.slopes(), posinf=1e9, neginf=-1e9),
-            tuple(program.slope_entries),
+            np.nan_to_num(program.jacobian(), posinf=1e9, neginf=-1e9),
+            tuple(program.jacobian_entries),
         )
         return sparse.csr_array(entries, (program.count, program.size))
 
     def _curvature(self, multipliers: np.ndarray) -> sparse.csr_array:
         program = self._relaxed.program
-        values = np.nan_to_num(program.curvatures(1.0, multipliers), posinf=0.0, neginf=0.0)
-        half = sparse.csr_array((values, tuple(program.curvature_entries)), (program.size,) * 2)
+        values = np.nan_to_num(program.hessian(1.0, multipliers), posinf=0.0, neginf=0.0)
+        half = sparse.csr_array((values, tuple(program.hessian_entries)), (program.size,) * 2)
         return half + half.T - sparse.diags_array(half.diagonal())
 
     def _add_columns(

@@ -70,7 +70,7 @@ class ElasticRounds(Rounds):
         self.study.leave_networks()
         for grid in self.elastic:
             grid.is_elastic = True
-            grid.iterate.used[grid.iterate.whole], grid.iterate.duals[:] = False, 0.0
+            grid.iterate.used[grid.iterate.in_full_space], grid.iterate.duals[:] = False, 0.0
         try:
             return super().run()
         finally:
@@ -142,7 +142,7 @@ class ElasticRounds(Rounds):
                 owner[share.numbers] = count + share.places[0]
                 self._group_share(share, first, count)
                 count += len(share.iterate)
-        rows, columns = assembly.program.slope_entries
+        rows, columns = assembly.program.jacobian_entries
         last_read, is_own = np.full(len(roles), -1), rows < len(roles)
         np.maximum.at(last_read, rows[is_own], owner[columns[is_own]])
         of_periods = self.stage == Stage.PERIODS

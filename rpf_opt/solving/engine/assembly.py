@@ -36,7 +36,7 @@ class Share:
         self.column[self._made_at] = np.where(is_new[self._made_at], self._known, -1)
         # A period's slack is no variable: it is 0, or else what a power flow finds.
         states = template.dependent[: None if intact else -len(template.keys["slack"])]
-        is_new[:, states] = (is_new[:, states] | grid.is_elastic) & iterate.whole[:, None]
+        is_new[:, states] = (is_new[:, states] | grid.is_elastic) & iterate.in_full_space[:, None]
         is_new[:, template.controls] &= intact is None
         is_new &= self.column < 0
         self.size = int(is_new.sum())
@@ -50,7 +50,7 @@ class Share:
     def _add_rows(self) -> None:
         """Those of the whole copies, then the linear ones."""
         iterate, template, linear = self.iterate, self.grid.template, self.grid.linear
-        whole = np.flatnonzero(iterate.whole)
+        whole = np.flatnonzero(iterate.in_full_space)
         used, placing = iterate.used[whole], Placing(self.column[whole], iterate.lower[whole])
         is_variable = placing.column >= 0
         used[:, template.equations] = iterate.on[whole, template.equations]
@@ -64,7 +64,7 @@ class Share:
         column = iterate.column_of(linear.row)
         self.link = np.where(column >= 0, self.column[linear.copy, column], -1)
         numbers = self.column[:, self.grid.decided][linear.copy]
-        slopes = np.where(numbers >= 0, linear.slopes, 0.0)
+        slopes = np.where(numbers >= 0, linear.jacobian, 0.0)
         offset = linear.level - (slopes * self.grid.decisions[linear.copy]).sum(axis=1)
         for end in (self.row_lower, self.row_upper):
             end[len(row) :] = np.where(self.link >= 0, 0.0, end[len(row) :]) - offset
@@ -97,12 +97,14 @@ class Share:
     def has_row(self) -> np.ndarray:
         """For each variable: where limits give way, a row stands for its bounds."""
         copy, column = self.places
-        return self.iterate.whole[copy] & np.isin(column, self.iterate.template.dependent)
+        return self.iterate.in_full_space[copy] & np.isin(column, self.iterate.template.dependent)
 
     def take(self, x: np.ndarray, duals: np.ndarray, bound_duals: np.ndarray) -> None:
         """`duals` are those of this share's rows."""
         iterate = self.iterate
-        np.copyto(iterate.values, iterate.lower, where=iterate.whole[:, None] & ~iterate.movable)
+        np.copyto(
+            iterate.values, iterate.lower, where=iterate.in_full_space[:, None] & ~iterate.movable
+        )
         iterate.values[self.places] = x[self.numbers]
         iterate.follow()
         iterate.duals[:], iterate.bound_duals[:] = 0.0, 0.0

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rpf_opt.exact.pattern import pattern_of
-from rpf_opt.exact.reduced_space import ExactSlopes, Slopes, weighted_slopes
+from rpf_opt.exact.reduced_space import ExactSensitivities, Sensitivities, lagrangian_gradient
 from rpf_opt.grid.template import Template
 from rpf_opt.solving.engine import screening
 from rpf_opt.solving.engine.iterate import Iterate
@@ -21,7 +21,7 @@ class Linear(NamedTuple):
     copy: np.ndarray
     row: np.ndarray
     level: np.ndarray
-    slopes: np.ndarray
+    jacobian: np.ndarray
 
 
 class GridModel:
@@ -48,14 +48,16 @@ class GridModel:
         iterate.values[:, template.columns["gen_q"]][:, template.without_q] = 0.0
         self.decided: np.ndarray = intact.decided if intact else _decided(iterate)
         self.scale: np.ndarray = intact.scale if intact else _ranges(iterate, self.decided)
-        self.exact = ExactSlopes(template, self.decided)
-        self.slopes: Slopes = self.exact  # or the network's, which then stands in for it
+        self.exact = ExactSensitivities(template, self.decided)
+        self.sensitivities: Sensitivities = (
+            self.exact
+        )  # or the network's, which then stands in for it
         self._screen: screening.Screen | None = None
         self._kept: tuple[np.ndarray, ...] = ()  # Hessians, with their duals and decisions
 
     @property
     def reduced(self) -> np.ndarray:
-        return np.flatnonzero(~self.iterate.whole)
+        return np.flatnonzero(~self.iterate.in_full_space)
 
     @property
     def decisions(self) -> np.ndarray:
@@ -74,13 +76,13 @@ class GridModel:
             iterate.take(lambda variable: 0.0, 1.0)
             return
         is_sound = np.all(iterate.on[new, template.equations], axis=1)
-        iterate.whole[new] = ~is_sound | (not self.is_reduced)
+        iterate.in_full_space[new] = ~is_sound | (not self.is_reduced)
         iterate.used[new, template.limits.start : rows["flow_limit"].start] = True
         if self.is_screened or self.is_reduced or self.is_elastic:
             iterate.follow()
-            failed = self.slopes.solve(iterate.values, new[is_sound])
+            failed = self.sensitivities.solve(iterate.values, new[is_sound])
             iterate.has_no_flow[new] = np.isin(new, failed)
-            iterate.whole[failed] = True
+            iterate.in_full_space[failed] = True
             iterate.used[new, rows["bound"]] |= self._always_used()[new]
             self.check_limits(np.zeros(len(iterate)), first=first)
         else:
@@ -102,7 +104,7 @@ class GridModel:
         iterate.follow()
         read = np.nonzero(iterate.is_read & ~iterate.fixed)
         before, moved = iterate.values[read], np.zeros(len(iterate))
-        failed = self.slopes.solve(iterate.values, self.reduced)
+        failed = self.sensitivities.solve(iterate.values, self.reduced)
         iterate.failures[failed] += 1
         np.maximum.at(moved, read[0], np.abs(iterate.values[read] - before))
         return failed, moved
@@ -118,13 +120,13 @@ class GridModel:
             largest[some] = found.max(axis=1).clip(0)
             rows[some] = limits.start + found.argmax(axis=1)
             unmet = np.any((found > tolerance[some, None]) & ~iterate.used[some, limits], axis=1)
-            is_sparse = iterate.whole[some] & (not self.is_elastic)
+            is_sparse = iterate.in_full_space[some] & (not self.is_elastic)
             own = is_sparse & (unmet | (first is not None))
             screening.use_near_ratings(iterate, some[own], found[own])
             if (own := unmet & ~is_sparse).any():
                 worst = some[own][largest[some[own]].argmax()]
                 self._screen = self._screen or screening.Screen(
-                    self.slopes, iterate, worst, self.scale
+                    self.sensitivities, iterate, worst, self.scale
                 )
                 self._screen.use_worst(iterate, some[own], found[own], is_lower[own])
         return largest, rows
@@ -135,7 +137,9 @@ class GridModel:
         self.hessian = np.zeros((len(iterate), count, count))
         is_bent = self._needs_hessian() if len(self.reduced) else np.zeros(0, dtype=bool)
         for some, duals in ((self.reduced[~is_bent], None), (self.reduced[is_bent], iterate.duals)):
-            slopes, hessians = self.slopes.linearise(iterate.values, some, iterate.used, duals)
+            slopes, hessians = self.sensitivities.linearise(
+                iterate.values, some, iterate.used, duals
+            )
             place, row = np.nonzero(iterate.used[some])
             parts.append((some[place], row, slopes))
         self.hessian[some] = hessians
@@ -202,7 +206,9 @@ class GridModel:
         rows = np.flatnonzero(duals.any(axis=0))
         pattern = pattern_of(template, rows, np.any(is_pinned, axis=0))
         for some in screening.groups(iterate) if is_pinned.any() else ():
-            pulls = weighted_slopes(pattern, iterate.values[some], duals[some]) * is_pinned[some]
+            pulls = (
+                lagrangian_gradient(pattern, iterate.values[some], duals[some]) * is_pinned[some]
+            )
             iterate.bound_duals[some] -= pulls
             if iterate.intact is not None:
                 own = iterate.intact.bound_duals[:, template.controls]

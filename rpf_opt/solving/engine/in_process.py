@@ -16,7 +16,7 @@ from rpf_opt.nlp.options import library_options, with_defaults
 from rpf_opt.nlp.plugin import load_suffixes
 from rpf_opt.nlp.problem import Data, current_problem
 from rpf_opt.nlp.programs import Multipliers, run_program
-from rpf_opt.nlp.stack import Curved, Program
+from rpf_opt.nlp.stack import Program, WithQuadraticTerm
 from rpf_opt.solving.engine.assembly import Assembly
 from rpf_opt.solving.engine.grid_model import GridModel
 from rpf_opt.solving.engine.study import Settings
@@ -65,7 +65,7 @@ class InProcess:
             program, data = elastic, elastic.data
             curvature = sparse.coo_array(curvature + sparse.diags_array(pulls))
         if curvature.nnz:
-            program = Curved(program, curvature, assembly.data.start)
+            program = WithQuadraticTerm(program, curvature, assembly.data.start)
         data, name = assembly.within(data, effort.radius), qp.NAME
         if (answer := self._by_qp(assembly, program, data, effort)) is None:
             answer, name = self._by_ipopt(assembly, program, data, effort), routes.IN_PROCESS
@@ -110,9 +110,9 @@ class InProcess:
     def _by_ipopt(self, assembly: Assembly, program: Program, data: Data, effort: Effort) -> Answer:
         grids, multipliers = [share.grid for share in assembly.shares], None
         own: dict[str, Any] = dict(_DENSE) if any(grid.is_steered for grid in grids) else {}
-        if any(grid.is_screened and grid.iterate.whole.any() for grid in grids):
+        if any(grid.is_screened and grid.iterate.in_full_space.any() for grid in grids):
             own = _LEAN | own
-        wholes, self._wholes = self._wholes, [grid.iterate.whole.sum() for grid in grids]
+        wholes, self._wholes = self._wholes, [grid.iterate.in_full_space.sum() for grid in grids]
         if effort.relaxation is not None:
             own |= effort.relaxation.options
         elif self._last is None:

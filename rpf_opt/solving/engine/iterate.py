@@ -16,7 +16,7 @@ _ROUNDING = 1e-8  # by which a fixed value may lie outside its bounds
 _NO_ROOM = 1e-9  # between two bounds, as pandapower leaves round a fixed value
 _ARRAYS = (
     *("numbers", "period", "values", "lower", "upper", "fixed", "is_read", "bound_duals"),
-    *("on", "used", "duals", "whole", "has_no_flow", "failures"),
+    *("on", "used", "duals", "in_full_space", "has_no_flow", "failures"),
 )
 
 
@@ -55,7 +55,7 @@ class Iterate:
             entries.switch(self.on, index, getattr(copies, "is_learned", False))
         self.used = np.zeros(self.on.shape, dtype=bool)
         self.duals, self.bound_duals = np.zeros(self.on.shape), np.zeros(self.values.shape)
-        self.whole = ~np.all(self.on[:, self.template.equations], axis=1)
+        self.in_full_space = ~np.all(self.on[:, self.template.equations], axis=1)
         self.has_no_flow = np.zeros(len(self), dtype=bool)
         self.failures = np.zeros(len(self), dtype=np.int64)  # of power flows after a step
 
@@ -126,7 +126,7 @@ class Iterate:
         """Read what a solver has left in those variables."""
         made, at = self.copies.made_in(self.numbers)
         self.values[at] = read(made)
-        np.copyto(self.values, self.lower, where=self.whole[:, None] & ~self.movable)
+        np.copyto(self.values, self.lower, where=self.in_full_space[:, None] & ~self.movable)
         self.follow()
         self.duals[:], self.bound_duals[:] = 0.0, 0.0
         self.bound_duals[at] = sense * np.array(list(map(bound_dual, made)), dtype=float)

@@ -15,7 +15,7 @@ from rpf_opt.nlp.embedding import embedding_of
 from rpf_opt.nlp.structure import active
 from rpf_opt.solving.engine.grid_model import GridModel
 from rpf_opt.surrogate.omlt_block import embed_outputs
-from rpf_opt.surrogate.reduced_space import NetworkSlopes
+from rpf_opt.surrogate.reduced_space import NetworkSensitivities
 
 # Of a ReLU, in the unit of its input. Exact rounds follow, so the network need only be near.
 _KINK_WIDTH = 0.01
@@ -59,8 +59,10 @@ class _Written:
     def __init__(self, block: Any, grid: GridModel) -> None:
         self._block, self._grid, self._iterate = block, grid, grid.iterate
         iterate, template, self._movable = grid.iterate, grid.template, grid.iterate.movable
-        used = iterate.used & iterate.whole[:, None]
-        used[:, template.equations] = iterate.on[:, template.equations] & iterate.whole[:, None]
+        used = iterate.used & iterate.in_full_space[:, None]
+        used[:, template.equations] = (
+            iterate.on[:, template.equations] & iterate.in_full_space[:, None]
+        )
         used[:, template.rows["bound"]] = False  # their variables have the bounds
         rows, (lower, upper) = {}, template.row_bounds
         for copy, row in np.argwhere(used).tolist():
@@ -87,7 +89,7 @@ class _Written:
         """While the rounds are on a surrogate, a row reads its period's OMLT block instead."""
         iterate, (copies, rows, levels, slopes) = self._iterate, self._grid.linear
         bodies: dict[int, Any] = {}
-        if isinstance(network := self._grid.slopes, NetworkSlopes) and len(rows):
+        if isinstance(network := self._grid.sensitivities, NetworkSensitivities) and len(rows):
             some, slopes = self._grid.reduced, np.zeros_like(slopes)
             levels = levels - self._grid.levels(iterate.values, copies, rows)
             self._block.period = pyo.Block(some.tolist())
@@ -106,7 +108,7 @@ class _Written:
                 written[copy, int(rows[k])] = between(lower[k], body, upper[k])
         return written
 
-    def _on_network(self, network: NetworkSlopes, copy: int, rows: np.ndarray) -> list[Any]:
+    def _on_network(self, network: NetworkSensitivities, copy: int, rows: np.ndarray) -> list[Any]:
         block, template = self._block.period[copy], self._grid.template
         block.voltage = pyo.Var(range(template.voltages.stop), dense=False)
         formulas = dict(
@@ -141,7 +143,7 @@ class _Written:
                 (copy, k): (-radius * grid.scale[k], moves[k], radius * grid.scale[k]) for k in own
             }
             # An OMLT block brings its own curvature.
-            bend = grid.hessian[copy] if grid.slopes is grid.exact else np.diag(grid.damping)
+            bend = grid.hessian[copy] if grid.sensitivities is grid.exact else np.diag(grid.damping)
             terms += [
                 0.5 * bend[i, j].item() * moves[i] * moves[j]
                 for i in own

@@ -155,7 +155,7 @@ class Rounds:
         elif change > 1e3 * _STILL:
             self._damping = _DAMPING
         is_rough = is_held or change > _ROUGH or self.verdict.violation > _NEAR
-        if any(grid.slopes is not grid.exact for grid in self.grids):
+        if any(grid.sensitivities is not grid.exact for grid in self.grids):
             if not is_rough or self.count >= _NETWORK_ROUNDS:
                 self._leave_networks()
             return "the answer rests on the surrogate"
@@ -172,7 +172,7 @@ class Rounds:
         return news or fault
 
     def _allowance(self, grid: GridModel) -> tuple[np.ndarray, np.ndarray | None]:
-        return np.where(grid.iterate.whole, TOLERANCE, self._looseness * _AIM), None
+        return np.where(grid.iterate.in_full_space, TOLERANCE, self._looseness * _AIM), None
 
     def _leave_networks(self, failed: Step | None = None) -> bool:
         """False if the rounds were exact already."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from rpf_opt.exact.pattern import pattern_of
-from rpf_opt.exact.reduced_space import Slopes
+from rpf_opt.exact.reduced_space import Sensitivities
 from rpf_opt.grid.template import Template
 from rpf_opt.solving.engine.iterate import Iterate
 
@@ -78,7 +78,9 @@ def use_near_ratings(iterate: Iterate, some: np.ndarray, found: np.ndarray) -> N
 class Screen:
     """Knows each limit's change in one copy, as each decision crosses its range, `scale`."""
 
-    def __init__(self, model: Slopes, iterate: Iterate, copy: int, scale: np.ndarray) -> None:
+    def __init__(
+        self, model: Sensitivities, iterate: Iterate, copy: int, scale: np.ndarray
+    ) -> None:
         template, values = iterate.template, iterate.values
         is_limit = np.arange(template.row_count) >= template.limits.start
         every = np.broadcast_to(is_limit, iterate.on.shape)

@@ -21,7 +21,7 @@ class Security:
         self.copies, self.intact, self._read = copies, intact, read
         self.wanted = copies.wanted()
         made = self._iterate(np.intersect1d(self.wanted, [each.copy for each in copies.entries()]))
-        self.needed = made.numbers[made.whole | made.is_read.any(axis=1)]
+        self.needed = made.numbers[made.in_full_space | made.is_read.any(axis=1)]
         self.grid = GridModel(self._iterate(self.needed), intact)
 
     def _iterate(self, numbers: np.ndarray) -> Iterate:

@@ -70,7 +70,9 @@ class Step:
             if verdict.total < np.inf and (not is_judged or control.accepts(cost(), verdict.total)):  # type: ignore[misc]
                 break
         for iterate in (grid.iterate for grid in self._grids):
-            iterate.whole |= iterate.failures >= len(_SHARES)  # near the nose, slopes say little
+            iterate.in_full_space |= iterate.failures >= len(
+                _SHARES
+            )  # near the nose, slopes say little
         is_held = share < 1 or length > 0.9 * control.radius
         control.adapt(length, share)
         return verdict, is_held

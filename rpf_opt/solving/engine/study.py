@@ -19,7 +19,7 @@ from rpf_opt.nlp.structure import active
 from rpf_opt.solving.engine.grid_model import GridModel
 from rpf_opt.solving.engine.iterate import Iterate
 from rpf_opt.solving.engine.security import Security
-from rpf_opt.surrogate.reduced_space import NetworkSlopes
+from rpf_opt.surrogate.reduced_space import NetworkSensitivities
 
 METHODS = ("auto", "reduced", "full")
 # A step costs the cube of a period's variables, and the full model about as much as its buses.
@@ -100,7 +100,9 @@ class Study:
                 reads_vref = network.used_controls[control_slices(copies.template.case).gen_vref]
                 if reads_vref[grid.template.without_q].any():
                     grid.lay_out(copies.template)
-                grid.slopes = NetworkSlopes(grid.template, grid.decided, network, iterate.values)
+                grid.sensitivities = NetworkSensitivities(
+                    grid.template, grid.decided, network, iterate.values
+                )
         return grid
 
     def _is_quadratic(self) -> bool:
@@ -109,9 +111,9 @@ class Study:
 
     def leave_networks(self) -> list[GridModel]:
         """From here on the power flows and the slopes are exact. Returns the grids that change."""
-        learned = [grid for grid in self.intact if grid.slopes is not grid.exact]
+        learned = [grid for grid in self.intact if grid.sensitivities is not grid.exact]
         for grid in learned:
-            grid.slopes = grid.exact
+            grid.sensitivities = grid.exact
             is_secured = any(each.intact is grid for each in self.securities.values())
             if is_secured or not self.settings.is_in_process:
                 continue
