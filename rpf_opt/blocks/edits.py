@@ -32,8 +32,8 @@ def refuse_edits(model: Any, blocks: list[Any], schedules: list[Any], polish: bo
                 )
         for entries in outages.entries() if (outages := outages_of(block)) else ():
             _require_expressions(entries.components)
-    for block in (each for each in blocks if each._rpf_layout.task == "opf"):
-        _require_steps(block, block._rpf_layout.case)
+    for block in (each for each in blocks if layout(each).task.keeps_limits):
+        _require_steps(block, layout(block).case)
     for block in schedules:
         periods = periods_of(block)
         if list(block.periods) != list(range(len(periods.hours))):
@@ -74,7 +74,7 @@ def edited_equations(block: Any) -> list[str]:
         own = layout(block)
         sums = zip(own.residuals, own.residuals_as_built, strict=True)
         names += [residual.name for residual, first in sums if residual.arg(0) is not first]
-        if own.task == "rpf":
+        if own.task.minimises_residual:
             holders = [(block.exact, ()), (block.relaxed, ("kirchhoff",))]
     for holder, ours in holders:
         for name in ours:

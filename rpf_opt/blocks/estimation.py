@@ -10,6 +10,7 @@ from scipy.sparse.linalg import splu
 
 from rpf_opt.blocks.grid import GridBlock
 from rpf_opt.blocks.layout import layout
+from rpf_opt.blocks.task import Task
 from rpf_opt.errors import InputError, listing
 from rpf_opt.grid import currents
 from rpf_opt.grid.assembly import element_outputs
@@ -21,6 +22,8 @@ from rpf_opt.nlp.symbolic import Graph
 from rpf_opt.tables.measurements import read_measurements
 
 _DAMPING = 1e-13  # a direction with a smaller squared singular value counts as unseen
+
+_TASK = Task(estimates_controls=True)
 
 
 class StateEstimation(GridBlock):
@@ -72,7 +75,7 @@ class StateEstimation(GridBlock):
         penalty: float | None = None,
         formulation: str = "full",
     ) -> None:
-        super().__init__("estimation", case, surrogate, controls)
+        super().__init__(_TASK, case, surrogate, controls)
         self._free_one_control_per_injection()
         self._add_injections()
         layout(self).measurements = found = read_measurements(self.case, measurements)

@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 from rpf_opt.blocks import physics
 from rpf_opt.blocks.declared import DeclaredBlock
 from rpf_opt.blocks.layout import Layout, layout
+from rpf_opt.blocks.task import Task
 from rpf_opt.errors import InputError, require_choice, require_positive
 from rpf_opt.grid.case import Case, require_case
 from rpf_opt.grid.slack import Slack, move
@@ -55,13 +56,15 @@ class GridBlock(DeclaredBlock):
     cycles: Annotated[pyo.Set, "", "from 1"]
     islands: Annotated[pyo.Set, "", "by reference bus"]
 
-    def __init__(self, task: str, case: Case, surrogate: Any, controls: Any) -> None:
+    def __init__(self, task: Task, case: Case, surrogate: Any, controls: Any) -> None:
         require_case(case)
         if surrogate is None:
             vector = control_vector(case, controls)
         else:
             surrogate, given = as_surrogate(surrogate), case
-            case = matching_case(surrogate, given, task)
+            case = matching_case(
+                surrogate, given, "estimation" if task.estimates_controls else None
+            )
             if isinstance(controls, Mapping):
                 vector = control_vector(case, controls)
             else:
@@ -125,11 +128,13 @@ class GridBlock(DeclaredBlock):
             rules[k] = move(setpoint, amount, shift, gain) if gain else setpoint + shift * amount
         return rules
 
-    def _per_island(self, name: str, start: float) -> list[Any]:
-        """A scalar variable, or one indexed by reference bus where there are several islands."""
+    def _add_slack_variable(self) -> list[Any]:
+        """A scalar, or one indexed by reference bus where there are several islands."""
+        slack = layout(self).task.slack
+        assert slack is not None
         index = [self.islands] if len(self.islands) > 1 else []
-        self.add_component(name, pyo.Var(*index, initialize=start))
-        return list(self.component(name).values())
+        self.add_component(slack.name, pyo.Var(*index, initialize=slack.at_rest))
+        return list(self.component(slack.name).values())
 
     def _add_physics(
         self, feasibility: str, penalty: float | None, formulation: str, decided: Iterable[int] = ()

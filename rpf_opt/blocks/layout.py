@@ -11,6 +11,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from rpf_opt.blocks.task import Task
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.slack import Slack
 from rpf_opt.nlp.components import switched
@@ -21,7 +22,7 @@ from rpf_opt.tables.measurements import Measurement
 
 @dataclass(eq=False)
 class Layout:
-    task: str  # "rpf", "pf", "qss", "opf" or "estimation"
+    task: Task
     case: Case
     surrogate: Surrogate | None
     voltages: list[Any] = field(default_factory=list)

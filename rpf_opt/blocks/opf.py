@@ -11,10 +11,14 @@ from rpf_opt.blocks.costs import cost_terms
 from rpf_opt.blocks.equipment import add_steps, bound_while_free
 from rpf_opt.blocks.grid import GridBlock
 from rpf_opt.blocks.layout import layout
+from rpf_opt.blocks.physics import set_bounds
+from rpf_opt.blocks.task import DISPATCH
 from rpf_opt.errors import CaseWarning, InputError, listing
 from rpf_opt.grid import limits as rules
+from rpf_opt.grid.bounds import injector_bounds, operating_bounds, rated_ends
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.costs import costs
+from rpf_opt.grid.derived_laws import squared_flow
 from rpf_opt.grid.flaws import require_opf_data
 from rpf_opt.grid.limits import case_limits, rates_current
 from rpf_opt.grid.residual import generator_q
@@ -72,7 +76,7 @@ class OptimalPowerFlow(GridBlock):
         penalty: float | None = None,
         formulation: str = "full",
     ) -> None:
-        super().__init__("opf", case, surrogate, controls)
+        super().__init__(DISPATCH, case, surrogate, controls)
         require_opf_data(self.case, with_costs=objective)
         if objective and not costs(self.case):
             raise InputError(
@@ -109,19 +113,14 @@ class OptimalPowerFlow(GridBlock):
             write(list(self.gen_q.values()), generator_q(start, values))
 
     def _add_bounds(self) -> None:
-        limits = case_limits(self.case).bounds
-        for name in ("vm", "phi", "gen_p", "gen_q"):
-            lows, highs = (end.tolist() for end in limits[name])
-            for variable, low, high in zip(self.component(name).values(), lows, highs, strict=True):
-                least, most = variable.bounds
-                low = low if least is None else max(low, least)
-                high = high if most is None else min(high, most)
-                variable.bounds = (bound(low), bound(high))
-                if not variable.fixed:
-                    write([variable], [min(max(variable.value, low), high)])
-        for each in self.case.injectors:
-            for key, ends in each.store.limits.items() if each.store else ():
-                self.injector_control[each.name, key].bounds = ends
+        bounds = operating_bounds(self.case, case_limits(self.case))
+        set_bounds(self, bounds)
+        for name, (low, high) in bounds.items():
+            variables = list(self.component(name).values())
+            values, is_fixed = read(variables), [variable.fixed for variable in variables]
+            write(variables, np.where(is_fixed, values, values.clip(low, high)))
+        for key, ends in injector_bounds(self.case).items():
+            self.injector_control[key].bounds = ends
         for control in self.case.equipment.controls:
             variable, ends = self.control(control.name), (control.low, control.high)
             if variable.fixed:
@@ -131,17 +130,18 @@ class OptimalPowerFlow(GridBlock):
                 write([variable], [np.clip(variable.value, *ends).item()])
 
     def _add_flow_limits(self) -> None:
-        branches, own = self.case.branches, layout(self)
+        own, branches = layout(self), self.case.branches
+        positions = {number: k for k, number in enumerate(branches.number.tolist())}
+        ends = {
+            "from": (self.p_from, self.q_from, branches.from_bus),
+            "to": (self.p_to, self.q_to, branches.to_bus),
+        }
         limits = {}
-        for k in np.flatnonzero(np.isfinite(branches.rating)).tolist():
-            number, rating = int(branches.number[k]), float(branches.rating[k])
-            for end, p, q, bus in (
-                ("from", self.p_from, self.q_from, branches.from_bus[k]),
-                ("to", self.p_to, self.q_to, branches.to_bus[k]),
-            ):
-                squared = p[number] ** 2 + q[number] ** 2
-                load = squared / own.voltages[bus] ** 2 if own.on_current else squared
-                limits[number, end] = load <= rating**2
+        for (number, end), rating in rated_ends(self.case, case_limits(self.case)).items():
+            p, q, buses = ends[end]
+            vm = own.voltages[buses[positions[number]]]
+            flow = squared_flow(p[number], q[number], vm, own.on_current)
+            limits[number, end] = flow <= rating**2
         self.flow_limit = constraints(Role.LIMIT, limits)
 
     def _reactive(self, found: dict[Any, rules.ReactiveRule]) -> dict[Any, Any]:

@@ -9,13 +9,14 @@ from rpf_opt.blocks.copies.joined import grid_variable
 from rpf_opt.blocks.layout import layout
 from rpf_opt.grid import currents
 from rpf_opt.grid.assembly import assemble
+from rpf_opt.grid.bounds import physical_bounds
 from rpf_opt.grid.equipment import KINDS
-from rpf_opt.grid.limits import LOWEST_VM
+from rpf_opt.grid.limits import Limit
 from rpf_opt.grid.residual import generator_q, start_states
 from rpf_opt.grid.starts import start_voltages
 from rpf_opt.grid.terms import wiring
 from rpf_opt.grid.vectors import control_slices
-from rpf_opt.nlp.components import indexed, total
+from rpf_opt.nlp.components import bound, indexed, total
 from rpf_opt.nlp.roles import Role, constraints
 
 
@@ -44,10 +45,7 @@ def add_variables(block: Any, controls: np.ndarray) -> None:
     states = start_states(case, voltages, controls)
     own.voltages = variable("vm", block.buses, voltages[:n])
     own.voltages += variable("phi", block.branches, voltages[n:])
-    block.vm.setlb(LOWEST_VM)
-    # The currents repeat with each turn of phi, but the cycle sums do not.
-    for phi, shift in zip(own.voltages[n:], case.branches.shift.tolist(), strict=True):
-        phi.bounds = (-shift - np.pi, -shift + np.pi)
+    set_bounds(block, physical_bounds(case))
     own.states = variable("injector_state", block.injector_states, states)
     parts = control_slices(case)
     own.controls = [
@@ -64,6 +62,14 @@ def add_variables(block: Any, controls: np.ndarray) -> None:
         control.fixed = True
     values = np.concatenate([voltages, states, controls])
     variable("gen_q", block.generators, generator_q(case, values))
+
+
+def set_bounds(block: Any, bounds: dict[str, Limit]) -> None:
+    """By the variables' name."""
+    for name, (lows, highs) in bounds.items():
+        variables = block.component(name).values()
+        for variable, low, high in zip(variables, lows.tolist(), highs.tolist(), strict=True):
+            variable.bounds = (bound(low), bound(high))
 
 
 def add_equations(block: Any) -> None:

@@ -7,12 +7,15 @@ import pyomo.environ as pyo
 
 from rpf_opt.blocks.grid import GridBlock
 from rpf_opt.blocks.layout import layout
+from rpf_opt.blocks.task import ADDED_POWER, Task
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.regulation import converter_controls, reactive_shares, regulating, sources
 from rpf_opt.grid.slack import power_slack
 from rpf_opt.nlp.roles import Role, constraints
 
 _URGE = 10.0  # p.u. of Q per p.u. of voltage; any positive value has the same solutions
+
+_TASK = Task(slack=ADDED_POWER)
 
 
 class PowerFlow(GridBlock):
@@ -57,8 +60,8 @@ class PowerFlow(GridBlock):
         penalty: float | None = None,
         formulation: str = "full",
     ) -> None:
-        super().__init__("pf", case, surrogate, controls)
-        self._follow(self._moves(power_slack(self.case, slack), self._per_island("slack", 0.0)))
+        super().__init__(_TASK, case, surrogate, controls)
+        self._follow(self._moves(power_slack(self.case, slack), self._add_slack_variable()))
         if hold_voltage or q_limits:
             self._hold_voltage(bool(q_limits))
         self._add_physics(feasibility, penalty, formulation)

@@ -6,11 +6,14 @@ from typing import Annotated, Any
 import pyomo.environ as pyo
 
 from rpf_opt.blocks.grid import GridBlock
+from rpf_opt.blocks.task import FREQUENCY, Task
 from rpf_opt.errors import InputError
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.slack import DEFAULT_DROOP, frequency_slack
 from rpf_opt.grid.vectors import control_position
 from rpf_opt.nlp.components import variables_in
+
+_TASK = Task(slack=FREQUENCY)
 
 
 class QuasiSteadyState(GridBlock):
@@ -52,8 +55,8 @@ class QuasiSteadyState(GridBlock):
         penalty: float | None = None,
         formulation: str = "full",
     ) -> None:
-        super().__init__("qss", case, surrogate, controls)
-        frequencies = self._per_island("frequency", 1.0)
+        super().__init__(_TASK, case, surrogate, controls)
+        frequencies = self._add_slack_variable()
         rules = self._moves(frequency_slack(self.case, droop), [f - 1 for f in frequencies])
         if policy is not None:
             chosen = policy(self) if callable(policy) else None

@@ -8,10 +8,14 @@ from scipy import sparse
 
 from rpf_opt.blocks.grid import GridBlock
 from rpf_opt.blocks.layout import layout
+from rpf_opt.blocks.task import Task
 from rpf_opt.errors import InputError, require_choice
 from rpf_opt.grid.case import Case
 from rpf_opt.nlp.components import is_positive_definite, total
 from rpf_opt.nlp.roles import Role, constraints
+
+# The residual is so small that with its usual tolerance IPOPT would stop some digits early.
+_TASK = Task(minimises_residual=True, ipopt_options={"tol": 1e-10})
 
 
 class ResidualPowerFlow(GridBlock):
@@ -47,7 +51,7 @@ class ResidualPowerFlow(GridBlock):
         require_choice("formulation", formulation, ("full", "reduced"))
         if surrogate is not None and weights is not None:
             raise InputError("a surrogate has learned the RPF without weights; leave out one")
-        super().__init__("rpf", case, surrogate, controls)
+        super().__init__(_TASK, case, surrogate, controls)
         matrix = _weight_matrix(weights, len(layout(self).residuals))
         entries = zip(*(a.tolist() for a in (*matrix.coords, matrix.data)), strict=True)
         self.relaxed = _relaxed_equations(self)

@@ -15,8 +15,9 @@ from rpf_opt.blocks.costs import cost_terms
 from rpf_opt.blocks.declared import DeclaredBlock
 from rpf_opt.blocks.equipment import add_steps
 from rpf_opt.blocks.opf import warn_of_loose_limits
-from rpf_opt.devices.battery import add_batteries, wear_costs
-from rpf_opt.devices.ramps import add_ramps, ramp_rates
+from rpf_opt.devices.battery import Batteries
+from rpf_opt.devices.device import AttachedDevice, CostTerms, Device
+from rpf_opt.devices.ramps import Ramps, ramp_rates
 from rpf_opt.errors import InputError, listing
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.costs import costs
@@ -147,10 +148,13 @@ class Schedule(DeclaredBlock):
         with PauseGC():
             self._add_periods(periods)
             after.add_to(self, self.periods)
-            add_batteries(self, table, lengths)
-            add_ramps(self, table, rates, lengths)
+            self.period_cost = indexed(pyo.Expression, self.periods, [0.0] * len(lengths))
+            self.cost = pyo.Expression(expr=total(list(self.period_cost.values())))
+            self._rpf_devices: list[AttachedDevice] = []
+            self._add_device(Batteries())
+            self._add_device(Ramps(rates))
             add_steps(self, case, decided, list(self.periods))
-            self._add_cost(table, lengths)
+            self._add_generator_costs(table)
         self._note_what_is_needed()
         if objective:
             self.objective = pyo.Objective(expr=self.cost)
@@ -185,7 +189,23 @@ class Schedule(DeclaredBlock):
             periods.learned = RefilledBlocks(periods, "learned", self.periods, dense=False)
             self.learned = periods.learned
 
-    def _add_cost(self, periods: Periods, lengths: np.ndarray) -> None:
+    def _add_device(self, device: Device) -> None:
+        """Build it, and note what it has added. The engine learns of it from that note alone."""
+        periods, names_before = periods_of(self), set(self.component_map())
+        self._add_period_costs(device.build(self, periods.table, periods.hours))
+        added = [part for name, part in self.component_map().items() if name not in names_before]
+        variables = (each for part in added if part.ctype is pyo.Var for each in part.values())
+        rows = [part.local_name for part in added if part.ctype is pyo.Constraint]
+        free_variables = sum(not variable.fixed for variable in variables)
+        self._rpf_devices.append(AttachedDevice(device, free_variables, rows))
+
+    def _add_period_costs(self, terms: CostTerms) -> None:
+        hours = periods_of(self).hours.tolist()
+        for t, rates in terms.items():
+            if rates:
+                self.period_cost[t].expr += hours[t] * total(list(rates))
+
+    def _add_generator_costs(self, periods: Periods) -> None:
         table, numbers = periods.price, self.case.generators.number.tolist()
         given = {
             (t, numbers[k]): table[t, k].item() for t, k in np.argwhere(~np.isnan(table)).tolist()
@@ -200,14 +220,12 @@ class Schedule(DeclaredBlock):
             if curve.quantity != "gen_p" or (t, curve.number) not in given
         }
         powers = {key: self.component(key[1])[key[0], key[2]] for key in curves}
-        terms = wear_costs(self, self.case)
+        terms: dict[int, list[Any]] = {t: [] for t in self.periods}
         for (t, *_), term in cost_terms(self, curves, powers).items():
             terms[t].append(term)
         for t, g in given:
             terms[t].append(self.case.base_mva * self.price[t, g] * self.gen_p[t, g])
-        sums = [h * total(each) for h, each in zip(lengths.tolist(), terms, strict=True)]
-        self.period_cost = indexed(pyo.Expression, self.periods, sums)
-        self.cost = pyo.Expression(expr=total(list(self.period_cost.values())))
+        self._add_period_costs(terms)
 
 
 def _require_costs(table: Periods) -> None:

@@ -1,108 +1,253 @@
-"""What a battery brings to a schedule: its energy, its constraints, and one direction at a time."""
+"""Batteries in a schedule: their energy, their ratings and sizes, and one direction at a time."""
 
-from collections.abc import Sequence
-from contextlib import ExitStack
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
 
-from rpf_opt.devices.battery_sizes import add_sizes
+from rpf_opt.devices.device import CostTerms, Device, Report, Restrictions
 from rpf_opt.errors import listing
-from rpf_opt.grid.case import Case
-from rpf_opt.nlp.components import read
-from rpf_opt.nlp.roles import Role, constraints
+from rpf_opt.nlp.components import read, read_bounds
+from rpf_opt.nlp.pyomo_private import WatchedVar
+from rpf_opt.nlp.roles import Role, constraints, role_of
+from rpf_opt.tables.period_names import named_periods
 from rpf_opt.tables.periods import Periods
 
-_NEGLIGIBLE = 1e-6  # p.u.
-_ONE_BY_ONE = 2  # rounds, after which every period that has a direction is held to it
+# In p.u. or p.u. hours: a power or an energy below it is what the solver's tolerance leaves.
+_NEGLIGIBLE = 1e-6
+# Closing one period's overlap may move it to the next. After this many reviews, every period that
+# has a direction is held to it.
+_REVIEWS_ONE_BY_ONE = 2
+# The range of energy that a cyclic battery can reach narrows with each pass over the periods.
+_PASSES_OF_A_CYCLE = 3
 
 
-def add_batteries(block: Any, table: Periods, lengths: np.ndarray) -> None:
-    """Only a battery with losses or wear needs its power split into `charge` and `discharge`."""
-    stores = {each.name: each.store for each in table.case.injectors if each.store}
-    split = [name for name, store in stores.items() if store.has_directions]
-    block.batteries = pyo.Set(initialize=list(stores))
-    block.energy = pyo.Var(block.periods, block.batteries)
-    block.charge, block.discharge = (pyo.Var(block.periods, split) for _ in range(2))
-    add_sizes(block, table)
-    balances, splits, ends, last = {}, {}, {}, len(lengths) - 1
-    for k, (name, store) in enumerate(stores.items()):
-        share = store.first_share
-        before = wanted = share * block.battery_energy[name]
-        if table.earlier is not None:
-            before = float(table.earlier.energy[k])
-        elif store.start is None:
-            before, wanted = block.energy[last, name], None
-        for t, (hours, drain) in enumerate(np.c_[lengths, table.duties.drain[:, k]].tolist()):
-            energy, power = block.energy[t, name], block.injector_control[t, name, "p"]
-            energy.set_value(min(max(share * store.energy, energy.lb), energy.ub))
-            drawn = hours * power
-            if store.has_directions:
-                charge, discharge = block.charge[t, name], block.discharge[t, name]
-                charge.value = discharge.value = 0.0
-                splits[t, name] = power - discharge + charge == 0
-                drawn = hours / store.efficiency * discharge
-                drawn -= hours * store.inward_efficiency * charge
-            kept = (1 - store.loss) ** hours
-            balances[t, name] = energy - kept * before + drawn == 0.0 - hours * drain
-            before = energy
-        if wanted is not None:
-            ends[name] = block.energy[last, name] - wanted >= 0
-    block.energy_balance = constraints(Role.LAW, balances, block.periods, block.batteries)
-    block.power_split = constraints(Role.LAW, splits, block.periods, split)
-    block.final_energy = constraints(Role.LIMIT, ends)
+class Batteries(Device):
+    """All the batteries of a case. Only one with losses or wear has `charge` and `discharge`."""
 
+    def build(self, schedule: Any, table: Periods, hours: np.ndarray) -> CostTerms:
+        self._table, self._hours = table, hours
+        stores = _stores(table)
+        with_directions = [name for name, store in stores.items() if store.has_directions]
+        schedule.batteries = pyo.Set(initialize=list(stores))
+        schedule.energy = pyo.Var(schedule.periods, schedule.batteries)
+        schedule.charge = pyo.Var(schedule.periods, with_directions)
+        schedule.discharge = pyo.Var(schedule.periods, with_directions)
+        _add_sizes(schedule, table)
+        self._add_energy_balances(schedule, with_directions)
+        wear = {name: store.wear * table.case.base_mva for name, store in stores.items()}
+        worn = {name: rate for name, rate in wear.items() if rate}
+        return {
+            t: [rate * schedule.discharge[t, name] for name, rate in worn.items()]
+            for t in schedule.periods
+        }
 
-def wear_costs(block: Any, case: Case) -> list[list[Any]]:
-    """Each period's terms, in $/h."""
-    rates = {e.name: e.store.wear * case.base_mva for e in case.injectors if e.store}
-    worn = {name: rate for name, rate in rates.items() if rate}
-    return [[rate * block.discharge[t, name] for name, rate in worn.items()] for t in block.periods]
+    def _add_energy_balances(self, schedule: Any, with_directions: list[str]) -> None:
+        table, last = self._table, len(self._hours) - 1
+        balances, splits, final_energies = {}, {}, {}
+        for k, (name, store) in enumerate(_stores(table).items()):
+            before = at_the_end = store.first_share * schedule.battery_energy[name]
+            if table.earlier is not None:
+                before = float(table.earlier.energy[k])
+            elif store.start is None:  # it is cyclic: it begins with whatever it ends with
+                before, at_the_end = schedule.energy[last, name], None
+            drains = table.duties.drain[:, k].tolist()
+            for t, (hours, drain) in enumerate(zip(self._hours.tolist(), drains, strict=True)):
+                energy, power = schedule.energy[t, name], schedule.injector_control[t, name, "p"]
+                energy.set_value(min(max(store.first_share * store.energy, energy.lb), energy.ub))
+                drawn = hours * power
+                if store.has_directions:
+                    charge, discharge = schedule.charge[t, name], schedule.discharge[t, name]
+                    charge.value = discharge.value = 0.0
+                    splits[t, name] = power - discharge + charge == 0
+                    drawn = hours / store.efficiency * discharge
+                    drawn -= hours * store.inward_efficiency * charge
+                kept = (1 - store.loss) ** hours
+                balances[t, name] = energy - kept * before + drawn == 0.0 - hours * drain
+                before = energy
+            if at_the_end is not None:
+                final_energies[name] = schedule.energy[last, name] - at_the_end >= 0
+        periods = schedule.periods
+        schedule.energy_balance = constraints(Role.LAW, balances, periods, schedule.batteries)
+        schedule.power_split = constraints(Role.LAW, splits, periods, with_directions)
+        schedule.final_energy = constraints(Role.LIMIT, final_energies)
 
+    def review(self, schedule: Any, restrictions: Restrictions) -> str:
+        """Keep a battery with losses from charging and discharging at once.
 
-class Directions:
-    """Keeps a battery with losses from charging and discharging at once.
+        A smooth model cannot forbid that, and it pays wherever energy is worth less than nothing.
+        So the lesser of the two directions is closed by its upper bound.
+        """
+        charges, discharges = list(schedule.charge.values()), list(schedule.discharge.values())
+        charging, discharging = read(charges), read(discharges)
+        overlaps = (charging > _NEGLIGIBLE) & (discharging > _NEGLIGIBLE)
+        closed = restrictions.notes.setdefault("closed", [])
+        kept_open = restrictions.notes["kept open"] = []
+        if not overlaps.any():
+            return ""
+        restrictions.reviews += 1
+        to_close, closed_before = overlaps, len(closed)
+        if restrictions.reviews > _REVIEWS_ONE_BY_ONE:
+            to_close = (charging > _NEGLIGIBLE) | (discharging > _NEGLIGIBLE)
+        for k in np.flatnonzero(to_close).tolist():
+            lesser = charges[k] if charging[k] < discharging[k] else discharges[k]
+            is_held_by_the_user = lesser.fixed or (lesser.lb or 0.0) > 0
+            if not is_held_by_the_user:
+                restrictions.set_upper_bound(lesser, 0.0)
+            if overlaps[k]:
+                (kept_open if is_held_by_the_user else closed).append(lesser)
+        if len(closed) == closed_before:
+            return ""
+        restrictions.assumption = "with each battery held to one direction in a period"
+        return "a battery still charges and discharges at once"
 
-    A smooth model cannot forbid that, and it pays wherever energy is worth less than nothing. So
-    the lesser direction is closed by its upper bound, until `undo` is closed.
-    """
+    def report(self, schedule: Any, restrictions: Restrictions, is_solved: bool) -> Report:
+        periods, base = len(self._hours), self._table.case.base_mva
+        energy = read(list(schedule.energy.values())).reshape(periods, len(schedule.batteries))
+        sizes = np.tile(read(list(schedule.battery_energy.values())), (periods, 1))
+        return Report(
+            columns={"stored_mwh": base * energy.sum(axis=1)},
+            values={"energy": energy, "sizes": sizes},
+            remarks=list(_remarks_on_directions(restrictions)),
+            obstacles=[] if is_solved else list(self._impossible_duties(schedule)),
+        )
 
-    def __init__(self, blocks: Sequence[Any]) -> None:
-        self._charges = [each for block in blocks for each in block.charge.values()]
-        self._discharges = [each for block in blocks for each in block.discharge.values()]
-        self.undo, self._rounds = ExitStack(), 0
-        self._closed: list[Any] = []  # the variables of those that did overlap
-        self._left: list[Any] = []  # of those that the user's own bounds keep open
-
-    def close(self) -> bool:
-        """Whether anything had to be closed."""
-        charges, discharges = read(self._charges), read(self._discharges)
-        both = (charges > _NEGLIGIBLE) & (discharges > _NEGLIGIBLE)
-        self._left, before = [], len(self._closed)
-        if not both.any():
-            return False
-        self._rounds += 1
-        either = (charges > _NEGLIGIBLE) | (discharges > _NEGLIGIBLE)
-        for k in (both if self._rounds <= _ONE_BY_ONE else either).nonzero()[0].tolist():
-            lesser = self._charges[k] if charges[k] < discharges[k] else self._discharges[k]
-            if lesser.fixed or (lesser.lb or 0.0) > 0:
-                self._left += [lesser] * int(both[k])
+    def _impossible_duties(self, schedule: Any) -> Iterator[str]:
+        """Only for a battery whose energy still follows our own rows, at its own size."""
+        for k, (name, store) in enumerate(_stores(self._table).items()):
+            keys = [(t, name) for t in schedule.periods]
+            rows = [schedule.energy_balance[key] for key in keys if key in schedule.energy_balance]
+            is_as_built = len(rows) == len(keys) and all(_is_ours(row, Role.LAW) for row in rows)
+            if not is_as_built or name in schedule._rpf_sized:
                 continue
-            self.undo.callback(lesser.setub, lesser.upper)
-            lesser.setub(0.0)
-            self._closed += [lesser] * int(both[k])
-        return len(self._closed) > before
+            if problem := self._where_it_fails(schedule, k, name, store):
+                yield f"the battery {name} {problem}"
 
-    def remarks(self) -> list[str]:
-        closed, left = (listing((v.name for v in each), 3) for each in (self._closed, self._left))
-        held = (
-            f"to keep a battery from charging and discharging at once, {closed} was held at 0, "
+    def _where_it_fails(self, schedule: Any, k: int, name: str, store: Any) -> str:
+        """Follow the range of energy that it can reach, from period to period."""
+        table, hours, periods = self._table, self._hours, list(schedule.periods)
+        least, most = read_bounds([schedule.energy[t, name] for t in periods])
+        powers = np.array(read_bounds([schedule.injector_control[t, name, "p"] for t in periods]))
+        drawn = powers * np.where(powers > 0, 1 / store.efficiency, store.inward_efficiency)
+        gains = -hours * (drawn[::-1] + table.duties.drain[:, k])  # the least, and the most
+        is_cyclic = store.start is None and table.earlier is None
+        first = store.first_share * store.energy
+        if is_cyclic:
+            low, high = least[-1], most[-1]
+        else:
+            low = high = first if table.earlier is None else table.earlier.energy[k]
+        if name in schedule.final_energy and schedule.final_energy[name].active:
+            least[-1] = max(least[-1], first)
+        base = table.case.base_mva
+        for t in periods * (_PASSES_OF_A_CYCLE if is_cyclic else 1):
+            low, high = (1 - store.loss) ** hours[t] * np.array([low, high]) + gains[:, t]
+            if low > most[t] + _NEGLIGIBLE:
+                where = named_periods(table, np.array([t]))
+                return f"overflows by {base * (low - most[t]):.4g} MWh in {where}"
+            if high < least[t] - _NEGLIGIBLE:
+                where = named_periods(table, np.array([t]))
+                return f"lacks {base * (least[t] - high):.4g} MWh in {where}, however it charges"
+            low, high = max(low, least[t]), min(high, most[t])
+        if is_cyclic and (lack := -gains[1].sum()) > _NEGLIGIBLE:
+            return f"is drained by {base * lack:.4g} MWh more than it can charge over all periods"
+        return ""
+
+
+def _stores(table: Periods) -> dict[str, Any]:
+    """Each battery's ratings, by its name."""
+    return {each.name: each.store for each in table.case.injectors if each.store}
+
+
+def _is_ours(row: Any, role: Role) -> bool:
+    return row.active and role_of(row) == role
+
+
+def _remarks_on_directions(restrictions: Restrictions) -> Iterator[str]:
+    if closed := restrictions.notes.get("closed"):
+        yield (
+            "to keep a battery from charging and discharging at once, "
+            f"{listing((each.name for each in closed), 3)} was held at 0, "
             "so a cheaper schedule may exist"
         )
-        kept_open = f"a battery charges and discharges at once, by the bounds on {left}"
-        return [held] * bool(closed) + [kept_open] * bool(left)
+    if kept_open := restrictions.notes.get("kept open"):
+        names = listing((each.name for each in kept_open), 3)
+        yield f"a battery charges and discharges at once, by the bounds on {names}"
 
-    @property
-    def has_closed(self) -> bool:
-        return bool(self._closed)
+
+# A battery's ratings are bounds at first, which are far cheaper for a solver than rows. But a bound
+# cannot hold a variable, so they become rows once a user unfixes or changes the battery's size.
+
+
+class _Rating(NamedTuple):
+    """`sign * variable <= share * size`. Without a row's key, it follows from other ratings."""
+
+    variable: Any
+    sign: int
+    share: float
+    size: Any  # one of the two size variables, or a `charge_power`, which sizing leaves alone
+    key: tuple[int, str, str] | None
+
+
+class _Size(WatchedVar):
+    table: Periods
+
+    def on_change(self, index: str) -> None:
+        schedule = self.parent_block()
+        if schedule is not None and index not in schedule._rpf_sized:
+            schedule._rpf_sized.add(index)
+            _turn_ratings_into_rows(schedule, self.table, index)
+
+
+def _add_sizes(schedule: Any, table: Periods) -> None:
+    stores = _stores(table)
+    schedule._rpf_sized = set()
+    for quantity in ("power", "energy"):
+        values = {name: getattr(store, quantity) for name, store in stores.items()}
+        size = _Size(schedule.batteries, bounds=(0.0, None), initialize=values)
+        size.table = table
+        schedule.add_component(f"battery_{quantity}", size)
+        size.fix()
+        schedule.add_component(f"{quantity}_limit", constraints(Role.LIMIT, {}, pyo.Any))
+    schedule.charge.setlb(0.0)
+    schedule.discharge.setlb(0.0)
+    for name, store in stores.items():
+        for variable, sign, share, size, _ in _ratings(schedule, table, name, store):
+            rated = size if isinstance(size, float) else size.value
+            set_bound = variable.setub if sign > 0 else variable.setlb
+            set_bound(sign * share * rated + 0.0)  # adding 0.0 turns -0.0 into 0.0
+
+
+def _ratings(schedule: Any, table: Periods, name: str, store: Any) -> Iterator[_Rating]:
+    k = schedule.batteries.ord(name) - 1
+    power, energy = schedule.battery_power[name], schedule.battery_energy[name]
+    charge_power = power if store.charge_power is None else store.charge_power
+    available, least = table.duties.available[:, k].tolist(), table.duties.least[:, k].tolist()
+    for t in range(len(available)):
+        p = schedule.injector_control[t, name, "p"]
+        outward, inward = (t, name, "discharge"), (t, name, "charge")
+        if store.has_directions:
+            yield _Rating(schedule.discharge[t, name], 1, available[t], power, outward)
+            yield _Rating(schedule.charge[t, name], 1, available[t], charge_power, inward)
+        yield _Rating(p, 1, available[t], power, None if store.has_directions else outward)
+        yield _Rating(p, -1, available[t], charge_power, None if store.has_directions else inward)
+        yield _Rating(schedule.energy[t, name], 1, 1.0, energy, (t, name, "most"))
+        yield _Rating(schedule.energy[t, name], -1, -least[t], energy, (t, name, "least"))
+
+
+def _turn_ratings_into_rows(schedule: Any, table: Periods, name: str) -> None:
+    """A bound that a user has changed stays."""
+    store = _stores(table)[name]
+    for variable, sign, share, size, key in _ratings(schedule, table, name, store):
+        if isinstance(size, float) or share == 0:
+            continue
+        is_energy = size is schedule.battery_energy[name]
+        as_rated = sign * share * (store.energy if is_energy else store.power)
+        if sign > 0 and variable.ub == as_rated:
+            variable.setub(None)
+        elif sign < 0 and variable.lb == as_rated:
+            variable.setlb(None)
+        if key is not None:
+            rows = schedule.energy_limit if is_energy else schedule.power_limit
+            rows[key] = sign * variable - share * size <= 0
+            rows.as_made[key] = rows[key].expr

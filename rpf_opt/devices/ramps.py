@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from rpf_opt.devices.device import CostTerms, Device
 from rpf_opt.errors import InputError, listing, require_finite
 from rpf_opt.nlp.roles import Role, constraints
 from rpf_opt.tables.periods import Periods
@@ -50,13 +51,28 @@ def _share(name: str, value: Any) -> float:
     return float(value)
 
 
-def add_ramps(block: Any, table: Periods, rates: Mapping[int, float], lengths: np.ndarray) -> None:
-    limits = {}
-    if table.earlier is not None and (before := table.earlier.gen_p) is not None:
-        for g, rate in rates.items():
-            change = block.gen_p[0, g] - float(before[table.case.require("generator", g)])
-            limits[0, g] = (-rate * float(lengths[0]), change, rate * float(lengths[0]))
-    for t, hours in enumerate(lengths[1:].tolist(), start=1):
-        for g, rate in rates.items():
-            limits[t, g] = (-rate * hours, block.gen_p[t, g] - block.gen_p[t - 1, g], rate * hours)
-    block.ramp_limit = constraints(Role.LIMIT, limits, pyo.Set(initialize=list(limits), dimen=2))
+class Ramps(Device):
+    """The change into a period may take that period's hours. The first period is free.
+
+    In a rolling horizon, the first period follows the last one that was kept.
+    """
+
+    def __init__(self, rates: Mapping[int, float]) -> None:
+        self._rates = rates
+
+    def build(self, schedule: Any, table: Periods, hours: np.ndarray) -> CostTerms:
+        earlier = None if table.earlier is None else table.earlier.gen_p
+        limits = {}
+        for t, length in enumerate(hours.tolist()):
+            for generator, rate in self._rates.items():
+                if t > 0:
+                    before = schedule.gen_p[t - 1, generator]
+                elif earlier is not None:
+                    before = float(earlier[table.case.require("generator", generator)])
+                else:
+                    continue
+                change = schedule.gen_p[t, generator] - before
+                limits[t, generator] = (-rate * length, change, rate * length)
+        index = pyo.Set(initialize=list(limits), dimen=2)
+        schedule.ramp_limit = constraints(Role.LIMIT, limits, index)
+        return {}

@@ -58,13 +58,23 @@ def flows(branch: Law) -> Law:
     return lambda *arguments: currents.branch_flows(arguments[0], arguments[1], branch(*arguments))
 
 
+def squared_flow(p: Any, q: Any, vm: Any, on_current: bool) -> Any:
+    """What a rating limits at one end of a branch: the square of the current or of the power."""
+    squared_power = p**2 + q**2
+    return squared_power / vm**2 if on_current else squared_power
+
+
 @_once
 def squared_flows(branch: Law, on_current: bool) -> Law:
-    """Of the current or the apparent power, at each end."""
-    law = branch if on_current else flows(branch)
+    """That at both ends."""
+    powers_at_the_ends = flows(branch)
 
     def squared(*arguments: Any) -> Sequence[Any]:
-        a, b, c, d = law(*arguments)
-        return a**2 + b**2, c**2 + d**2
+        p_from, q_from, p_to, q_to = powers_at_the_ends(*arguments)
+        vm_from, vm_to = arguments[:2]
+        return (
+            squared_flow(p_from, q_from, vm_from, on_current),
+            squared_flow(p_to, q_to, vm_to, on_current),
+        )
 
     return squared

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from rpf_opt.grid import derived_laws as laws
+from rpf_opt.grid.bounds import injector_bounds, operating_bounds, rated_ends
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.equipment import KINDS
 from rpf_opt.grid.formula import Law
 from rpf_opt.grid.limits import (
-    LOWEST_VM,
     Limit,
     Margins,
     ReactiveRule,
@@ -71,6 +71,7 @@ class Template:
         self.limits_of_case = case_limits(case, on_current)
         if margins is not None:
             self.limits_of_case = margins.applied_to(self.limits_of_case)
+        self._ratings = rated_ends(case, self.limits_of_case)
         self._rules: dict[str, dict[Any, ReactiveRule]] = {
             "capability": capability_curves(case),
             "power_factor": power_factors(case),
@@ -111,8 +112,7 @@ class Template:
         return name, self.keys[name][number - spans[name].start]
 
     def _row_keys(self) -> dict[str, Sequence[Any]]:
-        keys, lines = self.keys, self.case.branches
-        rated = lines.number[np.isfinite(lines.rating)].tolist()
+        keys = self.keys
         return {
             **dict.fromkeys(("kcl_real", "kcl_imag"), keys["vm"]),
             "kvl": range(1, self.case.cycles.shape[0] + 1),
@@ -120,7 +120,7 @@ class Template:
             "reactive_law": keys["gen_q"],
             "balance": self.case.buses.number[self.case.islands.reference_bus].tolist(),
             **{name: [] if self.is_outage else list(each) for name, each in self._rules.items()},
-            "flow_limit": [(number, end) for number in rated for end in ("from", "to")],
+            "flow_limit": list(self._ratings),
             "bound": self.dependent.tolist(),
             **dict.fromkeys(FLOWS, keys["phi"]),
         }
@@ -129,17 +129,14 @@ class Template:
     def bounds(self) -> Limit:
         """Of the variables. Equipment has its range only where it is decided."""
         case, ends = self.case, np.tile([[-np.inf], [np.inf]], self.size)
-        for name in ("vm", "phi", "gen_p", "gen_q"):
-            ends[:, self.columns[name]] = self.limits_of_case.bounds[name]
-        vm, phi = self.columns["vm"], self.columns["phi"]
-        ends[0, vm] = np.maximum(ends[0, vm], LOWEST_VM)
-        if not self.is_outage:
-            ends[0, phi] = np.maximum(ends[0, phi], -case.branches.shift - np.pi)
-            ends[1, phi] = np.minimum(ends[1, phi], -case.branches.shift + np.pi)
+        for name, limit in operating_bounds(case, self.limits_of_case).items():
+            ends[:, self.columns[name]] = limit
+        if self.is_outage:  # a lost branch keeps its angle, which may then be any
+            ends[:, self.columns["phi"]] = self.limits_of_case.bounds["phi"]
+        else:
             ends[:, self.columns["slack"]] = 0.0
-        for each in case.injectors:
-            for key, limit in each.store.limits.items() if each.store else ():
-                ends[:, self.places("injector_control")[each.name, key]] = limit
+        for key, rated in injector_bounds(case).items():
+            ends[:, self.places("injector_control")[key]] = rated
         for control in case.equipment.controls:
             ends[:, self.places(control.kind)[control.number]] = control.low, control.high
         return Limit(*ends)
@@ -151,9 +148,8 @@ class Template:
         for name, rules in self._rules.items():
             for key, row in self.places(name).items():
                 ends[:, row] = rules[key].low, rules[key].high
-        ratings = self.limits_of_case.bounds["flow"].high[0]
         ends[0, self.rows["flow_limit"]] = -np.inf
-        ends[1, self.rows["flow_limit"]] = np.repeat(ratings[np.isfinite(ratings)] ** 2, 2)
+        ends[1, self.rows["flow_limit"]] = np.square(list(self._ratings.values()))
         return ends
 
     @cached_property

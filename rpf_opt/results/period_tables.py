@@ -27,7 +27,7 @@ def period_table(solved: SolvedSchedule) -> pd.DataFrame:
         "generation_mw": base * solved.of("gen_p").sum(axis=1),
         "injectors_mw": base * _injections(solved).sum(axis=1),
         "losses_mw": base * losses,
-        "stored_mwh": base * solved.energy.sum(axis=1),
+        **solved.device_columns,
         "vm_min_pu": solved.of("vm").min(axis=1),
         "vm_max_pu": solved.of("vm").max(axis=1),
         "loading_percent": loading,

@@ -10,6 +10,8 @@ import pyomo.environ as pyo
 from rpf_opt.blocks.layout import layout
 from rpf_opt.blocks.opf import rating_limits
 from rpf_opt.blocks.power_flow import held_voltage
+from rpf_opt.blocks.task import ADDED_POWER, Task
+from rpf_opt.grid.bounds import LIMITED
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.costs import costs, total_cost
 from rpf_opt.grid.limits import Limit, Limits, case_limits, flow_limits
@@ -19,15 +21,13 @@ from rpf_opt.grid.terms import wiring
 from rpf_opt.nlp.components import read, read_bounds
 from rpf_opt.tables.measurements import measurement_table
 
-LIMITED = ("vm", "phi", "gen_p", "gen_q")  # the variables that have the case's limits as bounds
-
 
 @dataclass(frozen=True, eq=False)
 class Point:
     """A copy, so that later solves of the model leave a result alone."""
 
     case: Case
-    task: str
+    task: Task
     values: np.ndarray  # voltages, states, controls
     residual: np.ndarray
     rho: float
@@ -56,7 +56,7 @@ class Point:
 
     @property
     def cost(self) -> float | None:
-        if self.priced is not None or self.task != "opf" or not costs(self.case):
+        if self.priced is not None or not self.task.has_cost or not costs(self.case):
             return self.priced
         return total_cost(self.case, self.controls, generator_q(self.case, self.values))
 
@@ -65,10 +65,9 @@ def take_point(block: Any) -> Point:
     own = layout(block)
     values = read(own.variables)
     residual = equations(own.case, values[None])[0, : len(own.residuals)]
-    rho = float(pyo.value(block.rho) if own.task == "rpf" else 0.5 * residual @ residual)
-    name = {"pf": "slack", "qss": "frequency"}.get(own.task)
-    slack = read(list(block.component(name).values())) if name else None
-    droops = own.task == "pf" and not own.holds_voltage
+    rho = float(pyo.value(block.rho) if own.task.minimises_residual else 0.5 * residual @ residual)
+    slack = read(list(block.component(own.task.slack.name).values())) if own.task.slack else None
+    droops = own.task.slack == ADDED_POWER and not own.holds_voltage
     point = Point(own.case, own.task, values, residual, rho, _limits(block), slack, droops=droops)
     if own.measurements:
         errors = np.array([pyo.value(each) for each in block.error.values()])
@@ -90,12 +89,13 @@ def _at_limit(block: Any) -> np.ndarray:
 def _limits(block: Any) -> Limits:
     """An OPF's limits are those on its variables now, since users may move them."""
     own = layout(block)
-    limits = case_limits(own.case, own.on_current) if own.task == "opf" else flow_limits(own.case)
-    if own.task == "opf":
-        for name in LIMITED:
-            limits.bounds[name] = Limit(*read_bounds(block.component(name).values()))
-        ratings = limits.bounds["flow"].high
-        ratings[:] = np.inf
-        for (branch, end), limit in rating_limits(block).items():
-            ratings[int(end == "to"), own.case.require("branch", branch)] = abs(limit.ub) ** 0.5
+    if not own.task.keeps_limits:
+        return flow_limits(own.case)
+    limits = case_limits(own.case, own.on_current)
+    for name in LIMITED:
+        limits.bounds[name] = Limit(*read_bounds(block.component(name).values()))
+    ratings = limits.bounds["flow"].high
+    ratings[:] = np.inf
+    for (branch, end), limit in rating_limits(block).items():
+        ratings[int(end == "to"), own.case.require("branch", branch)] = abs(limit.ub) ** 0.5
     return limits

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rpf_opt.blocks.task import ADDED_POWER
 from rpf_opt.grid import currents
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.elements import live_bus_rows
@@ -122,7 +123,7 @@ def injector_table(point: Point) -> pd.DataFrame:
 
 def island_table(point: Point) -> pd.DataFrame:
     case, columns = point.case, {"buses": np.bincount(point.case.islands.of_bus)}
-    if point.slack is not None and point.task == "pf":
+    if point.slack is not None and point.task.slack == ADDED_POWER:
         columns["slack_mw"] = point.slack * case.base_mva
     elif point.slack is not None:
         columns["frequency_pu"] = point.slack

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from rpf_opt.blocks.task import ADDED_POWER, FREQUENCY, SlackVariable
 from rpf_opt.errors import InputError, listing
 from rpf_opt.grid.case import Case
 from rpf_opt.results import display
@@ -120,13 +121,13 @@ class Result:
     @property
     def slack_mw(self) -> float | None:
         """The power that a power flow added, over all islands."""
-        slack = self._slack("pf")
+        slack = self._slack(ADDED_POWER)
         return None if slack is None else float(slack.sum() * self.case.base_mva)
 
     @property
     def frequency_pu(self) -> float | None:
         """With several islands, see `islands`."""
-        frequencies = self._slack("qss")
+        frequencies = self._slack(FREQUENCY)
         return float(frequencies[0]) if frequencies is not None and len(frequencies) == 1 else None
 
     @property
@@ -313,9 +314,9 @@ class Result:
     def _solved(self) -> list[Point]:
         return [p for p in self._points.values() if p is not None and self.status == "solved"]
 
-    def _slack(self, task: str) -> np.ndarray | None:
+    def _slack(self, variable: SlackVariable) -> np.ndarray | None:
         solved = self._solved
-        return solved[0].slack if len(solved) == 1 and solved[0].task == task else None
+        return solved[0].slack if len(solved) == 1 and solved[0].task.slack == variable else None
 
     def _point(self) -> Point | None:
         if len(self._names) > 1:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rpf_opt.blocks.task import SlackVariable
 from rpf_opt.errors import InputError
 from rpf_opt.grid.case import Case
 from rpf_opt.results import display
@@ -141,7 +142,7 @@ class ScheduleResult(Result):
         hint = f"--out {file} writes the whole tables; in Python see result.periods and result[t]"
         return display.Page(lines, [*sections, limits, display.named_outages(self.outages)], hint)
 
-    def _slack(self, task: str) -> None:
+    def _slack(self, variable: SlackVariable) -> None:
         """A power flow beside the schedule has its own in `result[block]`."""
 
     @property

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rpf_opt.blocks.task import DISPATCH
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.limits import Limit, Limits, case_limits
 from rpf_opt.grid.residual import equations
@@ -22,8 +23,8 @@ class SolvedSchedule:
     values: np.ndarray
     bounds: dict[str, Limit]
     ratings: np.ndarray  # of each entry of flow_limit; infinite if it did not count
-    energy: np.ndarray
-    sizes: np.ndarray  # of the batteries, in p.u. hours
+    device_columns: dict[str, np.ndarray]  # what the devices' reports add to the table of periods
+    device_values: dict[str, np.ndarray]  # and their other arrays
     costs: np.ndarray  # in $
     in_range: np.ndarray | None
     prices: dict[str, np.ndarray] | None = None  # as in a point
@@ -32,6 +33,16 @@ class SolvedSchedule:
     @property
     def case(self) -> Case:
         return self.template.case
+
+    @property
+    def energy(self) -> np.ndarray:
+        """What each battery holds at each period's end, in p.u. hours."""
+        return self.device_values["energy"]
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """What each battery can hold, in p.u. hours."""
+        return self.device_values["sizes"]
 
     @property
     def first_energy(self) -> np.ndarray:
@@ -50,7 +61,7 @@ class SolvedSchedule:
         rho, cost = float(0.5 * residual @ residual), float(self.costs[period] / self.hours[period])
         prices = self.prices and {name: each[period] for name, each in self.prices.items()}
         limits = self._limits(period)
-        return Point(self.case, "opf", values, residual, rho, limits, None, prices, priced=cost)
+        return Point(self.case, DISPATCH, values, residual, rho, limits, None, prices, priced=cost)
 
     def _limits(self, period: int) -> Limits:
         limits = case_limits(self.case, self.template.on_current)

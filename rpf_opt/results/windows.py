@@ -15,7 +15,17 @@ from rpf_opt.tables.periods import Earlier, Periods
 
 # Of a `SolvedSchedule` and an `OutageReport`: what has a row to a period.
 _BY_PERIOD = {
-    *("hours", "values", "bounds", "ratings", "energy", "sizes", "costs", "in_range", "prices"),
+    *(
+        "hours",
+        "values",
+        "bounds",
+        "ratings",
+        "device_columns",
+        "device_values",
+        "costs",
+        "in_range",
+        "prices",
+    ),
     *("misses", "controls", "q_bounds", "marked"),
 }
 

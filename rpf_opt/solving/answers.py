@@ -9,14 +9,15 @@ import numpy as np
 from rpf_opt.blocks.copies.periods import periods_of
 from rpf_opt.blocks.edits import ignored_edits
 from rpf_opt.blocks.layout import is_learned, layout
+from rpf_opt.devices.device import Report
 from rpf_opt.errors import listing
+from rpf_opt.grid.bounds import LIMITED
 from rpf_opt.grid.limits import Limit
-from rpf_opt.nlp.components import read
 from rpf_opt.nlp.routes import Outcome
 from rpf_opt.nlp.values import value_of
 from rpf_opt.results.check import Check
 from rpf_opt.results.outage_report import OutageReport
-from rpf_opt.results.point import LIMITED, Point, take_point
+from rpf_opt.results.point import Point, take_point
 from rpf_opt.results.result import Result
 from rpf_opt.results.schedule import with_schedules
 from rpf_opt.results.solved_schedule import SolvedSchedule
@@ -28,74 +29,80 @@ from rpf_opt.solving.diagnosis.elastic import Stage
 from rpf_opt.solving.diagnosis.findings import Finding
 from rpf_opt.solving.engine.grid_model import GridModel
 from rpf_opt.solving.engine.security import Security
-from rpf_opt.solving.engine.study import Study
-from rpf_opt.solving.prices import Pricing, ratings_of
+from rpf_opt.solving.engine.workspace import Workspace
+from rpf_opt.solving.multipliers import Pricing, ratings_of
+from rpf_opt.tables.period_names import named_periods
 
 
-def solution(study: Study, outcome: Outcome, checked: Sequence[Any]) -> Result:
-    for grid in study.grids:
+def solution(workspace: Workspace, outcome: Outcome, checked: Sequence[Any]) -> Result:
+    for grid in workspace.grids:
         grid.iterate.keep()
-    pricing, points = Pricing(study, outcome), {}
-    for block in study.blocks:
+    pricing, points = Pricing(workspace, outcome), {}
+    for block in workspace.blocks:
         points[block.name] = point = take_point(block)
-        if layout(block).task == "opf":
+        if layout(block).task.has_cost:
             points[block.name] = replace(point, prices=pricing.of_block(block, point))
     notes = [", ".join([outcome.message, *remarks.reactive_limits(points)])]
-    checks, schedules, reports = {}, {}, {}
+    checks, schedules, reports, device_remarks = {}, {}, {}, []
     if checked:
         names, learned = [block.name for block in checked], is_learned(checked[0])
-        found = check_blocks(study.model, checked, [points[name] for name in names], learned)
+        found = check_blocks(workspace.model, checked, [points[name] for name in names], learned)
         checks = dict(zip(names, found, strict=True))
-    for block, grid in study.periods.items():
-        schedules[block.name] = replace(_schedule(block, grid), prices=pricing.of_schedule(block))
+    for block, grid in workspace.periods.items():
+        device_reports = workspace.device_reports(block, is_solved=True)
+        device_remarks += [remark for report in device_reports for remark in report.remarks]
+        solved = _schedule(block, grid, device_reports)
+        schedules[block.name] = replace(solved, prices=pricing.of_schedule(block))
         if is_learned(block):
-            checks[block.name] = check = _check(study.model, block, grid, schedules[block.name])
+            checks[block.name] = check = _check(workspace.model, block, grid, schedules[block.name])
             notes += [check.message] * bool(check.message)
-    for block, security in study.securities.items():
+    for block, security in workspace.securities.items():
         reports[block.name] = _report(security, binding := pricing.binding(security), True)
         branches = listing(security.branches(binding), 12)
         which = f"the loss of branch {branches}" if branches else "none"
         notes.append(f"of {len(security.copies.outages)} outages, {which} binds")
-    message = "; ".join(notes + study.directions.remarks())
+    message = "; ".join(notes + device_remarks)
     result = Result("solved", message, outcome.solver, outcome.objective, None, {**points}, checks)
     return with_schedules(replace(result, _outages={**reports}), {**schedules})
 
 
-def no_answer(study: Study, status: str, message: str, solver: str) -> Result:
-    points = dict.fromkeys(block.name for block in study.blocks)
-    reports = dict.fromkeys(block.name for block in study.securities)
+def no_answer(workspace: Workspace, status: str, message: str, solver: str) -> Result:
+    points = dict.fromkeys(block.name for block in workspace.blocks)
+    reports = dict.fromkeys(block.name for block in workspace.securities)
     # An edit that the surrogate ignores may be the very reason that there is no answer.
     checks = {
         block.name: Check(False, None, None, None, message=ignored)
-        for block in (*study.blocks, *study.periods)
+        for block in (*workspace.blocks, *workspace.periods)
         if (ignored := ignored_edits(block))
     }
     result = Result(status, message, solver, _points=points, _checks=checks, _outages=reports)
-    return with_schedules(result, dict.fromkeys(block.name for block in study.periods))
+    return with_schedules(result, dict.fromkeys(block.name for block in workspace.periods))
 
 
-def least_infeasible(study: Study, finding: Finding, solver: str) -> Result:
+def least_infeasible(workspace: Workspace, finding: Finding, solver: str) -> Result:
     """The model must stand at that point."""
-    points: dict[str, Point] = {b.name: replace(take_point(b), slack=None) for b in study.blocks}
-    result = replace(no_answer(study, "infeasible", "", solver), _points={**points})
+    points: dict[str, Point] = {
+        b.name: replace(take_point(b), slack=None) for b in workspace.blocks
+    }
+    result = replace(no_answer(workspace, "infeasible", "", solver), _points={**points})
     if finding.stage == Stage.BLOCKS:
         limits = tuple((each.limit, each.weight) for each in finding.clashes)
-        message = messages.of_blocks(finding, points, study.blocks)
+        message = messages.of_blocks(finding, points, workspace.blocks)
         return replace(result, message=message, _limits=limits)
-    for block, each in study.securities.items() if finding.stage == Stage.OUTAGES else ():
+    for block, each in workspace.securities.items() if finding.stage == Stage.OUTAGES else ():
         in_the_way = finding.alone[each] if len(finding.alone[each]) else finding.missed[each]
         result._outages[block.name] = _report(each, in_the_way, False)
     wording = messages.of_periods if finding.stage == Stage.PERIODS else messages.of_outages
-    result = replace(result, message=wording(finding, study))
-    schedules = {
-        block.name: replace(_schedule(block, grid), misses=finding.misses[grid])
-        for block, grid in study.periods.items()
-    }
+    result = replace(result, message=wording(finding, workspace))
+    schedules = {}
+    for block, grid in workspace.periods.items():
+        nearest = _schedule(block, grid, workspace.device_reports(block, is_solved=False))
+        schedules[block.name] = replace(nearest, misses=finding.misses[grid])
     clashes = [(each.limit, each.period, each.weight) for each in finding.clashes]
     return with_schedules(result, {**schedules}, clashes)
 
 
-def _schedule(block: Any, grid: GridModel) -> SolvedSchedule:
+def _schedule(block: Any, grid: GridModel, devices: list[Report]) -> SolvedSchedule:
     periods, iterate, template = periods_of(block), grid.iterate, grid.template
     spans = {name: template.columns[name] for name in LIMITED}
     bounds = {n: Limit(iterate.lower[:, span], iterate.upper[:, span]) for n, span in spans.items()}
@@ -106,8 +113,8 @@ def _schedule(block: Any, grid: GridModel) -> SolvedSchedule:
         iterate.values.copy(),
         bounds,
         ratings_of(iterate)[0],
-        read(list(block.energy.values())).reshape(len(iterate), len(block.batteries)),
-        np.tile(read(list(block.battery_energy.values())), (len(iterate), 1)),
+        {name: column for report in devices for name, column in report.columns.items()},
+        {name: values for report in devices for name, values in report.values.items()},
         np.array([value_of(cost) for cost in block.period_cost.values()], dtype=float),
         ~np.any(_outside_range(block, grid), axis=1) if is_learned(block) else None,
     )
@@ -116,7 +123,7 @@ def _schedule(block: Any, grid: GridModel) -> SolvedSchedule:
 def _report(security: Security, marked: np.ndarray, is_solved: bool) -> OutageReport:
     copies, intact = security.copies, security.intact.iterate
     is_marked = np.zeros((len(intact), len(copies.case.branches)), dtype=bool)
-    is_marked.flat[marked] = True
+    is_marked[copies.parent(marked), copies.lost(marked)] = True
     listed = np.union1d(copies.listed, copies.lost(security.wanted))
     state = intact.values[:, copies.template.controls].copy(), Limit(*intact.q_bounds)
     has_periods = copies.periods is not None
@@ -136,7 +143,7 @@ def _check(model: Any, block: Any, grid: GridModel, solved: SolvedSchedule) -> C
     """The answer must be exact wherever it lies. The errors are what its last round mended."""
     outside, case, message = _outside_range(block, grid), grid.template.case, ""
     if controls := [case.control_names[k] for k in np.flatnonzero(outside.any(axis=0))]:
-        where = remarks.named_periods(periods_of(block).table, np.flatnonzero(outside.any(axis=1)))
+        where = named_periods(periods_of(block).table, np.flatnonzero(outside.any(axis=1)))
         message = "outside the surrogate's training range, which costs only rounds: "
         message += f"{where}, by {listing(controls, 3)}"
     values, spans = grid.iterate.values, grid.template.columns

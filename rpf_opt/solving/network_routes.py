@@ -2,9 +2,8 @@
 
 from rpf_opt.blocks.layout import is_learned
 from rpf_opt.nlp.embedding import embedding_of
-from rpf_opt.nlp.plugin import InProcessIpopt
 from rpf_opt.nlp.problem import memory_of
-from rpf_opt.solving.engine.study import Study
+from rpf_opt.solving.engine.workspace import Workspace
 
 _AS_MATRICES = "the network was evaluated as matrices"
 _THROUGH_OMLT = "the solver got the network as OMLT's constraints"
@@ -15,22 +14,22 @@ _UNUSED = "the solver did not use the network"
 class NetworkRoutes:
     """Make it before the first round, since a schedule leaves its network in a later one."""
 
-    def __init__(self, study: Study) -> None:
-        self._study, self._of_blocks, self._has_run = study, list[str](), False
+    def __init__(self, workspace: Workspace) -> None:
+        self._workspace, self._of_blocks, self._has_run = workspace, list[str](), False
         self._of_schedules = []
-        for schedule, grid in study.periods.items():
-            if is_learned(schedule) and grid.sensitivities is grid.exact:
+        for schedule, grid in workspace.periods.items():
+            if is_learned(schedule) and not grid.is_on_network:
                 self._of_schedules.append(_UNUSED)
             elif is_learned(schedule):
-                route = _AS_MATRICES if study.settings.is_in_process else _THROUGH_OMLT
+                route = _AS_MATRICES if workspace.settings.takes_arrays else _THROUGH_OMLT
                 self._of_schedules.append(f"in the first rounds {route}")
 
     def note_run(self, has_switched: bool) -> None:
         """`has_switched` says that OMLT's constraints took the place of the matrices."""
-        is_in_process = isinstance(self._study.settings.solver, InProcessIpopt)
-        takes_matrices = is_in_process and memory_of(self._study.model).as_matrices
+        is_in_process = self._workspace.settings.is_bundled_ipopt
+        takes_matrices = is_in_process and memory_of(self._workspace.model).as_matrices
         self._of_blocks, self._has_run = [], True
-        for block in filter(is_learned, self._study.blocks):
+        for block in filter(is_learned, self._workspace.blocks):
             network = block.learned.network
             if not network.active or (embedding := embedding_of(network)) is None:
                 self._of_blocks.append(_UNUSED)

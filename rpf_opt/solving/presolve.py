@@ -51,7 +51,7 @@ def solves_alone(model: Any, blocks: Sequence[Any]) -> bool:
 
 def _load_flow(block: Any) -> bool:
     own = layout(block)
-    assert own.slack is not None
+    assert own.slack is not None and own.task.slack is not None
     case, moved = own.case, dict(block.setpoint.items())
     given = zip(case.control_names, own.controls, strict=True)
     controls = read([moved.get(name, variable) for name, variable in given])
@@ -62,9 +62,11 @@ def _load_flow(block: Any) -> bool:
     if np.isnan(flows.rho[0]):
         return False
     values = np.concatenate([flows.voltages[0], flows.states[0], flows.controls[0]])
-    slacks, offset = (block.slack, 0.0) if own.task == "pf" else (block.frequency, 1.0)
+    slacks = block.component(own.task.slack.name)
     variables = [*own.variables, *block.gen_q.values(), *slacks.values()]
-    values = np.concatenate([values, generator_q(case, values), offset + flows.slack[0]])
+    values = np.concatenate(
+        [values, generator_q(case, values), own.task.slack.at_rest + flows.slack[0]]
+    )
     free = [k for k, variable in enumerate(variables) if not variable.fixed]
     write([variables[k] for k in free], values[free])
     return True

@@ -11,7 +11,6 @@ from rpf_opt.grid import columns as c
 from rpf_opt.grid.case import Case
 from rpf_opt.nlp.components import read
 from rpf_opt.results.point import Point
-from rpf_opt.tables.periods import Periods
 
 
 def splits(cases: Iterable[Case]) -> list[str]:
@@ -28,19 +27,6 @@ def splits(cases: Iterable[Case]) -> list[str]:
         f"the grid has split: bus {buses} is cut off, and only its own generators balance it"
         for buses in list(found)[:3]
     ]
-
-
-def named_periods(table: Periods, periods: np.ndarray) -> str:
-    """Such as "periods 3, 17 to 20", with the user's labels where the table has some."""
-
-    def one(period: int) -> str:
-        labels = table.conditions.labels if table.conditions.label_columns else None
-        return f"{table.first + period}" + (f" ({labels[period]})" if labels else "")
-
-    parts: list[str] = []
-    for run in np.split(periods, np.flatnonzero(np.diff(periods) > 1) + 1):
-        parts += [f"{one(run[0])} to {one(run[-1])}"] if len(run) > 3 else map(one, run)
-    return f"period{'s' * (len(periods) > 1)} {listing(parts, 8)}"
 
 
 def collapse(block: Any) -> str:

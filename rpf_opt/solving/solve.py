@@ -24,7 +24,8 @@ from rpf_opt.nlp.roles import Role, constraints
 from rpf_opt.nlp.structure import active, require_one_objective
 from rpf_opt.results.result import Result
 from rpf_opt.solving.attempt import Attempt
-from rpf_opt.solving.engine.study import METHODS, Settings
+from rpf_opt.solving.engine.methods import METHODS
+from rpf_opt.solving.engine.settings import Settings
 from rpf_opt.solving.integers import BONMIN, HIGHS, IntegerSolve
 
 _SEARCHES = ("auto", BONMIN, HIGHS)  # the solvers that take integers

@@ -6,18 +6,18 @@ import pyomo.environ as pyo
 
 from rpf_opt.blocks.copies.entries import ROLES
 from rpf_opt.nlp.structure import active
-from rpf_opt.solving.engine.study import Study
+from rpf_opt.solving.engine.workspace import Workspace
 
 
-def fill_suffixes(study: Study, is_solved: bool) -> None:
+def fill_suffixes(workspace: Workspace, is_solved: bool) -> None:
     """For the entries made so far. Those that are made later fetch their own."""
-    objectives = active(study.model, pyo.Objective) if study.grids else []
+    objectives = active(workspace.model, pyo.Objective) if workspace.grids else []
     sense = float(objectives[0].sense) if objectives else 1.0
-    for iterate in (grid.iterate for grid in study.grids):
+    for iterate in (grid.iterate for grid in workspace.grids):
         copies = iterate.copies
         copies.suffixes = {}
         for name, side in (("dual", 0), ("ipopt_zL_out", 1), ("ipopt_zU_out", -1)):
-            suffix = study.model.component(name)
+            suffix = workspace.model.component(name)
             if not (
                 is_solved
                 and isinstance(suffix, pyo.Suffix)

@@ -14,10 +14,10 @@ from rpf_opt.errors import InputError, require_count
 from rpf_opt.grid.case import Case
 from rpf_opt.results.result import Result
 from rpf_opt.results.windows import Windows
-from rpf_opt.solving.remarks import named_periods
 from rpf_opt.solving.solve import solve
 from rpf_opt.studies.options import require_options
 from rpf_opt.surrogate.surrogate import as_surrogate, matching_case, widen_controls
+from rpf_opt.tables.period_names import named_periods
 from rpf_opt.tables.periods import Earlier, read_periods
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rpf_opt.blocks.layout import layout
+from rpf_opt.blocks.task import ADDED_POWER
 from rpf_opt.exact.collapse import is_collapsed, looks_healthy
 from rpf_opt.exact.flows import Flows, flow_solver
 from rpf_opt.grid.case import Case, joined_buses
@@ -45,7 +46,7 @@ def _table(own: Any, flows: Flows) -> pd.DataFrame:
     opening = BY_NEWTON if len(case.buses) >= LARGE else "solve succeeded"
     ending = "".join(f"; {each}" for each in remarks.splits([case]))
     figures: dict[str, Any] = {"status": "solved", "message": opening + ending, "rho": flows.rho}
-    if own.task == "pf":
+    if own.task.slack == ADDED_POWER:
         figures["slack_mw"] = case.base_mva * flows.slack.sum(axis=1)
     elif len(case.islands) == 1:
         figures["frequency_pu"] = 1 + flows.slack[:, 0]

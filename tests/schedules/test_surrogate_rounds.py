@@ -134,8 +134,8 @@ def test_a_period_outside_the_training_range_is_named(feeder, network, day):
 
 
 def test_rounds_that_do_not_settle_say_so_and_auto_goes_on(feeder, network, day, monkeypatch):
-    monkeypatch.setattr(rounds.Rounds, "most", 5)
-    monkeypatch.setattr(rounds, "_AIM", -1.0)
+    monkeypatch.setattr(rounds.Rounds, "most_rounds", 5)
+    monkeypatch.setattr(rounds, "_VIOLATION_TOLERANCE", -1.0)
     model = model_of(rpf.Schedule(feeder, day, surrogate=network))
     before = model.grid.energy[4, "farm"].value
     result = rpf.solve(model, method="reduced")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from rpf_opt.blocks.copies.contingency_table import ContingencyTable
 from rpf_opt.blocks.copies.entries import Copies, Entries, key_text
 from rpf_opt.errors import CaseWarning, InputError, listing, require_finite, require_positive
 from rpf_opt.exact.reduced_space import ExactSensitivities
@@ -21,7 +22,7 @@ _VARIABLES = ("vm", "phi", "injector_state", "gen_q", "slack")
 
 
 class OutageCopies(Copies):
-    """A copy's number counts the branches through, period by period."""
+    """A copy's number is its row in the table of contingencies."""
 
     def __init__(
         self, intact: Copies, outages: Iterable[int] | None, factor: float, margin: float
@@ -50,24 +51,25 @@ class OutageCopies(Copies):
         block.outages = self.outages = pyo.Set(initialize=secured.tolist())
         block.after = self.after = LazyBlocks(self, "after", *periods, self.outages, dense=False)
         self.periods = len(periods[0]) if periods else None
+        self.table = ContingencyTable(parents=self.periods or 1)
         block._rpf_outages = self
 
     def _splitting(self, positions: np.ndarray) -> np.ndarray:
         splits = bridges_of(self.case).splits[positions] if len(positions) else positions > 0
         return self.case.branches.number[positions[splits]]
 
-    def split(self, copies: Any) -> tuple[Any, Any]:
-        """The periods, and the lost branches' positions."""
-        return divmod(copies, len(self.case.branches))
+    def parent(self, copies: Any) -> Any:
+        """The period of each, or 0 for a plain block."""
+        return self.table.parent[copies]
 
     def lost(self, copies: Any) -> Any:
-        return self.split(copies)[1]
+        """The position of the branch that each has lost."""
+        return self.table.lost_branch[copies]
 
     def index(self, copy: int) -> Any:
         """In `after`."""
-        period, lost = self.split(int(copy))
-        number = int(self.case.branches.number[lost])
-        return number if self.periods is None else (period, number)
+        number = int(self.case.branches.number[self.lost(copy)])
+        return number if self.periods is None else (int(self.parent(copy)), number)
 
     def wanted(self) -> np.ndarray:
         """The copies to secure. Users may deactivate some, or change the set `outages`."""
@@ -79,7 +81,7 @@ class OutageCopies(Copies):
                 f"{self.outages.name}: the loss of branch {listing(splitting)} splits the grid, "
                 "so it cannot be secured"
             )
-        copies = np.ravel(len(self.case.branches) * np.c_[: self.periods or 1] + lost)
+        copies = self.table.rows_for(lost).ravel()
         usual = self.after.unmade_are_active
         others = [copy for copy, (each, _) in self._blocks.items() if each.block.active != usual]
         return copies[np.isin(copies, others) != usual]
@@ -105,7 +107,7 @@ class OutageCopies(Copies):
         return self._last[1]
 
     def variable(self, copy: int, column: int) -> Any:
-        (name, key), period = self.template.column_key(column), self.split(copy)[0]
+        (name, key), period = self.template.column_key(column), int(self.parent(copy))
         if name == "closed":
             return float(self._own(copy)[0][column])
         if name not in _VARIABLES:
@@ -119,7 +121,7 @@ class OutageCopies(Copies):
     def describe(self, copy: int, column: int, variable: Any) -> None:
         variable.bounds = tuple(bound(end[column]) for end in self._own(copy)[1:3])
         if self.template.column_key(column)[0] == "gen_q":
-            intact = self.intact.variable(self.split(copy)[0], column)
+            intact = self.intact.variable(int(self.parent(copy)), column)
             variable.bounds = tuple(ComputedBound(_bound_of, intact, side) for side in (0, 1))
         variable.set_value(float(self._blocks[copy][1][column]), True)
 
@@ -133,7 +135,7 @@ class OutageCopies(Copies):
     def fill(self, name: str, index: Any, block: Any) -> None:
         """A block starts at its power flow, or where there is none at the intact grid's values."""
         period, number = (0, index) if self.periods is None else index
-        copy = period * len(self.case.branches) + self.case.require("branch", number)
+        copy = int(self.table.rows_for([self.case.require("branch", number)])[period, 0])
         values, intact = self.defaults(np.array([copy]))[0], self.intact.present(period)[0]
         values[0, : len(intact)] = intact
         ExactSensitivities(self.template, np.zeros(0, dtype=np.int64)).solve(values, np.arange(1))

@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 
 from rpf_opt.blocks.edits import edited_equations, ignored_edits
 from rpf_opt.blocks.layout import layout
+from rpf_opt.blocks.task import ADDED_POWER, Task
 from rpf_opt.errors import listing
 from rpf_opt.exact.newton import newton
 from rpf_opt.exact.system import system_of
@@ -70,7 +71,7 @@ def _closing_slack(block: Any, point: Point, read: set[int]) -> Slack:
     it has any. The slack itself would otherwise break what the user has asked for.
     """
     case, slack = point.case, layout(block).slack
-    if point.task == "pf" and slack is not None:
+    if point.task.slack == ADDED_POWER and slack is not None:
         return slack
     power, (low, high) = point.controls[: len(case.generators)], point.limits.bounds["gen_p"]
     headroom = FLOOR_SHARE * load_of(case, point.values)
@@ -83,7 +84,7 @@ def _closing_slack(block: Any, point: Point, read: set[int]) -> Slack:
 
 
 def _exact_values(block: Any, point: Point, read: set[int]) -> np.ndarray | None:
-    if point.task == "rpf":
+    if point.task.minimises_residual:
         return _exact_rpf(point)
     system = system_of(point.case, _closing_slack(block, point, read))
     states = point.values[system.voltages : system.first_slack]
@@ -143,22 +144,22 @@ def _judge(
         faults.append(f"the balance is off by {slack * case.base_mva:.3g} MW")
     if error > VOLTAGE_TOLERANCE:
         faults.append(f"a voltage is off by {error:.2g} p.u.")
-    if point.task == "opf":  # only an OPF promises to keep the case's limits
+    if point.task.keeps_limits:
         found = joined(grid_violations(case, truth, point.limits), found)
     if found.breaches:
         faults.append(f"the exact point violates {listing(found.breaches, 3)}")
     # Meter noise takes an estimate's controls anywhere, and no range holds them back.
-    ok = not faults and (not edge or point.task == "estimation")
+    ok = not faults and (not edge or point.task.estimates_controls)
     message, errors = _message(point.task, faults, edge), power_errors(case, point.values, truth)
     return Check(ok, slack * case.base_mva, error, found.largest, edge, message, *errors)
 
 
-def _message(task: str, faults: list[str], edge: list[str]) -> str:
+def _message(task: Task, faults: list[str], edge: list[str]) -> str:
     """What is wrong comes first. If nothing is, the message opens with "accurate"."""
     if not edge:
         return "; ".join(faults)
     where = f"on or beyond the edge of the training range: {listing(edge)}"
     if faults:
         return "; ".join([*faults, f"the point is wrong, and lies {where}"])
-    doubt = "perhaps not the cheapest, since it is " * (task == "opf")
+    doubt = "perhaps not the cheapest, since it is " if task.has_cost else ""
     return f"accurate, but {doubt}{where}"

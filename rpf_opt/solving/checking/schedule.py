@@ -4,13 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rpf_opt.devices.device import devices_of
 from rpf_opt.errors import listing
+from rpf_opt.grid.bounds import by_end_and_branch
 from rpf_opt.grid.limits import Limit, Limits
 from rpf_opt.grid.residual import equations
 from rpf_opt.nlp.roles import users_constraints
 from rpf_opt.nlp.routes import ACCEPTED_VIOLATION, violation
 from rpf_opt.results.solved_schedule import SolvedSchedule
-from rpf_opt.solving import remarks
 from rpf_opt.solving.checking.limits import (
     SLACK_SHARE,
     Breach,
@@ -19,6 +20,7 @@ from rpf_opt.solving.checking.limits import (
     joined,
     load_of,
 )
+from rpf_opt.tables.period_names import named_periods
 
 # In p.u. A solved schedule may miss its equations, and its slack may miss 0, by the accepted
 # violation each, and the residual has both.
@@ -43,7 +45,7 @@ def judge_schedule(model: Any, block: Any, solved: SolvedSchedule, holds: np.nda
 
     faults = []
     if len(periods := np.flatnonzero(~(np.abs(residual).max(axis=1) <= _EXACT))):
-        where = remarks.named_periods(solved.periods, periods)
+        where = named_periods(solved.periods, periods)
         faults.append(f"the exact equations are off by {np.abs(residual).max():.2g} in {where}")
     if np.abs(lacking).max() > SLACK_SHARE * load_of(case, values).max():
         faults.append(f"the balance is off by {slack * case.base_mva:.3g} MW")
@@ -55,10 +57,7 @@ def judge_schedule(model: Any, block: Any, solved: SolvedSchedule, holds: np.nda
 
 def _limits(solved: SolvedSchedule) -> Limits:
     """With a row for each period."""
-    branches, periods = solved.case.branches, len(solved.values)
-    ratings = np.full((periods, 2, len(branches)), np.inf)
-    by_end = solved.ratings.reshape(periods, -1, 2).transpose(0, 2, 1)
-    ratings[:, :, np.isfinite(branches.rating)] = by_end
+    ratings = by_end_and_branch(solved.case, solved.ratings, unrated=np.inf)
     flow = Limit(np.zeros(ratings.shape), ratings)
     return Limits({**solved.bounds, "flow": flow}, solved.template.on_current)
 
@@ -66,7 +65,7 @@ def _limits(solved: SolvedSchedule) -> Limits:
 def _row_violations(model: Any, block: Any) -> Violations:
     """The model stands at the exact values already, so nothing has to follow them."""
     rows = list(users_constraints(model))
-    for name in ("ramp_limit", "energy_balance", "final_energy"):
+    for name in (name for attached in devices_of(block) for name in attached.constraints):
         rows += [row for row in getattr(block, name, {}).values() if row.active]
     excesses = {row: violation(row) for row in rows}
     breaches = [Breach(row.name, each) for row, each in excesses.items() if not each <= _EXACT]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from rpf_opt.blocks.layout import layout
+from rpf_opt.blocks.task import ADDED_POWER
 from rpf_opt.grid.residual import generator_q
 from rpf_opt.grid.template import FLOWS
 from rpf_opt.grid.vectors import control_slices
@@ -76,7 +77,7 @@ def _bounded(block: Any, truth: np.ndarray) -> list[Any]:
     """
     own = layout(block)
     fixed = [each for each in (*own.voltages, *own.states, *block.gen_q.values()) if each.fixed]
-    if own.task == "opf":
+    if own.task.keeps_limits:
         variables, values = own.states, truth[len(own.voltages) :][: len(own.states)]
     else:
         variables, values = _exact_variables(block, truth)
@@ -89,7 +90,7 @@ def _exact_variables(block: Any, truth: np.ndarray) -> tuple[list[Any], np.ndarr
     """A block's variables and their exact values. The model must stand at the returned point."""
     own, case = layout(block), layout(block).case
     variables, values = [*own.variables, *block.gen_q.values()], [truth, generator_q(case, truth)]
-    if own.task == "pf":
+    if own.task.slack == ADDED_POWER:
         powers = control_slices(case).gen_p
         moved = truth[-len(own.controls) :][powers] - read(own.controls[powers])
         slacks = list(block.slack.values())
@@ -115,7 +116,7 @@ def _at_exact_values(solved: Sequence[tuple[Any, np.ndarray]]) -> Iterator[None]
 def _quantities(position: int, block: Any, truth: np.ndarray) -> dict[int, Quantity]:
     """By the ids of their Pyomo objects. Controls are constants, but the slack may move gen_p."""
     own = layout(block)
-    names = (*_POWERS, "slack") if own.task == "pf" else _POWERS
+    names = (*_POWERS, "slack") if own.task.slack == ADDED_POWER else _POWERS
     powers = [each for name in names for each in getattr(block, name, {}).values()]
     found = dict.fromkeys(map(id, powers), Quantity(position, float(load_of(own.case, truth))))
     found |= dict.fromkeys(map(id, own.voltages), Quantity(position, 1.0, is_voltage=True))

@@ -7,7 +7,7 @@ import numpy as np
 from rpf_opt.nlp.components import variables_in
 from rpf_opt.nlp.roles import Role
 from rpf_opt.solving.diagnosis.elastic import RHO_WEIGHT, ElasticRounds, Stage
-from rpf_opt.solving.engine.assembly import Share
+from rpf_opt.solving.engine.assembly import GridPart
 from rpf_opt.solving.engine.grid_model import GridModel
 
 _NOTABLE = 1e-3  # of a copy's miss, or of the largest sensitivity of rho
@@ -44,15 +44,15 @@ def _of_model(rounds: ElasticRounds, source: int) -> Clash | None:
 
 
 def _of_copy(rounds: ElasticRounds, source: int) -> Clash | None:
-    owner = int(np.searchsorted(rounds.assembly.firsts, source, side="right")) - 1
-    share, k = rounds.assembly.shares[owner], source - rounds.assembly.firsts[owner]
-    if not (share.is_limit()[k] or rounds.group[source] >= 0):
+    owner = int(np.searchsorted(rounds.assembly.first_rows, source, side="right")) - 1
+    part, k = rounds.assembly.parts[owner], source - rounds.assembly.first_rows[owner]
+    if not (part.is_limit()[k] or rounds.group[source] >= 0):
         return None
-    iterate, copy, row = share.iterate, share.copy[k], share.row[k]
+    iterate, copy, row = part.iterate, part.copy[k], part.row[k]
     name = iterate.row_name(copy, row)
     if iterate.column_of(row) >= 0:
         name += _end(rounds, source, *iterate.row_bounds(copy, row))
-    return _in(share, copy, name)
+    return _in(part, copy, name)
 
 
 def _of_variable(rounds: ElasticRounds, source: int) -> Clash | None:
@@ -61,15 +61,12 @@ def _of_variable(rounds: ElasticRounds, source: int) -> Clash | None:
     if (high - value if rounds.duals[source] < 0 else value - low) > 1e-4:
         return None  # the trust region holds it, or the dual is a remnant
     end = _end(rounds, source, low, high)
-    for share in assembly.shares:
-        for k in np.flatnonzero(share.numbers == number):
-            copy, column = (each[k] for each in share.places)
-            is_wide = share.grid.is_elastic and share.has_row()[k]
-            return (
-                None
-                if is_wide
-                else _in(share, copy, share.iterate.variable_name(copy, column) + end)
-            )
+    for part in assembly.parts:
+        for k in np.flatnonzero(part.numbers == number):
+            copy, column = (each[k] for each in part.places)
+            if part.grid.method.limits_give_way and part.has_row()[k]:
+                return None  # its limits are a row, and this bound only keeps the physics sound
+            return _in(part, copy, part.iterate.variable_name(copy, column) + end)
     variable = assembly.problem.free[number]
     return Clash(variable.name + end, *_place(rounds, [variable]))
 
@@ -78,14 +75,14 @@ def _end(rounds: ElasticRounds, source: int, low: Any, high: Any) -> str:
     return f" <= {high:.4g}" if rounds.duals[source] < 0 else f" >= {low:.4g}"
 
 
-def _in(share: Share, copy: int, name: str) -> Clash:
-    return Clash(name, share.grid.intact or share.grid, int(share.iterate.period[copy]))
+def _in(part: GridPart, copy: int, name: str) -> Clash:
+    return Clash(name, part.grid.intact or part.grid, int(part.iterate.period[copy]))
 
 
 def _place(rounds: ElasticRounds, variables: list[Any]) -> tuple[GridModel | None, int | None]:
     """The schedule of these variables, or of their outages' blocks, and their last period."""
     parts = variables + [each.parent_block() for each in variables]
-    for block, grid in rounds.study.periods.items():
+    for block, grid in rounds.workspace.periods.items():
         indices = [
             each.index() for each in parts if each is not None and each.parent_block() is block
         ]

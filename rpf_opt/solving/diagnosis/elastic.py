@@ -5,6 +5,7 @@ if some of them cannot hold, then all of them cannot.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from enum import Enum, auto
 from functools import cached_property
 from typing import Any
@@ -15,24 +16,47 @@ from rpf_opt.nlp import routes
 from rpf_opt.nlp.elastic import Elastic, Elasticity
 from rpf_opt.nlp.plugin import InProcessIpopt
 from rpf_opt.nlp.roles import Role, role_of
-from rpf_opt.solving.engine.assembly import Assembly, Share
+from rpf_opt.solving.engine.assembly import Assembly, GridPart
+from rpf_opt.solving.engine.backend import Backend, RoundRequest
 from rpf_opt.solving.engine.grid_model import GridModel
-from rpf_opt.solving.engine.in_process import Effort, InProcess
+from rpf_opt.solving.engine.in_process import InProcess
 from rpf_opt.solving.engine.iterate import TOLERANCE
 from rpf_opt.solving.engine.rounds import Rounds
 from rpf_opt.solving.engine.screening import USUAL_WIDTH, widths
 from rpf_opt.solving.engine.security import Security
+from rpf_opt.solving.engine.settings import Settings
 from rpf_opt.solving.engine.steps import Step
-from rpf_opt.solving.engine.study import Settings, Study
+from rpf_opt.solving.engine.workspace import Workspace
 
-RHO_WEIGHT = 1e3  # keeps a small rho above IPOPT's barrier terms
-_CLEAR = 1e-4  # a share that a rough solve can tell from none
-_LAST_RESORT = 100.0  # the weight of a law's miss
-_PULL, _PULL_PER_COPY = 1e-2, 4.0  # on one variable, and on all of a copy's, per width
-_FINE = {"max_iter": 300, "mu_init": 1e-3, "mumps_pivot_order": 6, "min_refinement_steps": 0}
-_FINE |= {"bound_mult_init_val": 1e-2}
-_ROUGH = _FINE | {"tol": 1e-5, "constr_viol_tol": 1e-6, "acceptable_constr_viol_tol": 1e-4}
-_ROUGH |= {"acceptable_tol": 1e-2, "acceptable_compl_inf_tol": 1e-5, "acceptable_iter": 3}
+RHO_WEIGHT = 1e3  # of rho in the objective, which keeps a small one above IPOPT's barrier terms
+_WEIGHT_OF_A_LAW = 100.0  # beside a limit's weight of 1, so that a law gives way last
+# The least miss that a rough solve can tell from none, as a share of a limit's width.
+_ROUGH_RESOLUTION = 1e-4
+# The weight of the proximal term, per squared width: at most this on one variable, and this on
+# all of a copy's together.
+_PROXIMAL_WEIGHT = 1e-2
+_PROXIMAL_WEIGHT_OF_A_COPY = 4.0
+# A copy gets another limit if it exceeds that by this share of its present miss. The first rounds
+# are stricter, to find the very worst limits.
+_EARLY_ROUNDS = 2
+_EARLY_TOLERANCE = 0.02
+_LATER_TOLERANCE = 0.3
+
+_ACCURATE_OPTIONS = {
+    "max_iter": 300,
+    "mu_init": 1e-3,
+    "bound_mult_init_val": 1e-2,
+    "mumps_pivot_order": 6,
+    "min_refinement_steps": 0,
+}
+_ROUGH_OPTIONS = _ACCURATE_OPTIONS | {
+    "tol": 1e-5,
+    "constr_viol_tol": 1e-6,
+    "acceptable_tol": 1e-2,
+    "acceptable_constr_viol_tol": 1e-4,
+    "acceptable_compl_inf_tol": 1e-5,
+    "acceptable_iter": 3,
+}
 
 
 class Stage(Enum):
@@ -44,42 +68,53 @@ class Stage(Enum):
 
 
 class ElasticRounds(Rounds):
-    """With `is_last_try`, the laws give way as well. The model's objective must be switched off."""
+    """With `is_last_try`, the laws give way as well. The model's objective must be switched off.
 
-    most = 12
+    Rows and bounds give way in groups: each copy's limits together, and each other row alone.
+
+    Attributes:
+        elastic: The grids whose limits give way.
+        group: For each row and then each variable of the program, its group, or -1 if it must hold.
+        give: For the same, how far it moves when its group gives way by 1.
+        needs: How far each group has given way. The copies come first, and then the single rows.
+    """
+
+    most_rounds = 12
 
     def __init__(
         self,
-        study: Study,
+        workspace: Workspace,
         defaults: Mapping[str, Any],
         stage: Stage,
         is_last_try: bool,
         securities: list[Security],
     ) -> None:
-        super().__init__(study, defaults, {})
+        super().__init__(workspace, defaults, {})
         self.stage, self._is_last_try, self.securities = stage, is_last_try, securities
-        self.elastic = [each.grid for each in securities] or list(study.periods.values())
-        self.grids = [] if stage == Stage.BLOCKS else [*study.intact, *(s.grid for s in securities)]
-        self.options: Mapping[str, Any] = _ROUGH
+        self.elastic = [each.grid for each in securities] or list(workspace.periods.values())
+        self.grids = (
+            [] if stage == Stage.BLOCKS else [*workspace.intact, *(s.grid for s in securities)]
+        )
+        self.options: Mapping[str, Any] = _ROUGH_OPTIONS
         if stage == Stage.BLOCKS:
             self.options = {"mu_strategy": "monotone" if is_last_try else "adaptive"}
-        self.needs = np.zeros(0)  # how far each group gave way: the copies, then single rows
-        self._pull, self._last_total = 1.0, np.inf
+        self.needs = np.zeros(0)
+        self._proximal_factor, self._last_total = 1.0, np.inf
 
     def run(self) -> routes.Outcome:
-        self.study.leave_networks()
+        self.workspace.leave_networks()
         for grid in self.elastic:
-            grid.is_elastic = True
+            grid.method = replace(grid.method, limits_give_way=True)
             grid.iterate.used[grid.iterate.in_full_space], grid.iterate.duals[:] = False, 0.0
         try:
             return super().run()
         finally:
             for grid in self.elastic:
-                grid.is_elastic = False
+                grid.method = replace(grid.method, limits_give_way=False)
 
     @property
     def floor(self) -> float:
-        return _CLEAR if self.options is _ROUGH else TOLERANCE
+        return _ROUGH_RESOLUTION if self.options is _ROUGH_OPTIONS else TOLERANCE
 
     @property
     def largest(self) -> float:
@@ -93,19 +128,29 @@ class ElasticRounds(Rounds):
         return grid.iterate.numbers[self.needs_of(grid) > self.floor]
 
     @cached_property
-    def _in_process(self) -> InProcess:
-        tee = self.study.settings.tee and bool(self.grids)
-        return InProcess(self.study.model, Settings(InProcessIpopt(), {}, tee, "auto"))
+    def _backend(self) -> Backend:
+        tee = self.workspace.settings.tee and bool(self.grids)
+        return InProcess(self.workspace.model, Settings(InProcessIpopt(), {}, tee, "auto"))
 
     def _solve(self) -> routes.Outcome:
         self._linearise()
-        effort = Effort(self.defaults, self.control.radius, 1.0, 0.1 * self.floor, True, self)
-        return self._in_process.solve(self.grids, effort)
+        request = RoundRequest(
+            defaults=self.defaults,
+            trust_radius=self.control.radius,
+            barrier_parameter=1.0,
+            qp_tolerance=0.1 * self.floor,
+            tries_ipopt_after_qp=True,
+            relaxation=self,
+        )
+        return self._backend.solve(self.grids, request)
 
     def relax(self, assembly: Assembly) -> tuple[Elastic, np.ndarray]:
         program, data, self.assembly = assembly.program, assembly.data, assembly
         self.roles = np.array([role_of(each) for each in assembly.problem.constraints], dtype=int)
-        self.group, pulls = np.full(program.count + program.size, -1), np.zeros(program.size)
+        self.group, proximal_weights = (
+            np.full(program.count + program.size, -1),
+            np.zeros(program.size),
+        )
         if self.stage == Stage.BLOCKS:
             balances = np.flatnonzero(self.roles == Role.BALANCE)
             self.group[balances], self.give = np.arange(len(balances)), np.ones(len(self.group))
@@ -113,35 +158,39 @@ class ElasticRounds(Rounds):
         else:
             self.give = widths(np.r_[data.row_lower, data.lower], np.r_[data.row_upper, data.upper])
             weights = self._group_limits()
-            pulls = self._pulls(len(weights))
+            proximal_weights = self._proximal_weights(len(weights))
         elasticity = Elasticity(self.group, self.give, weights, self.stage == Stage.BLOCKS)
         self._elastic = Elastic(program, data, elasticity)
-        return self._elastic, pulls
+        return self._elastic, proximal_weights
 
-    def _pulls(self, groups: int) -> np.ndarray:
-        """Toward the last point. On what the equations set, a pull could keep a limit broken."""
+    def _proximal_weights(self, groups: int) -> np.ndarray:
+        """None lies on what the equations set, since there it could keep a limit broken."""
         program = self.assembly.program
         reach = np.full(program.size, np.inf)
-        for share in self.assembly.shares:
-            copy, column = share.places
-            is_lost = share.iterate.has_no_flow[copy] | self._is_last_try
-            own = share.numbers[is_lost | ~np.isin(column, share.grid.template.dependent)]
+        for part in self.assembly.parts:
+            copy, column = part.places
+            is_lost = part.iterate.has_no_flow[copy] | self._is_last_try
+            own = part.numbers[is_lost | ~np.isin(column, part.grid.template.dependent)]
             reach[own] = self.give[program.count + own].clip(USUAL_WIDTH)
-            decisions = share.column[:, share.grid.decided]
-            ranges = np.broadcast_to(share.grid.scale, decisions.shape)[decisions >= 0]
+            decisions = part.column[:, part.grid.decided]
+            ranges = np.broadcast_to(part.grid.scale, decisions.shape)[decisions >= 0]
             np.maximum.at(reach, decisions[decisions >= 0], ranges)
         pulled = max(np.isfinite(reach).sum(), 1)
-        return self._pull * min(_PULL, _PULL_PER_COPY * groups / pulled) / reach**2
+        return (
+            self._proximal_factor
+            * min(_PROXIMAL_WEIGHT, _PROXIMAL_WEIGHT_OF_A_COPY * groups / pulled)
+            / reach**2
+        )
 
     def _group_limits(self) -> np.ndarray:
         """Returns the groups' weights."""
         assembly, roles, count = self.assembly, self.roles, 0
         owner = np.full(assembly.program.size, -1)  # each variable's copy, as a group
-        for share, first in zip(assembly.shares, assembly.firsts, strict=False):
-            if share.grid.is_elastic:
-                owner[share.numbers] = count + share.places[0]
-                self._group_share(share, first, count)
-                count += len(share.iterate)
+        for part, first in zip(assembly.parts, assembly.first_rows, strict=False):
+            if part.grid.method.limits_give_way:
+                owner[part.numbers] = count + part.places[0]
+                self._group_grid(part, first, count)
+                count += len(part.iterate)
         rows, columns = assembly.program.jacobian_entries
         last_read, is_own = np.full(len(roles), -1), rows < len(roles)
         np.maximum.at(last_read, rows[is_own], owner[columns[is_own]])
@@ -151,50 +200,52 @@ class ElasticRounds(Rounds):
         alone = np.flatnonzero(~is_tied & ((roles != Role.LAW) | self._is_last_try) & of_periods)
         self.group[np.flatnonzero(is_tied)] = last_read[is_tied]
         self.group[alone] = count + np.arange(len(alone))
-        weights = np.append(np.ones(count), np.where(roles[alone] == Role.LAW, _LAST_RESORT, 1.0))
+        weights = np.append(
+            np.ones(count), np.where(roles[alone] == Role.LAW, _WEIGHT_OF_A_LAW, 1.0)
+        )
         if of_periods and self.largest > 0:  # small misses weigh more, to gather in few periods
             weights[:count] = 1.25 / (self.needs[:count] / self.largest + 0.25)
         return weights
 
-    def _group_share(self, share: Share, first_row: int, first_group: int) -> None:
+    def _group_grid(self, part: GridPart, first_row: int, first_group: int) -> None:
         """Kirchhoff's current law gives way where the load may be more than the grid can carry."""
-        template, rows = share.grid.template, first_row + np.arange(len(share.row))
-        is_current = share.row < template.rows["kcl_imag"].stop
-        is_lost = share.iterate.has_no_flow[share.copy] | self._is_last_try
-        gives = share.is_limit() | (is_current & is_lost)
-        self.group[rows[gives]] = first_group + share.copy[gives]
-        is_rating = np.isin(share.row, np.r_[template.rows["flow_limit"]])
-        self.give[rows[is_rating]] = 2 * template.row_bounds[1, share.row[is_rating]]
-        copy, column = share.places
-        gives = ~share.has_row() & ~np.isin(column, np.r_[template.columns["injector_control"]])
-        self.group[self.assembly.program.count + share.numbers[gives]] = first_group + copy[gives]
+        template, rows = part.grid.template, first_row + np.arange(len(part.row))
+        is_current = part.row < template.rows["kcl_imag"].stop
+        is_lost = part.iterate.has_no_flow[part.copy] | self._is_last_try
+        gives = part.is_limit() | (is_current & is_lost)
+        self.group[rows[gives]] = first_group + part.copy[gives]
+        is_rating = np.isin(part.row, np.r_[template.rows["flow_limit"]])
+        self.give[rows[is_rating]] = 2 * template.row_bounds[1, part.row[is_rating]]
+        copy, column = part.places
+        gives = ~part.has_row() & ~np.isin(column, np.r_[template.columns["injector_control"]])
+        self.group[self.assembly.program.count + part.numbers[gives]] = first_group + copy[gives]
 
     def take(self, x: np.ndarray, duals: np.ndarray) -> None:
         self.x, self.duals, self.needs = x, duals, self._elastic.needs(x)
 
     def _allowance(self, grid: GridModel) -> tuple[np.ndarray, np.ndarray | None]:
-        needs = self.needs_of(grid) if grid.is_elastic else np.zeros(len(grid.iterate))
-        share = 0.02 if self.count <= 2 else 0.3  # at first, to find the very worst limits
+        needs = self.needs_of(grid) if grid in self.elastic else np.zeros(len(grid.iterate))
+        share = _EARLY_TOLERANCE if self.count <= _EARLY_ROUNDS else _LATER_TOLERANCE
         return USUAL_WIDTH * np.maximum(share * needs, self.floor), needs
 
     def _review(self, step: Step) -> str:
-        """The weights change from round to round, so only the pull keeps the steps short."""
+        """The weights change from round to round, so only the proximal term keeps steps short."""
         if self.stage == Stage.BLOCKS:
             return ""
         violation, _, fault = self.verdict = step.follow(self.control, self._allowance, None)[0]
         largest, total = self.largest, self.needs.sum()
-        # The pull toward the last point must not be what keeps the limits from holding.
-        is_proven = self._pull <= 5 * largest and total > 0.8 * self._last_total
+        # The proximal term must not be what keeps the limits from holding.
+        is_proven = self._proximal_factor <= 5 * largest and total > 0.8 * self._last_total
         self._last_total = total
         if largest > TOLERANCE:
-            self._pull = min(self._pull, 2 * largest)
-        if TOLERANCE < largest < _CLEAR and self.options is _ROUGH:
-            self.options, is_proven = _FINE, False
-        is_clear = largest > 100 * _CLEAR and self.count >= self.most // 2
+            self._proximal_factor = min(self._proximal_factor, 2 * largest)
+        if TOLERANCE < largest < _ROUGH_RESOLUTION and self.options is _ROUGH_OPTIONS:
+            self.options, is_proven = _ACCURATE_OPTIONS, False
+        is_clear = largest > 100 * _ROUGH_RESOLUTION and self.count >= self.most_rounds // 2
         if is_proven and is_clear and violation < np.inf:
             return ""
         if violation < 0.1 * USUAL_WIDTH * max(1.0, largest) and self._add_outages():
-            self._since_news, self._last_total = 0, np.inf
+            self._rounds_since_addition, self._last_total = 0, np.inf
             return "an outage still violates a limit"
         is_over = not fault and (largest <= TOLERANCE or is_proven)
         return "" if is_over else "the least infeasible point still moves"

@@ -17,9 +17,10 @@ from rpf_opt.solving.diagnosis.clashes import Clash, clashes
 from rpf_opt.solving.diagnosis.elastic import ElasticRounds, Stage
 from rpf_opt.solving.engine.grid_model import GridModel
 from rpf_opt.solving.engine.iterate import TOLERANCE
+from rpf_opt.solving.engine.methods import FullSpace
 from rpf_opt.solving.engine.screening import USUAL_WIDTH
 from rpf_opt.solving.engine.security import Security
-from rpf_opt.solving.engine.study import Study
+from rpf_opt.solving.engine.workspace import Workspace
 
 
 @dataclass(eq=False)
@@ -35,21 +36,28 @@ class Finding:
     conflict: str = ""  # why there is no such point
 
 
-def diagnose(study: Study, defaults: Mapping[str, Any], intact_holds: bool) -> Finding | None:
+def diagnose(
+    workspace: Workspace, defaults: Mapping[str, Any], intact_holds: bool
+) -> Finding | None:
     """The first stage that misses, or else the last. None if the point cannot be found."""
-    securities = [each for each in study.securities.values() if len(each.grid.iterate)]
-    first = Stage.PERIODS if study.periods else Stage.BLOCKS
-    stages = [first] * (not (intact_holds and securities)) + [Stage.OUTAGES] * bool(securities)
+    securities = [each for each in workspace.securities.values() if len(each.grid.iterate)]
+    first = Stage.PERIODS if workspace.periods else Stage.BLOCKS
+    stages = [first]
+    if securities:
+        stages = [Stage.OUTAGES] if intact_holds else [first, Stage.OUTAGES]
     with ExitStack() as stack:
-        for objective in active(study.model, pyo.Objective):
+        for objective in active(workspace.model, pyo.Objective):
             stack.enter_context(switched(objective, False))
-        # Outages that cannot hold come by the dozen, and then slopes are several times quicker.
-        for grid in (each.grid for each in securities if not each.grid.is_reduced):
-            stack.callback(setattr, grid, "is_reduced", False)
-            grid.is_reduced = study.settings.leaves_the_method
+        # Outages that cannot hold come by the dozen, which is far quicker in the reduced space.
+        for grid in (
+            (each.grid for each in securities) if workspace.settings.may_reduce_outages else ()
+        ):
+            if isinstance(grid.method, FullSpace):
+                stack.callback(setattr, grid, "method", grid.method)
+                grid.method = grid.method.in_reduced_space()
         try:
             for stage in stages:
-                finding = _find(study, defaults, stage)
+                finding = _find(workspace, defaults, stage)
                 if finding is None or finding.conflict or finding.miss > TOLERANCE:
                     break
         except InputError:  # the model has something that only the other solver takes
@@ -58,21 +66,21 @@ def diagnose(study: Study, defaults: Mapping[str, Any], intact_holds: bool) -> F
 
 
 def _run(
-    study: Study, defaults: Mapping[str, Any], stage: Stage, securities: list[Security]
+    workspace: Workspace, defaults: Mapping[str, Any], stage: Stage, securities: list[Security]
 ) -> tuple[ElasticRounds, Any]:
-    """If slopes do not find the point, the full model tries."""
+    """If the reduced space does not find the point, the full space tries."""
     for is_last_try in (False, True):
-        rounds = ElasticRounds(study, defaults, stage, is_last_try, securities)
+        rounds = ElasticRounds(workspace, defaults, stage, is_last_try, securities)
         if (outcome := rounds.run()).solved:
             break
-        study.use_full_model()
+        workspace.use_full_space()
     return rounds, outcome
 
 
-def _find(study: Study, defaults: Mapping[str, Any], stage: Stage) -> Finding | None:
-    securities = list(study.securities.values()) if stage == Stage.OUTAGES else []
-    with on_exact_physics(study.blocks if stage == Stage.BLOCKS else []):
-        rounds, outcome = _run(study, defaults, stage, securities)
+def _find(workspace: Workspace, defaults: Mapping[str, Any], stage: Stage) -> Finding | None:
+    securities = list(workspace.securities.values()) if stage == Stage.OUTAGES else []
+    with on_exact_physics(workspace.blocks if stage == Stage.BLOCKS else []):
+        rounds, outcome = _run(workspace, defaults, stage, securities)
     if not outcome.solved:
         is_proven = outcome.ending == Ending.infeasible
         return Finding(stage, conflict=outcome.message) if is_proven else None
@@ -81,19 +89,19 @@ def _find(study: Study, defaults: Mapping[str, Any], stage: Stage) -> Finding | 
     finding = Finding(stage, rounds.largest, found := clashes(rounds), _misses(rounds, found))
     finding.missed = {each: rounds.missed(each.grid) for each in securities}
     suspects = {s: np.union1d(s.violated(s.wanted).index, own) for s, own in finding.missed.items()}
-    variables = active(study.model, pyo.Var)
+    variables = active(workspace.model, pyo.Var)
     nearest = [each.value for each in variables]
-    values = [grid.iterate.values.copy() for grid in study.intact]
+    values = [grid.iterate.values.copy() for grid in workspace.intact]
     for security, own in suspects.items():
-        finding.alone[security] = _unsecurable(study, defaults, security, own)
+        finding.alone[security] = _unsecurable(workspace, defaults, security, own)
     write(variables, nearest)
-    for grid, own in zip(study.intact, values, strict=True):
+    for grid, own in zip(workspace.intact, values, strict=True):
         grid.iterate.values = own
     return finding
 
 
 def _misses(rounds: ElasticRounds, found: list[Clash]) -> dict[GridModel, np.ndarray]:
-    misses = {grid: np.zeros(len(grid.iterate)) for grid in rounds.study.intact}
+    misses = {grid: np.zeros(len(grid.iterate)) for grid in rounds.workspace.intact}
     for grid in rounds.elastic:
         iterate, needs = grid.iterate, rounds.needs_of(grid)
         beyond = np.maximum(iterate.lower - iterate.values, iterate.values - iterate.upper)
@@ -107,7 +115,7 @@ def _misses(rounds: ElasticRounds, found: list[Clash]) -> dict[GridModel, np.nda
 
 
 def _unsecurable(
-    study: Study, defaults: Mapping[str, Any], security: Security, suspects: np.ndarray
+    workspace: Workspace, defaults: Mapping[str, Any], security: Security, suspects: np.ndarray
 ) -> np.ndarray:
     """Try each branch alone. The point that secures one clears every other that passes there."""
     wanted, found, kept = security.wanted, [suspects[:0]], security.grid.iterate
@@ -116,7 +124,7 @@ def _unsecurable(
         is_own = lost(suspects) == lost(suspects[0])
         security.wanted = wanted[lost(wanted) == lost(suspects[0])]
         security.use(suspects[is_own], anew=True)
-        rounds, outcome = _run(study, defaults, Stage.OUTAGES, [security])
+        rounds, outcome = _run(workspace, defaults, Stage.OUTAGES, [security])
         found.append(rounds.missed(security.grid) if outcome.solved else suspects[is_own])
         suspects = suspects[~is_own]
         if outcome.solved:

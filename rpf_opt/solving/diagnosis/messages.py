@@ -10,16 +10,15 @@ from rpf_opt.errors import listing
 from rpf_opt.grid.vectors import control_slices
 from rpf_opt.results.point import Point
 from rpf_opt.solving.diagnosis.findings import Finding
-from rpf_opt.solving.diagnosis.trips import impossible_trips
 from rpf_opt.solving.engine.iterate import TOLERANCE
 from rpf_opt.solving.engine.security import Security
-from rpf_opt.solving.engine.study import Study
-from rpf_opt.solving.remarks import named_periods
+from rpf_opt.solving.engine.workspace import Workspace
+from rpf_opt.tables.period_names import named_periods
 
 
-def contradictions(study: Study) -> str:
+def contradictions(workspace: Workspace) -> str:
     """Of a schedule's fixed values with their bounds, or of its bounds with each other."""
-    for block, grid in study.periods.items():
+    for block, grid in workspace.periods.items():
         if len(found := grid.iterate.contradictions()):
             names = listing(grid.iterate.variable_name(*each) for each in found[:20].tolist())
             where = named_periods(periods_of(block).table, np.unique(found[:, 0]))
@@ -43,14 +42,17 @@ def of_blocks(finding: Finding, points: dict[str, Point], blocks: list[Any]) -> 
     return f"no feasible point{f' for {name}' if len(points) > 1 else ''}: " + "; ".join(parts)
 
 
-def of_periods(finding: Finding, study: Study) -> str:
-    if trips := [fault for block in study.periods for fault in impossible_trips(block)]:
-        return f"no feasible schedule: {listing(trips, 3)}; {_missed(finding, study)}"
-    return f"no feasible schedule: {_missed(finding, study)}"
+def of_periods(finding: Finding, workspace: Workspace) -> str:
+    reports = [
+        each for block in workspace.periods for each in workspace.device_reports(block, False)
+    ]
+    if obstacles := [obstacle for report in reports for obstacle in report.obstacles]:
+        return f"no feasible schedule: {listing(obstacles, 3)}; {_missed(finding, workspace)}"
+    return f"no feasible schedule: {_missed(finding, workspace)}"
 
 
-def _missed(finding: Finding, study: Study) -> str:
-    missed = {block: finding.misses[grid] for block, grid in study.periods.items()}
+def _missed(finding: Finding, workspace: Workspace) -> str:
+    missed = {block: finding.misses[grid] for block, grid in workspace.periods.items()}
     places = [
         named_periods(periods_of(block).table, np.flatnonzero(misses > TOLERANCE))
         + f" of {block.name}" * (len(missed) > 1)
@@ -61,7 +63,7 @@ def _missed(finding: Finding, study: Study) -> str:
         names = listing(each.limit for each in finding.clashes)
         return f"these cannot all hold: {names}"
     block = max(missed, key=lambda each: missed[each].max())
-    grid, period = study.periods[block], int(missed[block].argmax())
+    grid, period = workspace.periods[block], int(missed[block].argmax())
     own = [each.limit for each in finding.clashes if (each.grid, each.period) == (grid, period)]
     return (
         f"the limits cannot be kept in {'; '.join(places)}; period "
@@ -70,9 +72,9 @@ def _missed(finding: Finding, study: Study) -> str:
     )
 
 
-def of_outages(finding: Finding, study: Study) -> str:
+def of_outages(finding: Finding, workspace: Workspace) -> str:
     causes, pinned = [], []
-    for block, each in study.securities.items():
+    for block, each in workspace.securities.items():
         alone, missed = finding.alone[each], finding.missed[each]
         together = missed[~np.isin(each.copies.lost(missed), each.copies.lost(alone))]
         for numbers, verdict in (
@@ -80,8 +82,8 @@ def of_outages(finding: Finding, study: Study) -> str:
             (together, "conflicts with other outages"),
         ):
             if len(numbers):
-                where = _where(block, each, numbers) if block in study.periods else ""
-                where += f" of {block.name}" * (len(study.securities) > 1)
+                where = _where(block, each, numbers) if block in workspace.periods else ""
+                where += f" of {block.name}" * (len(workspace.securities) > 1)
                 causes.append(
                     f"the loss of branch {listing(each.branches(numbers), 12)} {verdict}{where}"
                 )
@@ -92,18 +94,18 @@ def of_outages(finding: Finding, study: Study) -> str:
             f"the limits of bus {listing(pinned)} leave its voltage no room to move after an "
             "outage, so give a voltage_margin"
         )
-    return f"no secure {'schedule' if study.periods else 'point'}: {'; '.join(causes)}"
+    return f"no secure {'schedule' if workspace.periods else 'point'}: {'; '.join(causes)}"
 
 
 def _where(block: Any, security: Security, numbers: np.ndarray) -> str:
     return " in " + named_periods(
-        periods_of(block).table, np.unique(security.copies.split(numbers)[0])
+        periods_of(block).table, np.unique(security.copies.parent(numbers))
     )
 
 
 def _capacity(block: Any, point: Point) -> Iterator[str]:
     case = point.case
-    if point.task != "opf" or case.injectors or len(case.dc_lines):
+    if not point.task.keeps_limits or case.injectors or len(case.dc_lines):
         return
     power, fixed = point.controls[: len(case.generators)], [p.fixed for p in block.gen_p.values()]
     island, count = case.islands.of_bus, len(case.islands)

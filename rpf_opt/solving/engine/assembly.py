@@ -13,21 +13,40 @@ from rpf_opt.nlp.stack import Stack
 from rpf_opt.nlp.structure import refuse_integers
 from rpf_opt.solving.engine.grid_model import GridModel
 
-_WIDE_VM = (0.2, 2.0)
+# In p.u. While the limits give way, these bounds keep a voltage where the equations are sound.
+_WIDEST_VM = (0.2, 2.0)
+# With more schedules than this, a period of them all is too wide a stage for PIQP's banded solver.
+_MOST_SCHEDULES_IN_STAGES = 2
 
 
-class Share:
+class GridPart:
     """One grid's variables and rows in the program.
 
-    `column` has each variable's number, or -1 for a constant. Where the solver sees slopes, a
-    dependent variable has a number only if the rest of the model reads it. Its row then `link`s it.
+    In the reduced space, a dependent variable is in the program only if the rest of the model reads
+    it. Its linear row then links it to the decisions.
+
+    Attributes:
+        column: For each copy and each of its variables, the program's column, or -1 for a constant.
+        places: The copy and the template's column of each variable that the program has.
+        numbers: Those variables' columns in the program.
+        copy: The copy of each row. Rows in the full space come first, and then the linear ones.
+        row: The template's number of each row.
+        link: For each linear row, the program's column of the variable that it links, or -1.
+        linear_entries: The values, rows and columns of the linear rows' matrix.
     """
 
     def __init__(
-        self, grid: GridModel, known: dict[int, int], first: int, intact: "Share | None"
+        self, grid: GridModel, known: dict[int, int], first: int, intact: "GridPart | None"
     ) -> None:
+        """`known` has the columns of the model's own variables. `first` is the next one."""
         self.grid, self.iterate = grid, grid.iterate
-        iterate, template = grid.iterate, grid.template
+        self._number_variables(known, first, intact)
+        self._add_rows()
+
+    def _number_variables(
+        self, known: dict[int, int], first: int, intact: "GridPart | None"
+    ) -> None:
+        iterate, template = self.iterate, self.grid.template
         made, self._made_at = iterate.copies.made_in(iterate.numbers)
         refuse_integers([each.name for each in made if not (each.fixed or each.is_continuous())])
         self._known = np.array([known.get(id(each), -1) for each in made], dtype=np.int64)
@@ -36,7 +55,8 @@ class Share:
         self.column[self._made_at] = np.where(is_new[self._made_at], self._known, -1)
         # A period's slack is no variable: it is 0, or else what a power flow finds.
         states = template.dependent[: None if intact else -len(template.keys["slack"])]
-        is_new[:, states] = (is_new[:, states] | grid.is_elastic) & iterate.in_full_space[:, None]
+        is_new[:, states] |= self.grid.method.limits_give_way
+        is_new[:, states] &= iterate.in_full_space[:, None]
         is_new[:, template.controls] &= intact is None
         is_new &= self.column < 0
         self.size = int(is_new.sum())
@@ -45,47 +65,58 @@ class Share:
         self.numbers = self.column[self.places]
         if intact is not None:
             self.column[:, template.controls] = intact.column[iterate.period, template.controls]
-        self._add_rows()
 
     def _add_rows(self) -> None:
-        """Those of the whole copies, then the linear ones."""
-        iterate, template, linear = self.iterate, self.grid.template, self.grid.linear
-        whole = np.flatnonzero(iterate.in_full_space)
-        used, placing = iterate.used[whole], Placing(self.column[whole], iterate.lower[whole])
+        iterate, linear = self.iterate, self.grid.local.rows
+        copy, row = self._add_nonlinear_rows()
+        self.copy, self.row = np.r_[copy, linear.copy], np.r_[row, linear.row]
+        self.row_lower, self.row_upper = iterate.row_bounds(self.copy, self.row)
+        self._add_linear_rows(first=len(row))
+
+    def _add_nonlinear_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the copies in the full space. Returns each one's copy and number."""
+        iterate, template = self.iterate, self.grid.template
+        copies = np.flatnonzero(iterate.in_full_space)
+        used, placing = iterate.used[copies], Placing(self.column[copies], iterate.lower[copies])
         is_variable = placing.column >= 0
-        used[:, template.equations] = iterate.on[whole, template.equations]
-        used[:, template.rows["bound"]] &= self.grid.is_elastic & is_variable[:, template.dependent]
+        used[:, template.equations] = iterate.on[copies, template.equations]
+        # A variable's bounds must be a row to give way.
+        bounds_are_rows = self.grid.method.limits_give_way & is_variable[:, template.dependent]
+        used[:, template.rows["bound"]] &= bounds_are_rows
         rows = np.flatnonzero(used.any(axis=0))
         pattern = pattern_of(template, rows, np.any(is_variable, axis=0))
-        self.part = Repeated(pattern, placing, used[:, rows])
+        self.nonlinear_rows = Repeated(pattern, placing, used[:, rows])
         place, row = np.nonzero(used)
-        self.copy, self.row = np.r_[whole[place], linear.copy], np.r_[row, linear.row]
-        self.row_lower, self.row_upper = iterate.row_bounds(self.copy, self.row)
-        column = iterate.column_of(linear.row)
-        self.link = np.where(column >= 0, self.column[linear.copy, column], -1)
-        numbers = self.column[:, self.grid.decided][linear.copy]
-        slopes = np.where(numbers >= 0, linear.jacobian, 0.0)
-        offset = linear.level - (slopes * self.grid.decisions[linear.copy]).sum(axis=1)
-        for end in (self.row_lower, self.row_upper):
-            end[len(row) :] = np.where(self.link >= 0, 0.0, end[len(row) :]) - offset
-        (each, k), linked = np.nonzero(slopes), np.flatnonzero(self.link >= 0)
-        self.entries = (
-            np.append(slopes[each, k], np.full(len(linked), -1.0)),
-            len(row) + np.append(each, linked),
-            np.append(numbers[each, k], self.link[linked]),
+        return copies[place], row
+
+    def _add_linear_rows(self, first: int) -> None:
+        """Each row's constant goes into its bounds."""
+        linear = self.grid.local.rows
+        stands_for = self.iterate.column_of(linear.row)
+        self.link = np.where(stands_for >= 0, self.column[linear.copy, stands_for], -1)
+        decisions = self.column[:, self.grid.decided][linear.copy]
+        jacobian = np.where(decisions >= 0, linear.jacobian, 0.0)
+        constant = linear.level - (jacobian * self.grid.decisions[linear.copy]).sum(axis=1)
+        for bounds in (self.row_lower, self.row_upper):
+            bounds[first:] = np.where(self.link >= 0, 0.0, bounds[first:]) - constant
+        (row, decision), linked = np.nonzero(jacobian), np.flatnonzero(self.link >= 0)
+        self.linear_entries = (
+            np.append(jacobian[row, decision], np.full(len(linked), -1.0)),
+            first + np.append(row, linked),
+            np.append(decisions[row, decision], self.link[linked]),
         )
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """Of its variables. Where rows have taken their place, they only keep the physics sound."""
         iterate, column = self.iterate, self.places[1]
         lower, upper = iterate.lower[self.places], iterate.upper[self.places]
-        if self.grid.is_elastic:
-            own, values = self.has_row(), iterate.values[self.places]
-            angles = own & (column < iterate.template.voltages.stop)
-            magnitudes = own & (column < iterate.template.columns["vm"].stop)
-            lower[own], upper[own] = -np.inf, np.inf
+        if self.grid.method.limits_give_way:
+            has_row, values = self.has_row(), iterate.values[self.places]
+            angles = has_row & (column < iterate.template.voltages.stop)
+            magnitudes = has_row & (column < iterate.template.columns["vm"].stop)
+            lower[has_row], upper[has_row] = -np.inf, np.inf
             lower[angles], upper[angles] = values[angles] - np.pi, values[angles] + np.pi
-            lower[magnitudes], upper[magnitudes] = _WIDE_VM
+            lower[magnitudes], upper[magnitudes] = _WIDEST_VM
         return lower, upper
 
     def is_limit(self) -> np.ndarray:
@@ -100,11 +131,10 @@ class Share:
         return self.iterate.in_full_space[copy] & np.isin(column, self.iterate.template.dependent)
 
     def take(self, x: np.ndarray, duals: np.ndarray, bound_duals: np.ndarray) -> None:
-        """`duals` are those of this share's rows."""
+        """Put a solution into the grid's arrays. `duals` are those of this part's rows."""
         iterate = self.iterate
-        np.copyto(
-            iterate.values, iterate.lower, where=iterate.in_full_space[:, None] & ~iterate.movable
-        )
+        is_constant = iterate.in_full_space[:, None] & ~iterate.movable
+        np.copyto(iterate.values, iterate.lower, where=is_constant)
         iterate.values[self.places] = x[self.numbers]
         iterate.follow()
         iterate.duals[:], iterate.bound_duals[:] = 0.0, 0.0
@@ -114,66 +144,76 @@ class Share:
 
 
 class Assembly:
-    """The model's own variables and rows come first. An intact grid comes before its outages."""
+    """The model's own variables and rows come first. An intact grid comes before its outages.
+
+    Attributes:
+        first_rows: Where each part's rows start, and at last the number of all rows.
+    """
 
     def __init__(self, problem: Problem, grids: Sequence[GridModel]) -> None:
-        self.problem, size, shares = problem, len(problem.free), dict[GridModel | None, Share]()
+        self.problem, size = problem, len(problem.free)
         known = {id(variable): k for k, variable in enumerate(problem.free)}
+        parts: dict[GridModel | None, GridPart] = {}
         for grid in grids:
-            shares[grid] = Share(grid, known, size, shares.get(grid.intact))
-            size += shares[grid].size
-        self.shares, own = list(shares.values()), problem.data()
-        self.firsts = np.cumsum([len(own.row_lower), *(len(each.row) for each in self.shares)])
-        added, entries = (0, size - len(own.start)), []
+            parts[grid] = GridPart(grid, known, size, parts.get(grid.intact))
+            size += parts[grid].size
+        self.parts, own = list(parts.values()), problem.data()
+        self.first_rows = np.cumsum([len(own.row_lower), *(len(part.row) for part in self.parts)])
+
+        added = (0, size - len(own.start))
         start, lower, upper = (np.pad(each, added) for each in (own.start, own.lower, own.upper))
-        for share, first in zip(self.shares, self.firsts, strict=False):
-            start[share.numbers] = share.iterate.values[share.places]
-            lower[share.numbers], upper[share.numbers] = share.bounds()
-            entries.append((share.entries[0], first + share.entries[1], share.entries[2]))
-        linear = _matrix(entries, (self.firsts[-1], size))
-        parts = [(each.part, first) for each, first in zip(self.shares, self.firsts, strict=False)]
-        self.program = Stack(problem, own.parameters, parts, linear)
-        row_lower = np.concatenate([own.row_lower, *(each.row_lower for each in self.shares)])
-        row_upper = np.concatenate([own.row_upper, *(each.row_upper for each in self.shares)])
+        linear_entries, nonlinear_rows = [], []
+        for part, first in zip(self.parts, self.first_rows, strict=False):
+            start[part.numbers] = part.iterate.values[part.places]
+            lower[part.numbers], upper[part.numbers] = part.bounds()
+            values, rows, columns = part.linear_entries
+            linear_entries.append((values, first + rows, columns))
+            nonlinear_rows.append((part.nonlinear_rows, first))
+        linear = _matrix(linear_entries, (self.first_rows[-1], size))
+        self.program = Stack(problem, own.parameters, nonlinear_rows, linear)
+        row_lower = np.concatenate([own.row_lower, *(part.row_lower for part in self.parts)])
+        row_upper = np.concatenate([own.row_upper, *(part.row_upper for part in self.parts)])
         self.data = Data(start, np.zeros(0), lower, upper, row_lower, row_upper, own.conflicts)
 
-    def _steered(self) -> list[tuple[GridModel, np.ndarray]]:
-        """The intact grids whose decisions the solver sees through slopes, and those variables."""
-        return [(s.grid, s.column[:, s.grid.decided]) for s in self.shares if s.grid.is_steered]
+    def _with_local_model(self) -> list[tuple[GridModel, np.ndarray]]:
+        """Each such intact grid, and the columns of its decisions by copy."""
+        parts = (part for part in self.parts if part.grid.local.is_used)
+        return [(part.grid, part.column[:, part.grid.decided]) for part in parts]
 
-    def curvature(self) -> sparse.coo_array:
-        """One triangle of the Hessians that slopes leave out."""
+    def local_hessian(self) -> sparse.coo_array:
+        """One triangle of the local models' Hessians."""
         entries = []
-        for grid, numbers in self._steered():
-            i, j = np.triu_indices(numbers.shape[1])
-            values, first, second = grid.hessian[:, i, j], numbers[:, i], numbers[:, j]
+        for grid, columns in self._with_local_model():
+            i, j = np.triu_indices(columns.shape[1])
+            values, first, second = grid.local.hessian[:, i, j], columns[:, i], columns[:, j]
             kept = (first >= 0) & (second >= 0) & (values != 0)
             entries.append((values[kept], first[kept], second[kept]))
         return _matrix(entries, (self.program.size, self.program.size))
 
     def stages(self, size: int) -> np.ndarray:
-        """Each variable's period, or -1. Many schedules would make a stage too wide."""
+        """Each variable's period, or -1."""
         stages = np.full(size, -1)
-        for share in self.shares if len(self._steered()) <= 2 else ():
-            stages[share.numbers] = share.iterate.period[share.places[0]]
+        if len(self._with_local_model()) <= _MOST_SCHEDULES_IN_STAGES:
+            for part in self.parts:
+                stages[part.numbers] = part.iterate.period[part.places[0]]
         return stages
 
-    def within(self, data: Data, radius: float) -> Data:
-        """With the trust region among its bounds."""
+    def within_trust_region(self, data: Data, radius: float) -> Data:
         lower, upper = data.lower.copy(), data.upper.copy()
-        for grid, numbers in self._steered():
-            own, reach = numbers[numbers >= 0], radius * grid.scale[np.nonzero(numbers >= 0)[1]]
-            centre = data.start[own].clip(lower[own], upper[own])
-            lower[own] = np.maximum(lower[own], centre - reach)
-            upper[own] = np.minimum(upper[own], centre + reach)
+        for grid, columns in self._with_local_model():
+            decisions = columns[columns >= 0]
+            reach = radius * grid.scale[np.nonzero(columns >= 0)[1]]
+            centre = data.start[decisions].clip(lower[decisions], upper[decisions])
+            lower[decisions] = np.maximum(lower[decisions], centre - reach)
+            upper[decisions] = np.minimum(upper[decisions], centre + reach)
         return replace(data, lower=lower, upper=upper)
 
     def take(self, x: np.ndarray, duals: np.ndarray, bound_duals: np.ndarray) -> None:
-        for share, own in zip(self.shares, np.split(duals, self.firsts)[1:], strict=False):
-            share.take(x, own, bound_duals)
+        for part, own in zip(self.parts, np.split(duals, self.first_rows)[1:], strict=False):
+            part.take(x, own, bound_duals)
 
 
-def _matrix(parts: Sequence[tuple[np.ndarray, ...]], shape: tuple[int, int]) -> sparse.coo_array:
-    """Each part has values, rows and columns."""
-    values, *places = np.hstack([np.zeros((3, 0)), *parts])
+def _matrix(entries: Sequence[tuple[np.ndarray, ...]], shape: tuple[int, int]) -> sparse.coo_array:
+    """From groups of values, rows and columns."""
+    values, *places = np.hstack([np.zeros((3, 0)), *entries])
     return sparse.coo_array((values, np.array(places, dtype=np.int64)), shape)

@@ -1,43 +1,36 @@
-"""What the solver sees of each copy of a grid: all its equations, or slopes in the decisions."""
-
-from typing import NamedTuple
+"""Some copies of one grid during the rounds: their power flows, and the limits that are in use."""
 
 import numpy as np
 
 from rpf_opt.exact.pattern import pattern_of
-from rpf_opt.exact.reduced_space import ExactSensitivities, Sensitivities, lagrangian_gradient
+from rpf_opt.exact.reduced_space import ExactSensitivities, Sensitivities
 from rpf_opt.grid.template import Template
 from rpf_opt.solving.engine import screening
 from rpf_opt.solving.engine.iterate import Iterate
+from rpf_opt.solving.engine.local_model import LocalModel
+from rpf_opt.solving.engine.methods import FullSpace, Method
 
-_DRIFT = 0.2  # of a dual, after which a copy's Hessian is made anew
-_FAR = 0.6  # the same, of a decision's range
-_SMALL_MOVES = {"gen_vref": 0.1, "tap": 0.2, "shift": 0.5}  # p.u. or radians
-
-
-class Linear(NamedTuple):
-    """The rows in use of the copies that are not whole, at the present decisions."""
-
-    copy: np.ndarray
-    row: np.ndarray
-    level: np.ndarray
-    jacobian: np.ndarray
+# In p.u. or radians: about how far each of these moves in practice, where it has no bounds.
+_USUAL_RANGES = {"gen_vref": 0.1, "tap": 0.2, "shift": 0.5}
 
 
 class GridModel:
-    """Of a schedule's periods, of a plain block, or with their `intact` grid of outages."""
+    """A schedule's periods, a plain block, or the outages of an `intact` one of those.
 
-    linear: Linear
-    hessian: np.ndarray  # of each period with its outages, in its decisions
-    damping: np.ndarray  # which its diagonal includes
+    Attributes:
+        method: How the solver sees the copies. The workspace chooses it.
+        decided: The columns of the controls that can move.
+        scale: How far each of them can move.
+        sensitivities: What solves the power flows and differentiates them: `exact`, or a network.
+        local: What the solver sees of the copies in the reduced space.
+        before_step: The values at which that was last made.
+    """
 
     def __init__(self, iterate: Iterate, intact: "GridModel | None" = None) -> None:
         self.iterate, self.intact = iterate, intact
-        self.is_reduced = False  # copies are not whole, unless they must be
-        self.is_screened = intact is not None  # whole copies get only the ratings that are near
-        self.is_elastic = False  # its limits may give way
-        self.is_steered = False  # the solver sees its periods, or their outages, through slopes
-        self.before_step: np.ndarray | None = None  # the values that the last slopes were made at
+        self.method: Method = FullSpace()
+        self.local = LocalModel()
+        self.before_step: np.ndarray | None = None
         self.lay_out(iterate.template)
 
     def lay_out(self, template: Template) -> None:
@@ -49,21 +42,25 @@ class GridModel:
         self.decided: np.ndarray = intact.decided if intact else _decided(iterate)
         self.scale: np.ndarray = intact.scale if intact else _ranges(iterate, self.decided)
         self.exact = ExactSensitivities(template, self.decided)
-        self.sensitivities: Sensitivities = (
-            self.exact
-        )  # or the network's, which then stands in for it
+        self.sensitivities: Sensitivities = self.exact
         self._screen: screening.Screen | None = None
-        self._kept: tuple[np.ndarray, ...] = ()  # Hessians, with their duals and decisions
+        self.local.forget_hessians()
+
+    @property
+    def is_on_network(self) -> bool:
+        return self.sensitivities is not self.exact
 
     @property
     def reduced(self) -> np.ndarray:
+        """The positions of the copies that are in the reduced space."""
         return np.flatnonzero(~self.iterate.in_full_space)
 
     @property
     def decisions(self) -> np.ndarray:
         return self.iterate.values[:, self.decided]
 
-    def worth_of_load(self) -> float:
+    def value_of_load(self) -> float:
+        """All the load at its price, in the objective's unit."""
         prices = np.abs(self.iterate.duals[:, self.template.slack_rows]).mean(axis=1)
         loads = np.abs(self.iterate.values[:, self.template.columns["load_p"]]).sum(axis=1)
         return float(np.nan_to_num(prices) @ loads)
@@ -71,16 +68,17 @@ class GridModel:
     def start(self, first: int = 0) -> None:
         """From this copy on: run the power flows, and put the first limits to use."""
         iterate, template, rows = self.iterate, self.template, self.template.rows
-        new, self._kept = np.arange(first, len(iterate)), ()
-        if not iterate.on.any():  # a plain block, which may have been moved
+        self.local.forget_hessians()
+        if not iterate.on.any():  # a plain block, whose rows are Pyomo's own
             iterate.take(lambda variable: 0.0, 1.0)
             return
-        is_sound = np.all(iterate.on[new, template.equations], axis=1)
-        iterate.in_full_space[new] = ~is_sound | (not self.is_reduced)
+        new = np.arange(first, len(iterate))
+        has_all_equations = np.all(iterate.on[new, template.equations], axis=1)
+        iterate.in_full_space[new] = self.method.copies_in_full_space(has_all_equations)
         iterate.used[new, template.limits.start : rows["flow_limit"].start] = True
-        if self.is_screened or self.is_reduced or self.is_elastic:
+        if self.method.starts_from_power_flows:
             iterate.follow()
-            failed = self.sensitivities.solve(iterate.values, new[is_sound])
+            failed = self.sensitivities.solve(iterate.values, new[has_all_equations])
             iterate.has_no_flow[new] = np.isin(new, failed)
             iterate.in_full_space[failed] = True
             iterate.used[new, rows["bound"]] |= self._always_used()[new]
@@ -112,109 +110,47 @@ class GridModel:
     def check_limits(
         self, tolerance: np.ndarray, needs: np.ndarray | None = None, first: int | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each copy's largest violation, and its row. One beyond its tolerance gets more limits."""
+        """Each copy's largest violation, and its row. One beyond its tolerance gets more limits.
+
+        `needs` says how far each copy's limits have given way. With `first`, only the copies from
+        that one on are checked, and they are new.
+        """
         iterate, limits = self.iterate, self.template.limits
         largest, rows = np.zeros(len(iterate)), np.zeros(len(iterate), dtype=np.int64)
         for some in screening.groups(iterate, first or 0):
-            found, is_lower = screening.excess(iterate, some, needs)
-            largest[some] = found.max(axis=1).clip(0)
-            rows[some] = limits.start + found.argmax(axis=1)
-            unmet = np.any((found > tolerance[some, None]) & ~iterate.used[some, limits], axis=1)
-            is_sparse = iterate.in_full_space[some] & (not self.is_elastic)
-            own = is_sparse & (unmet | (first is not None))
-            screening.use_near_ratings(iterate, some[own], found[own])
-            if (own := unmet & ~is_sparse).any():
-                worst = some[own][largest[some[own]].argmax()]
-                self._screen = self._screen or screening.Screen(
-                    self.sensitivities, iterate, worst, self.scale
-                )
-                self._screen.use_worst(iterate, some[own], found[own], is_lower[own])
+            excess, is_lower = screening.excess(iterate, some, needs)
+            largest[some] = excess.max(axis=1).clip(0)
+            rows[some] = limits.start + excess.argmax(axis=1)
+            is_unused_and_broken = (excess > tolerance[some, None]) & ~iterate.used[some, limits]
+            lacks_a_limit = np.any(is_unused_and_broken, axis=1)
+            # Rows in the full space are sparse and cheap. Those in the reduced space are dense.
+            has_cheap_rows = iterate.in_full_space[some] & (not self.method.limits_give_way)
+            own = has_cheap_rows & (lacks_a_limit | (first is not None))
+            screening.use_near_ratings(iterate, some[own], excess[own])
+            if (own := lacks_a_limit & ~has_cheap_rows).any():
+                if self._screen is None:
+                    worst = some[own][largest[some[own]].argmax()]
+                    self._screen = screening.Screen(self.sensitivities, iterate, worst, self.scale)
+                self._screen.use_worst(iterate, some[own], excess[own], is_lower[own])
         return largest, rows
 
     def linearise(self) -> None:
-        iterate, count, parts = self.iterate, len(self.decided), []
-        np.nan_to_num(iterate.duals, copy=False)  # another solver may give none
-        self.hessian = np.zeros((len(iterate), count, count))
-        is_bent = self._needs_hessian() if len(self.reduced) else np.zeros(0, dtype=bool)
-        for some, duals in ((self.reduced[~is_bent], None), (self.reduced[is_bent], iterate.duals)):
-            slopes, hessians = self.sensitivities.linearise(
-                iterate.values, some, iterate.used, duals
-            )
-            place, row = np.nonzero(iterate.used[some])
-            parts.append((some[place], row, slopes))
-        self.hessian[some] = hessians
-        if self._kept:
-            self._kept[0][some] = hessians
-            self.hessian[self.reduced] = self._kept[0][self.reduced]
-        copy, row, slopes = map(np.concatenate, zip(*parts, strict=True))
-        level = self.levels(iterate.values, copy, row)
-        if not self.is_elastic:  # a violated rating's row becomes a tangent to the rating's circle
-            limit = self.template.row_bounds[1, row]
-            over = np.isin(row, np.r_[self.template.rows["flow_limit"]]) & (level > limit)
-            level[over] = limit[over] + 2 * (level[over] - np.sqrt(level[over] * limit[over]))
-        self.linear = Linear(copy, row, level, slopes)
-
-    def levels(self, values: np.ndarray, copy: np.ndarray, row: np.ndarray) -> np.ndarray:
-        rows, place = np.unique(row, return_inverse=True)
-        return pattern_of(self.template, rows).values(values)[copy, place]
-
-    def _needs_hessian(self) -> np.ndarray:
-        """A period's is kept while its duals and decisions stay near those it was made at."""
-        iterate, some = self.iterate, self.reduced
-        rows = np.flatnonzero(iterate.used.any(axis=0))
-        duals, now = iterate.duals[:, rows] * iterate.used[:, rows], self.decisions
-        sizes = np.abs(duals).max(axis=1, initial=0.0)
-        if self.intact is not None:  # outages come and go, and few of them bind
-            return sizes[some] > 1e-6 * sizes[some].max()
-        self._kept = self._kept or (self.hessian.copy(), np.zeros(iterate.on.shape, "f4"), now)
-        _, earlier, then = self._kept
-        drift = np.abs(duals - earlier[:, rows]) - _DRIFT * np.abs(duals)
-        is_stale = np.any(drift > 1e-5 * sizes[:, None], axis=1)
-        is_stale |= np.any(np.abs(now - then) > _FAR * self.scale, axis=1)
-        earlier[np.ix_(is_stale, rows)], then[is_stale] = duals[is_stale], now[is_stale]
-        return is_stale[some]
+        is_elastic = self.method.limits_give_way
+        self.local.linearise(self.iterate, self.sensitivities, self.scale, is_elastic)
 
     def convexify(self, outages: list["GridModel"], damping: float) -> None:
-        """Add the outages' curvature, clip what is negative, and add the `damping`."""
-        self.is_steered = any(len(each.reduced) for each in (self, *outages))
-        if not self.is_steered:
-            return
-        for each in outages:
-            np.add.at(self.hessian, each.iterate.period, each.hessian)
-        scale = self.scale * self.iterate.movable[:, self.decided]
-        values, vectors = np.linalg.eigh(self.hessian * scale[:, :, None] * scale[:, None, :])
-        vectors /= self.scale[:, None]
-        self.damping = damping / len(self.iterate) / self.scale**2
-        self.hessian = (vectors * values.clip(0)[:, None, :]) @ vectors.transpose(0, 2, 1)
-        self.hessian += np.diag(self.damping)
+        """For an intact grid, after it and its outages have been linearised."""
+        self.local.is_used = any(len(each.reduced) for each in (self, *outages))
+        if self.local.is_used:
+            hessians = [(each.iterate.period, each.local.hessian) for each in outages]
+            is_movable = self.iterate.movable[:, self.decided]
+            self.local.convexify(hessians, self.scale, is_movable, damping)
 
     def largest_residual(self) -> float:
         """Of the equations as users see them, whichever way the values were found."""
         iterate, template = self.iterate, self.iterate.copies.template
         residuals = pattern_of(template, np.r_[template.equations]).values(iterate.values)
         return float(np.abs(residuals).max(initial=0.0, where=iterate.on[:, template.equations]))
-
-    def complete_duals(self) -> None:
-        """Those of the equations where the solver saw slopes, and of each variable's bounds."""
-        iterate, template, duals = self.iterate, self.template, self.iterate.duals
-        self.exact.complete(iterate.values, self.reduced, iterate.used, duals)
-        is_link = (iterate.is_read & iterate.movable)[:, template.dependent]
-        iterate.bound_duals[:, template.dependent] += ~is_link * duals[:, template.rows["bound"]]
-        # A variable whose bounds meet was a constant in the grid's rows.
-        is_pinned = ~iterate.movable & ~iterate.fixed
-        is_pinned[:, template.columns["slack"]] = False
-        rows = np.flatnonzero(duals.any(axis=0))
-        pattern = pattern_of(template, rows, np.any(is_pinned, axis=0))
-        for some in screening.groups(iterate) if is_pinned.any() else ():
-            pulls = (
-                lagrangian_gradient(pattern, iterate.values[some], duals[some]) * is_pinned[some]
-            )
-            iterate.bound_duals[some] -= pulls
-            if iterate.intact is not None:
-                own = iterate.intact.bound_duals[:, template.controls]
-                np.subtract.at(own, iterate.period[some], pulls[:, template.controls])
-        laws, q = np.r_[template.rows["reactive_law"]], np.r_[template.columns["gen_q"]]
-        duals[:, laws[template.without_q]] = -iterate.bound_duals[:, q[template.without_q]]
 
 
 def _decided(iterate: Iterate) -> np.ndarray:
@@ -227,7 +163,7 @@ def _ranges(iterate: Iterate, decided: np.ndarray) -> np.ndarray:
     template, values = iterate.template, np.abs(iterate.values)
     load = values[:, template.columns["load_p"]].sum(axis=1).max()
     usual = np.maximum(values.max(axis=0), load or 1.0)
-    for name in _SMALL_MOVES.keys() & template.columns.keys():
-        usual[template.columns[name]] = _SMALL_MOVES[name]
+    for name in _USUAL_RANGES.keys() & template.columns.keys():
+        usual[template.columns[name]] = _USUAL_RANGES[name]
     widths = iterate.upper[:, decided] - iterate.lower[:, decided]
     return np.minimum(widths.max(axis=0), usual[decided])

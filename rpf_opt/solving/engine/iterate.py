@@ -24,8 +24,8 @@ class Iterate:
     """Arrays with a row for each of the copies `numbers`, laid out as their template says.
 
     A fixed variable has its value as both bounds. `on` marks the rows that must hold, and `used`
-    the limits that the solver is given. Of a `whole` copy it gets the equations too, and of any
-    other only slopes. Duals are those of the minimised objective, in Pyomo's signs.
+    the limits that the solver is given. Of a copy `in_full_space` it gets the equations too, and
+    of any other only linear rows. Duals are those of the minimised objective, in Pyomo's signs.
     """
 
     def __init__(
@@ -42,7 +42,7 @@ class Iterate:
         self.lower[at], self.upper[at] = read_bounds(made)
         self.fixed[at] = [variable.fixed for variable in made]
         if intact is not None and isinstance(copies, OutageCopies):
-            self.period = copies.split(numbers)[0]
+            self.period = copies.parent(numbers)
             self._take_from(intact, at)
         self._take_values(made, at)
         self.is_read = np.zeros(self.values.shape, dtype=bool)  # by the rest of the model

@@ -1,4 +1,4 @@
-"""The one loop: solve, check the answer exactly, add what it lacks, and solve again."""
+"""The one loop for periods and outages: solve, check exactly, add what is missing, solve again."""
 
 import time
 from collections.abc import Mapping
@@ -16,58 +16,94 @@ from rpf_opt.nlp.progress import Progress
 from rpf_opt.nlp.step_control import StepControl
 from rpf_opt.nlp.structure import active
 from rpf_opt.nlp.values import value_of
+from rpf_opt.solving.engine.backend import Backend, RoundRequest
+from rpf_opt.solving.engine.duals import complete_duals
 from rpf_opt.solving.engine.grid_model import GridModel
-from rpf_opt.solving.engine.in_process import Effort, InProcess
+from rpf_opt.solving.engine.in_process import InProcess
 from rpf_opt.solving.engine.iterate import TOLERANCE
-from rpf_opt.solving.engine.other_solver import solve_written
 from rpf_opt.solving.engine.steps import Step, Verdict
-from rpf_opt.solving.engine.study import Study
+from rpf_opt.solving.engine.through_pyomo import ThroughPyomo
+from rpf_opt.solving.engine.workspace import Workspace
 
-_AIM = 1e-8  # p.u.: of every violation
-_STILL = 1e-9  # of the objective: what the last step may be worth
-_OTHERS = 50  # times those two, where a user has chosen the solver or its options
-_NEAR, _ROUGH = 1e-2, 1e-4  # the same two, where a network's rounds end and outages are screened
-_NETWORK_ROUNDS = 8
-_DAMPING = 1e-8  # of the objective: no direction is left flat
-_NUDGE = 1e-4  # p.u.
-_UPSET = 3e-2  # IPOPT's barrier parameter after a violation of 1 p.u.
-_OF_NEWS = 0.03  # the violation that a new outage or a battery's direction counts for
+# The rounds have converged when no limit is exceeded by more than the first of these, in p.u., and
+# the last step changed the objective by no more than the second, as a share of its size.
+_VIOLATION_TOLERANCE = 1e-8
+_STEP_TOLERANCE = 1e-9
+# Both are this many times wider where the user has chosen the solver or its options, whose own
+# tolerances would not reach them.
+_WIDENING_FOR_OTHER_SOLVERS = 50
+# The same two, for a rough solution. A surrogate is then left, and outages are screened.
+_ROUGH_VIOLATION = 1e-2
+_ROUGH_STEP = 1e-4
+_MOST_ROUNDS_ON_A_NETWORK = 8
+
+# The weight of a proximal term, as a share of the objective's size. It starts small, and grows
+# when only a drift between equally cheap points keeps a limit from holding.
+_LEAST_DAMPING = 1e-8
+_MOST_DAMPING = 1e-2
+_DAMPING_GROWTH = 100
+_STEP_THAT_RESETS_DAMPING = 1e3 * _STEP_TOLERANCE
+
+# A warm start's barrier parameter follows the last violation: this much for each p.u. of it.
+_BARRIER_PER_VIOLATION = 3e-2
+_BARRIER_RANGE = (1e-6, 1.0)
+# In p.u.: the violation that a new outage or a device's restriction counts as, for that purpose.
+_VIOLATION_OF_AN_ADDITION = 0.03
+
+_PRICE_PERTURBATION = 1e-4  # p.u.: of the finite difference that gives the first prices
+# A user's constraint holds absolutely up to a bound of this size, and relatively beyond it.
+_LARGEST_ABSOLUTE_BOUND = 100.0
 
 
 class Rounds:
     """Toward the optimum. The diagnosis runs the same loop toward the least infeasible point.
 
-    `defaults` are IPOPT's, and `haste` joins them where it gets copies in this process.
+    `defaults` are IPOPT's options. `early_exit_options` join them where it gets copies as arrays.
     """
 
-    most = 40  # rounds in a row, without a new outage or a battery's direction
+    most_rounds = 40  # in a row, without a new outage or a device's restriction
 
-    def __init__(self, study: Study, defaults: Mapping[str, Any], haste: Mapping[str, Any]) -> None:
-        self.study, self.defaults, self._haste = study, defaults, haste
-        self.grids, self.securities = study.grids, list(study.securities.values())
-        self.count, self.verdict, self.control = 0, Verdict(), StepControl()
+    def __init__(
+        self,
+        workspace: Workspace,
+        defaults: Mapping[str, Any],
+        early_exit_options: Mapping[str, Any],
+    ) -> None:
+        self.workspace, self.defaults = workspace, defaults
+        self.grids = workspace.grids
+        self.securities = list(workspace.securities.values())
+        self.count = 0
+        self.verdict = Verdict()
+        self.control = StepControl()
         self.intact_holds = False  # a round has met the limits of the intact grids
-        self._objective = next(iter(active(study.model, pyo.Objective)), None)
+        self._early_exit_options = early_exit_options
+        self._objective = next(iter(active(workspace.model, pyo.Objective)), None)
         self._sense = 1.0 if self._objective is None else float(self._objective.sense)
-        self._worth, self._since_news, self._is_assembled = 1.0, 0, True
-        self._damping = _DAMPING
-        self._looseness = 1 if study.settings.is_left_to_us else _OTHERS
+        self._objective_size = 1.0
+        self._rounds_since_addition = 0
+        self._has_rows_in_arrays = True
+        self._damping = _LEAST_DAMPING
+        self._widening = 1 if workspace.settings.may_use_qp_solver else _WIDENING_FOR_OTHER_SOLVERS
 
     def run(self) -> routes.Outcome:
-        limit = float(self.study.settings.options.get("max_wall_time", np.inf))
-        deadline, fault = time.monotonic() + limit, "no step has a solution"
+        settings = self.workspace.settings
+        deadline = time.monotonic() + float(settings.options.get("max_wall_time", np.inf))
+        fault = "no step has a solution"
         for grid in self.grids:
             grid.start()
         self._guess_prices()
-        with Progress(wanted=not self.study.settings.tee) as progress:
-            while self._since_news < self.most:
-                self.count, self._since_news = self.count + 1, self._since_news + 1
-                step = Step(self.study.model, self.grids)
-                if not (outcome := self._solve()).solved:
-                    if not (self._leave_networks(step) or self.control.widen()):
-                        return outcome
-                elif not (fault := self._review(step)):
-                    return self._finished(outcome)
+        with Progress(wanted=not settings.tee) as progress:
+            while self._rounds_since_addition < self.most_rounds:
+                self.count += 1
+                self._rounds_since_addition += 1
+                step = Step(self.workspace.model, self.grids)
+                outcome = self._solve()
+                if outcome.solved:
+                    fault = self._review(step)
+                    if not fault:
+                        return self._finished(outcome)
+                elif not (self._leave_networks(step) or self.control.widen()):
+                    return outcome
                 if self.is_reduced and time.monotonic() > deadline:
                     return replace(outcome, ending=Ending.maxTimeLimit, message="the time ran out")
                 if progress.is_shown and progress.is_due():
@@ -80,132 +116,156 @@ class Rounds:
         return any(len(grid.reduced) for grid in self.grids)
 
     @cached_property
-    def _in_process(self) -> InProcess:
-        return InProcess(self.study.model, self.study.settings)
+    def _backend(self) -> Backend:
+        model, settings = self.workspace.model, self.workspace.settings
+        return (
+            InProcess(model, settings) if settings.takes_arrays else ThroughPyomo(model, settings)
+        )
 
     def _solve(self) -> routes.Outcome:
-        model, (solver, options, tee, *_) = self.study.model, self.study.settings
-
-        def as_it_stands() -> routes.Outcome:
-            return routes.run(solver, model, options, tee, self.defaults)
-
-        self._is_assembled = any(grid.iterate.on.any() for grid in self.grids)
-        if not self._is_assembled:
-            outcome = as_it_stands()
-            for grid in self.grids if outcome.solved else ():
-                grid.iterate.take(outcome.bound_dual, self._sense)
-            return outcome
+        self._has_rows_in_arrays = any(grid.iterate.on.any() for grid in self.grids)
+        if not self._has_rows_in_arrays:
+            return self._solve_as_it_stands()
         if any(len(grid.iterate.contradictions()) for grid in self.grids):
             return routes.Outcome("rpf.solve", Ending.infeasible, "a variable's bounds cross")
         self._linearise()
-        if not self.study.settings.is_in_process:
-            return solve_written(model, self.grids, self.control.radius, as_it_stands)
-        upset = float(np.clip(_UPSET * self.verdict.violation, 1e-6, 1.0))
-        defaults, tolerance = {**self.defaults, **self._haste}, 0.01 * _STILL * self._worth
-        effort = Effort(
-            defaults, self.control.radius, upset, tolerance, not self._haste and self.count == 1
+        barrier = np.clip(_BARRIER_PER_VIOLATION * self.verdict.violation, *_BARRIER_RANGE)
+        request = RoundRequest(
+            defaults=self.defaults,
+            trust_radius=self.control.radius,
+            barrier_parameter=float(barrier),
+            qp_tolerance=0.01 * _STEP_TOLERANCE * self._objective_size,
+            tries_ipopt_after_qp=not self._early_exit_options and self.count == 1,
+            early_exit_options=self._early_exit_options,
         )
-        return self._in_process.solve(self.grids, effort)
+        return self._backend.solve(self.grids, request)
+
+    def _solve_as_it_stands(self) -> routes.Outcome:
+        """A secure OPF has only Pyomo's own rows, until its first outage is put to use."""
+        model, settings = self.workspace.model, self.workspace.settings
+        outcome = routes.run(settings.solver, model, settings.options, settings.tee, self.defaults)
+        if outcome.solved:
+            for grid in self.grids:
+                grid.iterate.take(outcome.bound_dual, self._sense)
+        return outcome
 
     def _cost(self) -> float:
-        """The minimised objective; infinite where it has no value."""
+        """The minimised objective. It is infinite where it has no value."""
         cost = 0.0 if self._objective is None else value_of(self._objective)
         return self._sense * cost if np.isfinite(cost) else np.inf
 
     def _guess_prices(self) -> None:
         """The first Hessians need a price of the losses: what the generators ask on average."""
-        for grid in (each for each in self.study.periods.values() if len(each.reduced)):
-            iterate, template, costs = grid.iterate, grid.template, []
-            if iterate.duals.any() or self._objective is None:
+        for grid in self.workspace.periods.values():
+            iterate, template = grid.iterate, grid.template
+            if not len(grid.reduced) or iterate.duals.any() or self._objective is None:
                 continue
             powers = iterate.values[:, template.columns["gen_p"]]
-            for values in (
-                powers + _NUDGE * template.slack.shift[: powers.shape[1]],
-                powers.copy(),
-            ):
+            raised = powers + _PRICE_PERTURBATION * template.slack.shift[: powers.shape[1]]
+            costs = []
+            for values in (raised, powers.copy()):
                 powers[:] = values
                 iterate.load()
                 costs.append(self._cost())
-            price = (costs[0] - costs[1]) / _NUDGE / iterate.duals[:, template.slack_rows].size
+            balances = iterate.duals[:, template.slack_rows].size
+            price = (costs[0] - costs[1]) / _PRICE_PERTURBATION / balances
             iterate.duals[:, template.slack_rows] = -price if np.isfinite(price) else 0.0
 
     def _linearise(self) -> None:
         intact = [grid for grid in self.grids if grid.intact is None]
         if self.is_reduced and self._objective is not None:
             # Costs may cancel, so the load at its price counts as well.
-            sizes = [abs(self._cost()), sum(grid.worth_of_load() for grid in intact), 1.0]
-            self._worth = float(max(filter(np.isfinite, sizes)))
+            sizes = [abs(self._cost()), sum(grid.value_of_load() for grid in intact), 1.0]
+            self._objective_size = float(max(filter(np.isfinite, sizes)))
         for grid in self.grids:
             grid.linearise()
         for grid in intact:
-            grid.convexify(
-                [each for each in self.grids if each.intact is grid], self._damping * self._worth
-            )
+            outages = [each for each in self.grids if each.intact is grid]
+            grid.convexify(outages, self._damping * self._objective_size)
 
     def _review(self, step: Step) -> str:
         """Mend the model for the next round, and say what is still wrong, if anything."""
-        change = step.size()[1] / self._worth
-        is_still = change <= self._looseness * _STILL
-        cost = None if is_still else self._cost
-        self.verdict, is_held = step.follow(self.control, self._allowance, cost)
-        moves = f"the last step was still worth {change:.1g} of the objective"
-        fault = self.verdict.fault or moves * (is_held or not is_still) or self._check_readers()
-        if is_still and not is_held:  # only a drift along ties can now keep a limit from holding
-            self._damping = min(100 * self._damping, 1e-2)
-        elif change > 1e3 * _STILL:
-            self._damping = _DAMPING
-        is_rough = is_held or change > _ROUGH or self.verdict.violation > _NEAR
-        if any(grid.sensitivities is not grid.exact for grid in self.grids):
-            if not is_rough or self.count >= _NETWORK_ROUNDS:
+        change = step.predicted_change() / self._objective_size
+        has_converged = change <= self._widening * _STEP_TOLERANCE
+        cost = None if has_converged else self._cost
+        self.verdict, was_held_back = step.follow(self.control, self._allowance, cost)
+        is_stationary = has_converged and not was_held_back
+        if self.verdict.fault:
+            fault = self.verdict.fault
+        elif not is_stationary:
+            fault = f"the last step was still worth {change:.1g} of the objective"
+        else:
+            fault = self._check_readers()
+
+        if is_stationary:
+            self._damping = min(_DAMPING_GROWTH * self._damping, _MOST_DAMPING)
+        elif change > _STEP_THAT_RESETS_DAMPING:
+            self._damping = _LEAST_DAMPING
+
+        is_far = was_held_back or change > _ROUGH_STEP or self.verdict.violation > _ROUGH_VIOLATION
+        if any(grid.is_on_network for grid in self.grids):
+            if not is_far or self.count >= _MOST_ROUNDS_ON_A_NETWORK:
                 self._leave_networks()
             return "the answer rests on the surrogate"
-        if fault and is_rough:
+        if fault and is_far:
             return fault
-        self.intact_holds |= not fault and not any(len(each.needed) for each in self.securities)
-        news = self._add_outages()
-        if not (news or fault) and self.study.directions.close():
-            news = "a battery still charges and discharges at once"
-        if news:
-            self._since_news, self.verdict = 0, self.verdict._replace(violation=_OF_NEWS)
-            self._damping = _DAMPING
+        if not fault and not any(len(each.needed) for each in self.securities):
+            self.intact_holds = True
+        return self._add_what_is_missing(is_otherwise_done=not fault) or fault
+
+    def _add_what_is_missing(self, is_otherwise_done: bool) -> str:
+        """Outages that are violated, or else a device's restriction. Returns what was added for."""
+        reason = self._add_outages()
+        if not reason and is_otherwise_done:
+            reason = self.workspace.review_devices()
+        if reason:
+            self._rounds_since_addition = 0
+            self.verdict = self.verdict._replace(violation=_VIOLATION_OF_AN_ADDITION)
+            self._damping = _LEAST_DAMPING
             self.control.forget()
-        return news or fault
+        return reason
 
     def _allowance(self, grid: GridModel) -> tuple[np.ndarray, np.ndarray | None]:
-        return np.where(grid.iterate.in_full_space, TOLERANCE, self._looseness * _AIM), None
+        in_reduced_space = self._widening * _VIOLATION_TOLERANCE
+        return np.where(grid.iterate.in_full_space, TOLERANCE, in_reduced_space), None
 
     def _leave_networks(self, failed: Step | None = None) -> bool:
-        """False if the rounds were exact already."""
-        if (learned := self.study.leave_networks()) and failed is not None:
+        """Returns False if the rounds were exact already."""
+        learned = self.workspace.leave_networks()
+        if not learned:
+            return False
+        if failed is not None:
             failed.undo()
+        self.control, self._damping = StepControl(), _LEAST_DAMPING
         for grid in learned:
-            self.control, self._damping = StepControl(), _DAMPING
             grid.start()
-        return bool(learned)
+        return True
 
     def _add_outages(self) -> str:
         lost = [k for each in self.securities for k in each.branches(each.add_violated())]
-        return f"the loss of branch {listing(lost)} still violates a limit" * bool(lost)
+        return f"the loss of branch {listing(lost)} still violates a limit" if lost else ""
 
     def _check_readers(self) -> str:
         """A constraint that reads voltages may turn a small change of theirs into a large one."""
-        for constraint in self.study.readers if self.is_reduced else ():
+        if not self.is_reduced:
+            return ""
+        for constraint in self.workspace.readers:
             low, _, high = constraint.to_bounded_expression()
             size = max([1.0, *(abs(value_of(end)) for end in (low, high) if end is not None)])
-            # Absolute, but for a bound so large that a solver's last digits would decide.
-            if not (excess := routes.violation(constraint) * min(size, 100.0)) <= 0.5 * TOLERANCE:
+            excess = routes.violation(constraint) * min(size, _LARGEST_ABSOLUTE_BOUND)
+            if not excess <= 0.5 * TOLERANCE:
                 return f"the exact power flow violates {constraint.name} by {excess:.2g}"
         return ""
 
     def _finished(self, outcome: routes.Outcome) -> routes.Outcome:
-        if not self._is_assembled:
+        if not self._has_rows_in_arrays:
             return outcome
-        if not (worst := max(grid.largest_residual() for grid in self.grids)) <= TOLERANCE:
+        worst = max(grid.largest_residual() for grid in self.grids)
+        if not worst <= TOLERANCE:
             message = f"its point violates the grid's equations by {worst:.2g}"
             return replace(outcome, ending=Ending.other, message=message)
         for grid in self.grids:
-            grid.complete_duals()
-        if self.study.settings.is_in_process:
-            self._in_process.fill_suffixes()
+            complete_duals(grid)
+        self._backend.fill_suffixes()
         objective = None if self._objective is None else self._sense * self._cost()
         return replace(outcome, objective=objective)

@@ -37,7 +37,7 @@ class Security:
 
     def violated(self, numbers: np.ndarray) -> pd.DataFrame:
         """Worst first, by their numbers. One without a power flow has an infinite `excess`."""
-        period, lost = self.copies.split(numbers)
+        period, lost = self.copies.parent(numbers), self.copies.lost(numbers)
         numbers = numbers[np.lexsort((period, lost))]  # rows are solved in groups, like with like
         excess, worst = np.zeros(len(numbers)), np.zeros(len(numbers), dtype=np.int64)
         step = 32 * max(1, _VALUES // 32 // self.copies.template.row_count)
@@ -48,7 +48,7 @@ class Security:
             excess[some], worst[some] = found.max(axis=1), found.argmax(axis=1)
             excess[some][failed], worst[some][failed] = np.inf, -1 - numbers[some][failed]
             iterate.keep()
-        columns = {"period": self.copies.split(numbers)[0], "excess": excess, "worst": worst}
+        columns = {"period": self.copies.parent(numbers), "excess": excess, "worst": worst}
         table = pd.DataFrame(columns, index=numbers)
         return table[table.excess > TOLERANCE].sort_values("excess", ascending=False, kind="stable")
 

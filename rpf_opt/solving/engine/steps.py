@@ -1,6 +1,6 @@
 """Follow a step as far as it has power flows and is no worse, and check the limits there."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,19 +11,28 @@ from rpf_opt.nlp.step_control import StepControl
 from rpf_opt.nlp.structure import active
 from rpf_opt.solving.engine.grid_model import GridModel
 
-_SHARES = (1.0, 0.5, 0.2, 0.05, 0.01, 1e-3)  # of a step, which are tried in turn
+_STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05, 0.01, 1e-3)  # shares of a step, which are tried in turn
+_AT_THE_TRUST_RADIUS = 0.9  # a step that reaches this share of it counts as held back
 # Each copy's tolerance, and by how much its limits have given way.
 Allowance = Callable[[GridModel], tuple[np.ndarray, np.ndarray | None]]
 
 
 class Verdict(NamedTuple):
-    violation: float = np.inf  # the largest
-    total: float = np.inf  # of each copy's largest
-    fault: str = ""  # the worst of those beyond their tolerance
+    """What the exact power flows say of a step.
+
+    Attributes:
+        violation: The largest of any limit.
+        total: The sum of each copy's largest.
+        fault: In words, the worst of those that are beyond their tolerance.
+    """
+
+    violation: float = np.inf
+    total: float = np.inf
+    fault: str = ""
 
 
 class Step:
-    """Make it before the solver moves the model. Only a step that rests on slopes is shortened."""
+    """Make it before the solver moves the model. Only a step in the reduced space is shortened."""
 
     def __init__(self, model: Any, grids: Sequence[GridModel]) -> None:
         self._grids, self._is_reduced = grids, any(len(grid.reduced) for grid in grids)
@@ -46,36 +55,46 @@ class Step:
     def undo(self) -> None:
         self._move(self._before)
 
-    def size(self) -> tuple[float, float]:
-        """Its longest move as a share of the decision's range, and its worth in the objective."""
-        length = worth = 0.0
-        for grid, values in zip(self._grids, self._before[1:], strict=False):
-            if grid.is_steered:
-                moves = grid.decisions - values[:, grid.decided]
-                length = max(length, np.abs(moves / grid.scale).max(initial=0.0))
-                worth += float((moves[:, None, :] @ grid.hessian @ moves[:, :, None]).sum())
-        return float(length), worth
+    def _moves(self) -> Iterator[tuple[GridModel, np.ndarray]]:
+        """Of the decisions, for each grid that the solver sees through a local model."""
+        for grid, before in zip(self._grids, self._before[1:], strict=False):
+            if grid.local.is_used:
+                yield grid, grid.decisions - before[:, grid.decided]
+
+    def length(self) -> float:
+        """Its longest move, as a share of that decision's range."""
+        shares = (np.abs(moves / grid.scale).max(initial=0.0) for grid, moves in self._moves())
+        return float(max(shares, default=0.0))
+
+    def predicted_change(self) -> float:
+        """Its square in the norm of the Hessian, which is in the objective's unit."""
+        return sum(
+            float((moves[:, None, :] @ grid.local.hessian @ moves[:, :, None]).sum())
+            for grid, moves in self._moves()
+        )
 
     def follow(
         self, control: StepControl, allowance: Allowance, cost: Callable[[], float] | None
     ) -> tuple[Verdict, bool]:
         """Also returns whether it was held back. Without `cost`, any power flows will do."""
-        after, length = self._point(), self.size()[0]
-        for share in _SHARES:
+        after, length = self._point(), self.length()
+        for share in _STEP_LENGTHS:
             if share < 1:
                 ends = zip(self._before, after, strict=True)
                 self._move([np.where(np.isnan(a), b, a + share * (b - a)) for a, b in ends])
             verdict = _check(self._grids, allowance)
-            is_judged = self._is_reduced and cost is not None and share > _SHARES[-1]
-            if verdict.total < np.inf and (not is_judged or control.accepts(cost(), verdict.total)):  # type: ignore[misc]
+            if not verdict.total < np.inf:  # a copy has no power flow there
+                continue
+            if cost is None or not self._is_reduced or share == _STEP_LENGTHS[-1]:
                 break
-        for iterate in (grid.iterate for grid in self._grids):
-            iterate.in_full_space |= iterate.failures >= len(
-                _SHARES
-            )  # near the nose, slopes say little
-        is_held = share < 1 or length > 0.9 * control.radius
+            if control.accepts(cost(), verdict.total):
+                break
+        # A copy that keeps losing its power flow is near the nose, where linear rows say little.
+        for grid in self._grids:
+            grid.iterate.in_full_space |= grid.iterate.failures >= len(_STEP_LENGTHS)
+        was_held_back = share < 1 or length > _AT_THE_TRUST_RADIUS * control.radius
         control.adapt(length, share)
-        return verdict, is_held
+        return verdict, was_held_back
 
 
 def _check(grids: Sequence[GridModel], allowance: Allowance) -> Verdict:

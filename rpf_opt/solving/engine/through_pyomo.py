@@ -13,7 +13,10 @@ from rpf_opt.nlp import routes
 from rpf_opt.nlp.components import between, switched, total
 from rpf_opt.nlp.embedding import embedding_of
 from rpf_opt.nlp.structure import active
+from rpf_opt.solving.engine.backend import RoundRequest
 from rpf_opt.solving.engine.grid_model import GridModel
+from rpf_opt.solving.engine.local_model import row_values
+from rpf_opt.solving.engine.settings import Settings
 from rpf_opt.surrogate.omlt_block import embed_outputs
 from rpf_opt.surrogate.reduced_space import NetworkSensitivities
 
@@ -21,29 +24,42 @@ from rpf_opt.surrogate.reduced_space import NetworkSensitivities
 _KINK_WIDTH = 0.01
 
 
-def solve_written(
-    model: Any, grids: Sequence[GridModel], radius: float, run: Callable[[], routes.Outcome]
-) -> routes.Outcome:
-    objective = next(iter(active(model, pyo.Objective)), None)
-    sense = 1.0 if objective is None else float(objective.sense)
-    with ExitStack() as stack:
-        name = unique_component_name(model, "in_use")
-        model.add_component(name, holder := pyo.Block(range(len(grids))))
-        stack.callback(model.del_component, name)
-        stack.callback(_forget, model, holder)
-        written = {grid: _Written(holder[k], grid) for k, grid in enumerate(grids)}
-        if steered := [grid for grid in grids if grid.is_steered]:
-            goal = sense * total([written[grid].steer(radius) for grid in steered])
-            if objective is not None:
-                goal += objective.expr
-                stack.enter_context(switched(objective, False))
-            holder[0].objective = pyo.Objective(expr=goal, sense=int(sense))
-        for grid in grids:
-            grid.iterate.load()
-        if (outcome := run()).solved:
-            for each in written.values():
-                each.take(outcome, sense)
-    return outcome
+class ThroughPyomo:
+    """The back end of any solver that Pyomo can call. The rows last for one round."""
+
+    def __init__(self, model: Any, settings: Settings) -> None:
+        self._model, self._settings = model, settings
+
+    def solve(self, grids: Sequence[GridModel], request: RoundRequest) -> routes.Outcome:
+        model, settings = self._model, self._settings
+        objective = next(iter(active(model, pyo.Objective)), None)
+        sense = 1.0 if objective is None else float(objective.sense)
+        with ExitStack() as stack:
+            name = unique_component_name(model, "in_use")
+            model.add_component(name, holder := pyo.Block(range(len(grids))))
+            stack.callback(model.del_component, name)
+            stack.callback(_forget, model, holder)
+            written = {grid: _WrittenRows(holder[k], grid) for k, grid in enumerate(grids)}
+            if with_local_model := [written[grid] for grid in grids if grid.local.is_used]:
+                for each in with_local_model:
+                    each.add_trust_region(request.trust_radius)
+                goal = sense * total([each.quadratic_term() for each in with_local_model])
+                if objective is not None:
+                    goal += objective.expr
+                    stack.enter_context(switched(objective, False))
+                holder[0].objective = pyo.Objective(expr=goal, sense=int(sense))
+            for grid in grids:
+                grid.iterate.load()
+            outcome = routes.run(
+                settings.solver, model, settings.options, settings.tee, request.defaults
+            )
+            if outcome.solved:
+                for each in written.values():
+                    each.take(outcome, sense)
+        return outcome
+
+    def fill_suffixes(self) -> None:
+        """The solver has filled them itself."""
 
 
 def _forget(model: Any, holder: Any) -> None:
@@ -55,7 +71,9 @@ def _forget(model: Any, holder: Any) -> None:
             suffix.pop(part, None)
 
 
-class _Written:
+class _WrittenRows:
+    """One grid's rows in use, as Pyomo constraints on `block`."""
+
     def __init__(self, block: Any, grid: GridModel) -> None:
         self._block, self._grid, self._iterate = block, grid, grid.iterate
         iterate, template, self._movable = grid.iterate, grid.template, grid.iterate.movable
@@ -87,11 +105,11 @@ class _Written:
 
     def _linear_rows(self) -> dict[tuple[int, int], Any]:
         """While the rounds are on a surrogate, a row reads its period's OMLT block instead."""
-        iterate, (copies, rows, levels, slopes) = self._iterate, self._grid.linear
+        iterate, (copies, rows, levels, jacobian) = self._iterate, self._grid.local.rows
         bodies: dict[int, Any] = {}
         if isinstance(network := self._grid.sensitivities, NetworkSensitivities) and len(rows):
-            some, slopes = self._grid.reduced, np.zeros_like(slopes)
-            levels = levels - self._grid.levels(iterate.values, copies, rows)
+            some, jacobian = self._grid.reduced, np.zeros_like(jacobian)
+            levels = levels - row_values(self._grid.template, iterate.values, copies, rows)
             self._block.period = pyo.Block(some.tolist())
             for copy in some.tolist():
                 own = np.flatnonzero(copies == copy)
@@ -100,7 +118,9 @@ class _Written:
         written, (lower, upper) = {}, iterate.row_bounds(copies, rows)
         moves = {copy: self._moves(copy) for copy in np.unique(copies).tolist()}
         for k, (copy, column) in enumerate(np.c_[copies, iterate.column_of(rows)].tolist()):
-            terms = [a * move for a, move in zip(slopes[k].tolist(), moves[copy], strict=True) if a]
+            terms = [
+                a * move for a, move in zip(jacobian[k].tolist(), moves[copy], strict=True) if a
+            ]
             body = total([bodies.get(k, 0.0), float(levels[k]), *terms])
             if column >= 0 and iterate.is_read[copy, column] and self._movable[copy, column]:
                 written[copy, int(rows[k])] = body - self._variable(copy, column) == 0
@@ -133,24 +153,25 @@ class _Written:
             embedding.round_kinks(_KINK_WIDTH)
         return bodies
 
-    def steer(self, radius: float) -> Any:
-        """Add the trust region, and return the curvature that the rows leave out."""
-        grid, rows, terms = self._grid, dict[Any, Any](), []
+    def _movable_decisions(self, copy: int) -> list[int]:
+        return np.flatnonzero(self._movable[copy, self._grid.decided]).tolist()
+
+    def add_trust_region(self, radius: float) -> None:
+        reach, rows = radius * self._grid.scale, {}
         for copy in range(len(self._iterate)):
             moves = self._moves(copy)
-            own = np.flatnonzero(self._movable[copy, grid.decided]).tolist()
-            rows |= {
-                (copy, k): (-radius * grid.scale[k], moves[k], radius * grid.scale[k]) for k in own
-            }
-            # An OMLT block brings its own curvature.
-            bend = grid.hessian[copy] if grid.sensitivities is grid.exact else np.diag(grid.damping)
-            terms += [
-                0.5 * bend[i, j].item() * moves[i] * moves[j]
-                for i in own
-                for j in own
-                if bend[i, j]
-            ]
-        self._block.reach = pyo.Constraint(list(rows), rule=rows)
+            for k in self._movable_decisions(copy):
+                rows[copy, k] = (-reach[k], moves[k], reach[k])
+        self._block.trust_region = pyo.Constraint(list(rows), rule=rows)
+
+    def quadratic_term(self) -> Any:
+        """The curvature that the linear rows leave out. An OMLT block brings its own."""
+        local, terms = self._grid.local, []
+        for copy in range(len(self._iterate)):
+            hessian = np.diag(local.damping) if self._grid.is_on_network else local.hessian[copy]
+            moves, movable = self._moves(copy), self._movable_decisions(copy)
+            pairs = ((i, j) for i in movable for j in movable if hessian[i, j])
+            terms += [0.5 * hessian[i, j].item() * moves[i] * moves[j] for i, j in pairs]
         return total(terms)
 
     def take(self, outcome: routes.Outcome, sense: float) -> None:

@@ -1,4 +1,4 @@
-"""The prices of power and of limits, from the duals of a solve."""
+"""Gather each block's multipliers from a solve, for `results.prices` to turn into prices."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -10,73 +10,101 @@ from rpf_opt.blocks.copies.periods import periods_of
 from rpf_opt.blocks.layout import is_learned, layout
 from rpf_opt.blocks.opf import rating_limits
 from rpf_opt.exact.sensitivity import through_network
+from rpf_opt.grid.bounds import LIMITED, by_end_and_branch
 from rpf_opt.grid.vectors import control_slices
 from rpf_opt.nlp.components import read, read_bounds
 from rpf_opt.nlp.roles import Role, role_of, users_constraints
 from rpf_opt.nlp.routes import Outcome
 from rpf_opt.nlp.structure import active
-from rpf_opt.results.point import LIMITED, Point
+from rpf_opt.results.point import Point
+from rpf_opt.results.prices import (
+    BoundMultipliers,
+    Multipliers,
+    Prices,
+    load_multipliers,
+    prices_from,
+)
 from rpf_opt.solving.engine.iterate import Iterate
 from rpf_opt.solving.engine.security import Security
-from rpf_opt.solving.engine.study import Study
+from rpf_opt.solving.engine.workspace import Workspace
 from rpf_opt.solving.weights import balance_duals, cost_weights
 
-_AT_LIMIT = 1e-4  # p.u.: further from a limit, its dual is only what the solver's barrier left
 _BINDS = 1e-6  # of a period's objective: the least dual of an outage that binds
 _CURRENTS = ("kcl_real", "kcl_imag")
-Prices = dict[str, np.ndarray]
 
 
 class Pricing:
     """As `Point.prices`, in $/h. Without an objective there are none."""
 
-    def __init__(self, study: Study, outcome: Outcome) -> None:
-        self._study, self._outcome = study, outcome
-        self._objective = next(iter(active(study.model, pyo.Objective)), None)
+    def __init__(self, workspace: Workspace, outcome: Outcome) -> None:
+        self._workspace, self._outcome = workspace, outcome
+        self._objective = next(iter(active(workspace.model, pyo.Objective)), None)
         self._sense = np.nan if self._objective is None else float(self._objective.sense)
-        costs = [block.cost for block in study.blocks if layout(block).task == "opf"]
-        costs += [cost for block in study.periods for cost in block.period_cost.values()]
-        self._users = list(users_constraints(study.model)) if costs else []
+        costs = [block.cost for block in workspace.blocks if layout(block).task.has_cost]
+        costs += [cost for block in workspace.periods for cost in block.period_cost.values()]
+        self._users = list(users_constraints(workspace.model)) if costs else []
         weights = cost_weights(self._objective, costs, self._users, outcome.dual)
         self._weights = dict(zip(map(id, costs), weights, strict=True))
-        self._after = {s: self._load_duals(s.grid.iterate) for s in study.securities.values()}
+        self._loads_after = {
+            s: self._load_duals(s.grid.iterate) for s in workspace.securities.values()
+        }
 
     def _duals(self, rows: Iterable[Any]) -> np.ndarray:
         """Of the minimised objective."""
         return self._sense * np.array([self._outcome.dual(each) for each in rows], dtype=float)
 
     def of_block(self, block: Any, point: Point) -> Prices | None:
-        """The penalty form has none."""
-        case, vm = point.case, point.values[: len(point.case.buses)]
-        if self._objective is None or (is_learned(block) and not hasattr(block.learned, "balance")):
+        if self._objective is None or (loads := self._loads_of_block(block, point)) is None:
             return None
-        if is_learned(block) and not block.learned.network.active:
-            return None  # the user's own constraints stand in for it
-        if is_learned(block):
+        flow_limits = np.zeros((2, len(point.case.branches)))
+        limits = rating_limits(block)
+        for (branch, end), dual in zip(limits, self._duals(limits.values()), strict=True):
+            flow_limits[int(end == "to"), point.case.require("branch", branch)] = dual
+        multipliers = Multipliers(
+            loads=loads,
+            bounds=self._bounds_of_block(block, point),
+            flow_limits=flow_limits,
+            ratings=point.limits.bounds["flow"].high,
+            weight=self._weights[id(block.cost)] or 1.0,
+        )
+        return prices_from(multipliers)
+
+    def _loads_of_block(self, block: Any, point: Point) -> np.ndarray | None:
+        """There are none in the penalty form, or if a user's rows stand in for the network."""
+        case, vm = point.case, point.values[: len(point.case.buses)]
+        if not is_learned(block):
+            loads = load_multipliers(self._current_duals(block), vm)
+        elif hasattr(block.learned, "balance") and block.learned.network.active:
             links = self._duals(block.learned.network._rpf_embedding.links)
-            loads = _load_prices(through_network(case, point.values, links), vm)
+            loads = load_multipliers(through_network(case, point.values, links), vm)
             loads[0] += self._duals(block.learned.balance.values())[case.islands.of_bus]
         else:
-            loads = _load_prices(self._current_duals(block), vm)
+            return None
+        if (security := self._workspace.securities.get(block)) is not None:
+            loads += self._loads_after[security].sum(axis=0)  # the load stays after each outage
+        return loads
+
+    def _bounds_of_block(self, block: Any, point: Point) -> dict[str, BoundMultipliers]:
         variables = {name: list(block.component(name).values()) for name in LIMITED}
-        variables["equipment"] = layout(block).controls[control_slices(case).equipment]
-        found, at_bounds = {"load": loads, "flow": np.zeros(len(case.branches))}, {}
-        if (security := self._study.securities.get(block)) is not None:
-            loads += self._after[security].sum(axis=0)  # the load is there after each outage too
+        variables["equipment"] = layout(block).controls[control_slices(point.case).equipment]
+        completed = {}  # the rounds know what a bound is worth after the outages as well
+        if (security := self._workspace.securities.get(block)) is not None:
             duals = self._sense * security.intact.iterate.bound_duals[0]
-            at_bounds = dict(zip(map(id, security.copies.intact.made), duals, strict=False))
-        for name, each in variables.items():
-            own = (
-                0.0 if v.fixed else at_bounds.get(id(v), self._outcome.bound_dual(v)) for v in each
+            completed = dict(zip(map(id, security.copies.intact.made), duals, strict=False))
+
+        def dual(variable: Any) -> float | None:
+            if variable.fixed:
+                return 0.0
+            return completed.get(id(variable), self._outcome.bound_dual(variable))
+
+        return {
+            name: BoundMultipliers(
+                self._sense * np.array(list(map(dual, each)), dtype=float),
+                read(each),
+                *(point.limits.bounds.get(name) or read_bounds(each)),
             )
-            duals = self._sense * np.array(list(own), dtype=float)
-            ends = point.limits.bounds.get(name) or read_bounds(each)
-            found[name] = _limit_prices(duals, read(each), *ends)
-        limits = rating_limits(block)
-        for ((k, _), limit), dual in zip(limits.items(), self._duals(limits.values()), strict=True):
-            found["flow"][case.require("branch", k)] -= 2 * abs(limit.ub) ** 0.5 * dual
-        weight = self._weights[id(block.cost)] or 1.0
-        return {name: each / weight + 0.0 for name, each in found.items()}  # + 0.0 leaves no -0.0
+            for name, each in variables.items()
+        }
 
     def _current_duals(self, block: Any) -> np.ndarray:
         sums, rows = layout(block).residuals[: 2 * len(block.buses)], []
@@ -106,34 +134,40 @@ class Pricing:
                     sums.append(expression)
                     rows.append(laws.get((copy, row)))
         duals.flat[places] = self._edited_balances(sums, rows)
-        return _load_prices(duals, iterate.values[:, iterate.template.columns["vm"]])
+        return load_multipliers(duals, iterate.values[:, iterate.template.columns["vm"]])
 
     def of_schedule(self, block: Any) -> Prices | None:
         if self._objective is None:
             return None
-        iterate, template = self._study.periods[block].iterate, periods_of(block).template
+        iterate, template = self._workspace.periods[block].iterate, periods_of(block).template
         spans, last = {name: template.columns[name] for name in LIMITED}, template.controls.stop
         spans["equipment"] = slice(last - len(template.case.equipment), last)
         arrays = iterate.bound_duals * ~iterate.fixed, iterate.values, iterate.lower, iterate.upper
-        found = {name: _limit_prices(*(a[:, span] for a in arrays)) for name, span in spans.items()}
+        bounds = {
+            name: BoundMultipliers(*(each[:, span] for each in arrays))
+            for name, span in spans.items()
+        }
         ratings, rewritten = ratings_of(iterate)
-        duals = iterate.duals[:, template.rows["flow_limit"]].copy()
-        duals.flat[list(rewritten)] = self._duals(rewritten.values())
-        ends = -2 * np.where(np.isfinite(ratings), ratings, 0.0) * duals
-        found["flow"] = np.zeros((len(iterate), len(template.case.branches)))
-        found["flow"][:, np.isfinite(template.case.branches.rating)] = ends[:, ::2] + ends[:, 1::2]
-        found["load"] = self._load_duals(iterate)
-        if (security := self._study.securities.get(block)) is not None:
-            np.add.at(found["load"], security.grid.iterate.period, self._after[security])
+        flow_limits = iterate.duals[:, template.rows["flow_limit"]].copy()
+        flow_limits.flat[list(rewritten)] = self._duals(rewritten.values())
+        loads = self._load_duals(iterate)
+        if (security := self._workspace.securities.get(block)) is not None:
+            np.add.at(loads, security.grid.iterate.period, self._loads_after[security])
         weights = [self._weights[id(cost)] or 1.0 for cost in block.period_cost.values()]
-        dollars = np.array(weights) * periods_of(block).hours
-        return {name: (each.T / dollars).T + 0.0 for name, each in found.items()}
+        multipliers = Multipliers(
+            loads=loads,
+            bounds=bounds,
+            flow_limits=by_end_and_branch(template.case, flow_limits, unrated=0.0),
+            ratings=by_end_and_branch(template.case, ratings, unrated=np.inf),
+            weight=np.array(weights) * periods_of(block).hours,
+        )
+        return prices_from(multipliers)
 
     def binding(self, security: Security) -> np.ndarray:
         """The copies' numbers. One whose duals are unknown counts."""
         least = _BINDS * abs(self._outcome.objective or np.inf) / len(security.intact.iterate)
         iterate = security.grid.iterate
-        largest = np.abs(self._after[security]).max(axis=(1, 2), initial=0.0)
+        largest = np.abs(self._loads_after[security]).max(axis=(1, 2), initial=0.0)
         return iterate.numbers[~(largest <= least) & (self._objective is not None)]
 
 
@@ -148,16 +182,3 @@ def ratings_of(iterate: Iterate) -> tuple[np.ndarray, dict[int, Any]]:
                 rewritten[place := period * ratings.shape[1] + row - rows.start] = limit
                 ratings.flat[place] = abs(limit.ub) ** 0.5
     return ratings, rewritten
-
-
-def _load_prices(duals: np.ndarray, vm: np.ndarray) -> np.ndarray:
-    """From the duals of the real and imaginary currents, those of P and Q drawn at each bus."""
-    currents = duals[..., : 2 * vm.shape[-1]].reshape(*vm.shape[:-1], 2, vm.shape[-1])
-    return currents * [[1.0], [-1.0]] / vm[..., None, :]
-
-
-def _limit_prices(
-    duals: np.ndarray, values: np.ndarray, low: np.ndarray, high: np.ndarray
-) -> np.ndarray:
-    """What raising the bound that holds a variable would save."""
-    return np.where(np.minimum(values - low, high - values) < _AT_LIMIT, -duals, 0.0)

@@ -1,0 +1,133 @@
+"""What the solver sees of copies in the reduced space: linear rows, and a convex Hessian."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rpf_opt.exact.pattern import pattern_of
+from rpf_opt.exact.reduced_space import Sensitivities
+from rpf_opt.grid.template import Template
+from rpf_opt.solving.engine.iterate import Iterate
+
+# A Hessian costs several times what the linear rows do, so a period keeps its own until one of its
+# duals has changed by this share, or one of its decisions has crossed this share of its range.
+_DUAL_DRIFT = 0.2
+_DECISION_DRIFT = 0.6
+_NEGLIGIBLE_DUAL_CHANGE = 1e-5  # of the period's largest dual
+_NEGLIGIBLE_OUTAGE = 1e-6  # its largest dual, as a share of the largest of any outage
+
+
+class LinearRows(NamedTuple):
+    """The limits in use, each as `level + jacobian @ (decisions - present decisions)`."""
+
+    copy: np.ndarray
+    row: np.ndarray
+    level: np.ndarray
+    jacobian: np.ndarray
+
+
+class LocalModel:
+    """The model of one grid's copies near their present decisions.
+
+    Attributes:
+        rows: Of the copies in the reduced space.
+        hessian: Each copy's, of the Lagrangian in the decisions. After `convexify`, an intact
+            copy's includes those of its outages.
+        damping: What `convexify` has added to the diagonal.
+        is_used: Whether the solver sees these copies, or their outages, through it.
+    """
+
+    rows: LinearRows
+    hessian: np.ndarray
+    damping: np.ndarray
+
+    def __init__(self) -> None:
+        self.is_used = False
+        self.forget_hessians()
+
+    def forget_hessians(self) -> None:
+        # Each period's last Hessian, and the duals and the decisions that it was made at.
+        self._kept: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+
+    def linearise(
+        self, iterate: Iterate, sensitivities: Sensitivities, scale: np.ndarray, is_elastic: bool
+    ) -> None:
+        """`scale` is each decision's range."""
+        reduced, decided = np.flatnonzero(~iterate.in_full_space), sensitivities.decided
+        np.nan_to_num(iterate.duals, copy=False)  # another solver may give none
+        self.hessian = np.zeros((len(iterate), len(decided), len(decided)))
+        needs_hessian = np.zeros(0, dtype=bool)
+        if len(reduced):
+            needs_hessian = self._needs_hessian(iterate, decided, scale, reduced)
+        plain, curved = reduced[~needs_hessian], reduced[needs_hessian]
+        of_plain, _ = sensitivities.linearise(iterate.values, plain, iterate.used, None)
+        of_curved, self.hessian[curved] = sensitivities.linearise(
+            iterate.values, curved, iterate.used, iterate.duals
+        )
+        if self._kept is not None:
+            self._kept[0][curved] = self.hessian[curved]
+            self.hessian[reduced] = self._kept[0][reduced]
+        in_order = np.concatenate([plain, curved])
+        place, row = np.nonzero(iterate.used[in_order])
+        level = row_values(iterate.template, iterate.values, in_order[place], row)
+        if not is_elastic:
+            _move_to_rating_circles(iterate.template, row, level)
+        self.rows = LinearRows(in_order[place], row, level, np.concatenate([of_plain, of_curved]))
+
+    def _needs_hessian(
+        self, iterate: Iterate, decided: np.ndarray, scale: np.ndarray, reduced: np.ndarray
+    ) -> np.ndarray:
+        rows = np.flatnonzero(iterate.used.any(axis=0))
+        duals, decisions = (
+            iterate.duals[:, rows] * iterate.used[:, rows],
+            iterate.values[:, decided],
+        )
+        largest = np.abs(duals).max(axis=1, initial=0.0)
+        if iterate.intact is not None:  # outages come and go, and few of them bind
+            return largest[reduced] > _NEGLIGIBLE_OUTAGE * largest[reduced].max()
+        if self._kept is None:
+            self._kept = self.hessian.copy(), np.zeros(iterate.on.shape, np.float32), decisions
+        _, earlier_duals, earlier_decisions = self._kept
+        drift = np.abs(duals - earlier_duals[:, rows]) - _DUAL_DRIFT * np.abs(duals)
+        is_stale = np.any(drift > _NEGLIGIBLE_DUAL_CHANGE * largest[:, None], axis=1)
+        is_stale |= np.any(np.abs(decisions - earlier_decisions) > _DECISION_DRIFT * scale, axis=1)
+        earlier_duals[np.ix_(is_stale, rows)] = duals[is_stale]
+        earlier_decisions[is_stale] = decisions[is_stale]
+        return is_stale[reduced]
+
+    def convexify(
+        self,
+        outages: Sequence[tuple[np.ndarray, np.ndarray]],
+        scale: np.ndarray,
+        is_movable: np.ndarray,
+        damping: float,
+    ) -> None:
+        """Add the outages' Hessians, each to its parent's, and clip the negative eigenvalues.
+
+        `damping` is in the objective's unit. It is what it costs to move a decision across its
+        whole range in every period, so that no direction is left flat.
+        """
+        for parents, hessians in outages:
+            np.add.at(self.hessian, parents, hessians)
+        ranges = scale * is_movable
+        values, vectors = np.linalg.eigh(self.hessian * ranges[:, :, None] * ranges[:, None, :])
+        vectors /= scale[:, None]
+        self.damping = damping / len(self.hessian) / scale**2
+        self.hessian = (vectors * values.clip(0)[:, None, :]) @ vectors.transpose(0, 2, 1)
+        self.hessian += np.diag(self.damping)
+
+
+def row_values(
+    template: Template, values: np.ndarray, copy: np.ndarray, row: np.ndarray
+) -> np.ndarray:
+    """The value of each of these rows, in its own copy."""
+    rows, place = np.unique(row, return_inverse=True)
+    return pattern_of(template, rows).values(values)[copy, place]
+
+
+def _move_to_rating_circles(template: Template, row: np.ndarray, level: np.ndarray) -> None:
+    """In place, make a violated rating's row a tangent to the circle that the rating allows."""
+    limit = template.row_bounds[1, row]
+    over = np.isin(row, np.r_[template.rows["flow_limit"]]) & (level > limit)
+    level[over] = limit[over] + 2 * (level[over] - np.sqrt(level[over] * limit[over]))
