@@ -133,7 +133,8 @@ class GridBlock(DeclaredBlock):
         slack = layout(self).task.slack
         assert slack is not None
         index = [self.islands] if len(self.islands) > 1 else []
-        self.add_component(slack.name, pyo.Var(*index, initialize=slack.at_rest))
+        variable = pyo.Var(*index, initialize=slack.at_rest, bounds=(slack.least, None))
+        self.add_component(slack.name, variable)
         return list(self.component(slack.name).values())
 
     def _add_physics(

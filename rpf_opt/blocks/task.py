@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 
 
 class SlackVariable(NamedTuple):
-    """The block's component that closes each island's balance, and its value without any slack."""
+    """The block's component that closes each island's balance."""
 
     name: str
-    at_rest: float
+    at_rest: float  # its value without any slack
+    least: float | None = None
 
 
 ADDED_POWER = SlackVariable("slack", at_rest=0.0)
-FREQUENCY = SlackVariable("frequency", at_rest=1.0)
+FREQUENCY = SlackVariable("frequency", at_rest=1.0, least=0.0)
 
 # IPOPT scales a cost's gradient to 100, but starts its barrier and its multipliers for one of 1.
 # It then runs into the limits early, and creeps along them: on large grids for hundreds of steps.

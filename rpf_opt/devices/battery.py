@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.numeric_types import RegisterNumericType
 
 from rpf_opt.devices.device import CostTerms, Device, Report, Restrictions
 from rpf_opt.errors import listing
 from rpf_opt.nlp.components import read, read_bounds
 from rpf_opt.nlp.pyomo_private import WatchedVar
-from rpf_opt.nlp.roles import Role, constraints, role_of
+from rpf_opt.nlp.roles import Role, constraints
 from rpf_opt.tables.period_names import named_periods
 from rpf_opt.tables.periods import Periods
 
@@ -118,7 +119,7 @@ class Batteries(Device):
         for k, (name, store) in enumerate(_stores(self._table).items()):
             keys = [(t, name) for t in schedule.periods]
             rows = [schedule.energy_balance[key] for key in keys if key in schedule.energy_balance]
-            is_as_built = len(rows) == len(keys) and all(_is_ours(row, Role.LAW) for row in rows)
+            is_as_built = len(rows) == len(keys) and all(map(_is_as_built, rows))
             if not is_as_built or name in schedule._rpf_sized:
                 continue
             if problem := self._where_it_fails(schedule, k, name, store):
@@ -137,7 +138,7 @@ class Batteries(Device):
             low, high = least[-1], most[-1]
         else:
             low = high = first if table.earlier is None else table.earlier.energy[k]
-        if name in schedule.final_energy and schedule.final_energy[name].active:
+        if name in schedule.final_energy and _is_as_built(schedule.final_energy[name]):
             least[-1] = max(least[-1], first)
         base = table.case.base_mva
         for t in periods * (_PASSES_OF_A_CYCLE if is_cyclic else 1):
@@ -159,8 +160,9 @@ def _stores(table: Periods) -> dict[str, Any]:
     return {each.name: each.store for each in table.case.injectors if each.store}
 
 
-def _is_ours(row: Any, role: Role) -> bool:
-    return row.active and role_of(row) == role
+def _is_as_built(row: Any) -> bool:
+    first = getattr(row.parent_component(), "as_made", {}).get(row.index())
+    return row.active and row.expr is first
 
 
 def _remarks_on_directions(restrictions: Restrictions) -> Iterator[str]:
@@ -189,6 +191,13 @@ class _Rating(NamedTuple):
     key: tuple[int, str, str] | None
 
 
+class _RatedBound(float):
+    """A bound that we have set from a rating. One that a user sets is a plain number."""
+
+
+RegisterNumericType(_RatedBound)
+
+
 class _Size(WatchedVar):
     table: Periods
 
@@ -215,7 +224,16 @@ def _add_sizes(schedule: Any, table: Periods) -> None:
         for variable, sign, share, size, _ in _ratings(schedule, table, name, store):
             rated = size if isinstance(size, float) else size.value
             set_bound = variable.setub if sign > 0 else variable.setlb
-            set_bound(sign * share * rated + 0.0)  # adding 0.0 turns -0.0 into 0.0
+            set_bound(_RatedBound(sign * share * rated + 0.0))  # adding 0.0 turns -0.0 into 0.0
+        _limit_reactive_power(schedule, table, name, store)
+
+
+def _limit_reactive_power(schedule: Any, table: Periods, name: str, store: Any) -> None:
+    """A battery that is only partly available has only that share of its converters."""
+    available = table.duties.available[:, schedule.batteries.ord(name) - 1]
+    for t in np.flatnonzero(available < 1).tolist() if store.reactive else ():
+        most = store.reactive * float(available[t])
+        schedule.injector_control[t, name, "q"].bounds = (0.0 - most, most)
 
 
 def _ratings(schedule: Any, table: Periods, name: str, store: Any) -> Iterator[_Rating]:
@@ -236,18 +254,17 @@ def _ratings(schedule: Any, table: Periods, name: str, store: Any) -> Iterator[_
 
 
 def _turn_ratings_into_rows(schedule: Any, table: Periods, name: str) -> None:
-    """A bound that a user has changed stays."""
+    """A bound that a user has set stays, even if it equals the rating."""
     store = _stores(table)[name]
     for variable, sign, share, size, key in _ratings(schedule, table, name, store):
         if isinstance(size, float) or share == 0:
             continue
-        is_energy = size is schedule.battery_energy[name]
-        as_rated = sign * share * (store.energy if is_energy else store.power)
-        if sign > 0 and variable.ub == as_rated:
+        if sign > 0 and isinstance(variable.upper, _RatedBound):
             variable.setub(None)
-        elif sign < 0 and variable.lb == as_rated:
+        elif sign < 0 and isinstance(variable.lower, _RatedBound):
             variable.setlb(None)
         if key is not None:
+            is_energy = size is schedule.battery_energy[name]
             rows = schedule.energy_limit if is_energy else schedule.power_limit
             rows[key] = sign * variable - share * size <= 0
             rows.as_made[key] = rows[key].expr

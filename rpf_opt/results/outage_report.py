@@ -19,6 +19,7 @@ class OutageReport:
     template: Template
     controls: np.ndarray
     q_bounds: Limit
+    own_limits: np.ndarray  # of dicts: the limits of an outage that a user may have edited
     listed: np.ndarray  # the branches' positions
     marked: np.ndarray  # by branch
     is_solved: bool
@@ -27,7 +28,7 @@ class OutageReport:
     def of_period(self, period: int) -> "OutageReport":
         own = replace(self, controls=self.controls[[period]], marked=self.marked[[period]])
         ends = Limit(*(end[[period]] for end in self.q_bounds))
-        return replace(own, q_bounds=ends, has_periods=False)
+        return replace(own, q_bounds=ends, own_limits=self.own_limits[[period]], has_periods=False)
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -42,7 +43,11 @@ class OutageReport:
         bounds = limits.bounds | {"gen_q": Limit(*(end[period] for end in self.q_bounds))}
         study = OutageFlows(case, self.controls[period], self.template.slack)
         screening = Screening(study, replace(limits, bounds=bounds), not self.is_solved)
-        outages = [Outage("branch", k) for k in self.listed.tolist()]
-        table = worst_first(map(screening, chunks(screening, outages).values()))
+        own_limits = self.own_limits[period]
+        usual = [Outage("branch", k) for k in self.listed.tolist() if k not in own_limits]
+        parts = list(map(screening, chunks(screening, usual).values()))
+        for branch, own in own_limits.items():
+            parts.append(replace(screening, limits=own)([Outage("branch", branch)]))
+        table = worst_first(parts)
         marked = table.number.isin(case.branches.number[self.marked[period]])
         return table.assign(binding=marked) if self.is_solved else table.assign(securable=~marked)

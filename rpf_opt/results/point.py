@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
+from pyomo.core.expr.numvalue import is_potentially_variable
 
 from rpf_opt.blocks.layout import layout
 from rpf_opt.blocks.opf import rating_limits
@@ -13,12 +14,13 @@ from rpf_opt.blocks.power_flow import held_voltage
 from rpf_opt.blocks.task import ADDED_POWER, Task
 from rpf_opt.grid.bounds import LIMITED
 from rpf_opt.grid.case import Case
-from rpf_opt.grid.costs import costs, total_cost
+from rpf_opt.grid.costs import costs
 from rpf_opt.grid.limits import Limit, Limits, case_limits, flow_limits
 from rpf_opt.grid.regulation import regulating
-from rpf_opt.grid.residual import equations, generator_q
+from rpf_opt.grid.residual import equations
 from rpf_opt.grid.terms import wiring
 from rpf_opt.nlp.components import read, read_bounds
+from rpf_opt.nlp.values import value_of
 from rpf_opt.tables.measurements import measurement_table
 
 
@@ -36,7 +38,7 @@ class Point:
     # In $/h per p.u.: "load" has rows for P and Q; the others are for the limits of that name.
     prices: dict[str, np.ndarray] | None = None
     droops: bool = False  # a power flow without hold_voltage
-    priced: float | None = None  # the cost in $/h, where it is not that of the case's curves
+    cost: float | None = None  # in $/h
     at_limit: np.ndarray | None = None  # with q_limits: 1 or -1 for a generator at one
     measurements: pd.DataFrame | None = None
 
@@ -54,12 +56,6 @@ class Point:
         n = len(self.case.buses)
         return np.hypot(self.residual[:n], self.residual[n : 2 * n])
 
-    @property
-    def cost(self) -> float | None:
-        if self.priced is not None or not self.task.has_cost or not costs(self.case):
-            return self.priced
-        return total_cost(self.case, self.controls, generator_q(self.case, self.values))
-
 
 def take_point(block: Any) -> Point:
     own = layout(block)
@@ -68,11 +64,21 @@ def take_point(block: Any) -> Point:
     rho = float(pyo.value(block.rho) if own.task.minimises_residual else 0.5 * residual @ residual)
     slack = read(list(block.component(own.task.slack.name).values())) if own.task.slack else None
     droops = own.task.slack == ADDED_POWER and not own.holds_voltage
-    point = Point(own.case, own.task, values, residual, rho, _limits(block), slack, droops=droops)
+    point = Point(own.case, own.task, values, residual, rho, _limits(block), slack)
+    point = replace(point, droops=droops, cost=_cost(block))
     if own.measurements:
         errors = np.array([pyo.value(each) for each in block.error.values()])
         return replace(point, measurements=measurement_table(own.case, own.measurements, errors))
     return replace(point, at_limit=_at_limit(block)) if own.q_limits else point
+
+
+def _cost(block: Any) -> float | None:
+    """The block's own, with whatever a user has added. A case without curves has none at first."""
+    own = layout(block)
+    if not own.task.has_cost or not (costs(own.case) or is_potentially_variable(block.cost.expr)):
+        return None
+    cost = value_of(block.cost)
+    return cost if np.isfinite(cost) else None
 
 
 def _at_limit(block: Any) -> np.ndarray:

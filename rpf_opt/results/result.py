@@ -46,7 +46,7 @@ class Result:
         slack_mw: The power that a power flow added, over all islands.
         frequency_pu: Of a quasi-steady state on one island.
         relaxation: With integers, the objective where they may be fractions.
-        timed_out: Whether `time_limit` ended a search for integers.
+        timed_out: Whether `time_limit` ended the work.
         buses: `vm_pu`, `va_deg` (from the file's reference angle), `load_p_mw`, `load_q_mvar` and
             `residual_pu`. The prices are `lmp` in $/MWh, `lmp_q` in $/Mvarh, and `limit_price` in
             $/h per p.u. of voltage.
@@ -94,7 +94,7 @@ class Result:
     _checks: dict[str, Check] = field(default_factory=dict)
     _limits: tuple[tuple[str, float], ...] = ()
     relaxation: float | None = None  # with integers: the objective where they may be fractions
-    timed_out: bool = False  # with integers: the time limit ended the search
+    timed_out: bool = False
     _outages: dict[str, OutageReport | None] = field(default_factory=dict)
 
     def __getitem__(self, block: Any) -> "Result":
@@ -109,7 +109,7 @@ class Result:
 
     @cached_property
     def cost(self) -> float | None:
-        """The generators' cost in $/h, for an OPF."""
+        """The value of an OPF's `cost`, in $/h."""
         costs = [cost for point in self._solved if (cost := point.cost) is not None]
         return sum(costs) if costs else None
 

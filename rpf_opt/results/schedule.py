@@ -60,9 +60,7 @@ class ScheduleResult(Result):
         if self.status != "solved":
             return None
         others = sum(point.cost or 0.0 for point in self._solved)
-        return others + sum(
-            float(solved.costs.sum()) for solved in self._schedules.values() if solved
-        )
+        return others + sum(solved.cost for solved in self._schedules.values() if solved)
 
     @property
     def case(self) -> Case:

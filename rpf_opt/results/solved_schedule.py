@@ -29,10 +29,15 @@ class SolvedSchedule:
     in_range: np.ndarray | None
     prices: dict[str, np.ndarray] | None = None  # as in a point
     misses: np.ndarray | None = None  # if it is infeasible
+    added_cost: float = 0.0  # in $: what a user has added to `cost`, and so to no one period
 
     @property
     def case(self) -> Case:
         return self.template.case
+
+    @property
+    def cost(self) -> float:
+        return float(self.costs.sum()) + self.added_cost
 
     @property
     def energy(self) -> np.ndarray:
@@ -61,7 +66,7 @@ class SolvedSchedule:
         rho, cost = float(0.5 * residual @ residual), float(self.costs[period] / self.hours[period])
         prices = self.prices and {name: each[period] for name, each in self.prices.items()}
         limits = self._limits(period)
-        return Point(self.case, DISPATCH, values, residual, rho, limits, None, prices, priced=cost)
+        return Point(self.case, DISPATCH, values, residual, rho, limits, None, prices, cost=cost)
 
     def _limits(self, period: int) -> Limits:
         limits = case_limits(self.case, self.template.on_current)

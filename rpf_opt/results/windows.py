@@ -26,7 +26,7 @@ _BY_PERIOD = {
         "in_range",
         "prices",
     ),
-    *("misses", "controls", "q_bounds", "marked"),
+    *("misses", "controls", "q_bounds", "own_limits", "marked"),
 }
 
 

@@ -11,8 +11,8 @@ from rpf_opt.blocks.edits import ignored_edits
 from rpf_opt.blocks.layout import is_learned, layout
 from rpf_opt.devices.device import Report
 from rpf_opt.errors import listing
-from rpf_opt.grid.bounds import LIMITED
-from rpf_opt.grid.limits import Limit
+from rpf_opt.grid.bounds import LIMITED, by_end_and_branch
+from rpf_opt.grid.limits import Limit, Limits
 from rpf_opt.nlp.routes import Outcome
 from rpf_opt.nlp.values import value_of
 from rpf_opt.results.check import Check
@@ -106,6 +106,7 @@ def _schedule(block: Any, grid: GridModel, devices: list[Report]) -> SolvedSched
     periods, iterate, template = periods_of(block), grid.iterate, grid.template
     spans = {name: template.columns[name] for name in LIMITED}
     bounds = {n: Limit(iterate.lower[:, span], iterate.upper[:, span]) for n, span in spans.items()}
+    costs = np.array([value_of(cost) for cost in block.period_cost.values()], dtype=float)
     return SolvedSchedule(
         template,
         periods.table,
@@ -115,8 +116,9 @@ def _schedule(block: Any, grid: GridModel, devices: list[Report]) -> SolvedSched
         ratings_of(iterate)[0],
         {name: column for report in devices for name, column in report.columns.items()},
         {name: values for report in devices for name, values in report.values.items()},
-        np.array([value_of(cost) for cost in block.period_cost.values()], dtype=float),
+        costs,
         ~np.any(_outside_range(block, grid), axis=1) if is_learned(block) else None,
+        added_cost=value_of(block.cost) - sum(costs.tolist()),
     )
 
 
@@ -127,7 +129,24 @@ def _report(security: Security, marked: np.ndarray, is_solved: bool) -> OutageRe
     listed = np.union1d(copies.listed, copies.lost(security.wanted))
     state = intact.values[:, copies.template.controls].copy(), Limit(*intact.q_bounds)
     has_periods = copies.periods is not None
-    return OutageReport(copies.template, *state, listed, is_marked, is_solved, has_periods)
+    edits = _edited_outage_limits(security)
+    return OutageReport(copies.template, *state, edits, listed, is_marked, is_solved, has_periods)
+
+
+def _edited_outage_limits(security: Security) -> np.ndarray:
+    """For each period, the limits of each outage whose block a user has opened, by lost branch."""
+    copies, template, opened = security.copies, security.copies.template, security.opened()
+    found: list[dict[int, Limits]] = [{} for _ in range(len(security.intact.iterate))]
+    if len(opened):
+        ratings = by_end_and_branch(copies.case, ratings_of(opened)[0], unrated=np.inf)
+    for k, number in enumerate(opened.numbers.tolist()):
+        bounds = dict(template.limits_of_case.bounds)
+        for name in ("vm", "phi", "gen_q"):
+            span = template.columns[name]
+            bounds[name] = Limit(opened.lower[k, span], opened.upper[k, span])
+        bounds["flow"] = Limit(np.zeros(ratings[k].shape), ratings[k])
+        found[opened.period[k]][int(copies.lost(number))] = Limits(bounds, template.on_current)
+    return np.array(found, dtype=object)
 
 
 def _outside_range(block: Any, grid: GridModel) -> np.ndarray:

@@ -172,13 +172,16 @@ class Pricing:
 
 
 def ratings_of(iterate: Iterate) -> tuple[np.ndarray, dict[int, Any]]:
-    """Each period's, and by their flat places the entries that have been given another bound."""
+    """Each copy's, and by their flat places the entries that have been given another bound."""
     rows, rewritten = iterate.template.rows["flow_limit"], {}
     ratings = np.where(iterate.on[:, rows], np.sqrt(iterate.template.row_bounds[1, rows]), np.inf)
+    position = {number: k for k, number in enumerate(iterate.numbers.tolist())}
     for entries in iterate.copies.entries():
-        for period, row, limit in entries.made("flow_limit"):
+        for copy, row, limit in entries.made("flow_limit"):
+            if copy not in position:
+                continue
             is_rating = limit.active and role_of(limit) == Role.LIMIT and limit.has_ub()
             if is_rating and limit.expr is not limit.parent_component().as_made[limit.index()]:
-                rewritten[place := period * ratings.shape[1] + row - rows.start] = limit
+                rewritten[place := position[copy] * ratings.shape[1] + row - rows.start] = limit
                 ratings.flat[place] = abs(limit.ub) ** 0.5
     return ratings, rewritten

@@ -17,6 +17,7 @@ from rpf_opt.solving import answers, remarks
 from rpf_opt.solving.diagnosis.elastic import Stage
 from rpf_opt.solving.diagnosis.findings import Finding, diagnose
 from rpf_opt.solving.engine.iterate import TOLERANCE
+from rpf_opt.solving.engine.rounds import OUT_OF_TIME
 from rpf_opt.solving.restarts import has_collapsed, has_soared, start_soundly
 from rpf_opt.solving.runner import Runner
 
@@ -67,6 +68,8 @@ def _diagnose_and_retry(runner: Runner, failed: Outcome, is_last: bool) -> Outco
         runner.move_to(runner.start)
         start_soundly(workspace.blocks)
     finding = diagnose(workspace, runner.defaults, runner.intact_holds)
+    if finding is None and workspace.settings.is_out_of_time:
+        return _failure(runner, replace(OUT_OF_TIME, solver=failed.solver))
     if finding is None:
         if runner.has_copies and workspace.settings.takes_arrays and not is_last:
             return runner.run()
@@ -82,7 +85,7 @@ def _retry_from_a_feasible_point(runner: Runner, is_last: bool) -> Outcome | Res
     if is_last and runner.workspace.settings.method == "auto":
         runner.workspace.use_full_space()
     outcome = runner.run()
-    if outcome.solved or not is_last:
+    if outcome.solved or not is_last or outcome.ending == Ending.maxTimeLimit:
         return outcome
     message = f"{outcome.message}, although the exact equations have a feasible point"
     if any(map(is_learned, runner.workspace.blocks)):
@@ -125,6 +128,9 @@ def _leave_false_root(runner: Runner, first: Outcome) -> Outcome | Result:
 
 
 def _failure(runner: Runner, outcome: Outcome) -> Result:
+    if outcome.ending == Ending.maxTimeLimit:
+        message = "the time ran out before there was an answer; give a longer time_limit"
+        return replace(runner.no_answer("failed", message, outcome.solver), timed_out=True)
     if assumptions := runner.workspace.device_assumptions:  # so nothing is proven
         return runner.no_answer("failed", f"{assumptions}, {outcome.message}", outcome.solver)
     status = "infeasible" if outcome.ending == Ending.infeasible else "failed"

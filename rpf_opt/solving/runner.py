@@ -76,7 +76,9 @@ class Runner:
         defaults = {**self._defaults_for_this_run(), **more_defaults}
         if not self.has_copies:
             self.round_count += 1
-            return routes.run(settings.solver, model, settings.options, settings.tee, defaults)
+            return routes.run(
+                settings.solver, model, settings.options_for_a_run, settings.tee, defaults
+            )
         rounds = Rounds(self.workspace, defaults, early_exit_options)
         outcome = rounds.run()
         self.round_count += rounds.count

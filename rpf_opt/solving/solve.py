@@ -25,7 +25,7 @@ from rpf_opt.nlp.structure import active, require_one_objective
 from rpf_opt.results.result import Result
 from rpf_opt.solving.attempt import Attempt
 from rpf_opt.solving.engine.methods import METHODS
-from rpf_opt.solving.engine.settings import Settings
+from rpf_opt.solving.engine.settings import Settings, deadline_of
 from rpf_opt.solving.integers import BONMIN, HIGHS, IntegerSolve
 
 _SEARCHES = ("auto", BONMIN, HIGHS)  # the solvers that take integers
@@ -53,7 +53,7 @@ def solve(
 
     From 500 buses on, a lone power flow or quasi-steady state is first tried by Newton's method. A
     solve of over two seconds shows its round or iteration on a terminal, and Ctrl-C stops it. If
-    your own `max_iter` or `max_wall_time` ends the first run, nothing is retried or diagnosed.
+    your own `max_iter` ends the first run, nothing is retried or diagnosed.
 
     Args:
         model: A model, or one block. It may have integer variables.
@@ -62,8 +62,9 @@ def solve(
         polish: After a solve on a surrogate, solves the same model on the exact equations.
         tee: Shows the solver's own log.
         options: Go to the solver. With them, IPOPT takes every step of the reduced method.
-        time_limit: In seconds. It ends a search for integers at the best point so far, whose check
-            may take somewhat longer, or else each run of IPOPT.
+        time_limit: In seconds, for the whole solve with its retries, diagnosis and polish. If it
+            ends the work, the result has `timed_out`. A search for integers then returns the best
+            point so far, whose check may take somewhat longer.
         method: What the solver sees of periods and outages: with "full" all their equations, and
             with "reduced" only their slopes in the decisions. "auto" chooses by size.
         omlt: Gives the solver a surrogate as OMLT's own constraints. By default the in-process
@@ -105,13 +106,18 @@ def _solve(model: Any, settings: Settings, polish: bool) -> Result:
         chosen = routes.choose(routes.IN_PROCESS if in_rounds else solver, model)
         options = routes.users_options(chosen, settings.options)
         settings = settings._replace(solver=chosen, options=options, has_integers=bool(integers))
+        deadline = deadline_of(options)
         learned = [block for block in blocks if is_learned(block)]
         _leave_infeasible_point(model)
         memory_of(model).solves += 1
 
         def new_attempt(options: Mapping[str, Any]) -> Attempt:
             omlt = settings.omlt and any(map(is_learned, plans))  # not while polishing
-            return Attempt(model, blocks, plans, settings._replace(options=options, omlt=omlt))
+            ends_at = (
+                deadline_of(options) if integers else deadline
+            )  # the search keeps its own time
+            own = settings._replace(options=options, omlt=omlt, deadline=ends_at)
+            return Attempt(model, blocks, plans, own)
 
         def attempt(earlier: Result | None = None) -> Result:
             if not integers:

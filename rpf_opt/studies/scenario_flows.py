@@ -25,12 +25,15 @@ _VALUES_PER_CHUNK = 500_000  # bounds the working memory, and the wait after Ctr
 def solved_flows(block: Any, controls: np.ndarray, rows: np.ndarray) -> Iterator[pd.DataFrame]:
     """Of these `rows`, those that converge, with the columns that the block would give them."""
     own = layout(block)
-    assert own.slack is not None
+    slack_variable = own.task.slack
+    assert own.slack is not None and slack_variable is not None
     solver = flow_solver(own.case, own.slack, own.holds_voltage)
     step = 32 * max(1, _VALUES_PER_CHUNK // (32 * solver.system.size))
     for some in (rows[first : first + step] for first in range(0, len(rows), step)):
         flows = solver.solve(controls[some], own.q_limits)
         found, points = ~np.isnan(flows.rho), np.hstack([flows.unknowns, flows.given])
+        if slack_variable.least is not None:
+            found &= np.all(slack_variable.at_rest + flows.slack >= slack_variable.least, axis=1)
         for k in np.flatnonzero(found & ~looks_healthy(own.case, flows.voltages, flows.controls)):
             found[k] = not is_collapsed(
                 solver.system, points[k]

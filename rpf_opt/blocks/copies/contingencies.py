@@ -42,6 +42,13 @@ class OutageCopies(Copies):
                 CaseWarning,
                 stacklevel=3,
             )
+        elif outages is None and len(self._splitting(self.listed)) == len(self.listed):
+            warnings.warn(
+                f"{case.name}: the grid is radial, so the loss of any branch splits it and no "
+                "outage is secured; the answer is that of the intact grid alone",
+                CaseWarning,
+                stacklevel=3,
+            )
         self._blocks: dict[int, tuple[Entries, np.ndarray]] = {}  # with their values
         self._last: tuple[int, tuple[np.ndarray, ...]] = -1, ()  # one copy's defaults
 

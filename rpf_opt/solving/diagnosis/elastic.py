@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from rpf_opt.blocks.copies.periods import PeriodCopies
 from rpf_opt.nlp import routes
 from rpf_opt.nlp.elastic import Elastic, Elasticity
 from rpf_opt.nlp.plugin import InProcessIpopt
@@ -129,8 +130,10 @@ class ElasticRounds(Rounds):
 
     @cached_property
     def _backend(self) -> Backend:
-        tee = self.workspace.settings.tee and bool(self.grids)
-        return InProcess(self.workspace.model, Settings(InProcessIpopt(), {}, tee, "auto"))
+        users = self.workspace.settings
+        tee = users.tee and bool(self.grids)
+        settings = Settings(InProcessIpopt(), {}, tee, "auto", deadline=users.deadline)
+        return InProcess(self.workspace.model, settings)
 
     def _solve(self) -> routes.Outcome:
         self._linearise()
@@ -213,12 +216,30 @@ class ElasticRounds(Rounds):
         is_current = part.row < template.rows["kcl_imag"].stop
         is_lost = part.iterate.has_no_flow[part.copy] | self._is_last_try
         gives = part.is_limit() | (is_current & is_lost)
+        is_given = self._what_is_given(part)
+        stands_for = part.iterate.column_of(part.row)
+        gives &= ~((stands_for >= 0) & is_given[part.copy, stands_for])
         self.group[rows[gives]] = first_group + part.copy[gives]
         is_rating = np.isin(part.row, np.r_[template.rows["flow_limit"]])
         self.give[rows[is_rating]] = 2 * template.row_bounds[1, part.row[is_rating]]
         copy, column = part.places
         gives = ~part.has_row() & ~np.isin(column, np.r_[template.columns["injector_control"]])
+        gives &= ~is_given[copy, column]
         self.group[self.assembly.program.count + part.numbers[gives]] = first_group + copy[gives]
+
+    def _what_is_given(self, part: GridPart) -> np.ndarray:
+        """The variables whose bounds state a fact, and are no limit that could be eased.
+
+        These are a voltage that is held at one value, and the power of a unit for which the table
+        says what is available.
+        """
+        iterate, template = part.iterate, part.grid.template
+        is_given = np.zeros(iterate.values.shape, dtype=bool)
+        if isinstance(iterate.copies, PeriodCopies):
+            vm, power = template.columns["vm"], template.columns["gen_p"]
+            is_given[:, vm] = ~iterate.movable[:, vm] & (not self._is_last_try)
+            is_given[:, power] = ~np.isnan(iterate.copies.table.available)
+        return is_given
 
     def take(self, x: np.ndarray, duals: np.ndarray) -> None:
         self.x, self.duals, self.needs = x, duals, self._elastic.needs(x)

@@ -71,7 +71,7 @@ def _run(
     """If the reduced space does not find the point, the full space tries."""
     for is_last_try in (False, True):
         rounds = ElasticRounds(workspace, defaults, stage, is_last_try, securities)
-        if (outcome := rounds.run()).solved:
+        if (outcome := rounds.run()).solved or workspace.settings.is_out_of_time:
             break
         workspace.use_full_space()
     return rounds, outcome
@@ -94,6 +94,8 @@ def _find(workspace: Workspace, defaults: Mapping[str, Any], stage: Stage) -> Fi
     values = [grid.iterate.values.copy() for grid in workspace.intact]
     for security, own in suspects.items():
         finding.alone[security] = _unsecurable(workspace, defaults, security, own)
+    if suspects and workspace.settings.is_out_of_time:  # an untried outage would look unsecurable
+        return None
     write(variables, nearest)
     for grid, own in zip(workspace.intact, values, strict=True):
         grid.iterate.values = own
@@ -120,7 +122,7 @@ def _unsecurable(
     """Try each branch alone. The point that secures one clears every other that passes there."""
     wanted, found, kept = security.wanted, [suspects[:0]], security.grid.iterate
     lost = security.copies.lost
-    while len(suspects):
+    while len(suspects) and not workspace.settings.is_out_of_time:
         is_own = lost(suspects) == lost(suspects[0])
         security.wanted = wanted[lost(wanted) == lost(suspects[0])]
         security.use(suspects[is_own], anew=True)

@@ -15,6 +15,10 @@ from rpf_opt.solving.engine.security import Security
 from rpf_opt.solving.engine.workspace import Workspace
 from rpf_opt.tables.period_names import named_periods
 
+_NOTHING_BALANCES = (
+    "no generator is free to balance the load and the losses, so add gen_p to decide"
+)
+
 
 def contradictions(workspace: Workspace) -> str:
     """Of a schedule's fixed values with their bounds, or of its bounds with each other."""
@@ -32,7 +36,9 @@ def of_blocks(finding: Finding, points: dict[str, Point], blocks: list[Any]) -> 
     block = next(block for block in blocks if block.name == name)
     shares = point.bus_residuals**2 / (point.residual @ point.residual)
     buses = [f"{point.case.buses.number[k]} ({shares[k]:.0%})" for k in np.argsort(-shares)[:3]]
+    is_unbalanced = point.task.keeps_limits and all(p.fixed for p in block.gen_p.values())
     parts = [
+        *([_NOTHING_BALANCES] if is_unbalanced else []),
         *_capacity(block, point),
         f"the least infeasible point has rho = {point.rho:.3g}, "
         f"most of it at bus {', '.join(buses)}",
@@ -43,12 +49,14 @@ def of_blocks(finding: Finding, points: dict[str, Point], blocks: list[Any]) -> 
 
 
 def of_periods(finding: Finding, workspace: Workspace) -> str:
-    reports = [
-        each for block in workspace.periods for each in workspace.device_reports(block, False)
-    ]
-    if obstacles := [obstacle for report in reports for obstacle in report.obstacles]:
-        return f"no feasible schedule: {listing(obstacles, 3)}; {_missed(finding, workspace)}"
-    return f"no feasible schedule: {_missed(finding, workspace)}"
+    obstacles = []
+    for schedule, grid in workspace.periods.items():
+        if grid.iterate.fixed[:, grid.template.columns["gen_p"]].all():
+            obstacles.append(_NOTHING_BALANCES)
+        for report in workspace.device_reports(schedule, is_solved=False):
+            obstacles += report.obstacles
+    causes = [listing(obstacles, 3)] if obstacles else []
+    return f"no feasible schedule: {'; '.join([*causes, _missed(finding, workspace)])}"
 
 
 def _missed(finding: Finding, workspace: Workspace) -> str:

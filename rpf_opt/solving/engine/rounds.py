@@ -1,6 +1,5 @@
 """The one loop for periods and outages: solve, check exactly, add what is missing, solve again."""
 
-import time
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -50,9 +49,13 @@ _BARRIER_RANGE = (1e-6, 1.0)
 # In p.u.: the violation that a new outage or a device's restriction counts as, for that purpose.
 _VIOLATION_OF_AN_ADDITION = 0.03
 
+# An objective that is over this many times what varies in it is mostly a constant.
+_MOST_COST_PER_VARIATION = 10.0
 _PRICE_PERTURBATION = 1e-4  # p.u.: of the finite difference that gives the first prices
 # A user's constraint holds absolutely up to a bound of this size, and relatively beyond it.
 _LARGEST_ABSOLUTE_BOUND = 100.0
+
+OUT_OF_TIME = routes.Outcome("rpf.solve", Ending.maxTimeLimit, "the time ran out")
 
 
 class Rounds:
@@ -80,6 +83,7 @@ class Rounds:
         self._objective = next(iter(active(workspace.model, pyo.Objective)), None)
         self._sense = 1.0 if self._objective is None else float(self._objective.sense)
         self._objective_size = 1.0
+        self._first_cost: float | None = None
         self._rounds_since_addition = 0
         self._has_rows_in_arrays = True
         self._damping = _LEAST_DAMPING
@@ -87,13 +91,14 @@ class Rounds:
 
     def run(self) -> routes.Outcome:
         settings = self.workspace.settings
-        deadline = time.monotonic() + float(settings.options.get("max_wall_time", np.inf))
         fault = "no step has a solution"
         for grid in self.grids:
             grid.start()
         self._guess_prices()
         with Progress(wanted=not settings.tee) as progress:
             while self._rounds_since_addition < self.most_rounds:
+                if settings.is_out_of_time:
+                    return OUT_OF_TIME
                 self.count += 1
                 self._rounds_since_addition += 1
                 step = Step(self.workspace.model, self.grids)
@@ -104,8 +109,6 @@ class Rounds:
                         return self._finished(outcome)
                 elif not (self._leave_networks(step) or self.control.widen()):
                     return outcome
-                if self.is_reduced and time.monotonic() > deadline:
-                    return replace(outcome, ending=Ending.maxTimeLimit, message="the time ran out")
                 if progress.is_shown and progress.is_due():
                     progress.show(f"round {self.count}", f"violation {self.verdict.violation:.1e}")
         message = f"the rounds did not settle: after {self.count}, {fault}"
@@ -143,7 +146,9 @@ class Rounds:
     def _solve_as_it_stands(self) -> routes.Outcome:
         """A secure OPF has only Pyomo's own rows, until its first outage is put to use."""
         model, settings = self.workspace.model, self.workspace.settings
-        outcome = routes.run(settings.solver, model, settings.options, settings.tee, self.defaults)
+        outcome = routes.run(
+            settings.solver, model, settings.options_for_a_run, settings.tee, self.defaults
+        )
         if outcome.solved:
             for grid in self.grids:
                 grid.iterate.take(outcome.bound_dual, self._sense)
@@ -174,14 +179,22 @@ class Rounds:
     def _linearise(self) -> None:
         intact = [grid for grid in self.grids if grid.intact is None]
         if self.is_reduced and self._objective is not None:
-            # Costs may cancel, so the load at its price counts as well.
-            sizes = [abs(self._cost()), sum(grid.value_of_load() for grid in intact), 1.0]
-            self._objective_size = float(max(filter(np.isfinite, sizes)))
+            self._objective_size = self._size_of_the_objective(intact)
         for grid in self.grids:
             grid.linearise()
         for grid in intact:
             outages = [each for each in self.grids if each.intact is grid]
             grid.convexify(outages, self._damping * self._objective_size)
+
+    def _size_of_the_objective(self, intact: list[GridModel]) -> float:
+        """Costs may cancel, and a constant may swamp them, so the load at its price counts too."""
+        cost, load = self._cost(), sum(grid.value_of_load() for grid in intact)
+        if not np.isfinite(cost + load):
+            return max(1.0, load) if np.isfinite(load) else 1.0
+        if self._first_cost is None:
+            self._first_cost = cost
+        what_varies = max(load, abs(cost - self._first_cost))
+        return max(1.0, load, min(abs(cost), _MOST_COST_PER_VARIATION * what_varies))
 
     def _review(self, step: Step) -> str:
         """Mend the model for the next round, and say what is still wrong, if anything."""

@@ -20,9 +20,14 @@ class Security:
     def __init__(self, copies: OutageCopies, intact: GridModel, read: Container[int]) -> None:
         self.copies, self.intact, self._read = copies, intact, read
         self.wanted = copies.wanted()
-        made = self._iterate(np.intersect1d(self.wanted, [each.copy for each in copies.entries()]))
+        made = self.opened()
         self.needed = made.numbers[made.in_full_space | made.is_read.any(axis=1)]
         self.grid = GridModel(self._iterate(self.needed), intact)
+
+    def opened(self) -> Iterate:
+        """The wanted outages whose Pyomo blocks exist, so that a user may have edited them."""
+        numbers = [each.copy for each in self.copies.entries()]
+        return self._iterate(np.intersect1d(self.wanted, numbers))
 
     def _iterate(self, numbers: np.ndarray) -> Iterate:
         return Iterate(self.copies, numbers.astype(np.int64), self.intact.iterate, self._read)

@@ -51,7 +51,7 @@ class ThroughPyomo:
             for grid in grids:
                 grid.iterate.load()
             outcome = routes.run(
-                settings.solver, model, settings.options, settings.tee, request.defaults
+                settings.solver, model, settings.options_for_a_run, settings.tee, request.defaults
             )
             if outcome.solved:
                 for each in written.values():

@@ -1,0 +1,171 @@
+"""What a user edits counts in every table, and a verdict blames only what is in the way."""
+
+import copy
+import pickle
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+import pytest
+
+import rpf_opt as rpf
+from rpf_opt.solving.engine import settings
+from rpf_opt.solving.engine.rounds import Rounds
+
+CASE9 = rpf.load_case("case9")
+DAY = pd.DataFrame({"load_scale": [0.7, 0.9, 1.1], "price[1]": [12, 22, 45]})
+
+
+def with_battery(*ratings, **options):
+    return CASE9.with_injector(rpf.Battery(*ratings, **options), bus=5, name="s")
+
+
+def test_an_edited_cost_is_the_opfs_cost():
+    opf = rpf.OptimalPowerFlow(CASE9)
+    opf.cost.expr += 1000 * opf.gen_p[1]
+    data = CASE9.to_dict()
+    data["gencost"][0, 5] += 10  # the same, in $/MWh
+    right = rpf.solve(rpf.OptimalPowerFlow(rpf.load_case(data))).cost
+    assert rpf.solve(opf).cost == pytest.approx(right, rel=1e-8)
+
+
+def test_an_edited_cost_is_the_schedules_cost():
+    plan = rpf.Schedule(CASE9, DAY)
+    plan.cost.expr += 1000 * plan.gen_p[1, 2]
+    result = rpf.solve(plan)
+    added = 10 * result.generators.p_mw[1, 2]
+    assert added > 100
+    assert result.cost == pytest.approx(result.periods.cost.sum() + added)
+    assert result.cost == pytest.approx(result.objective)
+
+
+def test_a_case_without_costs_has_none_until_a_user_gives_one():
+    data = CASE9.to_dict()
+    del data["gencost"]
+    opf = rpf.OptimalPowerFlow(rpf.load_case(data), objective=False)
+    opf.least = pyo.Objective(expr=sum(opf.gen_p.values()))
+    assert rpf.solve(opf).cost is None
+    opf.cost.expr += 100 * sum(opf.gen_p.values())
+    result = rpf.solve(opf)
+    assert result.cost == pytest.approx(result.generators.p_mw.sum())
+
+
+def test_the_table_of_outages_knows_each_outages_own_voltage_limits():
+    opf = rpf.SecureOptimalPowerFlow(CASE9, outages=[8])
+    opf.vm.setub(1.15)
+    opf.after[8].vm.setub(1.15)
+    row = rpf.solve(opf).outages.iloc[0]
+    assert row.vm_max_pu > 1.11 and row.violations == 0
+
+
+@pytest.mark.parametrize("has_periods", [False, True])
+def test_the_table_of_outages_knows_a_rating_that_is_switched_off(has_periods):
+    options = {"outages": [8], "voltage_margin": 0.05, "rating_factor": 0.4}
+    if has_periods:
+        block = rpf.Schedule(CASE9, {"load_scale": [0.3, 1.0]}, **options)
+        block.after[1, 8].flow_limit.deactivate()
+    else:
+        block = rpf.SecureOptimalPowerFlow(CASE9, **options)
+        block.after[8].flow_limit.deactivate()
+    row = rpf.solve(block).outages.iloc[-1]
+    assert row.loading_percent > 45 and row.violations == 0
+
+
+def test_a_battery_whose_final_energy_is_eased_is_not_blamed():
+    table = {"load_scale": [2.7, 1.0], "s.drain_mw": [0, 50]}
+    plan = rpf.Schedule(with_battery(0.1, 1.0, start=1.0), table)
+    assert "lacks 40 MWh" in rpf.solve(plan).message
+    plan.final_energy["s"].set_value(plan.energy[1, "s"] >= 0.2)
+    result = rpf.solve(plan)
+    assert result.status == "infeasible" and "lacks" not in result.message
+
+
+@pytest.mark.parametrize(
+    "copied", [lambda m: m, copy.deepcopy, lambda m: pickle.loads(pickle.dumps(m))]
+)
+@pytest.mark.parametrize("has_own_bound", [True, False])
+def test_sizing_keeps_a_users_bound_that_equals_the_rating(copied, has_own_bound):
+    plan = copied(rpf.Schedule(with_battery(0.3, 0.9), DAY))
+    for t in plan.periods if has_own_bound else ():
+        plan.control(t, "s.p").bounds = (-0.3, 0.3)
+    for size in (plan.battery_power["s"], plan.battery_energy["s"]):
+        size.unfix()
+        plan.objective.expr += 100 * size
+    most = rpf.solve(plan).injectors.p_mw.abs().max()
+    assert most == pytest.approx(30, abs=1e-3) if has_own_bound else most > 50
+
+
+def test_a_battery_gives_reactive_power_only_as_far_as_it_is_available():
+    case = CASE9.with_injector(rpf.Battery(0.3, 0.6, reactive=0.1), bus=9, name="s")
+    result = rpf.solve(rpf.Schedule(case, {"s.available": [0.0, 0.5, 1.0]}))
+    assert result.injectors.q_mvar.tolist() == pytest.approx([0, 5, 10], abs=1e-2)
+
+
+def test_no_frequency_is_negative():
+    result = rpf.solve(rpf.QuasiSteadyState(CASE9.scale_loads(1.8), droop=5))
+    assert result.status == "infeasible" and "frequency >= 0" in result.message
+    rows = rpf.solve_scenarios(CASE9, pd.DataFrame({"load_scale": [1.0, 1.8]}), "qss", droop=5)
+    assert rows.status.tolist() == ["solved", "infeasible"]
+
+
+def test_a_study_without_a_free_generator_says_so():
+    case = with_battery(0.05, 0.05)
+    for block in (
+        rpf.Schedule(case, DAY, decide=["s"]),
+        rpf.OptimalPowerFlow(CASE9.scale_loads(1.2), decide="gen_vref"),
+    ):
+        assert "no generator is free to balance" in rpf.solve(block).message
+
+
+def test_securing_a_radial_grid_warns():
+    with pytest.warns(rpf.CaseWarning, match="no outage is secured"):
+        rpf.SecureOptimalPowerFlow(rpf.load_case("feeder"))
+
+
+def test_a_diagnosis_moves_neither_the_external_grid_nor_the_wind():
+    pp = pytest.importorskip("pandapower")
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 20, min_vm_pu=0.95, max_vm_pu=1.05)
+    pp.create_ext_grid(net, 0, vm_pu=1.03, controllable=False)
+    pp.create_line_from_parameters(net, 0, 1, 15, 0.4, 0.12, 0, 1.0, max_loading_percent=100)
+    pp.create_load(net, 1, 0.1)
+    pp.create_sgen(net, 1, 4.0)
+    case, table = rpf.load_study(net, {("sgen", "p_mw"): pd.DataFrame({0: [0.1, 4.0]})}, price=50)
+    result = rpf.solve(rpf.Schedule(case, table))
+    pp.runpp(net, numba=False)
+    assert result.status == "infeasible"
+    assert result.periods.vm_max_pu[1] == pytest.approx(net.res_bus.vm_pu.max(), abs=1e-4)
+
+
+def test_a_diagnosis_takes_no_more_power_than_is_available():
+    table = {"load_scale": [1.0, 2.0], "gen_p_max_mw[3]": [50.0, 20.0]}
+    result = rpf.solve(rpf.Schedule(CASE9, table))
+    assert result.status == "infeasible"
+    assert result.generators.p_mw[1, 3] == pytest.approx(20, abs=1e-3)
+
+
+def test_a_constant_in_the_objective_changes_nothing():
+    table = {"load_scale": 0.75 + 0.2 * np.sin(np.arange(6))}
+    plan = rpf.Schedule(rpf.load_case("case30"), table)
+    right = rpf.solve(plan.clone(), method="full").cost
+    plan.objective.expr += 1e10
+    assert rpf.solve(plan, method="reduced").cost == pytest.approx(right, rel=1e-6)
+
+
+@pytest.mark.parametrize("method", ["full", "reduced"])
+def test_the_time_limit_ends_the_diagnosis_too(monkeypatch, method):
+    """The clock jumps past the limit when the first run has failed."""
+    now, runs, run = [0.0], [], Rounds.run
+
+    def counted(rounds):
+        outcome = run(rounds)
+        now[0] = 100.0
+        runs.append(rounds.count)
+        return outcome
+
+    monkeypatch.setattr(settings, "time", type("Clock", (), {"monotonic": lambda: now[0]}))
+    monkeypatch.setattr(Rounds, "run", counted)
+    plan = rpf.Schedule(CASE9, {"load_scale": [1.0, 2.7]})
+    result = rpf.solve(plan, method=method, time_limit=50)
+    assert (result.status, result.timed_out) == ("failed", True)
+    assert "time_limit" in result.message and runs[0] > 0 and not any(runs[1:])
