@@ -1,4 +1,4 @@
-"""What bad input raises, and the wording that the messages share."""
+"""The errors and warnings for bad input, and checks of arguments that many functions share."""
 
 import difflib
 import math
@@ -20,7 +20,7 @@ class InputError(ValueError):
 
 
 class MissingFileError(InputError, FileNotFoundError):
-    """A path or a name leads to no file."""
+    """There is no file at this path, and none of this name comes with the package."""
 
 
 class CaseWarning(UserWarning):
@@ -29,7 +29,7 @@ class CaseWarning(UserWarning):
     Examples:
         >>> import warnings
         >>> with warnings.catch_warnings():
-        ...     warnings.simplefilter("error", rpf.CaseWarning)  # accept only what is read whole
+        ...     warnings.simplefilter("error", rpf.CaseWarning)  # refuse what is not fully modelled
         ...     case = rpf.load_case("case9")
     """
 
@@ -37,15 +37,17 @@ class CaseWarning(UserWarning):
 def listing(items: Iterable[object], most: int = 6) -> str:
     """Name the first few items and count the rest."""
     names = [str(item) for item in items]
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + rest
+    listed = ", ".join(names[:most])
+    if len(names) > most:
+        return f"{listed} and {len(names) - most} more"
+    return listed
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word, or nothing."""
-    by_lower = {name.lower(): name for name in known}
-    close = difflib.get_close_matches(word.lower(), by_lower, n=1)
-    return f" Did you mean {by_lower[close[0]]}?" if close else ""
+    """Return " Did you mean ...?" with the closest known word, or "" if none is close."""
+    by_lower_case = {name.lower(): name for name in known}
+    close = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
+    return f" Did you mean {by_lower_case[close[0]]}?" if close else ""
 
 
 def require_choice(name: str, value: Any, choices: Collection[str]) -> None:

@@ -19,11 +19,13 @@ __all__ = ["atan", "cos", "exp", "log", "sin", "sqrt", "tanh"]
 
 
 def _elementary(name: str, on_arrays: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Make the function `name`, which calls the library that its argument comes from."""
     on_pyomo = getattr(_pyomo, name)
 
     def function(x: Any) -> Any:
         if hasattr(x, "is_expression_type"):
             return on_pyomo(x)
+        # The library is looked up by name, so that this module need not import torch or casadi.
         library = type(x).__module__.partition(".")[0]
         if library in ("torch", "casadi"):
             return getattr(sys.modules[library], name)(x)

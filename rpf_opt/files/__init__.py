@@ -1,1 +1,1 @@
-"""Users' text, tables and archives, atomic writes, and checkpoints."""
+"""Reading users' text, tables and archives; writing files atomically; checkpoints."""

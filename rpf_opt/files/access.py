@@ -1,4 +1,4 @@
-"""Reading users' files within a size limit, and writing without losing the old one."""
+"""Reading users' files within a size limit, and writing files without losing the old version."""
 
 import codecs
 import os
@@ -12,32 +12,38 @@ from typing import BinaryIO
 from rpf_opt.errors import InputError, MissingFileError
 
 PathLike = str | os.PathLike[str]
-MEGABYTE = 1_000_000
+MEGABYTE = 1_000_000  # bytes
 
-_MARKS = (
+# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# How much of a file is searched for the zero bytes of UTF-16. A few lines are enough to show them.
+_ENCODING_SAMPLE_BYTES = 400
 
 
 def shipped(folder: str) -> Path:
-    """The `cases` or `models` folder: inside an installed wheel, or beside a checkout's package."""
+    """Return the `cases` or `models` folder that comes with the package.
+
+    An installed wheel has it inside the package, and a checkout has it beside the package.
+    """
     package = Path(__file__).parents[1]
     inside = package / "_shipped" / folder
     return inside if inside.is_dir() else package.parent / folder
 
 
 def require_file(path: PathLike, limit: int) -> Path:
-    """Refuse what is missing, is no regular file, or has more than `limit` bytes."""
+    """Refuse a path that is missing, is not a regular file, or has more than `limit` bytes."""
     path = Path(path).expanduser()
     if not path.exists():
-        raise MissingFileError(f"{path}: no such file")
+        raise MissingFileError(f"{path}: no such file exists; check the name and the folder")
     if not path.is_file():
-        raise InputError(f"{path}: not a regular file")
+        raise InputError(f"{path}: this is not a regular file; give a file name")
     if path.stat().st_size > limit:
-        raise InputError(f"{path}: larger than the limit of {limit // MEGABYTE} MB")
+        raise InputError(f"{path}: the file is larger than the limit of {limit // MEGABYTE} MB")
     return path
 
 
@@ -45,49 +51,65 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
     try:
         return require_file(path, limit).read_bytes()
     except PermissionError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
+        raise InputError(f"{path}: the file cannot be read ({error.strerror})") from None
 
 
 def read_text(path: PathLike, limit: int, labelled: bool = False) -> str:
-    """The file's text with plain line ends and spaces, however it was saved."""
+    """Return the file's text with plain line ends, spaces and minus signs, in any encoding.
+
+    Set `labelled` if the text holds labels that the user will see again. A file that is not
+    Unicode then gets a warning.
+    """
     raw = read_bytes(path, limit)
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and raw[:400].count(0) > len(raw[:400]) // 4:
-        encoding = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
+    encoding = _detect_encoding(raw)
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
-        # Numbers and keywords are ASCII in every legacy code page, so the choice shows only
+        # Numbers and keywords are ASCII in every legacy code page, so a wrong guess shows only
         # in comments and labels.
         text = raw.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
         if labelled:
             warnings.warn(
-                f"{path}: not valid Unicode, so labels may show wrong letters; save it as UTF-8",
+                f"{path}: the file is not valid Unicode, so labels may show wrong letters; "
+                "save it as UTF-8",
                 stacklevel=2,
             )
-    text = text.rstrip("\x1a\0")
+    text = text.rstrip("\x1a\0")  # the end-of-file mark of DOS, and padding
     if "\0" in text:
-        raise InputError(f"{path}: not a text file")
+        raise InputError(f"{path}: this is not a text file, since it holds zero bytes")
     for old, new in (("\r\r\n", "\n"), ("\r\n", "\n"), ("\r", "\n"), ("\ufeff", "")):
         text = text.replace(old, new)
     return text.replace("\xa0", " ").replace("\u2212", "-")
 
 
+def _detect_encoding(raw: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if raw.startswith(mark):
+            return encoding
+    # UTF-16 without a byte-order mark shows itself by the zero byte in each ASCII character.
+    sample = raw[:_ENCODING_SAMPLE_BYTES]
+    if sample.count(0) <= len(sample) // 4:
+        return "utf-8"
+    if sample[1::2].count(0) > sample[::2].count(0):
+        return "utf-16-le"
+    return "utf-16-be"
+
+
 def require_writable(path: PathLike) -> Path:
-    """Fail before long work if its result could not be saved."""
+    """Refuse a path that cannot be written. Call it before long work whose result goes there."""
     path = Path(path).expanduser()
     if path.exists() and not path.is_file():
-        raise InputError(f"{path}: not a regular file; give a file name")
+        raise InputError(f"{path}: this is not a regular file; give a file name")
     if not path.parent.is_dir():
-        raise InputError(f"{path}: the folder {path.parent} does not exist")
+        raise InputError(f"{path}: the folder {path.parent} does not exist; create it first")
     if not os.access(path.parent, os.W_OK):
-        raise InputError(f"{path}: the folder {path.parent} is not writable")
+        raise InputError(f"{path}: the folder {path.parent} is not writable; choose another")
     return path
 
 
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
-    """A stream whose content replaces `path` only when all of it has been written."""
+    """Open a stream whose content replaces `path` only when all of it has been written."""
     target = require_writable(path).resolve()
     partial = target.with_name(f".{secrets.token_hex(6)}.partial")
     try:

@@ -1,4 +1,4 @@
-"""A column that gives each row's length."""
+"""Reading the column of a table that gives the duration of each period."""
 
 import re
 import warnings
@@ -11,73 +11,96 @@ from rpf_opt.files.labels import counts_evenly
 from rpf_opt.files.numerals import is_numeral
 from rpf_opt.files.tables import UserTable
 
-_HOURS = {"h": 1.0, "min": 1 / 60, "s": 1 / 3600, "d": 24.0}
+_HOURS_PER_UNIT = {"h": 1.0, "min": 1 / 60, "s": 1 / 3600, "d": 24.0}
 _UNITS = r"(?P<h>h|hrs?|hours?)|(?P<min>min|mins|minutes?)|(?P<s>s|sec|seconds?)|(?P<d>d|days?)"
 _HEADING = re.compile(
     r"(?:(?:period|step|time|interval)_?)?(?:duration|length|dt|delta_?t|weight(?:ing)?)s?"
     rf"(?:_(?:in_)?(?:{_UNITS}))?"
 )
-_COUNTED = {"hours": 1.0, "minutes": 1 / 60}  # which may as well count the rows
-
-
-def _is_duration(heading: str) -> bool:
-    return bool(_HEADING.fullmatch("_".join(re.findall(r"[^\W_]+", heading))))
+# A column with one of these headings may give durations, or may only number the rows.
+_AMBIGUOUS_HEADINGS = {"hours": 1.0, "minutes": 1 / 60}  # hours per unit
+# Up to this many rows, durations such as 1, 2, 3 may count up by chance, so the user is told.
+_MAX_ROWS_RISING_BY_CHANCE = 4
 
 
 def read_durations(table: UserTable) -> tuple[str, np.ndarray | None]:
-    """The column's heading and its lengths in hours, if the table has one."""
-    names = list(filter(_is_duration, table.columns))
-    names = names or [name for name in table.columns if name in _COUNTED and _lasts(table, name)]
+    """Return the heading of the column of durations and its values in hours, or ("", None)."""
+    names = list(filter(_match_heading, table.columns))
+    if not names:
+        ambiguous = [name for name in table.columns if name in _AMBIGUOUS_HEADINGS]
+        names = [name for name in ambiguous if _holds_durations(table, name)]
     if len(names) > 1:
-        raise InputError(f"{table.source}: {listing(names)} each give the periods' lengths")
+        raise InputError(
+            f"{table.source}: {listing(names)} each give the periods' lengths; keep only one"
+        )
     if not names:
         return "", None
-    name, cells = names[0], table.text(table.columns.index(names[0]))
-    if all(map(is_numeral, filter(None, cells))):
-        lengths = table.numbers(names)[0][:, 0]
-        lengths = lengths * _unit(table.source, name, lengths)
+    name = names[0]
+    cells = table.text(table.columns.index(name))
+    if _are_numerals(cells):
+        values = table.numbers(names)[0][:, 0]
+        hours = values * _hours_per_unit(table.source, name, values)
     else:
-        lengths = np.array([_hours_in(cell) for cell in cells])
-    if len(bad := np.flatnonzero(~(lengths > 0))):
+        hours = np.array([_parse_hours(cell) for cell in cells])
+    bad_rows = np.flatnonzero(~(hours > 0))
+    if len(bad_rows):
+        row = bad_rows[0]
         raise InputError(
-            f"{table.source}, {table.places[bad[0]]}: {name} is {cells[bad[0]][:40]!r}, "
+            f"{table.source}, {table.places[row]}: {name} is {cells[row][:40]!r}, "
             "but a period's length must be above 0"
         )
-    return name, lengths
+    return name, hours
 
 
-def _lasts(table: UserTable, name: str) -> bool:
-    """`hours` is a label if it counts up, or starts from 0."""
-    if not all(map(is_numeral, filter(None, table.text(table.columns.index(name))))):
+def _match_heading(heading: str) -> re.Match[str] | None:
+    """Match the words of a heading such as `duration_(min)`, whatever stands between them."""
+    return _HEADING.fullmatch("_".join(re.findall(r"[^\W_]+", heading)))
+
+
+def _are_numerals(cells: list[str]) -> bool:
+    return all(is_numeral(cell) for cell in cells if cell)
+
+
+def _holds_durations(table: UserTable, name: str) -> bool:
+    """Whether a column such as `hours` is no label. A label counts up, or starts from 0."""
+    if not _are_numerals(table.text(table.columns.index(name))):
         return False
     values = table.numbers([name])[0][:, 0]
-    is_label = values[0] == 0 or counts_evenly(values)
-    if is_label and values[0] != 0 and len(values) <= 4:
+    if values[0] == 0:
+        return False
+    if not counts_evenly(values):
+        return True
+    if len(values) <= _MAX_ROWS_RISING_BY_CHANCE:
         warnings.warn(
             f"{table.source}: the column {name} counts up, so it is taken as a label; call it "
-            f"duration_{name} if it gives lengths, and else {name[:-1]}",
+            f"duration_{name} if it gives lengths, or {name[:-1]} if it is a label",
             stacklevel=5,
         )
-    return not is_label
+    return False
 
 
-def _unit(source: str, name: str, values: np.ndarray) -> float:
-    if name in _COUNTED:
-        return _COUNTED[name]
-    match = _HEADING.fullmatch("_".join(re.findall(r"[^\W_]+", name)))
+def _hours_per_unit(source: str, name: str, values: np.ndarray) -> float:
+    """Without a unit in the heading the values are hours, unless they look like minutes."""
+    if name in _AMBIGUOUS_HEADINGS:
+        return _AMBIGUOUS_HEADINGS[name]
+    match = _match_heading(name)
     if match and match.lastgroup:
-        return _HOURS[match.lastgroup]
+        return _HOURS_PER_UNIT[match.lastgroup]
     if np.all(values % 5 == 0):
         raise InputError(
-            f"{source}: call the column {name} duration_h or duration_min, by its unit"
+            f"{source}: the durations could be hours or minutes; "
+            f"call the column {name} duration_h or duration_min, by its unit"
         )
     return 1.0
 
 
-def _hours_in(cell: str) -> float:
-    """Such as `0:15`, `15 min` or what pandas writes for a `Timedelta`."""
-    text = f"{cell}:00" if re.fullmatch(r"\d+:\d\d", cell) else cell
+def _parse_hours(cell: str) -> float:
+    """Read `0:15`, `15 min` or what pandas writes for a `Timedelta`. Anything else gives NaN."""
+    if is_numeral(cell):
+        return np.nan
+    if re.fullmatch(r"\d+:\d\d", cell):
+        cell = f"{cell}:00"
     try:
-        return np.nan if is_numeral(cell) else pd.Timedelta(text).total_seconds() / 3600
+        return pd.Timedelta(cell).total_seconds() / 3600
     except (ValueError, OverflowError):
         return np.nan

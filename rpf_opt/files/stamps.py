@@ -1,4 +1,4 @@
-"""Time stamps as people write them, in one column or spread over several."""
+"""Reading time stamps as people write them, in one column or spread over several."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -7,179 +7,243 @@ from functools import lru_cache
 from typing import NamedTuple
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+# An optional weekday, then three fields in any usual order, or eight digits as in 20160725.
 _DATE = (
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]* *)?"
-    r"(?:(?P<a>\d{1,4}|[a-z]{3,9})(?:[-./ ]|\. )(?P<b>\d\d?|[a-z]{3,9})(?:[-./ ]|[,.] )"
-    r"(?P<c>\d{1,4})(?![\d:])|(?P<packed>(?:19|20)\d{6}))"
+    r"(?:(?P<first>\d{1,4}|[a-z]{3,9})(?:[-./ ]|\. )"
+    r"(?P<middle>\d\d?|[a-z]{3,9})(?:[-./ ]|[,.] )"
+    r"(?P<last>\d{1,4})(?![\d:])|(?P<packed>(?:19|20)\d{6}))"
 )
+# A time such as 12:15, 12h15, 12:15:30 or 3 pm, or digits after a packed date: 20160725T1215.
 _CLOCK = (
     r"(?:(?P<hour>\d\d?)(?:[:h](?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?|(?= ?[ap]m))"
-    r"|(?<=\d{8}[t ])(?P<digits>\d{4}(?:\d\d)?))(?: ?(?P<half>[ap])\.?m\.?)?"
+    r"|(?<=\d{8}[t ])(?P<digits>\d{4}(?:\d\d)?))(?: ?(?P<am_pm>[ap])\.?m\.?)?"
 )
-_ZONE = r"\(?(?P<zone>[a-z]{1,5})?(?:(?P<sign>[-+])(?P<ahead>\d\d)(?::?(?P<part>\d\d))?)?\)?"
-# An interval such as "00:00 - 00:15" counts by its start.
+_ZONE = (
+    r"\(?(?P<zone>[a-z]{1,5})?"
+    r"(?:(?P<sign>[-+])(?P<offset_hours>\d\d)(?::?(?P<offset_minutes>\d\d))?)?\)?"
+)
+# A date, a time with its zone, and the end of an interval, each optional. An interval counts by its
+# start. The look-arounds keep the end of "23:30-23:45" from being read as an offset from UTC.
 _STAMP = re.compile(
     rf"(?:{_DATE})?(?:[t ,_]*{_CLOCK}(?:(?:(?<=:\d\d:\d\d)|(?<=\d\d:\d\d)(?!-\d\d?:\d\d$)"
     rf"|(?<=\d{{3}})) ?{_ZONE})?)?(?: *(?:-|\u2013|to) *\d.*[:./].*)?"
 )
-_SUMMER = ("cest", "mesz", "eest", "west", "bst", "edt", "cdt", "mdt", "pdt", "aedt")
-_REMEMBERED = 2048  # dates, and times of day: a long table repeats each many times
-_PARTS = {
+_SUMMER_TIME_ZONES = ("cest", "mesz", "eest", "west", "bst", "edt", "cdt", "mdt", "pdt", "aedt")
+# A long table repeats each date and each time of day many times, so they are cached. This many
+# entries hold every minute of a day, or the dates of five years.
+_CACHE_SIZE = 2048
+# The headings of columns that each hold one part of a time stamp as a number.
+_PART_HEADINGS = {
     "year": r"years?",
     "month": r"months?",
     "day": r"days?",
     "hour": r"(?:hours?|hr|h|he)(?:_(?:ending|beginning|of_day))?|hour_?end",
     "minute": r"minutes?|min",
 }
-_NO_DATE, _COUNT = datetime(2001, 1, 1), re.compile(r"\d{5,13}(?:[.,]\d+)?")
-_COUNTS = (  # each one's origin, its unit in seconds, and its values from about 1990 to 2070
-    (datetime(1899, 12, 30), 86_400, 33_000, 62_000),
-    (datetime(1970, 1, 1), 1, 6e8, 3.2e9),
-    (datetime(1970, 1, 1), 1e-3, 6e11, 3.2e12),
+_NO_DATE = datetime(2001, 1, 1)  # an arbitrary day for stamps that give only a time of day
+_SERIAL_NUMBER = re.compile(r"\d{5,13}(?:[.,]\d+)?")
+# A spreadsheet's days are written with few digits, so a time this near a whole minute is taken as
+# that minute. Four decimals of a day are off by up to 4.3 s.
+_SNAP_TO_MINUTE_SECONDS = 5
+
+
+class _SerialFormat(NamedTuple):
+    """A way to write a time as one number, which is recognised by the range of its values."""
+
+    origin: datetime
+    unit_seconds: float
+    lowest: float  # about the year 1990
+    highest: float  # about the year 2070
+    is_utc: bool
+
+
+_SERIAL_FORMATS = (
+    _SerialFormat(datetime(1899, 12, 30), 86_400, 33_000, 62_000, False),  # a spreadsheet's days
+    _SerialFormat(datetime(1970, 1, 1), 1, 6e8, 3.2e9, True),  # Unix time in seconds
+    _SerialFormat(datetime(1970, 1, 1), 1e-3, 6e11, 3.2e12, True),  # Unix time in milliseconds
 )
 
 
 class Stamps(NamedTuple):
-    """`wall` is each time as written, and `ahead` its zone's distance from UTC, or else 0."""
+    """One way to read the time stamps of a table."""
 
-    wall: list[datetime]
-    ahead: list[timedelta]
+    local_times: list[datetime]  # as written, without their zone
+    utc_offsets: list[timedelta]  # 0 where a stamp has no zone
     has_dates: bool
-    has_clock: bool
+    has_time_of_day: bool
     has_zone: bool = False
 
     @property
     def instants(self) -> list[datetime]:
-        return [time - offset for time, offset in zip(self.wall, self.ahead, strict=True)]
+        """The times less their offsets from UTC, so that their differences are elapsed time."""
+        pairs = zip(self.local_times, self.utc_offsets, strict=True)
+        return [time - offset for time, offset in pairs]
 
 
 def read_stamps(columns: Mapping[str, Sequence[str]]) -> list[Stamps]:
-    """Each way to read these labels as times: none, one, or day first and then month first."""
-    found = [
-        each for item in columns.items() if (each := _of_column(item[1]) or _of_numbers(*item))
-    ]
-    if whole := next((each for each in found if each[0].has_dates and each[0].has_clock), None):
-        return whole
+    """Return each way to read these label columns as times.
+
+    There is none if they are not times. There are two if day and month could be swapped, and the
+    one with the day first then comes first.
+    """
+    readings_by_column = []
+    for heading, cells in columns.items():
+        readings = _read_text_column(cells) or _read_serial_column(heading, cells)
+        if readings:
+            readings_by_column.append(readings)
+    for readings in readings_by_column:
+        if readings[0].has_dates and readings[0].has_time_of_day:
+            return readings
+
+    # No column holds complete stamps, so the date and the time of day may have their own columns.
     parts = _numbered_parts(columns)
-    dates = next((each for each in found if each[0].has_dates), None) or _dates_of(parts)
-    clock = next((each[0] for each in found if not each[0].has_dates), None)
-    if clock is None and "hour" in parts and (dates or "minute" in parts):
-        minutes = parts.get("minute", [0] * len(parts["hour"]))
-        wall = [
-            _NO_DATE + timedelta(hours=hour, minutes=minute)
-            for hour, minute in zip(parts["hour"], minutes, strict=True)
-        ]
-        clock = Stamps(wall, [timedelta()] * len(wall), False, True)
-    if clock is None or not dates:
-        return dates or ([clock] if clock else [])
-    since = [time - _NO_DATE for time in clock.wall]
-    return [
-        clock._replace(wall=[a + b for a, b in zip(each.wall, since, strict=True)], has_dates=True)
-        for each in dates
-    ]
+    date_columns = [readings for readings in readings_by_column if readings[0].has_dates]
+    clock_columns = [readings for readings in readings_by_column if not readings[0].has_dates]
+    dates = date_columns[0] if date_columns else _dates_from_parts(parts)
+    if clock_columns:
+        clock = clock_columns[0][0]
+    elif "hour" in parts and (dates or "minute" in parts):
+        clock = _clock_from_parts(parts)
+    else:
+        return dates
+    if not dates:
+        return [clock]
+    return [_combine(reading, clock) for reading in dates]
 
 
 def looks_like_stamp(cell: str) -> bool:
-    return bool(_of_column([cell]))
+    return bool(_read_text_column([cell]))
 
 
-def _of_column(cells: Sequence[str]) -> list[Stamps]:
+def _combine(dates: Stamps, clock: Stamps) -> Stamps:
+    pairs = zip(dates.local_times, clock.local_times, strict=True)
+    times = [date + (time - _NO_DATE) for date, time in pairs]
+    return clock._replace(local_times=times, has_dates=True)
+
+
+def _read_text_column(cells: Sequence[str]) -> list[Stamps]:
     matches = []
     for cell in cells:
         match = _STAMP.fullmatch(" ".join(cell[:80].lower().split()))
-        if match is None or not any(match.group("a", "packed", "hour")):
+        if match is None or not any(match.group("first", "packed", "hour")):
             return []
         matches.append(match)
-    dated = {bool(match["a"] or match["packed"]) for match in matches}
-    has_clock = any(match["hour"] or match["digits"] for match in matches)
+    is_dated = {bool(match["first"] or match["packed"]) for match in matches}
+    if len(is_dated) != 1:  # Some cells have a date, and others have none.
+        return []
+    has_dates = is_dated.pop()
+    has_time_of_day = any(match["hour"] or match["digits"] for match in matches)
     has_zone = all(match["sign"] or match["zone"] in ("z", "utc", "gmt") for match in matches)
     readings: list[Stamps] = []
-    for day_first in (True, False) if len(dated) == 1 else ():
+    for day_first in (True, False):
         try:
-            wall = [
-                _date(day_first, *match.group("a", "b", "c", "packed"))
-                + _time_of_day(*match.group("hour", "minute", "second", "digits", "half"))
+            times = [
+                _date(day_first, *match.group("first", "middle", "last", "packed"))
+                + _time_of_day(*match.group("hour", "minute", "second", "digits", "am_pm"))
                 for match in matches
             ]
         except ValueError:
             continue
-        if not readings or wall != readings[0].wall:
-            ahead = [_ahead(*match.group("zone", "sign", "ahead", "part")) for match in matches]
-            readings.append(Stamps(wall, ahead, True in dated, has_clock, has_zone))
+        if not readings or times != readings[0].local_times:
+            offsets = [
+                _utc_offset(*match.group("zone", "sign", "offset_hours", "offset_minutes"))
+                for match in matches
+            ]
+            readings.append(Stamps(times, offsets, has_dates, has_time_of_day, has_zone))
     return readings
 
 
-def _of_numbers(heading: str, cells: Sequence[str]) -> list[Stamps]:
-    """A spreadsheet's count of days, or Unix time, under a heading that speaks of time."""
-    if not re.search("time|date|utc", heading) or not all(map(_COUNT.fullmatch, cells)):
+def _read_serial_column(heading: str, cells: Sequence[str]) -> list[Stamps]:
+    """Read a spreadsheet's count of days, or Unix time, if the heading speaks of time."""
+    if not re.search("time|date|utc", heading) or not all(map(_SERIAL_NUMBER.fullmatch, cells)):
         return []
     values = [float(cell.replace(",", ".")) for cell in cells]
-    for origin, seconds, low, high in _COUNTS:
-        if low < min(values) and max(values) < high:
-            # Days are written with few digits, so a time near a whole minute is that minute.
-            since = (value * seconds for value in values)
-            wall = [origin + timedelta(seconds=_rounded(each)) for each in since]
-            has_clock = any(time.hour or time.minute for time in wall)
-            return [Stamps(wall, [timedelta()] * len(wall), True, has_clock, seconds <= 1)]
+    for origin, unit_seconds, lowest, highest, is_utc in _SERIAL_FORMATS:
+        if lowest < min(values) and max(values) < highest:
+            seconds = (_round_seconds(value * unit_seconds) for value in values)
+            times = [origin + timedelta(seconds=each) for each in seconds]
+            has_time_of_day = any(time.hour or time.minute for time in times)
+            return [Stamps(times, [timedelta()] * len(times), True, has_time_of_day, is_utc)]
     return []
 
 
-def _rounded(seconds: float) -> int:
-    return 60 * round(seconds / 60) if abs((seconds + 30) % 60 - 30) < 5 else round(seconds)
+def _round_seconds(seconds: float) -> int:
+    from_whole_minute = abs((seconds + 30) % 60 - 30)
+    if from_whole_minute < _SNAP_TO_MINUTE_SECONDS:
+        return 60 * round(seconds / 60)
+    return round(seconds)
 
 
-@lru_cache(maxsize=_REMEMBERED)
-def _date(day_first: bool, first: str, second: str, year: str, packed: str) -> datetime:
+@lru_cache(maxsize=_CACHE_SIZE)
+def _date(day_first: bool, first: str, middle: str, last: str, packed: str) -> datetime:
+    """`day_first` decides only where neither a leading year nor a month's name shows the order."""
     if packed:
         return datetime(int(packed[:4]), int(packed[4:6]), int(packed[6:]))
     if not first:
         return _NO_DATE
     if len(first) == 4 and first.isdecimal():
-        year, month, day = first, second, year
-    elif first.isalpha() or not (day_first or second.isalpha()):
-        month, day = first, second
+        year, month, day = first, middle, last
+    elif first.isalpha() or not (day_first or middle.isalpha()):
+        month, day, year = first, middle, last
     else:
-        day, month = first, second
+        day, month, year = first, middle, last
     if len(year) not in (2, 4):
         raise ValueError(year)
-    number = _MONTHS.index(month[:3]) + 1 if month.isalpha() else int(month)
-    return datetime(int(year) + 2000 * (len(year) == 2), number, int(day))
+    month_number = _MONTHS.index(month[:3]) + 1 if month.isalpha() else int(month)
+    century = 2000 if len(year) == 2 else 0
+    return datetime(century + int(year), month_number, int(day))
 
 
-@lru_cache(maxsize=_REMEMBERED)
-def _time_of_day(hour: str, minute: str, second: str, digits: str, half: str) -> timedelta:
+@lru_cache(maxsize=_CACHE_SIZE)
+def _time_of_day(hour: str, minute: str, second: str, digits: str, am_pm: str) -> timedelta:
     if digits:
         hour, minute, second = digits[:2], digits[2:4], digits[4:]
     hours = int(hour or 0)
-    if half:
-        hours = hours % 12 + 12 * (half == "p")
+    if am_pm == "a":
+        hours = hours % 12
+    elif am_pm == "p":
+        hours = hours % 12 + 12
     # A spreadsheet's times are fractions of a day, and may miss the second by a rounding error.
     return timedelta(hours=hours, minutes=int(minute or 0), seconds=round(float(second or 0)))
 
 
-@lru_cache(maxsize=_REMEMBERED)
-def _ahead(zone: str, sign: str, hours: str, minutes: str) -> timedelta:
-    """Of a zone's name, only whether it is summer time matters to the spacing."""
+@lru_cache(maxsize=_CACHE_SIZE)
+def _utc_offset(zone: str, sign: str, hours: str, minutes: str) -> timedelta:
+    """A zone that is only named counts as one hour in summer time, and otherwise as 0.
+
+    That is not its true offset, but only the change of offset matters to the periods' lengths.
+    """
     if not sign:
-        return timedelta(hours=zone in _SUMMER)
+        return timedelta(hours=1 if zone in _SUMMER_TIME_ZONES else 0)
     size = timedelta(hours=int(hours), minutes=int(minutes or 0))
     return size if sign == "+" else -size
 
 
 def _numbered_parts(columns: Mapping[str, Sequence[str]]) -> dict[str, list[int]]:
+    """Return the numbers of the columns such as `year` or `hour`, by the part that each gives."""
     return {
         part: list(map(int, cells))
-        for part, pattern in _PARTS.items()
+        for part, pattern in _PART_HEADINGS.items()
         for name, cells in columns.items()
         if re.fullmatch(pattern, name) and all(re.fullmatch(r"\d{1,4}", cell) for cell in cells)
     }
 
 
-def _dates_of(parts: Mapping[str, list[int]]) -> list[Stamps]:
+def _dates_from_parts(parts: Mapping[str, list[int]]) -> list[Stamps]:
     if not {"year", "month", "day"} <= parts.keys():
         return []
     try:
-        wall = list(map(datetime, parts["year"], parts["month"], parts["day"]))
+        dates = list(map(datetime, parts["year"], parts["month"], parts["day"]))
     except ValueError:
         return []
-    return [Stamps(wall, [timedelta()] * len(wall), True, False)]
+    return [Stamps(dates, [timedelta()] * len(dates), has_dates=True, has_time_of_day=False)]
+
+
+def _clock_from_parts(parts: Mapping[str, list[int]]) -> Stamps:
+    minutes = parts.get("minute", [0] * len(parts["hour"]))
+    times = [
+        _NO_DATE + timedelta(hours=hour, minutes=minute)
+        for hour, minute in zip(parts["hour"], minutes, strict=True)
+    ]
+    return Stamps(times, [timedelta()] * len(times), has_dates=False, has_time_of_day=True)

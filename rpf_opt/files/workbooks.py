@@ -1,4 +1,4 @@
-"""Excel's `.xlsx` files: the cells of users' sheets, and a sheet for each of our tables."""
+"""Reading the cells of Excel's `.xlsx` files, and writing tables to them, one to a sheet."""
 
 import datetime
 import io
@@ -15,75 +15,95 @@ from rpf_opt.files.access import PathLike, atomic_write, read_bytes
 from rpf_opt.files.archives import open_zip
 from rpf_opt.files.numerals import Percent
 
-_MOST_CELLS = 10_000_000
-_SHEET = (1_048_575, 16_384)  # Excel's own limits, on the rows under a header and on the columns
-Sheet = dict[int, list[Any]]  # by its number, each row that is not empty: numbers, and text
+# Cells in a sheet that is read. It bounds the time and memory that a small packed file can take.
+_MAX_CELLS = 10_000_000
+# A row counts as at least this many cells, so that the limit also ends a long run of empty rows.
+_MIN_CELLS_PER_ROW = 5
+_EXCEL_MAX_ROWS = 1_048_575  # Excel's own limit, less one row for the header
+_EXCEL_MAX_COLUMNS = 16_384  # Excel's own limit
+
+Sheet = dict[int, list[Any]]  # the numbers and text in each row that is not empty, by row number
 
 
 def read_sheets(path: PathLike, limit: int) -> Iterator[tuple[str, Sheet]]:
-    """The visible ones in turn. A formula counts as the value that was saved with it."""
+    """Yield each visible sheet's title and cells. A formula counts as its saved value."""
     import openpyxl
 
     raw = read_bytes(path, limit)
-    open_zip(path, raw, limit)
+    open_zip(path, raw, limit)  # This only checks the unpacked size.
 
     def sheets(data_only: bool) -> list[Any]:
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=data_only)
         return [each for each in book.worksheets if each.sheet_state == "visible"]
 
     try:
-        with warnings.catch_warnings(action="ignore"):  # of styles that it does not know
-            pairs = list(zip(sheets(False), sheets(True), strict=True))
-        for written, calculated in pairs:
-            yield written.title, _plain(_cells(written, calculated))
+        # openpyxl gives either the formulas or their saved values, so the file is opened twice.
+        with warnings.catch_warnings(action="ignore"):  # It warns of styles that it does not know.
+            pairs = list(zip(sheets(data_only=False), sheets(data_only=True), strict=True))
+        for with_formulas, with_values in pairs:
+            yield with_formulas.title, _as_numbers_and_text(_read_cells(with_formulas, with_values))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except Exception as error:
-        raise InputError(f"{path}: not a readable .xlsx file ({error})") from None
+        raise InputError(f"{path}: this is not a readable .xlsx file ({error})") from None
 
 
-def _cells(written: Any, calculated: Any) -> Sheet:
-    rows, formulas = {}, set()
-    for number, cells in _rows(written):
+def _read_cells(with_formulas: Any, with_values: Any) -> Sheet:
+    rows = {}
+    formulas = set()
+    for number, cells in _numbered_rows(with_formulas):
         rows[number] = list(map(_value, cells))
         formulas |= {(number, k) for k, cell in enumerate(cells) if cell.data_type == "f"}
-    for number, cells in _rows(calculated) if formulas else ():
-        for k in (k for k in range(len(cells)) if (number, k) in formulas):
-            is_missing = cells[k].value is None and cells[k].data_type == "n"
-            rows[number][k] = (
-                "a formula that was never calculated" if is_missing else _value(cells[k])
-            )
+    if not formulas:
+        return rows
+    for number, cells in _numbered_rows(with_values):
+        for k, cell in enumerate(cells):
+            if (number, k) not in formulas:
+                continue
+            if cell.value is None and cell.data_type == "n":
+                rows[number][k] = "a formula that was never calculated"
+            else:
+                rows[number][k] = _value(cell)
     return rows
 
 
 def _value(cell: Any) -> Any:
-    """A per cent sign in a format multiplies what is shown, unless it is quoted or escaped."""
-    if type(cell.value) in (int, float) and "%" in (shown := cell.number_format or ""):
-        return Percent(cell.value) if "%" in re.sub(r'"[^"]*"|\\.', "", shown) else cell.value
+    """Return the cell's value, as a `Percent` if the sheet shows it in per cent."""
+    if type(cell.value) in (int, float):
+        number_format = cell.number_format or ""
+        # A per cent sign that is quoted or escaped is only text, and does not scale the number.
+        if "%" in number_format and "%" in re.sub(r'"[^"]*"|\\.', "", number_format):
+            return Percent(cell.value)
     return cell.value
 
 
-def _rows(sheet: Any) -> Iterator[tuple[int, Any]]:
-    sheet.reset_dimensions()  # files state wrong ones
-    count = 0
+def _numbered_rows(sheet: Any) -> Iterator[tuple[int, Any]]:
+    sheet.reset_dimensions()  # Some files state wrong dimensions.
+    cell_count = 0
     for number, cells in enumerate(sheet.iter_rows(), start=1):
-        if (count := count + max(len(cells), 5)) > _MOST_CELLS:
-            raise InputError(f"a sheet has more than the limit of {_MOST_CELLS:,} cells")
+        cell_count += max(len(cells), _MIN_CELLS_PER_ROW)
+        if cell_count > _MAX_CELLS:
+            raise InputError(
+                f"a sheet has more than the limit of {_MAX_CELLS:,} cells; save the table as CSV"
+            )
         if cells:
             yield number, cells
 
 
-def _plain(rows: Sheet) -> Sheet:
-    """Times become text. In a column where all are at midnight, they are dates."""
-    timed = {
+def _as_numbers_and_text(rows: Sheet) -> Sheet:
+    """Turn every cell that is not a number into text, and drop empty rows.
+
+    In a column where all the times are at midnight, only the dates are kept.
+    """
+    columns_with_times = {
         k
         for row in rows.values()
         for k, cell in enumerate(row)
         if isinstance(cell, datetime.datetime) and cell.time() != datetime.time()
     }
 
-    def plain(cell: Any, column: int) -> Any:
-        if isinstance(cell, datetime.datetime) and column not in timed:
+    def convert(cell: Any, column: int) -> Any:
+        if isinstance(cell, datetime.datetime) and column not in columns_with_times:
             return str(cell.date())
         if isinstance(cell, datetime.datetime | datetime.time):
             return str(cell).removesuffix(":00")
@@ -91,23 +111,27 @@ def _plain(rows: Sheet) -> Sheet:
             return str(pd.Timedelta(cell))
         if isinstance(cell, int | float) and not isinstance(cell, bool):
             return cell
-        return "" if cell is None else str(cell).replace("\xa0", " ").replace("\u2212", "-").strip()
+        if cell is None:
+            return ""
+        return str(cell).replace("\xa0", " ").replace("\u2212", "-").strip()
 
-    found = {number: [plain(cell, k) for k, cell in enumerate(row)] for number, row in rows.items()}
-    for row in found.values():
+    converted = {
+        number: [convert(cell, k) for k, cell in enumerate(row)] for number, row in rows.items()
+    }
+    for row in converted.values():
         while row and row[-1] == "":
             row.pop()
-    return {number: row for number, row in found.items() if row}
+    return {number: row for number, row in converted.items() if row}
 
 
 def write_workbook(path: PathLike, tables: Mapping[str, pd.DataFrame]) -> None:
-    """Every text is stored as text, so that none becomes a formula."""
+    """Write each table to a sheet. Text is marked as text, so that it never becomes a formula."""
     import openpyxl
     from openpyxl.cell import WriteOnlyCell
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
     for name, table in tables.items():
-        if any(size > most for size, most in zip(table.shape, _SHEET, strict=True)):
+        if len(table) > _EXCEL_MAX_ROWS or len(table.columns) > _EXCEL_MAX_COLUMNS:
             raise InputError(f"{path}: the table {name} is larger than a sheet; write it as CSV")
 
     def cell(sheet: Any, value: Any) -> Any:
@@ -115,7 +139,8 @@ def write_workbook(path: PathLike, tables: Mapping[str, pd.DataFrame]) -> None:
             return value
         text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", str(value)))
         text.data_type = "s"
-        text.quotePrefix = text.value.startswith(tuple("=+-@"))  # also after an edit in Excel
+        # The prefix keeps it text even after the cell has been edited in Excel.
+        text.quotePrefix = text.value.startswith(tuple("=+-@"))
         return text
 
     book = openpyxl.Workbook(write_only=True)

@@ -1,10 +1,11 @@
-"""A table of conditions: one to a row, with units in the headings."""
+"""Reading a table of operating conditions, which has one to a row and units in the headings."""
 
 import re
 import warnings
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,34 +13,50 @@ from rpf_opt.errors import InputError, listing, suggestion
 from rpf_opt.files.durations import read_durations
 from rpf_opt.files.labels import Labels, find_labels
 from rpf_opt.files.numerals import is_numeral
-from rpf_opt.files.tables import UserTable, heading, read_table
+from rpf_opt.files.tables import Faults, UserTable, heading, read_table
 from rpf_opt.files.units import in_our_unit
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.elements import live_bus_rows
 from rpf_opt.grid.equipment import unit_of
 from rpf_opt.grid.vectors import control_slices
 
-_SCALE = "load_scale"
-_CONTROL = re.compile(r"((gen|load|shift|shunt|dc)_\w+|tap)\[[^][]*\]")
-_SHARE = re.compile(r"load_scale$|.*\.(available|least)$")  # whose cells may be in per cent
-_TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
-_MISSPELT = re.compile(r"[a-z_.]+(\[\d+\])?")  # the shape of a heading, which a title lacks
+_LOAD_SCALE = "load_scale"
+_CONTROL_HEADING = re.compile(r"((gen|load|shift|shunt|dc)_\w+|tap)\[[^][]*\]")
+# The columns that hold shares, whose cells may therefore be in per cent.
+_SHARE_HEADING = re.compile(r"load_scale$|.*\.(available|least)$")
+_TOTAL_LABEL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
+# Only text of this shape is tried as a misspelt heading, so that a title is not taken for one.
+_HEADING_SHAPE = re.compile(r"[a-z_.]+(\[\d+\])?")
+
+
+class _Meaning(NamedTuple):
+    """What a user's heading stands for."""
+
+    column: str  # our heading for the column
+    factor: float  # from the user's unit to ours
+
+
+class _ControlColumn(NamedTuple):
+    position: int  # in the case's controls
+    base: float  # 1 p.u. in the column's unit
 
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
+    """A table's rows as controls of a case. Each row is a scenario or a period."""
+
     source: str  # the table's name in messages
     case: Case  # with a load on each bus that a column names
     labels: list[str]
-    label_columns: dict[str, list[str]]  # what the labels were taken from, by heading
-    controls: np.ndarray  # rows by `case.control_names`, in p.u.
-    given: dict[str, str]  # the heading of each control that has a column with a number in it
+    label_columns: dict[str, list[str]]  # the columns that the labels come from, by heading
+    controls: np.ndarray  # in p.u., with a column for each of `case.control_names`
+    given: dict[str, str]  # for each control that some row sets, the heading of its column
     extra: dict[str, np.ndarray]  # the caller's own columns as written, with NaN for an empty cell
-    faults: dict[int, str]  # why a row cannot be read, by its position; its numbers mean nothing
+    faults: dict[int, str]  # why a row cannot be read, by position; do not use its numbers
     durations: np.ndarray | None = None  # in hours, where a table of periods has such a column
 
     def part(self, rows: slice) -> "Conditions":
-        """Of a table without faults."""
+        """Return these rows. The table must have no faults, since those are not renumbered."""
         return replace(
             self,
             labels=self.labels[rows],
@@ -57,114 +74,179 @@ class Conditions:
 def read_conditions(
     case: Case, source: Any, extra: Iterable[str] = (), *, are_periods: bool = False
 ) -> Conditions:
-    """Read a CSV path or a DataFrame. A control keeps the case's value where it is not set.
+    """Read a file or a DataFrame. A control keeps the case's value where it is not set.
 
     `extra` lists further headings of numbers that the table may have, such as "price[2]".
     """
-    own = {heading(name): name for name in extra}
-    columns = _control_columns(case)
-    usual = {_SCALE, *own, *columns}
+    extra_names = {heading(name): name for name in extra}
+    control_columns = _control_columns(case)
+    known = {_LOAD_SCALE, *extra_names, *control_columns}
     table = read_table(
         source,
         "columns such as load_p_mw[5]",
-        lambda name: in_our_unit(name, usual) or _CONTROL.match(name),
-        lambda name: _MISSPELT.fullmatch(name) and suggestion(name, usual),
+        lambda name: in_our_unit(name, known) or _CONTROL_HEADING.match(name),
+        lambda name: _HEADING_SHAPE.fullmatch(name) and suggestion(name, known),
     )
-    if (loaded := _with_loads_named(case, table, usual)) is not case:
-        case, columns = loaded, _control_columns(loaded)
-    known = {_SCALE, *own, *columns}
-    meanings = _meanings(table, known)
-    timed, durations = read_durations(table) if are_periods else ("", None)
-    labels = find_labels(table, {*known, *meanings}, timed)
-    _report_other_columns(case, table, labels, known)
-    if _TOTAL.fullmatch(labels.rows[-1]):
-        warnings.warn(
-            f"{table.source}, {table.places[-1]}: {labels.rows[-1]!r} is read like any other row; "
-            "remove it if it adds up those above",
-            stacklevel=3,
-        )
+    with_new_loads = _with_new_loads(case, table, known)
+    if with_new_loads is not case:
+        case = with_new_loads
+        control_columns = _control_columns(case)
+        known = {_LOAD_SCALE, *extra_names, *control_columns}
 
-    headings, names = list(meanings), [name for name, _ in meanings.values()]
-    shares = {key: 0.01 / factor for key, (name, factor) in meanings.items() if _SHARE.match(name)}
-    values, faults = table.numbers(headings, shares)
-    values *= [factor for _, factor in meanings.values()]
+    meanings = _meanings(table, known)
+    duration_heading, durations = read_durations(table) if are_periods else ("", None)
+    labels = find_labels(table, {*known, *meanings}, duration_heading)
+    _report_other_columns(case, table, labels, known)
+    _warn_of_total_row(table, labels)
+
+    headings = list(meanings)
+    names = [meaning.column for meaning in meanings.values()]
+    values, faults = _numbers_in_our_units(table, meanings)
     if are_periods and not faults:
         _warn_of_empty_cells(table, headings, values)
-    controls = np.tile(case.controls, (len(values), 1))
-    if _SCALE in names:
-        parts, scale = control_slices(case), np.nan_to_num(values[:, names.index(_SCALE)], nan=1.0)
-        controls[:, parts.load_p.start : parts.load_q.stop] *= scale[:, None]
-    of_controls = [k for k, name in enumerate(names) if name in columns]
-    positions = [columns[names[k]][0] for k in of_controls]
-    cells = values[:, of_controls]
-    cells /= [columns[names[k]][1] for k in of_controls]
-    is_empty, control_names = np.isnan(cells), case.control_names
-    controls[:, positions] = (
-        np.where(is_empty, controls[:, positions], cells) if is_empty.any() else cells
-    )
-    for k in (k for k in of_controls if names[k].startswith("tap[")):
-        for row in np.flatnonzero(values[:, k] <= 0).tolist():
-            faults.setdefault(row, f"{names[k]} is a ratio, so it must be above 0")
-    is_given = zip(of_controls, positions, ~is_empty.all(axis=0), strict=True)
+    _add_tap_faults(faults, names, values)
+    controls, setting_columns = _controls(case, control_columns, names, values)
+    control_names = case.control_names
     return Conditions(
         source=table.source,
         case=case,
         labels=labels.rows,
         label_columns=labels.columns,
         controls=controls,
-        given={control_names[position]: headings[k] for k, position, some in is_given if some},
-        extra={own[name]: values[:, k].copy() for k, name in enumerate(names) if name in own},
+        given={control_names[position]: headings[k] for position, k in setting_columns.items()},
+        extra={
+            extra_names[name]: values[:, k].copy()
+            for k, name in enumerate(names)
+            if name in extra_names
+        },
         faults={k: f"{table.places[k]}: {why}" for k, why in (labels.faults | faults).items()},
         durations=durations,
     )
 
 
 def conditions(case: Case, source: Any) -> tuple[Case, np.ndarray]:
-    """The table as rows of controls. Here a row that cannot be read is an error."""
+    """Return the case and the table's rows of controls. A row that cannot be read is an error."""
     found = read_conditions(case, source)
     found.require_readable()
     return found.case, found.controls
 
 
-def _control_columns(case: Case) -> dict[str, tuple[int, float]]:
-    """For each heading: its control's position, and its units to one p.u."""
+def _control_columns(case: Case) -> dict[str, _ControlColumn]:
+    """Return the column that sets each of the case's controls, by its heading."""
     columns = {}
     for position, name in enumerate(case.control_names):
         kind, _, index = name.partition("[")
-        ending, unit = unit_of(kind, case.base_mva) if index else ("", 1.0)
-        columns[f"{kind}{ending}[{index}" if index else name.lower()] = position, unit
+        if index:
+            ending, base = unit_of(kind, case.base_mva)
+            columns[f"{kind}{ending}[{index}"] = _ControlColumn(position, base)
+        else:  # An injector's control is given in its own unit.
+            columns[name.lower()] = _ControlColumn(position, 1.0)
     return columns
 
 
-def _meanings(table: UserTable, known: Collection[str]) -> dict[str, tuple[str, float]]:
-    """For each heading that stands for one of ours: that one, and the factor to our unit."""
-    found = {name: each for name in table.columns if (each := in_our_unit(name, known))}
-    first: dict[str, str] = {}
-    for name, (ours, _) in found.items():
-        if first.setdefault(ours, name) != name:
-            raise InputError(f"{table.source}: {first[ours]} and {name} both give {ours}")
-    return found
+def _meanings(table: UserTable, known: Collection[str]) -> dict[str, _Meaning]:
+    """Return the meaning of each of the table's headings that stands for a known one."""
+    meanings = {}
+    heading_of: dict[str, str] = {}
+    for name in table.columns:
+        match = in_our_unit(name, known)
+        if match is None:
+            continue
+        column, factor = match
+        if column in heading_of:
+            raise InputError(
+                f"{table.source}: {heading_of[column]} and {name} both give {column}; keep only one"
+            )
+        heading_of[column] = name
+        meanings[name] = _Meaning(column, factor)
+    return meanings
 
 
-def _with_loads_named(case: Case, table: UserTable, usual: Collection[str]) -> Case:
-    """A column may put a load on a bus that has none in the file."""
-    loaded, rows = case.loaded.copy(), live_bus_rows(case.data)
-    for name in (name for name in table.columns if name not in usual):
-        if match := re.match(r"load_[pq](?:_[a-z]+)?\[(\d{1,18})\]", name):
-            try:
-                k = case.require("bus", int(match[1]))
-                if (joined := case.buses.number[k]) != int(match[1]):
-                    raise InputError(
-                        f"a closed switch joins it to bus {joined}, which has the load"
-                    )
-                loaded[rows[k]] = True
-            except InputError as error:
-                raise InputError(f"{table.source}, column {name}: {error}") from None
+def _numbers_in_our_units(
+    table: UserTable, meanings: dict[str, _Meaning]
+) -> tuple[np.ndarray, Faults]:
+    one_percent = {
+        name: 0.01 / meaning.factor
+        for name, meaning in meanings.items()
+        if _SHARE_HEADING.match(meaning.column)
+    }
+    values, faults = table.numbers(list(meanings), one_percent)
+    values *= [meaning.factor for meaning in meanings.values()]
+    return values, faults
+
+
+def _add_tap_faults(faults: Faults, names: list[str], values: np.ndarray) -> None:
+    for k, name in enumerate(names):
+        if name.startswith("tap["):
+            for row in np.flatnonzero(values[:, k] <= 0).tolist():
+                faults.setdefault(row, f"{name} is a ratio, so it must be above 0")
+
+
+def _controls(
+    case: Case, control_columns: dict[str, _ControlColumn], names: list[str], values: np.ndarray
+) -> tuple[np.ndarray, dict[int, int]]:
+    """Apply the table's `values`, whose columns have these `names`, to the case's controls.
+
+    Returns:
+        Each row's controls in p.u., and for the position of each control that some row sets, the
+        column of `values` that sets it.
+    """
+    controls = np.tile(case.controls, (len(values), 1))
+    if _LOAD_SCALE in names:
+        slices = control_slices(case)
+        scale = np.nan_to_num(values[:, names.index(_LOAD_SCALE)], nan=1.0)
+        controls[:, slices.load_p.start : slices.load_q.stop] *= scale[:, None]
+    columns = [k for k, name in enumerate(names) if name in control_columns]
+    positions = [control_columns[names[k]].position for k in columns]
+    cells = values[:, columns]
+    cells /= [control_columns[names[k]].base for k in columns]
+    is_empty = np.isnan(cells)
+    if is_empty.any():
+        cells = np.where(is_empty, controls[:, positions], cells)
+    controls[:, positions] = cells
+    has_number = ~is_empty.all(axis=0)
+    return controls, dict(compress(zip(positions, columns, strict=True), has_number))
+
+
+def _with_new_loads(case: Case, table: UserTable, known: Collection[str]) -> Case:
+    """Give the case a load on each bus that has none, but for which the table has a column."""
+    loaded = case.loaded.copy()
+    bus_rows = live_bus_rows(case.data)
+    for name in table.columns:
+        if name in known:
+            continue
+        match = re.match(r"load_[pq](?:_[a-z]+)?\[(\d{1,18})\]", name)
+        if not match:
+            continue
+        number = int(match[1])
+        try:
+            position = case.require("bus", number)
+        except InputError as error:
+            raise InputError(f"{table.source}, column {name}: {error}") from None
+        joined_to = case.buses.number[position]
+        if joined_to != number:
+            raise InputError(
+                f"{table.source}, column {name}: a closed switch joins it to bus {joined_to}, "
+                "which has the load; give the load at that bus"
+            )
+        loaded[bus_rows[position]] = True
     return case if (loaded == case.loaded).all() else replace(case, loaded=loaded)
 
 
+def _warn_of_total_row(table: UserTable, labels: Labels) -> None:
+    if _TOTAL_LABEL.fullmatch(labels.rows[-1]):
+        warnings.warn(
+            f"{table.source}, {table.places[-1]}: {labels.rows[-1]!r} is read like any other row; "
+            "remove it if it adds up those above",
+            stacklevel=4,
+        )
+
+
 def _warn_of_empty_cells(table: UserTable, headings: list[str], values: np.ndarray) -> None:
-    """A hole in a time series is seldom meant. No trip and no reserve are, though."""
+    """A hole in a time series is seldom intended.
+
+    A battery's `drain_mw` and `least` are exempt, since most periods have no trip and no reserve.
+    """
     is_empty = np.isnan(values)
     is_empty &= ~is_empty.all(axis=0)
     holes = [
@@ -174,7 +256,8 @@ def _warn_of_empty_cells(table: UserTable, headings: list[str], values: np.ndarr
     ]
     if holes:
         warnings.warn(
-            f"{table.source}: an empty cell keeps the case's own value: {listing(holes, 3)}",
+            f"{table.source}: an empty cell keeps the case's own value, as for "
+            f"{listing(holes, 3)}; fill it in if that is not meant",
             stacklevel=5,
         )
 
@@ -182,19 +265,24 @@ def _warn_of_empty_cells(table: UserTable, headings: list[str], values: np.ndarr
 def _report_other_columns(
     case: Case, table: UserTable, labels: Labels, known: Collection[str]
 ) -> None:
-    """Remarks are left out. A column of numbers may be a misspelt control, so it is refused."""
+    """Warn of unknown columns of text. Refuse one of numbers, which may be a misspelt control."""
     for k in labels.unused:
         name = table.columns[k]
         if re.search(r"\[\d+\]", name) or any(map(is_numeral, table.text(k))):
-            mend = suggestion(name, known) or " Remove it, or call it scenario if it is the label."
+            advice = suggestion(name, known)
+            if not advice:
+                advice = " Remove it, or call it scenario if it is the label."
             if name.startswith(("tap", "shift", "shunt", "dc_")):
-                mend += " Equipment has columns once the case makes it a control, as by with_tap."
+                advice += " To set equipment, first make it a control, for example with with_tap."
             raise InputError(
-                f"{table.source}: {case.name} has nothing for the column {name}.{mend}"
+                f"{table.source}: {case.name} has nothing for the column {name}.{advice}"
             )
     if labels.unused:
-        remarks = listing(table.columns[k] for k in labels.unused)
-        warnings.warn(f"{table.source}: the column {remarks} is left out", stacklevel=4)
+        left_out = listing(table.columns[k] for k in labels.unused)
+        warnings.warn(
+            f"{table.source}: the column {left_out} is left out, since it sets nothing in the case",
+            stacklevel=4,
+        )
     if labels.guessed:
         warnings.warn(
             f"{table.source}: the column {listing(labels.guessed)} is taken as the label, and sets "

@@ -1,4 +1,4 @@
-"""A table of measurements, checked and brought to per unit."""
+"""Reading a table of measurements, checking it and converting it to per unit."""
 
 import math
 import warnings
@@ -14,6 +14,7 @@ from rpf_opt.files.tables import read_table
 from rpf_opt.grid.case import Case, joined_buses
 
 _COLUMNS = ("type", "element", "value", "std")
+# For each type: the kind of element that is measured, and the block's component for the quantity.
 _TYPES = {
     "vm_pu": ("bus", "vm"),
     "p_mw": ("bus", "p_injected"),
@@ -26,39 +27,44 @@ _TYPES = {
 
 
 class Measurement(NamedTuple):
-    component: str  # of the block
-    element: int
-    value: float
-    std: float
+    component: str  # the name of the block's component that is measured
+    element: int  # the number of the bus or branch
+    value: float  # p.u.
+    std: float  # the standard deviation, in p.u.
     label: str  # the row's number from 1, if the table gives none
 
 
 def read_measurements(case: Case, source: Any) -> list[Measurement]:
-    """Columns other than the four and the labels are not read."""
+    """Read a file or a DataFrame. Only the four columns and the labels are read."""
     expected = f"the columns {listing(_COLUMNS)}"
-    table = read_table(source, expected, _COLUMNS.__contains__)
-    if missing := [name for name in _COLUMNS if name not in table.columns]:
+    table = read_table(source, expected, lambda name: name in _COLUMNS)
+    missing = [name for name in _COLUMNS if name not in table.columns]
+    if missing:
         others = [name for name in table.columns if name not in _COLUMNS]
         near = [name for name in others if suggestion(name, missing)]
         hint = f". Did you mean {listing(missing)} by {listing(near)}?" if near else ""
-        raise InputError(f"{table.source}: no column {listing(missing)}; it needs {expected}{hint}")
+        raise InputError(
+            f"{table.source}: there is no column {listing(missing)}; it needs {expected}{hint}"
+        )
     labels = find_labels(table, _COLUMNS)
     kinds = table.text(table.columns.index("type"))
     numbers, faults = table.numbers(_COLUMNS[1:])
-    found = []
+    measurements = []
     for k, place in enumerate(table.places):
         try:
-            if fault := faults.get(k) or labels.faults.get(k):
+            fault = faults.get(k) or labels.faults.get(k)
+            if fault:
                 raise InputError(fault)
-            found.append(_measurement(case, kinds[k].lower(), numbers[k].tolist(), labels.rows[k]))
+            measurement = _measurement(case, kinds[k].lower(), numbers[k].tolist(), labels.rows[k])
         except InputError as error:
             raise InputError(f"{table.source}, {place}: {error}") from None
-    _warn_of_several_moments(table.source, found)
-    return found
+        measurements.append(measurement)
+    _warn_of_several_moments(table.source, measurements)
+    return measurements
 
 
 def measurement_table(case: Case, found: list[Measurement], errors: np.ndarray) -> pd.DataFrame:
-    """In the user's units. `errors` are in standard deviations."""
+    """List the measurements and estimates in the user's units. `errors` are in units of `std`."""
     kinds = {component: kind for kind, (_, component) in _TYPES.items()}
     table = pd.DataFrame(found, columns=Measurement._fields)
     table["type"] = table.component.map(kinds)
@@ -68,16 +74,17 @@ def measurement_table(case: Case, found: list[Measurement], errors: np.ndarray) 
     return table[["label", *_COLUMNS, "estimate", "error_in_std"]]
 
 
-def _warn_of_several_moments(source: str, found: list[Measurement]) -> None:
-    """Labels that each cover the same several meters are most likely the times of a series."""
-    meters = defaultdict(set)
-    for each in found:
-        meters[each.label].add((each.component, each.element))
-    alike = defaultdict(list)
-    for label, places in meters.items():
-        if len(places) > 1:
-            alike[frozenset(places)].append(label)
-    if len(labels := max(alike.values(), key=len, default=[])) > 1:
+def _warn_of_several_moments(source: str, measurements: list[Measurement]) -> None:
+    """Labels that each cover the same set of meters are most likely the times of a series."""
+    meters_by_label = defaultdict(set)
+    for measurement in measurements:
+        meters_by_label[measurement.label].add((measurement.component, measurement.element))
+    labels_by_meters = defaultdict(list)
+    for label, meters in meters_by_label.items():
+        if len(meters) > 1:
+            labels_by_meters[frozenset(meters)].append(label)
+    labels = max(labels_by_meters.values(), key=len, default=[])
+    if len(labels) > 1:
         warnings.warn(
             f"{source}: the rows labelled {listing(labels)} measure the same quantities, and are "
             "all taken as one moment; if they are different times, estimate each on its own",
@@ -88,19 +95,21 @@ def _warn_of_several_moments(source: str, found: list[Measurement]) -> None:
 def _measurement(case: Case, kind: str, numbers: list[float], label: str) -> Measurement:
     if kind not in _TYPES:
         raise InputError(
-            f"type {kind!r} is none of {listing(_TYPES, 7)}.{suggestion(kind, _TYPES)}"
+            f"type {kind!r} is none of {listing(_TYPES, len(_TYPES))}.{suggestion(kind, _TYPES)}"
         )
     if any(map(math.isnan, numbers)):
         raise InputError("element, value and std must each hold a number")
     element, value, std = numbers
     if std <= 0:
         raise InputError(f"std must be above 0, not {std:g}")
-    where, component = _TYPES[kind]
-    case.require(where, int(element) if element.is_integer() else element)
-    if component.endswith("injected") and element in (joined := joined_buses(case)):
-        raise InputError(
-            f"a closed switch joins bus {element:.0f} to bus {joined[int(element)]}; give the "
-            "injection of all the joined buses there"
-        )
-    unit = 1.0 if kind == "vm_pu" else case.base_mva
-    return Measurement(component, int(element), value / unit, std / unit, label)
+    element_kind, component = _TYPES[kind]
+    case.require(element_kind, int(element) if element.is_integer() else element)
+    if component.endswith("injected"):
+        joined_to = joined_buses(case).get(int(element))
+        if joined_to is not None:
+            raise InputError(
+                f"a closed switch joins bus {element:.0f} to bus {joined_to}; give the "
+                "injection of all the joined buses there"
+            )
+    base = 1.0 if kind == "vm_pu" else case.base_mva
+    return Measurement(component, int(element), value / base, std / base, label)

@@ -1,4 +1,4 @@
-"""A schedule's table: conditions, prices, available power and trips, a row to a period."""
+"""Reading a schedule's table: each period's conditions, prices, available power and trips."""
 
 import os
 import warnings
@@ -16,23 +16,26 @@ from rpf_opt.tables.conditions import Conditions, read_conditions
 
 
 class Duties(NamedTuple):
-    """Of the batteries, with a column for each."""
+    """What the table asks of the batteries, with a row to a period and a column to a battery."""
 
-    available: np.ndarray  # the share of its powers
-    drain: np.ndarray  # p.u.
-    least: np.ndarray  # the share of its energy, which is never below the battery's own
+    available: np.ndarray  # the share of its power ratings that is connected
+    drain: np.ndarray  # the power that leaves it other than through the grid, in p.u.
+    least: np.ndarray  # the minimum state of charge, which is never below the battery's own
 
 
 class Earlier(NamedTuple):
-    """What the periods before a window have left."""
+    """The state in which a rolling window starts, as the periods before it have left it."""
 
-    energy: np.ndarray  # of each battery, in p.u. hours
-    gen_p: np.ndarray | None  # None before the first window
+    energy: np.ndarray  # stored in each battery, in p.u. hours
+    gen_p: np.ndarray | None  # the dispatch of the previous period; None for the first window
 
 
 @dataclass(frozen=True, eq=False)
 class Periods:
-    """`price` and `available` have a column for each generator, and NaN where none is given."""
+    """A table of periods as it was read, with a row to a period in each array.
+
+    `price` and `available` have a column for each generator, and NaN where the table gives none.
+    """
 
     conditions: Conditions
     price: np.ndarray  # $/MWh
@@ -45,6 +48,7 @@ class Periods:
         return len(self.price)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Periods":
+        """The table never changes, so the clones of a Pyomo model can share it."""
         return self
 
     @property
@@ -56,13 +60,13 @@ class Periods:
         return self.conditions.controls
 
     def power_limits(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each generator's least and most in each period. Available power replaces Pmax."""
+        """Return each generator's Pmin and Pmax in each period. Available power replaces Pmax."""
         gens = self.case.generators
-        most = np.where(np.isnan(self.available), gens.p_max, self.available)
-        return np.fmin(gens.p_min, self.available), most
+        p_max = np.where(np.isnan(self.available), gens.p_max, self.available)
+        return np.fmin(gens.p_min, self.available), p_max
 
     def on(self, case: Case, controls: np.ndarray) -> "Periods":
-        """The same table in the layout of a surrogate's case."""
+        """Return the same table for a surrogate's case, with `controls` in that case's layout."""
         return replace(self, conditions=replace(self.conditions, case=case, controls=controls))
 
     def part(self, rows: slice) -> "Periods":
@@ -70,27 +74,34 @@ class Periods:
         return Periods(self.conditions.part(rows), self.price[rows], self.available[rows], duties)
 
     def lengths(self, hours: Any) -> np.ndarray:
-        """`hours`, or else the column of durations, or else the stamps' spacing, or else 1."""
+        """Return each period's length in hours.
+
+        It comes from `hours`, or else from the column of durations, or else from the spacing of
+        the time stamps. Without any of those, it is one hour.
+        """
         table = self.conditions
-        if self.earlier is not None:  # the whole table has been looked at
+        if self.earlier is not None:  # This is a window, and the whole table has been checked.
             return _given_lengths(hours, len(self))
-        spacing, doubts = spacing_of(table.label_columns, table.labels), []
+        spacing = spacing_of(table.label_columns, table.labels)
         lengths = table.durations if hours is None else _given_lengths(hours, len(self))
+        remarks = []
         if spacing.is_reversed:
-            doubts.append(
+            remarks.append(
                 f"the rows are in reverse order of time, from {table.labels[0]} back to "
                 f"{table.labels[-1]}, and are scheduled in that order; sort them oldest first"
             )
-        if lengths is None and spacing.doubt:
-            unknown = ", so each period counts as one hour" * (spacing.hours is None)
-            doubts.append(
-                f"{spacing.doubt}{unknown}; hours=, --hours or a column duration_h sets the lengths"
-            )
-        if doubts:
-            warnings.warn(f"{table.source}: {'; '.join(doubts)}", stacklevel=3)
-        return next(
-            each for each in (lengths, spacing.hours, np.ones(len(self))) if each is not None
-        )
+        if lengths is None and spacing.warning:
+            remark = spacing.warning
+            if spacing.hours is None:
+                remark += ", so each period counts as one hour"
+            remarks.append(f"{remark}; hours=, --hours or a column duration_h sets the lengths")
+        if remarks:
+            warnings.warn(f"{table.source}: {'; '.join(remarks)}", stacklevel=3)
+        if lengths is not None:
+            return lengths
+        if spacing.hours is not None:
+            return spacing.hours
+        return np.ones(len(self))
 
 
 def _given_lengths(hours: Any, count: int) -> np.ndarray:
@@ -102,7 +113,10 @@ def _given_lengths(hours: Any, count: int) -> np.ndarray:
 
 
 def find_table(source: Any, kind: str) -> Any:
-    """The file of a shipped table of "periods" or "batteries", for a name that is no file."""
+    """Return the file of the shipped table that `source` names, or else `source` itself.
+
+    `kind` is "periods" or "batteries". A user's own file of the same name comes first.
+    """
     if not isinstance(source, str | os.PathLike):
         return source
     path = Path(source)
@@ -113,46 +127,67 @@ def find_table(source: Any, kind: str) -> Any:
     if path.name in known:
         return known[path.name]
     if path.stem in known:
-        raise MissingFileError(f"{source}: no such file; the shipped table is called {path.stem}")
+        raise MissingFileError(
+            f"{source}: no such file exists; the shipped table is called {path.stem}"
+        )
     if not path.suffix:
         raise MissingFileError(
-            f"{source}: no such file or shipped table of {kind} (shipped: {listing(known)})"
+            f"{source}: no such file or shipped table of {kind} exists (shipped: {listing(known)})"
         )
     return source
 
 
 def read_periods(case: Case, source: Any) -> Periods:
-    """From a CSV path, a shipped name or a DataFrame. What was read before passes through."""
+    """Read a file, a shipped table or a DataFrame. A table already read is returned as it is."""
     require_case(case)
     if isinstance(source, Periods):
         return source
     source = find_table(source, "periods")
-    numbers = case.generators.number.tolist()
-    stores = {each.name: each.store for each in case.injectors if each.store}
-    headings = [[f"{kind}[{g}]" for g in numbers] for kind in ("price", "gen_p_max_mw")]
-    headings += [[f"{name}.{key}" for name in stores] for key in ("available", "drain_mw", "least")]
-    found = read_conditions(case, source, [h for each in headings for h in each], are_periods=True)
-    found.require_readable()
-    empty = np.full(len(found.controls), np.nan)
-    price, available, connected, drain, least = (
-        np.reshape([found.extra.get(name, empty) for name in names], (len(names), len(empty))).T
-        for names in headings
+    generators = case.generators.number.tolist()
+    stores = {injector.name: injector.store for injector in case.injectors if injector.store}
+    price_headings = [f"price[{g}]" for g in generators]
+    p_max_headings = [f"gen_p_max_mw[{g}]" for g in generators]
+    connected_headings = [f"{name}.available" for name in stores]
+    drain_headings = [f"{name}.drain_mw" for name in stores]
+    least_headings = [f"{name}.least" for name in stores]
+    extra = price_headings + p_max_headings + connected_headings + drain_headings + least_headings
+    table = read_conditions(case, source, extra, are_periods=True)
+    table.require_readable()
+
+    p_max_mw = _extra_columns(table, p_max_headings)
+    is_negative = p_max_mw < np.minimum(case.generators.p_min * case.base_mva, 0)
+    _refuse_cells(table, p_max_headings, is_negative, "available power must not be negative")
+
+    connected = _extra_columns(table, connected_headings)
+    is_no_share = (connected < 0) | (connected > 1)
+    _refuse_cells(
+        table, connected_headings, is_no_share, "it must be a share of the powers, from 0 to 1"
     )
-    negative = available < np.minimum(case.generators.p_min * case.base_mva, 0)
-    for names, is_wrong, mend in (
-        (headings[1], negative, "available power must not be negative"),
-        (headings[2], (connected < 0) | (connected > 1), "it is a share of the powers, 0 to 1"),
-        (headings[4], least < 0, "it is a share of the battery's energy, 0 to 1"),
-        (headings[4], least > 1, "the least that it holds cannot exceed its size, which is 1"),
-    ):
-        for period, k in np.argwhere(is_wrong)[:1].tolist():
-            value = found.extra[names[k]][period]
-            raise InputError(
-                f"{found.source}, period {period}: {names[k]} is {value:g}, but {mend}"
-            )
+
+    least = _extra_columns(table, least_headings)
+    rule = "it must be a share of the battery's energy, from 0 to 1"
+    _refuse_cells(table, least_headings, least < 0, rule)
+    rule = "a battery's minimum state of charge cannot exceed its size, which is 1"
+    _refuse_cells(table, least_headings, least > 1, rule)
+
     duties = Duties(
-        np.nan_to_num(connected, nan=1.0),
-        np.nan_to_num(drain) / case.base_mva,
-        np.fmax(least, [store.least for store in stores.values()]),
+        available=np.nan_to_num(connected, nan=1.0),
+        drain=np.nan_to_num(_extra_columns(table, drain_headings)) / case.base_mva,
+        least=np.fmax(least, [store.least for store in stores.values()]),
     )
-    return Periods(found, price, available / case.base_mva, duties)
+    return Periods(table, _extra_columns(table, price_headings), p_max_mw / case.base_mva, duties)
+
+
+def _extra_columns(table: Conditions, headings: list[str]) -> np.ndarray:
+    """Return an array with a column for each heading. One that the table lacks is all NaN."""
+    empty = np.full(len(table.controls), np.nan)
+    columns = [table.extra.get(name, empty) for name in headings]
+    return np.reshape(columns, (len(headings), len(empty))).T
+
+
+def _refuse_cells(table: Conditions, headings: list[str], is_wrong: np.ndarray, rule: str) -> None:
+    """Raise an error that names the first wrong cell, if there is one."""
+    if is_wrong.any():
+        period, k = np.argwhere(is_wrong)[0].tolist()
+        value = table.extra[headings[k]][period]
+        raise InputError(f"{table.source}, period {period}: {headings[k]} is {value:g}, but {rule}")
