@@ -1,4 +1,4 @@
-"""Pictures of a result. Each takes the axes to draw on, or makes them, and returns them.
+"""Plots of a result. Each function draws on the given axes, or on new ones, and returns them.
 
 Examples:
     >>> result = rpf.solve(rpf.OptimalPowerFlow(rpf.load_case("case9")))

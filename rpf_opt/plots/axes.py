@@ -1,4 +1,4 @@
-"""What the pictures share."""
+"""Making and titling axes, which all the plots share."""
 
 from matplotlib.axes import Axes
 
@@ -6,7 +6,8 @@ from rpf_opt.errors import InputError
 from rpf_opt.results.result import Result
 from rpf_opt.results.schedule import ScheduleResult
 
-LABELLED = 40  # buses, up to which each shows its number
+# Up to this many buses, each is drawn large enough to show its number. More would overlap.
+MAX_LABELLED_BUSES = 40
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
@@ -19,13 +20,14 @@ def axes_or_new(ax: Axes | None) -> Axes:
 
 def require_one_period(result: Result) -> None:
     if isinstance(result, ScheduleResult):
-        raise InputError("this picture shows one period; give result[t], or use plots.schedule")
+        raise InputError("this plot shows one period; give result[t], or use plots.schedule")
 
 
-def titled(ax: Axes, result: Result, drawn: str = "", shown: str = "point") -> Axes:
-    note = "" if result.status == "solved" else f": least infeasible {shown}"
+def set_title(ax: Axes, result: Result, subject: str = "", solution: str = "point") -> None:
+    """Title the plot "`subject` of the case", and say so if the result is not a valid solution."""
+    title = f"{subject} of {result.case.name}" if subject else result.case.name
     if result.check is not None and not result.check.ok:
-        note = ": check failed"
-    name = f"{drawn} of {result.case.name}" if drawn else result.case.name
-    ax.set_title(name + note, parse_math=False)
-    return ax
+        title += ": check failed"
+    elif result.status != "solved":
+        title += f": least infeasible {solution}"
+    ax.set_title(title, parse_math=False)

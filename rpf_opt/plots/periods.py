@@ -1,4 +1,4 @@
-"""A schedule over its periods: prices, powers, stored energy and the voltage band."""
+"""The plot of a schedule over its periods: prices, powers, stored energy and the voltage band."""
 
 import re
 from collections.abc import Sequence
@@ -12,43 +12,59 @@ from matplotlib.colors import to_rgba
 
 from rpf_opt.errors import InputError
 from rpf_opt.grid.columns import REF
-from rpf_opt.plots.axes import titled
+from rpf_opt.plots.axes import set_title
 from rpf_opt.results.result import Result
 from rpf_opt.results.schedule import ScheduleResult
 
-_STEPS = 400  # above which neighbouring periods share a step, or the lines would merge
-_STACKED = 8  # batteries, up to which each has its colour
-_ROUND = (1, 2, 3, 4, 6, 12, 24, 48, 96, 168, 336, 672, 1344, 2016)  # periods
-_LONGEST = 20  # characters in a line of a label
+# The most steps in a line. With more they would merge, so neighbouring periods then share a step.
+_STEPS = 400
+# Each battery has its own colour while these last. With more batteries, only their sum is drawn.
+_BATTERY_COLOURS = ("C1", "C4", "C9", "C8", "C5", "C6", "C0", "C7")
+# Numbers of periods that keep in step with days and weeks, if the periods are hours.
+_ROUND_PERIOD_COUNTS = (1, 2, 3, 4, 6, 12, 24, 48, 96, 168, 336, 672, 1344, 2016)
+_FOUR_WEEKS = 672  # hours; larger numbers of periods are rounded to a multiple of this
+_MAX_LABEL_CHARACTERS = 20  # in one line of a tick label; longer lines would leave few ticks
+_CHARACTERS_PER_INCH = 12  # of tick labels
+_MAX_TICKS = 12  # More would crowd the axis, even with short labels.
 
 
 @dataclass(frozen=True, eq=False)
-class _Time:
-    """The axis counts hours, so that a long period is wide. A step is `size` periods."""
+class _TimeAxis:
+    """Draws values as steps over time. The axis counts hours, so that a long period is wide."""
 
-    edges: np.ndarray
-    size: int
+    edges: np.ndarray  # the hours at which the periods start, and at which the last one ends
+    periods_per_step: int
 
-    def steps(self, values: Any, join: np.ufunc) -> np.ndarray:
-        return join.reduceat(np.asarray(values, float), np.arange(0, len(values), self.size))
+    @property
+    def joins_periods(self) -> bool:
+        return self.periods_per_step > 1
 
     @property
     def step_edges(self) -> np.ndarray:
-        return np.append(self.edges[: -1 : self.size], self.edges[-1])
+        return np.append(self.edges[: -1 : self.periods_per_step], self.edges[-1])
+
+    def reduce(self, values: Any, operation: np.ufunc) -> np.ndarray:
+        """Combine the values of each step's periods into one."""
+        starts = np.arange(0, len(values), self.periods_per_step)
+        return operation.reduceat(np.asarray(values, float), starts)
 
     def means(self, values: Any) -> np.ndarray:
         hours = np.diff(self.edges)
-        return self.steps(hours * values, np.add) / self.steps(hours, np.add)
+        return self.reduce(hours * values, np.add) / self.reduce(hours, np.add)
 
-    def line(self, ax: Axes, values: Any, label: str, colour: str, is_said: bool = True) -> None:
-        label += f", mean of {self.size} periods" * (self.size > 1 and is_said)
+    def line(self, ax: Axes, values: Any, label: str, colour: str, note_mean: bool = True) -> None:
+        if self.joins_periods and note_mean:
+            label += f", mean of {self.periods_per_step} periods"
         style: dict[str, Any] = {"baseline": None, "color": colour, "linewidth": 1.2}
         ax.stairs(self.means(values), self.step_edges, label=label, **style)
 
     def band(self, ax: Axes, low: Any, high: Any, label: str, colour: str) -> None:
-        label += f", over {self.size} periods" * (self.size > 1)
-        top, bottom = self.steps(high, np.fmax), self.steps(low, np.fmin)
-        face, edge = to_rgba(colour, 0.35), to_rgba(colour, 0.6)
+        if self.joins_periods:
+            label += f", over {self.periods_per_step} periods"
+        top = self.reduce(high, np.fmax)
+        bottom = self.reduce(low, np.fmin)
+        face = to_rgba(colour, 0.35)
+        edge = to_rgba(colour, 0.6)
         style: dict[str, Any] = {"facecolor": face, "edgecolor": edge, "lw": 0.5}
         ax.stairs(top, self.step_edges, baseline=bottom, fill=True, label=label, **style)
 
@@ -56,21 +72,24 @@ class _Time:
 def schedule(result: Result, axes: Sequence[Axes] | np.ndarray | None = None) -> np.ndarray:
     """Draw prices, powers, stored energy and the voltage band, from the top down.
 
-    An infeasible schedule shows its violations in place of prices. Over 400 periods, neighbours
-    share a step, which keeps their extremes.
+    An infeasible schedule shows its violations in place of prices. With more than 400 periods,
+    neighbouring periods are drawn as one step, and the bands keep their extremes.
 
     Args:
-        result: Of a schedule.
-        axes: Four axes, or three; by default a new figure. Of three, the middle one has the stored
-            energy if there is any, and else the powers.
+        result: The result of a schedule.
+        axes: Four axes, or three; by default a new figure. Of three, the middle one shows the
+            stored energy if there are batteries, and otherwise the powers.
 
     Returns:
-        The axes that it was given, or else those three of its new figure.
+        The axes that it was given. Of a new figure, it returns three axes as described above.
     """
     if not isinstance(result, ScheduleResult):
         raise InputError("plots.schedule takes the result of a model with a Schedule")
-    case, table, has_energy = result.case, result.periods, bool(result.energy_mwh.size)
-    if is_new := axes is None:
+    case = result.case
+    table = result.periods
+    has_energy = bool(result.energy_mwh.size)
+    is_new_figure = axes is None
+    if is_new_figure:
         from matplotlib import pyplot
 
         axes = panels_of(result, pyplot.figure(layout="constrained"))
@@ -79,66 +98,74 @@ def schedule(result: Result, axes: Sequence[Axes] | np.ndarray | None = None) ->
         raise InputError(
             f"plots.schedule draws on 3 axes or on 4, as from subplots(4), not {len(panels)}"
         )
-    time = _Time(np.append(0.0, table.hours.cumsum()), _round_up(len(table) / _STEPS))
+    time = _TimeAxis(np.append(0.0, table.hours.cumsum()), _round_up(len(table) / _STEPS))
     if "violation_pu" in table:
-        _violations(panels[0], time, table.violation_pu)
+        _draw_violations(panels[0], time, table.violation_pu)
     else:
-        _prices(panels[0], time, result)
+        _draw_prices(panels[0], time, result)
     if len(panels) == 4 or not has_energy:
-        _powers(panels[1], time, result)
+        _draw_powers(panels[1], time, result)
     if len(panels) == 4 or has_energy:
-        _energy(panels[-2], time, result)
+        _draw_energy(panels[-2], time, result)
     time.band(panels[-1], table.vm_min_pu, table.vm_max_pu, "lowest to highest bus", "C2")
-    _voltage_limits(panels[-1], case.buses.vm_min, case.buses.vm_max)
+    _draw_voltage_limits(panels[-1], case.buses.vm_min, case.buses.vm_max)
     for ax in panels:
-        _finish(ax, time, table, labelled=ax is panels[-1])
-    titled(panels[0], result, shown="schedule")
-    return panels[[0, -2, -1]] if is_new else panels
+        _format_panel(ax, time, table, is_bottom=ax is panels[-1])
+    set_title(panels[0], result, solution="schedule")
+    return panels[[0, -2, -1]] if is_new_figure else panels
 
 
 def panels_of(result: ScheduleResult, figure: Any) -> np.ndarray:
-    count = 3 + bool(result.energy_mwh.size)
+    """Size the figure and make its axes: three, and a fourth if there are batteries."""
+    count = 4 if result.energy_mwh.size else 3
     figure.set_size_inches(10, 2.3 * count)
     return figure.subplots(count, sharex=True)
 
 
-def _powers(ax: Axes, time: _Time, result: ScheduleResult) -> None:
-    """A plant is a generator with available power, and an import one that the table prices."""
-    solved, table = result._require_schedule(), result.periods
-    case, given = solved.case, solved.periods
-    powers, available = case.base_mva * solved.of("gen_p"), case.base_mva * given.available
+def _draw_powers(ax: Axes, time: _TimeAxis, result: ScheduleResult) -> None:
+    """Draw the sum of each group of generators, the load, the curtailment and the injectors.
+
+    A plant is a generator whose available power the table gives. An import is any other generator
+    at a reference bus that the table prices, or that is an external grid of pandapower.
+    """
+    solved = result._require_schedule()
+    case = solved.case
+    table = result.periods
+    powers = case.base_mva * solved.of("gen_p")
+    available = case.base_mva * solved.periods.available
     is_plant = ~np.isnan(available).all(axis=0)
-    sources = np.array(
-        case.data.labels.get("gen", {}).get("source_table", [""] * len(case.data.gen))
-    )
-    is_import = (
-        ~np.isnan(given.price).all(axis=0) | (sources == "ext_grid")[case.generators.number - 1]
-    )
-    is_import &= ~is_plant & (case.buses.kind[case.generators.bus] == REF)
+    is_priced = ~np.isnan(solved.periods.price).all(axis=0)
+    source_tables = case.data.labels.get("gen", {}).get("source_table", [""] * len(case.data.gen))
+    is_external_grid = (np.array(source_tables) == "ext_grid")[case.generators.number - 1]
+    is_at_reference = case.buses.kind[case.generators.bus] == REF
+    is_import = (is_priced | is_external_grid) & is_at_reference & ~is_plant
     for label, members, colour in (
         ("import", is_import, "C0"),
         ("generation", ~is_import & ~is_plant, "C4"),
         ("plants", is_plant, "C2"),
     ):
         if members.any():
-            time.line(ax, powers[:, members].sum(axis=1), label, colour, False)
-    time.line(ax, table.load_mw, "load", "0.2", False)
+            time.line(ax, powers[:, members].sum(axis=1), label, colour, note_mean=False)
+    time.line(ax, table.load_mw, "load", "0.2", note_mean=False)
     if is_plant.any():
         used = powers[:, is_plant].sum(axis=1)
-        lost = np.nansum((available - powers).clip(0), axis=1)
+        curtailed = np.nansum((available - powers).clip(0), axis=1)
         face = to_rgba("C3", 0.4)
         style: dict[str, Any] = {"fill": True, "facecolor": face, "label": "curtailed"}
-        ax.stairs(time.means(used + lost), time.step_edges, baseline=time.means(used), **style)
+        ax.stairs(time.means(used + curtailed), time.step_edges, baseline=time.means(used), **style)
     if case.injectors:
         label = "batteries" if all(each.store for each in case.injectors) else "injectors"
-        time.line(ax, table.injectors_mw, label, "C1", False)
+        time.line(ax, table.injectors_mw, label, "C1", note_mean=False)
     ax.axhline(0.0, color="0.6", linewidth=0.5)
-    ax.set_ylabel("power, MW" + f"\nmean of {time.size} periods" * (time.size > 1))
+    ylabel = "power, MW"
+    if time.joins_periods:
+        ylabel += f"\nmean of {time.periods_per_step} periods"
+    ax.set_ylabel(ylabel)
 
 
-def _prices(ax: Axes, time: _Time, result: ScheduleResult) -> None:
+def _draw_prices(ax: Axes, time: _TimeAxis, result: ScheduleResult) -> None:
     lmp = result.lmp
-    if lmp.isna().all(axis=None):  # as from a solver that gives no duals
+    if lmp.isna().all(axis=None):  # The solver may have given no duals.
         time.line(ax, result.periods.cost / result.periods.hours, "cost", "C0")
         ax.set_ylabel("cost, $/h", parse_math=False)
         return
@@ -147,53 +174,60 @@ def _prices(ax: Axes, time: _Time, result: ScheduleResult) -> None:
     ax.set_ylabel("price, $/MWh", parse_math=False)
 
 
-def _violations(ax: Axes, time: _Time, misses: pd.Series) -> None:
-    label = f"limits missed, in {(misses > 0).sum()} of {len(misses)} periods"
-    worst = time.steps(misses, np.fmax)
+def _draw_violations(ax: Axes, time: _TimeAxis, violations: pd.Series) -> None:
+    label = f"limits missed, in {(violations > 0).sum()} of {len(violations)} periods"
+    worst = time.reduce(violations, np.fmax)
     # An outline has its width in points, so that one period shows among thousands.
     ax.stairs(worst, time.step_edges, fill=True, color="C3", linewidth=1, label=label)
     ax.set_ylabel("violation, p.u.")
 
 
-def _energy(ax: Axes, time: _Time, result: ScheduleResult) -> None:
-    solved, ends = result._require_schedule(), result.energy_mwh
-    sizes, stores = solved.case.base_mva * solved.sizes.max(axis=0), list(ends)
-    first = solved.case.base_mva * solved.first_energy
-    held, together = np.vstack([first, ends]), f"{len(stores)} batteries"
-    if time.size > 1:
-        total, name = ends.sum(axis=1), together if len(stores) > 1 else ends.columns[0]
+def _draw_energy(ax: Axes, time: _TimeAxis, result: ScheduleResult) -> None:
+    solved = result._require_schedule()
+    final_energy = result.energy_mwh  # at the end of each period, with a column to a battery
+    initial_energy = solved.case.base_mva * solved.first_energy
+    energy_at_edges = np.vstack([initial_energy, final_energy])
+    capacities = solved.case.base_mva * solved.sizes.max(axis=0)
+    count = len(final_energy.columns)
+    total_label = f"{count} batteries"
+    if time.joins_periods:
+        total = final_energy.sum(axis=1)
         time.band(ax, total, total, "least to most", "C1")
-        time.line(ax, total, name, "C1")
-    elif not 0 < len(stores) <= _STACKED:
-        ax.stackplot(time.edges, held.sum(axis=1), labels=[together], colors=["C1"], alpha=0.7)
+        time.line(ax, total, total_label if count > 1 else final_energy.columns[0], "C1")
+    elif 0 < count <= len(_BATTERY_COLOURS):
+        names = [name.lstrip("_") for name in final_energy]  # A legend skips what starts with _.
+        ax.stackplot(
+            time.edges, energy_at_edges.T, labels=names, colors=_BATTERY_COLOURS, alpha=0.7
+        )
     else:
-        colours = [f"C{k}" for k in (1, 4, 9, 8, 5, 6, 0, 7)]
-        names = [name.lstrip("_") for name in ends]  # a legend skips what starts with _
-        ax.stackplot(time.edges, held.T, labels=names, colors=colours, alpha=0.7)
-    ax.axhline(sizes.sum(), color="0.4", linestyle="--", linewidth=0.8, label="full")
+        total = energy_at_edges.sum(axis=1)
+        ax.stackplot(time.edges, total, labels=[total_label], colors=["C1"], alpha=0.7)
+    ax.axhline(capacities.sum(), color="0.4", linestyle="--", linewidth=0.8, label="full")
     ax.set_ylabel("stored energy, MWh")
 
 
-def _voltage_limits(ax: Axes, lower: np.ndarray, upper: np.ndarray) -> None:
+def _draw_voltage_limits(ax: Axes, lower: np.ndarray, upper: np.ndarray) -> None:
     label = "limits" if len({*zip(lower, upper, strict=True)}) == 1 else "most buses' limits"
     for limits in (lower, upper):
         values, counts = np.unique(limits, return_counts=True)
-        if 0.5 < (usual := values[counts.argmax()]) < 1.5:  # a far one would flatten the band
-            ax.axhline(usual, color="0.4", linestyle="--", linewidth=0.8, label=label)
-            label = ""
+        commonest = values[counts.argmax()]
+        if 0.5 < commonest < 1.5:  # A limit far from 1 p.u. would flatten the band.
+            ax.axhline(commonest, color="0.4", linestyle="--", linewidth=0.8, label=label)
+            label = ""  # The legend lists the two lines once.
     ax.set_ylabel("voltage, p.u.")
 
 
-def _finish(ax: Axes, time: _Time, table: pd.DataFrame, labelled: bool) -> None:
-    """Each tick stands at the start of its period."""
-    lines = [_lines(str(label)) for label in table["label"]]
+def _format_panel(ax: Axes, time: _TimeAxis, table: pd.DataFrame, is_bottom: bool) -> None:
+    """Set the ticks, the limits and the legend. Each tick stands at the start of its period."""
+    lines = [_label_lines(str(label)) for label in table["label"]]
     width = max(len(line) for label in lines for line in label)
     inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
-    most = np.clip(12 * inches // (width + 2), 2, 12)  # 12 characters fit in an inch
-    ticks = np.arange(0, len(table), _round_up(len(table) / most))
+    tick_count = np.clip(_CHARACTERS_PER_INCH * inches // (width + 2), 2, _MAX_TICKS)
+    ticks = np.arange(0, len(table), _round_up(len(table) / tick_count))
     ax.set_xticks(time.edges[ticks], ["\n".join(lines[t]) for t in ticks], parse_math=False)
-    ax.tick_params(labelbottom=labelled)
-    if labelled:
+    ax.tick_params(labelbottom=is_bottom)
+    if is_bottom:
+        # The user's own label columns lie between `label` and `hours`.
         headings = table.loc[:, :"hours"].columns[1:-1]
         ax.set_xlabel(", ".join(headings) or "period", parse_math=False)
     ax.use_sticky_edges = False
@@ -202,17 +236,28 @@ def _finish(ax: Axes, time: _Time, table: pd.DataFrame, labelled: bool) -> None:
     ax.set(xlim=time.edges[[0, -1]], ylim=(low - 0.05 * span, high + 0.25 * span))
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.grid(axis="x", alpha=0.3)
-    ax.legend(loc="upper right", ncols=_STACKED + 1, frameon=False, fontsize="small")
+    ax.legend(loc="upper right", ncols=len(_BATTERY_COLOURS) + 1, frameon=False, fontsize="small")
 
 
-def _lines(label: str) -> list[str]:
-    """A date stands above its time."""
-    label = re.sub(r"(?<=\d\d:\d\d):00(?=$|[-+Z ])", "", label)  # seconds say nothing here
-    is_iso = label[10:11] == "T" and label[:4].isdecimal()
-    parts = label.replace("T", " ", is_iso).split(None, 1) if len(label) > 10 else [label]
-    return [part if len(part) <= _LONGEST else f"{part[: _LONGEST - 1]}…" for part in parts]
+def _label_lines(label: str) -> list[str]:
+    """Split a period's label into lines, so that a date stands above its time."""
+    label = re.sub(r"(?<=\d\d:\d\d):00(?=$|[-+Z ])", "", label)  # Drop seconds that are zero.
+    date_length = len("2016-07-25")
+    if label[:4].isdecimal() and label[date_length:].startswith("T"):  # as in 2016-07-25T12:00
+        label = label.replace("T", " ", 1)
+    lines = label.split(None, 1) if len(label) > date_length else [label]
+    return [_shortened(line) for line in lines]
+
+
+def _shortened(line: str) -> str:
+    if len(line) <= _MAX_LABEL_CHARACTERS:
+        return line
+    return f"{line[: _MAX_LABEL_CHARACTERS - 1]}…"
 
 
 def _round_up(periods: float) -> int:
-    """To a number of periods that keeps in step with days and weeks, if they are hours."""
-    return next((n for n in _ROUND if n >= periods), 672 * int(np.ceil(periods / 672)))
+    """Round up to a number of periods that keeps in step with days and weeks."""
+    for count in _ROUND_PERIOD_COUNTS:
+        if count >= periods:
+            return count
+    return _FOUR_WEEKS * int(np.ceil(periods / _FOUR_WEEKS))
