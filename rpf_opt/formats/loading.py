@@ -17,19 +17,21 @@ from rpf_opt.formats.matpower.mfile import read_script
 from rpf_opt.formats.matpower.statements import ScriptError
 from rpf_opt.formats.names import find_case, is_simbench_code, simbench_net
 from rpf_opt.formats.pandapower.json_file import is_net, read_net
-from rpf_opt.formats.pandapower.net import ZI_OF_P, ZI_OF_Q, case_from_net
+from rpf_opt.formats.pandapower.net import ZIP_COLUMNS_P, ZIP_COLUMNS_Q, case_from_net
 from rpf_opt.formats.powsybl.network import is_powsybl_network, powsybl_network
-from rpf_opt.formats.stored import ENDINGS, case_from_exchange, case_from_network
+from rpf_opt.formats.stored import EXCHANGE_SUFFIXES, case_from_exchange_file, case_from_network
 from rpf_opt.formats.validation import checked_matrices
 from rpf_opt.grid import columns as c
 from rpf_opt.grid.case import Case, case_from_matrices, warn_of_spare_buses
 from rpf_opt.grid.flaws import limit_flaw
 
-MAX_FILE = 64 * MEGABYTE
+MAX_FILE = 64 * MEGABYTE  # about three times the size of MATPOWER's 70,000-bus case
 DC_LINES_LEFT_OUT = (
     "dcline is left out, as in MATPOWER; case.with_dc_lines() or --dc-lines brings in the DC lines"
 )
-_PANDAPOWER_BUS_WIDTH, _MOST_REMARKS = 18, 4
+_PANDAPOWER_BUS_WIDTH = 18  # the number of bus columns that pandapower's converter writes
+_MAX_REMARKS = 4  # in one warning; more would tell more, but make the first ones easy to miss
+_CREDIT_SEARCH_LENGTH = 20_000  # characters at a file's start, which hold its opening comment
 
 
 def load_case(source: PathLike | Mapping[str, Any]) -> Case:
@@ -37,7 +39,7 @@ def load_case(source: PathLike | Mapping[str, Any]) -> Case:
 
     A MATPOWER file is never run. The reader works out this much of its MATLAB:
 
-    - assignments, `if`, `return`, `clear`, `rmfield`, `define_constants`, `idx_bus` and its kin;
+    - assignments, `if`, `return`, `clear`, `rmfield`, `define_constants`, `idx_bus` and the like;
     - indexing by ranges, `end` and masks, also to append or delete rows and columns;
     - arithmetic, matrix products, comparisons, logic and the transpose, on real numbers;
     - `zeros`, `ones`, `eye`, `diag`, `repmat`, `kron`, `reshape`, `linspace`, `cat`, `vertcat`,
@@ -53,18 +55,19 @@ def load_case(source: PathLike | Mapping[str, Any]) -> Case:
     - An element out of service and an isolated bus are left out, with what they touch.
     - With `hold_voltage`, generators on one bus share its reactive power by their ranges, and one
       on a PQ bus keeps its Q.
-    - Each island has a reference bus. If no live generator is there, the first PV bus takes over.
+    - Each island has a reference bus. If it has no generator in service, the first PV bus takes
+      over.
     - A file without `version` and with fewer than 21 generator columns is version 1, which has no
-      angle limits or capability curves. A solved case's flows and multipliers are passed over.
+      angle limits or capability curves. A solved case's flows and multipliers are ignored.
     - A tap of 0 is 1. A rating of 0, and angle limits of 0/0 or 360, are no limits.
     - Costs are polynomial or piecewise linear, for P and Q. A repeated point counts once.
 
     Reading time grows linearly with the file. These limits are checked before anything is made:
 
     - 64 MB for a file, which is about three times the 70,000-bus case;
-    - 400 MB for an unpacked `.mat`, `.zip` or folder, and zip files two deep;
-    - a nesting of 32 brackets, blocks or XML elements, and 100,000 statements;
-    - a million operations on 100 million numbers, beyond plain rows.
+    - 400 MB for an unpacked `.mat`, `.zip` or folder, with zip files nested at most two deep;
+    - 32 nested brackets, blocks or XML elements, and 100,000 statements;
+    - a million operations on 100 million numbers in all. Plain rows of numbers do not count.
 
     Args:
         source: A name such as "case118", a SimBench code, a PYPOWER dict, a pandapower or pypowsybl
@@ -81,24 +84,35 @@ def load_case(source: PathLike | Mapping[str, Any]) -> Case:
     """
     with in_one_warning():
         case = _read(source)
-        _warn_of_oddities(case)
+        _warn_of_ignored_data(case)
     return case
 
 
 @contextmanager
 def in_one_warning() -> Iterator[None]:
-    """Readers say first what changes the answer most, so the first few are enough."""
+    """Merge the `CaseWarning`s of a block into one, and pass other warnings on.
+
+    The readers warn first of what changes the answer most, so the first few remarks are enough.
+    """
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", CaseWarning)
         yield
-    ours = [str(each.message) for each in caught if each.category is CaseWarning]
-    for each in (each for each in caught if each.category is not CaseWarning):
-        warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
-    if ours:
-        first, *others = ours[:_MOST_REMARKS]
-        rest = [f"and {len(ours) - _MOST_REMARKS} lesser remarks"] * (len(ours) > _MOST_REMARKS)
-        remarks = [first, *(each.partition(": ")[2] for each in others), *rest]
-        warnings.warn("; ".join(remarks), CaseWarning, stacklevel=4)
+    messages = []
+    for warning in caught:
+        if warning.category is CaseWarning:
+            messages.append(str(warning.message))
+        else:
+            warnings.warn_explicit(
+                warning.message, warning.category, warning.filename, warning.lineno
+            )
+    if not messages:
+        return
+    # Each message starts with the case's name, which only the first one keeps.
+    first, *others = messages[:_MAX_REMARKS]
+    remarks = [first, *(message.partition(": ")[2] for message in others)]
+    if len(messages) > _MAX_REMARKS:
+        remarks.append(f"{len(messages) - _MAX_REMARKS} lesser remarks are not shown")
+    warnings.warn("; ".join(remarks), CaseWarning, stacklevel=4)
 
 
 def _read(source: Any) -> Case:
@@ -116,7 +130,7 @@ def _read(source: Any) -> Case:
     )
 
 
-def _warn_of_oddities(case: Case) -> None:
+def _warn_of_ignored_data(case: Case) -> None:
     warn_of_spare_buses(case)
     if (case.data.dcline[:, c.DC_STATUS] > 0).any() and not case.has_dc_lines:
         warnings.warn(f"{case.name}: {DC_LINES_LEFT_OUT}", CaseWarning, stacklevel=2)
@@ -124,7 +138,8 @@ def _warn_of_oddities(case: Case) -> None:
         message = f"{case.name}: {flaw}. An OPF refuses such a limit; other tasks leave it out"
         warnings.warn(message, CaseWarning, stacklevel=2)
     references = np.unique(case.generators.bus[case.buses.kind[case.generators.bus] == c.REF])
-    if len(extra := np.setdiff1d(references, case.islands.reference_bus)):
+    extra = np.setdiff1d(references, case.islands.reference_bus)
+    if len(extra):
         warnings.warn(
             f"{case.name}: an island has one reference bus, so bus "
             f"{listing(case.buses.number[extra])} is taken as a PV bus",
@@ -134,29 +149,39 @@ def _warn_of_oddities(case: Case) -> None:
 
 
 def find_net(source: Any) -> tuple[str, Any]:
-    """A pandapower net and its name, from the net itself, a SimBench code or a `.json` path."""
+    """Return a name and a pandapower net, given the net, a SimBench code or a `.json` path."""
     if is_simbench_code(source):
         return source, simbench_net(source)
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
-        if path.suffix.lower() == ".json" and is_net(text := read_text(path, MAX_FILE)):
-            return path.stem, read_net(str(path), text)
+        if path.suffix.lower() == ".json":
+            text = read_text(path, MAX_FILE)
+            if is_net(text):
+                return path.stem, read_net(str(path), text)
     elif isinstance(source, Mapping) and hasattr(source, "ext_grid"):
         return str(source.get("name") or "net"), source
     shown = source if isinstance(source, str | os.PathLike) else type(source).__name__
-    raise InputError(f"{shown} is no pandapower net, no `.json` file of one, and no SimBench code")
+    raise InputError(
+        f"{shown} is no pandapower net; give a net, a `.json` file of one, or a SimBench code"
+    )
 
 
 def _locate(source: PathLike) -> Path:
+    """Return the path to read.
+
+    A bare name that is not a file means a known case, or else `name.m`, or else a folder.
+    """
     path = Path(source).expanduser()
     if path.is_file() or path.suffix or str(source) != path.name:
         return path
-    beside = path.with_name(f"{path.name}.m") if path.name else path
+    m_file = path.with_name(f"{path.name}.m") if path.name else path
     try:
         return find_case(path.name)
     except InputError:
-        if beside.is_file() or path.is_dir():
-            return beside if beside.is_file() else path
+        if m_file.is_file():
+            return m_file
+        if path.is_dir():
+            return path
         raise
 
 
@@ -170,22 +195,35 @@ def _from_dict(fields: Mapping[str, Any]) -> Case:
 
 
 def _from_file(path: Path) -> Case:
-    if path.suffix.lower() == ".mat":
-        from rpf_opt.formats.matpower.matfile import read_mat
+    suffix = path.suffix.lower()
+    if suffix == ".mat":
+        return _from_mat_file(path)
+    if suffix == ".json":
+        text = read_text(path, MAX_FILE)
+        if is_net(text):
+            return case_from_net(path.stem, read_net(str(path), text))
+    if suffix in EXCHANGE_SUFFIXES or path.is_dir():
+        return case_from_exchange_file(path, MAX_FILE)
+    if path.is_file() and suffix not in (".m", ".txt", ""):
+        raise InputError(
+            f"{path}: a case file must end in .m or .mat, or in {', '.join(EXCHANGE_SUFFIXES)}"
+        )
+    return _from_m_file(path)
 
-        raw = read_bytes(path, MAX_FILE)
-        try:
-            fields = read_mat(raw)
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
-        case = case_from_matrices(path.stem, checked_matrices(str(path), fields))
-        return _with_pandapower_loads(case, fields)
-    if path.suffix.lower() == ".json" and is_net(text := read_text(path, MAX_FILE)):
-        return case_from_net(path.stem, read_net(str(path), text))
-    if path.suffix.lower() in ENDINGS or path.is_dir():
-        return case_from_exchange(path, MAX_FILE)
-    if path.is_file() and path.suffix.lower() not in (".m", ".txt", ""):
-        raise InputError(f"{path}: a case file must end in .m or .mat, or in {', '.join(ENDINGS)}")
+
+def _from_mat_file(path: Path) -> Case:
+    from rpf_opt.formats.matpower.matfile import read_mat
+
+    raw = read_bytes(path, MAX_FILE)
+    try:
+        fields = read_mat(raw)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    case = case_from_matrices(path.stem, checked_matrices(str(path), fields))
+    return _with_pandapower_loads(case, fields)
+
+
+def _from_m_file(path: Path) -> Case:
     text = read_text(path, MAX_FILE)
     try:
         fields, lines = read_script(text)
@@ -195,20 +233,20 @@ def _from_file(path: Path) -> Case:
 
 
 def _with_pandapower_loads(case: Case, fields: Mapping[str, Any]) -> Case:
-    """pandapower's converter leaves its ZIP shares in extra bus columns."""
+    """Take over the ZIP shares that pandapower's converter writes into extra bus columns."""
     bus = np.atleast_2d(fields["bus"]).real
     if "internal" not in fields or bus.shape[1] != _PANDAPOWER_BUS_WIDTH:
         return case
     model = case.load_model.copy()
-    for start, columns in ((0, ZI_OF_P), (3, ZI_OF_Q)):
+    for start, columns in ((0, ZIP_COLUMNS_P), (3, ZIP_COLUMNS_Q)):
         shares = np.nan_to_num(bus[:, columns].astype(float))
         model[:, start : start + 3] = np.column_stack([shares, 1 - shares.sum(axis=1)])
     return replace(case, load_model=model)
 
 
 def _credit(text: str) -> str:
-    """The copyright paragraphs of the file's opening comment, which a surrogate must carry on."""
-    head = text[:20_000]
+    """Return the copyright paragraphs of the opening comment, which a surrogate must carry on."""
+    head = text[:_CREDIT_SEARCH_LENGTH]
     comments = "\n".join(line.strip("% \t") for line in head.split("\n") if line.startswith("%"))
     credits = [" ".join(part.split()) for part in comments.split("\n\n") if "Copyright" in part]
     if pglib := re.search(r"Power Grid Library - Optimal Power Flow - (v[\d.]+)", head):

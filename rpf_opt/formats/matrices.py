@@ -1,4 +1,4 @@
-"""A `Network` as MATPOWER's matrices, with the fields that those lack."""
+"""Convert a `Network` to MATPOWER's matrices, with extra fields for what those cannot hold."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,166 +6,269 @@ from typing import Any
 import numpy as np
 
 from rpf_opt.errors import listing
-from rpf_opt.formats.network import Branch, Bus, Network
+from rpf_opt.formats.network import Branch, Generator, Network
+from rpf_opt.formats.validation import ZERO_IMPEDANCE
 from rpf_opt.grid import columns as c
 from rpf_opt.grid.elements import group_buses
 
-_LEAST_REACTANCE = 1e-6  # p.u., for a branch without impedance that is more than a switch
+# In p.u., for a branch that has no impedance but is not a plain switch. A smaller value would
+# change the voltages less, but make the admittance matrix worse conditioned.
+_MIN_REACTANCE = 1e-6
 
 
 class Conversion:
-    """`fields` are a case's, and `load_model` has its ZIP shares. It uses up the network."""
+    """The conversion of one network, which is modified on the way and cannot be used again.
+
+    `fields` holds the MATPOWER case and `load_model` its ZIP shares. `merged_into` maps each bus
+    number to the bus that represents it once closed switches are merged.
+    """
 
     def __init__(self, network: Network) -> None:
-        self._network, self.remarks = network, network.remarks
+        self._network = network
+        self.remarks = network.remarks
         self.fields: dict[str, Any] = {"version": "2", "baseMVA": network.base_mva}
-        self.fields |= {"current_ratings": 1} if network.rates_current else {}
-        self._join_buses()
-        self._row = {number: k for k, number in enumerate(network.buses)}
+        if network.ratings_are_currents:
+            self.fields["current_ratings"] = 1
+        self.merged_into = _representative_buses(network)
+        self._merge_buses()
+        self._reconnect_branches()
+        self._bus_row = {number: k for k, number in enumerate(network.buses)}
         self._add_buses()
         self._add_branches()
         self._add_generators()
         self._add_dc_lines()
-        self._leave_out_dark_islands()
+        self._isolate_unsupplied_islands()
 
-    def _labels(self, table: str, rows: Sequence[Any]) -> None:
-        self.fields[f"{table}_name"] = [each.name for each in rows]
-        self.fields[f"{table}_source_id"] = [each.id for each in rows]
+    def _add_labels(self, table: str, elements: Sequence[Any]) -> None:
+        self.fields[f"{table}_name"] = [element.name for element in elements]
+        self.fields[f"{table}_source_id"] = [element.id for element in elements]
 
-    def _join_buses(self) -> None:
-        """Of the buses that closed switches join, a reference or else the first stands for all."""
-        network, buses = self._network, self._network.buses
-        numbers = np.array(list(buses), dtype=np.int64)
-        row = {number: k for k, number in enumerate(buses)}
-        closed = [
-            [row[end] for end in each.ends]
-            for each in network.branches
-            if _is_switch(each)
-            and each.is_on
-            and all(buses[e].kind != c.ISOLATED for e in each.ends)
-        ]
-        group = group_buses(len(numbers), *np.reshape(closed, (-1, 2)).astype(np.int64).T)[1]
-        is_plain = np.array([each.kind != c.REF for each in buses.values()])
-        order = np.lexsort((numbers, is_plain))
-        first = numbers[order[np.unique(group[order], return_index=True)[1]]]
-        self.stands_for = dict(zip(buses, first[group].tolist(), strict=True))
-        joined = {number: other for number, other in self.stands_for.items() if number != other}
+    def _merge_buses(self) -> None:
+        """Move each merged bus's load, shunt and limits to the bus that represents it."""
+        buses = self._network.buses
+        joined = {number: other for number, other in self.merged_into.items() if number != other}
         self.fields["joined_buses"] = np.reshape(list(joined.items()), (-1, 2))
-        self._labels("joined", [buses[number] for number in joined])
+        self._add_labels("joined", [buses[number] for number in joined])
         for number, other in joined.items():
-            gone, kept = buses.pop(number), buses[other]
-            kept.load, kept.shunt = kept.load + gone.load, kept.shunt + gone.shunt
-            kept.vm_min, kept.vm_max = max(kept.vm_min, gone.vm_min), min(kept.vm_max, gone.vm_max)
-            kept.kind = max(kept.kind, gone.kind)
-        network.branches = [each for each in network.branches if not _is_switch(each)]
-        for each in network.branches:
-            each.ends = self.stands_for[each.ends[0]], self.stands_for[each.ends[1]]
-            if each.ends[0] == each.ends[1] and each.is_on:  # a switch bridges it
-                each.is_on, shunt = False, sum(each.shunts)
-                buses[each.ends[0]].shunt += network.base_mva * shunt
+            removed = buses.pop(number)
+            kept = buses[other]
+            kept.load = kept.load + removed.load
+            kept.shunt += removed.shunt
+            kept.vm_min = max(kept.vm_min, removed.vm_min)
+            kept.vm_max = min(kept.vm_max, removed.vm_max)
+            kept.kind = max(kept.kind, removed.kind)
+
+    def _reconnect_branches(self) -> None:
+        """Drop the switches, and connect the other branches to the merged buses."""
+        network = self._network
+        network.branches = [branch for branch in network.branches if not _is_switch(branch)]
+        for branch in network.branches:
+            from_bus, to_bus = (self.merged_into[end] for end in branch.ends)
+            branch.ends = (from_bus, to_bus)
+            if from_bus == to_bus and branch.in_service:
+                # A closed switch bypasses this branch, so only its shunts draw a current.
+                branch.in_service = False
+                network.buses[from_bus].shunt += network.base_mva * sum(branch.shunts)
 
     def _add_buses(self) -> None:
-        buses: list[Bus] = list(self._network.buses.values())
-        parts = np.array([[each.load.real, each.load.imag] for each in buses])
-        whole, shares = parts.sum(axis=2), np.tile([0.0, 0.0, 1.0], (len(buses), 2, 1))
-        np.divide(parts, whole[..., None], out=shares, where=whole[..., None] != 0)
+        buses = list(self._network.buses.values())
+        # The axes are the bus, P or Q, and the ZIP part. A bus without load has constant power.
+        parts = np.array([[bus.load.real, bus.load.imag] for bus in buses])
+        loads = parts.sum(axis=2)
+        shares = np.tile([0.0, 0.0, 1.0], (len(buses), 2, 1))
+        np.divide(parts, loads[..., None], out=shares, where=loads[..., None] != 0)
+        # The model's last two columns, the dependence on frequency, are zero.
         self.load_model = np.pad(shares.reshape(-1, 6), ((0, 0), (0, 2)))
-        rest = [(e.area, e.vm, e.va, e.base_kv, e.zone, e.vm_max, e.vm_min) for e in buses]
-        shunts, kinds = np.array([e.shunt for e in buses]), [e.kind for e in buses]
-        columns = list(self._row), kinds, whole, shunts.real, shunts.imag, rest
-        self.fields["bus"] = np.column_stack(columns)
-        self._labels("bus", buses)
+
+        kinds = [bus.kind for bus in buses]
+        shunts = np.array([bus.shunt for bus in buses])
+        last_columns = [
+            (bus.area, bus.vm, bus.va, bus.base_kv, bus.zone, bus.vm_max, bus.vm_min)
+            for bus in buses
+        ]
+        self.fields["bus"] = np.column_stack(
+            [list(self._bus_row), kinds, loads, shunts.real, shunts.imag, last_columns]
+        )
+        self._add_labels("bus", buses)
 
     def _add_branches(self) -> None:
-        rows = self._network.branches
-        shunts = np.array([each.shunts for each in rows], dtype=complex).reshape(-1, 2)
-        charging = np.where(*(np.abs(shunts.imag).argmin(axis=1), *shunts.imag.T[::-1]))
-        shunts -= 1j * charging[:, None]
-        branch = np.zeros((len(rows), c.BRANCH_WIDTH))
-        for row, e, half in zip(branch, rows, charging.tolist(), strict=True):
-            is_usable = abs(e.impedance) >= _LEAST_REACTANCE * (e.transformer is not None) + 1e-100
-            z = e.impedance if is_usable else 1j * _LEAST_REACTANCE
+        branches = self._network.branches
+        # MATPOWER's charging is the same at both ends. It takes the smaller of the two
+        # susceptances, and what remains goes into `branch_shunts`.
+        shunts = np.array([branch.shunts for branch in branches], dtype=complex).reshape(-1, 2)
+        smaller_end = np.abs(shunts.imag).argmin(axis=1)
+        half_charging = shunts.imag[np.arange(len(shunts)), smaller_end]
+        shunts -= 1j * half_charging[:, None]
+
+        matrix = np.zeros((len(branches), c.BRANCH_WIDTH))
+        for row, branch, half in zip(matrix, branches, half_charging.tolist(), strict=True):
+            impedance = _usable_impedance(branch)
             row[:] = (
-                *e.ends,
-                z.real,
-                z.imag,
+                *branch.ends,
+                impedance.real,
+                impedance.imag,
                 2 * half,
-                *e.ratings,
-                e.tap,
-                e.shift,
-                e.is_on,
-                *e.angles,
+                *branch.ratings,
+                branch.tap,
+                branch.shift,
+                branch.in_service,
+                *branch.angle_limits,
             )
-        self.fields["branch"] = branch
-        self.fields |= {"branch_shunts": shunts.view(float)} if shunts.any() else {}
-        if any(by_tap := [each.is_by_tap for each in rows]):
-            self.fields["branch_by_tap"] = np.array(by_tap, dtype=float)
-        self._labels("branch", rows)
-        if any(each.transformer for each in rows):
-            self.fields["branch_source_table"] = ["trafo3w" * bool(e.transformer) for e in rows]
-            self.fields["branch_source_index"] = [each.transformer or 0 for each in rows]
+        self.fields["branch"] = matrix
+        if shunts.any():
+            self.fields["branch_shunts"] = shunts.view(float)
+        varies_with_tap = [branch.impedance_varies_with_tap for branch in branches]
+        if any(varies_with_tap):
+            self.fields["branch_by_tap"] = np.array(varies_with_tap, dtype=float)
+        self._add_labels("branch", branches)
+        stars = [branch.star_bus or 0 for branch in branches]
+        if any(stars):
+            self.fields["branch_source_table"] = ["trafo3w" if star else "" for star in stars]
+            self.fields["branch_source_index"] = stars
 
     def _add_generators(self) -> None:
-        rows, bus = self._network.generators, self.fields["bus"]
-        at = np.array([self._row[self.stands_for[each.bus]] for each in rows], dtype=np.int64)
-        gen = np.zeros((len(rows), c.QC2MAX + 1))
-        for row, e, k in zip(gen, rows, at.tolist(), strict=True):
-            is_local = self.stands_for.get(e.regulated_bus) in (None, bus[k, c.BUS_I])
-            vm = e.vm if is_local and e.vm and e.vm > 0 else e.own_vm or bus[k, c.VM] or 1.0
-            head = bus[k, c.BUS_I], e.power.real, e.power.imag, *e.q_limits[::-1], vm
-            row[:] = *head, e.base_mva, e.is_on, *e.p_limits[::-1], *e.curve
-        fixed = np.array([each.vm is None for each in rows], dtype=bool)
-        holding = np.isin(np.arange(len(bus)), at[(gen[:, c.GEN_STATUS] > 0) & ~fixed])
-        fixed &= (bus[at, c.BUS_TYPE] != c.REF) | holding[at]
-        bus[(bus[:, c.BUS_TYPE] == c.PV) & ~holding, c.BUS_TYPE] = c.PQ
-        self.fields |= {"gen": gen, "gencost": _costs(rows)}
-        self.fields |= {"gen_fixed_q": fixed * 1.0} if fixed.any() else {}
-        self._labels("gen", rows)
-        free = [k for k, each in enumerate(rows, start=1) if not len(each.cost)]
-        if len(self.fields["gencost"]) and free:
-            self.remarks.append(f"generator {listing(free, 3)} has no cost, which counts as 0")
+        generators = self._network.generators
+        bus = self.fields["bus"]
+        bus_rows = np.array(
+            [self._bus_row[self.merged_into[unit.bus]] for unit in generators], dtype=np.int64
+        )
+        gen = np.zeros((len(generators), c.QC2MAX + 1))
+        for row, unit, k in zip(gen, generators, bus_rows.tolist(), strict=True):
+            p_min, p_max = unit.p_limits
+            q_min, q_max = unit.q_limits
+            row[:] = (
+                bus[k, c.BUS_I],
+                unit.power.real,
+                unit.power.imag,
+                q_max,
+                q_min,
+                self._voltage_set_point(unit, bus[k]),
+                unit.base_mva,
+                unit.in_service,
+                p_max,
+                p_min,
+                *unit.capability_curve,
+            )
+
+        has_fixed_q = np.array([unit.vm is None for unit in generators], dtype=bool)
+        regulates = (gen[:, c.GEN_STATUS] > 0) & ~has_fixed_q
+        is_regulated = np.isin(np.arange(len(bus)), bus_rows[regulates])
+        # A reference bus needs a voltage. If no unit regulates it, those with a fixed Q must.
+        has_fixed_q &= (bus[bus_rows, c.BUS_TYPE] != c.REF) | is_regulated[bus_rows]
+        bus[(bus[:, c.BUS_TYPE] == c.PV) & ~is_regulated, c.BUS_TYPE] = c.PQ
+
+        self.fields |= {"gen": gen, "gencost": _cost_matrix(generators)}
+        if has_fixed_q.any():
+            self.fields["gen_fixed_q"] = has_fixed_q.astype(float)
+        self._add_labels("gen", generators)
+        without_cost = [k for k, unit in enumerate(generators, start=1) if not len(unit.cost)]
+        if len(self.fields["gencost"]) and without_cost:
+            self.remarks.append(
+                f"generator {listing(without_cost, 3)} has no cost, which counts as 0"
+            )
+
+    def _voltage_set_point(self, unit: Generator, bus: np.ndarray) -> float:
+        """Return the voltage that a generator holds at its own bus, whose matrix row is `bus`."""
+        regulates_own_bus = self.merged_into.get(unit.regulated_bus) in (None, bus[c.BUS_I])
+        if regulates_own_bus and unit.vm and unit.vm > 0:
+            return unit.vm
+        return unit.terminal_vm or bus[c.VM] or 1.0
 
     def _add_dc_lines(self) -> None:
-        if not (rows := self._network.dc_lines):
+        lines = self._network.dc_lines
+        if not lines:
             return
-        lines = np.zeros((len(rows), c.DC_WIDTH))
-        for row, e in zip(lines, rows, strict=True):
-            (a, b), received = e.ends, (1 - e.losses[1]) * e.sent - e.losses[0]
-            head = self.stands_for[a.bus], self.stands_for[b.bus], e.is_on, e.sent, received
-            limits = *(e.p_limits or (e.sent, e.sent)), *a.q_limits, *b.q_limits
-            row[:] = *head, a.q, b.q, a.vm or 1.0, b.vm or 1.0, *limits, *e.losses
-        self.fields |= {"dcline": lines, "dclinecost": _costs(rows)}
-        if np.any(fixed := [[end.vm is None for end in each.ends] for each in rows]):
-            self.fields["dcline_fixed_q"] = np.array(fixed, dtype=float)
-        self._labels("dcline", rows)
+        matrix = np.zeros((len(lines), c.DC_WIDTH))
+        for row, line in zip(matrix, lines, strict=True):
+            from_end, to_end = line.ends
+            constant_loss, loss_fraction = line.losses
+            p_to = (1 - loss_fraction) * line.p_from - constant_loss
+            p_limits = line.p_limits or (line.p_from, line.p_from)
+            row[:] = (
+                self.merged_into[from_end.bus],
+                self.merged_into[to_end.bus],
+                line.in_service,
+                line.p_from,
+                p_to,
+                from_end.q,
+                to_end.q,
+                from_end.vm or 1.0,
+                to_end.vm or 1.0,
+                *p_limits,
+                *from_end.q_limits,
+                *to_end.q_limits,
+                *line.losses,
+            )
+        self.fields |= {"dcline": matrix, "dclinecost": _cost_matrix(lines)}
+        has_fixed_q = [[end.vm is None for end in line.ends] for line in lines]
+        if np.any(has_fixed_q):
+            self.fields["dcline_fixed_q"] = np.array(has_fixed_q, dtype=float)
+        self._add_labels("dcline", lines)
 
-    def _leave_out_dark_islands(self) -> None:
+    def _isolate_unsupplied_islands(self) -> None:
+        """Mark the buses of islands without a generator as isolated, and name any load lost."""
         bus, gen, branch = (self.fields[name] for name in ("bus", "gen", "branch"))
-        is_on = bus[:, c.BUS_TYPE] != c.ISOLATED
-        ends = [[self._row[k] for k in pair] for pair in branch[branch[:, c.BR_STATUS] != 0, :2]]
-        links = np.array(ends, dtype=np.int64).reshape(-1, 2)
-        island = group_buses(len(bus), *links[is_on[links].all(axis=1)].T)[1]
-        supplied = [self._row[k] for k in gen[gen[:, c.GEN_STATUS] > 0, c.GEN_BUS]]
-        if supplied and (dark := is_on & ~np.isin(island, island[supplied])).any():
-            bus[dark, c.BUS_TYPE] = c.ISOLATED
-            if (loaded := dark & bus[:, [c.PD, c.QD]].any(axis=1)).any():
-                numbers = listing(bus[loaded, c.BUS_I].astype(np.int64), 3)
-                self.remarks.insert(
-                    0,
-                    f"{bus[loaded, c.PD].sum():.4g} MW of load at bus {numbers} is left out, as "
-                    "its island has no generator in service",
-                )
+        in_service = bus[:, c.BUS_TYPE] != c.ISOLATED
+        end_numbers = branch[branch[:, c.BR_STATUS] != 0, :2]
+        end_rows = [[self._bus_row[number] for number in pair] for pair in end_numbers]
+        links = np.array(end_rows, dtype=np.int64).reshape(-1, 2)
+        _, island = group_buses(len(bus), *links[in_service[links].all(axis=1)].T)
+        gen_rows = [self._bus_row[number] for number in gen[gen[:, c.GEN_STATUS] > 0, c.GEN_BUS]]
+        if not gen_rows:
+            return
+        unsupplied = in_service & ~np.isin(island, island[gen_rows])
+        bus[unsupplied, c.BUS_TYPE] = c.ISOLATED
+        loaded = unsupplied & bus[:, [c.PD, c.QD]].any(axis=1)
+        if loaded.any():
+            numbers = listing(bus[loaded, c.BUS_I].astype(np.int64), 3)
+            self.remarks.insert(
+                0,
+                f"{bus[loaded, c.PD].sum():.4g} MW of load at bus {numbers} is left out, as "
+                "its island has no generator in service",
+            )
+
+
+def _representative_buses(network: Network) -> dict[int, int]:
+    """Map each bus number to the bus that represents all those joined to it by closed switches.
+
+    That is a reference bus if the group has one, and otherwise the lowest number.
+    """
+    buses = network.buses
+    numbers = np.array(list(buses), dtype=np.int64)
+    row = {number: k for k, number in enumerate(buses)}
+    closed_switches = [
+        [row[end] for end in branch.ends]
+        for branch in network.branches
+        if _is_switch(branch)
+        and branch.in_service
+        and all(buses[end].kind != c.ISOLATED for end in branch.ends)
+    ]
+    _, group = group_buses(len(numbers), *np.reshape(closed_switches, (-1, 2)).astype(np.int64).T)
+    is_not_reference = np.array([bus.kind != c.REF for bus in buses.values()])
+    order = np.lexsort((numbers, is_not_reference))
+    _, first_of_group = np.unique(group[order], return_index=True)
+    representatives = numbers[order[first_of_group]]
+    return dict(zip(buses, representatives[group].tolist(), strict=True))
 
 
 def _is_switch(branch: Branch) -> bool:
     is_plain = branch.tap in (0, 1) and not branch.shift and not any(branch.shunts)
-    return branch.impedance == 0 and is_plain and branch.transformer is None
+    return branch.impedance == 0 and is_plain and branch.star_bus is None
 
 
-def _costs(rows: Sequence[Any]) -> np.ndarray:
-    width = max((len(each.cost) for each in rows), default=0)
-    matrix = np.zeros((len(rows) if width else 0, max(width, c.COST)))
+def _usable_impedance(branch: Branch) -> complex:
+    """A winding's star impedance is a difference, so rounding may leave it just above zero."""
+    smallest = ZERO_IMPEDANCE if branch.star_bus is None else _MIN_REACTANCE
+    return branch.impedance if abs(branch.impedance) >= smallest else 1j * _MIN_REACTANCE
+
+
+def _cost_matrix(elements: Sequence[Any]) -> np.ndarray:
+    """Return rows like those of MATPOWER's gencost, or no rows if no element has a cost."""
+    width = max((len(element.cost) for element in elements), default=0)
+    if not width:
+        return np.zeros((0, c.COST))
+    matrix = np.zeros((len(elements), max(width, c.COST)))
     matrix[:, c.MODEL] = c.POLYNOMIAL
-    for row, each in zip(matrix, rows, strict=False):
-        row[: len(each.cost)] = each.cost
+    for row, element in zip(matrix, elements, strict=True):
+        row[: len(element.cost)] = element.cost
     return matrix

@@ -1,4 +1,4 @@
-"""PowerModels' `.json`, and PowerWorld's and PSLF's files, through the library powerio."""
+"""Read PowerModels' `.json`, and PowerWorld's and PSLF's files, through the library powerio."""
 
 import json
 import re
@@ -10,6 +10,7 @@ import numpy as np
 from rpf_opt.errors import InputError, listing
 from rpf_opt.files.access import read_bytes, read_text
 from rpf_opt.formats.network import (
+    CONSTANT_POWER_PART,
     Branch,
     Bus,
     DcLine,
@@ -20,129 +21,172 @@ from rpf_opt.formats.network import (
 )
 from rpf_opt.grid import columns as c
 
-ENDINGS = (".json", ".aux", ".epc", ".pwb")
+SUFFIXES = (".json", ".aux", ".epc", ".pwb")
 Row = dict[str, Any]
-_KINDS = {"PQ": c.PQ, "PV": c.PV, "REF": c.REF, "ISOLATED": c.ISOLATED}
-_CURVE = ("pc1", "pc2", "qc1min", "qc1max", "qc2min", "qc2max")
-_ZIP = ("constant_impedance", "constant_current", "constant_power")
+_BUS_TYPES = {"PQ": c.PQ, "PV": c.PV, "REF": c.REF, "ISOLATED": c.ISOLATED}
+_CAPABILITY_KEYS = ("pc1", "pc2", "qc1min", "qc1max", "qc2min", "qc2max")
+_ZIP_PARTS = ("constant_impedance", "constant_current", "constant_power")
 
 
 def powerio_network(path: Path, limit: int) -> Network:
-    """From memory, so that the library opens no other file."""
+    """Read a file. The library gets only its content, so that it can open no other file."""
     try:
         import powerio
     except ImportError:
         raise InputError(
             "this format needs the extra rpf-opt[formats]: pip install powerio"
         ) from None
-    ending = path.suffix.lower()
-    content = read_bytes(path, limit) if ending == ".pwb" else read_text(path, limit).encode()
+    suffix = path.suffix.lower()
+    content = read_bytes(path, limit) if suffix == ".pwb" else read_text(path, limit).encode()
     try:
-        module = powerio.parse(content, name=f"case{ending}")
+        module = powerio.parse(content, name=f"case{suffix}")
         grid = getattr(module.value, "network", module.value)
         if not isinstance(grid, powerio.BalancedNetwork):
             raise InputError(f"it holds a {type(grid).__name__}, not one balanced grid")
-        plain = json.loads(powerio.serialize(powerio.PioModule.from_value(grid)).text or "")
-        network = _network(plain["value"]["data"])
+        serialized = json.loads(powerio.serialize(powerio.PioModule.from_value(grid)).text or "")
+        network = _network(serialized["value"]["data"])
     except (powerio.PowerIOError, ValueError, SyntaxError) as error:
         raise InputError(str(error)) from None
     except KeyError as error:
         raise InputError(f"an element lacks {error}, or is at that unknown bus") from None
-    said = (each.message for each in module.diagnostics if each.severity in ("warning", "error"))
-    network.remarks += [re.sub(r": (retained|preserved) only in.*", "", each) for each in said]
+    for diagnostic in module.diagnostics:
+        if diagnostic.severity in ("warning", "error"):
+            remark = re.sub(r": (retained|preserved) only in.*", "", diagnostic.message)
+            network.remarks.append(remark)
     return network
 
 
 def _numbers(row: Row, *keys: str) -> Any:
-    """JSON has infinite limits as text."""
+    """Return these entries as floats, with 0 for a missing one. JSON has infinities as text."""
     return tuple(float(row.get(key) or 0.0) for key in keys)
+
+
+def _in_service(data: Row, table: str) -> list[Row]:
+    return [row for row in data.get(table) or [] if row["in_service"]]
 
 
 def _network(data: Row) -> Network:
     network = Network(data["base_mva"])
-
-    def live(table: str) -> list[Row]:
-        return [each for each in data.get(table) or [] if each["in_service"]]
-
-    for e in data["buses"]:
-        own = _numbers(e, "vm", "va", "vmin", "vmax", "area", "zone")
-        network.buses[e["id"]] = Bus(e.get("name") or "", e["base_kv"], _KINDS[e["kind"]], *own)
-    for e in live("shunts"):
-        network.buses[e["bus"]].shunt += complex(e["g"], e["b"])
-        network.switched += [e["bus"]] * (
-            (e.get("control") or {}).get("mode", "locked") != "locked"
+    for row in data["buses"]:
+        network.buses[row["id"]] = Bus(
+            row.get("name") or "",
+            row["base_kv"],
+            _BUS_TYPES[row["kind"]],
+            *_numbers(row, "vm", "va", "vmin", "vmax", "area", "zone"),
         )
-    for e in live("loads"):
-        model, parts = e.get("voltage_model") or {}, [0, 0, complex(e["p"], e["q"])]
-        if model.get("kind") == "zip":
-            parts = [complex(model[f"p_{part}"], model[f"q_{part}"]) for part in _ZIP]
-        network.buses[e["bus"]].load += parts
-    for e in (stores := live("storage")):
-        network.buses[e["bus"]].load[2] += complex(e["ps"], e["qs"])
-    if stores:
-        network.remarks.append(f"the storage at bus {listing(e['bus'] for e in stores)} is a load")
-    network.left_out += [f"the SVC at bus {e['bus']}" for e in live("static_var_compensators")]
+    _add_loads_and_shunts(data, network)
+    for row in _in_service(data, "static_var_compensators"):
+        network.left_out.append(f"the SVC at bus {row['bus']}")
     network.branches += map(_branch, data.get("branches") or [])
-    for e in data.get("switches") or []:
-        network.branches.append(Branch((e["from"], e["to"]), "", e["closed"], 0j))
-    for e in live("transformers_3w"):
-        star = Bus(e.get("name") or "", vm=e["star_vm"], va=e["star_va"])
-        star.shunt = network.base_mva * complex(e["mag_g"], e["mag_b"])
-        impedances = star_impedances([complex(z["r"], z["x"]) for z in e["z"]])
-        windings = [
-            _branch(w | {"from": w["bus"], "to": 0, "in_service": True, "r": z.real, "x": z.imag})
-            for w, z in zip(e["windings"], impedances, strict=True)
-        ]
-        network.add_transformer(star, windings)
-    holds_anyway = data.get("source_format") == "powermodels-json"  # even without a range of Q
-    network.generators += [_generator(e, holds_anyway) for e in data.get("generators") or []]
+    for row in data.get("switches") or []:
+        network.branches.append(Branch((row["from"], row["to"]), "", row["closed"], 0j))
+    for row in _in_service(data, "transformers_3w"):
+        _add_three_winding_transformer(row, network)
+    # In PowerModels, a generator holds its voltage even if its reactive limits are equal.
+    always_regulates = data.get("source_format") == "powermodels-json"
+    for row in data.get("generators") or []:
+        network.generators.append(_generator(row, always_regulates))
     network.dc_lines += map(_dc_line, data.get("hvdc") or [])
     return network
 
 
-def _branch(e: Row) -> Branch:
-    r, x, b, tap, shift = _numbers(e, "r", "x", "b", "tap", "shift")
-    own = e.get("charging") or {"b_fr": b / 2, "b_to": b / 2}
-    shunts = complex(*_numbers(own, "g_fr", "b_fr")), complex(*_numbers(own, "g_to", "b_to"))
-    head = (e["from"], e["to"]), e.get("name") or "", e["in_service"], complex(r, x), shunts
-    ratings, angles = _numbers(e, "rate_a", "rate_b", "rate_c"), _numbers(e, "angmin", "angmax")
-    return Branch(*head, ratings, tap, shift, angles, bool((e.get("control") or {}).get("enabled")))
+def _add_loads_and_shunts(data: Row, network: Network) -> None:
+    for row in _in_service(data, "shunts"):
+        network.buses[row["bus"]].shunt += complex(row["g"], row["b"])
+        control = row.get("control") or {}
+        if control.get("mode", "locked") != "locked":
+            network.switched_shunt_buses.append(row["bus"])
+    for row in _in_service(data, "loads"):
+        model = row.get("voltage_model") or {}
+        parts = [0, 0, complex(row["p"], row["q"])]
+        if model.get("kind") == "zip":
+            parts = [complex(model[f"p_{part}"], model[f"q_{part}"]) for part in _ZIP_PARTS]
+        network.buses[row["bus"]].load += parts
+    storage = _in_service(data, "storage")
+    for row in storage:
+        network.buses[row["bus"]].load[CONSTANT_POWER_PART] += complex(row["ps"], row["qs"])
+    if storage:
+        buses = listing(row["bus"] for row in storage)
+        network.remarks.append(f"the storage at bus {buses} is read as a constant load")
 
 
-def _generator(e: Row, holds_anyway: bool) -> Generator:
-    q_limits, (vm, base) = _numbers(e, "qmin", "qmax"), _numbers(e, "vg", "mbase")
-    holds = e.get("voltage_regulation_on", True) and (holds_anyway or np.ptp(q_limits) > 0)
+def _add_three_winding_transformer(row: Row, network: Network) -> None:
+    star = Bus(row.get("name") or "", vm=row["star_vm"], va=row["star_va"])
+    star.shunt = network.base_mva * complex(row["mag_g"], row["mag_b"])
+    impedances = star_impedances([complex(pair["r"], pair["x"]) for pair in row["z"]])
+    windings = []
+    for winding, z in zip(row["windings"], impedances, strict=True):
+        as_branch = {"from": winding["bus"], "to": 0, "in_service": True, "r": z.real, "x": z.imag}
+        windings.append(_branch(winding | as_branch))
+    network.add_three_winding_transformer(star, windings)
+
+
+def _branch(row: Row) -> Branch:
+    r, x, b, tap, shift = _numbers(row, "r", "x", "b", "tap", "shift")
+    charging = row.get("charging") or {"b_fr": b / 2, "b_to": b / 2}
+    g_from, b_from, g_to, b_to = _numbers(charging, "g_fr", "b_fr", "g_to", "b_to")
+    control = row.get("control") or {}
+    return Branch(
+        ends=(row["from"], row["to"]),
+        name=row.get("name") or "",
+        in_service=row["in_service"],
+        impedance=complex(r, x),
+        shunts=(complex(g_from, b_from), complex(g_to, b_to)),
+        ratings=_numbers(row, "rate_a", "rate_b", "rate_c"),
+        tap=tap,
+        shift=shift,
+        angle_limits=_numbers(row, "angmin", "angmax"),
+        has_automatic_tap=bool(control.get("enabled")),
+    )
+
+
+def _generator(row: Row, always_regulates: bool) -> Generator:
+    q_limits = _numbers(row, "qmin", "qmax")
+    vm, base = _numbers(row, "vg", "mbase")
+    can_regulate = always_regulates or np.ptp(q_limits) > 0
+    regulates = row.get("voltage_regulation_on", True) and can_regulate
     return Generator(
-        bus=e["bus"],
-        name=e.get("name") or "",
-        is_on=e["in_service"],
-        power=complex(*_numbers(e, "pg", "qg")),
-        p_limits=_numbers(e, "pmin", "pmax"),
+        bus=row["bus"],
+        name=row.get("name") or "",
+        in_service=row["in_service"],
+        power=complex(*_numbers(row, "pg", "qg")),
+        p_limits=_numbers(row, "pmin", "pmax"),
         q_limits=q_limits,
-        vm=vm if holds else None,
-        regulated_bus=e.get("regulated_bus") or 0,
+        vm=vm if regulates else None,
+        regulated_bus=row.get("regulated_bus") or 0,
         base_mva=base,
-        curve=_numbers(e.get("caps", {}), *_CURVE),
-        cost=_cost(e),
+        capability_curve=_numbers(row.get("caps", {}), *_CAPABILITY_KEYS),
+        cost=_cost(row),
     )
 
 
-def _dc_line(e: Row) -> DcLine:
-    first, second = (
-        Terminal(
-            e[bus], *_numbers(e, f"v{end}", f"q{end}"), _numbers(e, f"qmin{end}", f"qmax{end}")
-        )  # type: ignore[call-arg]
-        for bus, end in (("from", "f"), ("to", "t"))
+def _terminal(row: Row, bus: int, end: str) -> Terminal:
+    vm, q = _numbers(row, f"v{end}", f"q{end}")
+    return Terminal(bus, vm, q, _numbers(row, f"qmin{end}", f"qmax{end}"))
+
+
+def _dc_line(row: Row) -> DcLine:
+    ends = _terminal(row, row["from"], "f"), _terminal(row, row["to"], "t")
+    p_from, p_to = _numbers(row, "pf", "pt")
+    losses = _numbers(row, "loss0", "loss1")
+    if not any(losses) and p_from * p_to > 0:
+        # Some formats have no loss model, so take the loss fraction from the two stored powers.
+        losses = 0.0, 1 - min(abs(p_to / p_from), abs(p_from / p_to))
+    return DcLine(
+        ends=ends,
+        name=row.get("name") or "",
+        in_service=row["in_service"],
+        p_from=p_from,
+        losses=losses,
+        p_limits=_numbers(row, "pmin", "pmax"),
+        cost=_cost(row),
     )
-    (sent, received), losses = _numbers(e, "pf", "pt"), _numbers(e, "loss0", "loss1")
-    if not any(losses) and sent * received > 0:  # some formats have no law for the losses
-        losses = 0.0, 1 - min(abs(received / sent), abs(sent / received))
-    head = (first, second), e.get("name") or "", e["in_service"]
-    return DcLine(*head, sent, losses, _numbers(e, "pmin", "pmax"), _cost(e))
 
 
-def _cost(e: Row) -> tuple[float, ...]:
-    if not (cost := e.get("cost")):
+def _cost(row: Row) -> tuple[float, ...]:
+    """Return the element's row of MATPOWER's gencost, which is empty if it has no cost."""
+    cost = row.get("cost")
+    if not cost:
         return ()
-    head = _numbers(cost, "startup", "shutdown", "ncost")
-    return cost.get("model", c.POLYNOMIAL), *head, *cost["coeffs"]
+    startup, shutdown, count = _numbers(cost, "startup", "shutdown", "ncost")
+    return cost.get("model", c.POLYNOMIAL), startup, shutdown, count, *cost["coeffs"]

@@ -1,4 +1,4 @@
-"""A case as a MATPOWER file."""
+"""Write a case as a MATPOWER `.m` or `.mat` file."""
 
 import re
 import warnings
@@ -19,7 +19,7 @@ from rpf_opt.grid.residual import start_states, term_outputs
 from rpf_opt.grid.starts import file_voltages
 from rpf_opt.grid.terms import wiring
 
-ENDINGS = (".m", ".mat")
+_SUFFIXES = (".m", ".mat")
 
 
 def save_case(case: Case, path: PathLike) -> None:
@@ -34,8 +34,9 @@ def save_case(case: Case, path: PathLike) -> None:
 
     - `k_v`: each generator's droop.
     - `bus_name`, `gen_name`, `branch_name`, `dcline_name` and `joined_name`: names.
-      `gen_source_table`, `gen_source_index`, `gen_source_id` and their like hold the origins.
-    - `joined_buses`: rows of a bus and the bus that stands for it.
+      `gen_source_table`, `gen_source_index`, `gen_source_id` and the like say where each
+      element came from.
+    - `joined_buses`: each row has a bus, and the bus into which a closed switch merges it.
     - `branch_g`: a branch's conductance, and `branch_shunts`: further g and b at its from and its
       to end, in p.u.
     - `branch_nominal`: the MVA at each end that is a loading of 100%.
@@ -59,68 +60,86 @@ def save_case(case: Case, path: PathLike) -> None:
     require_case(case)
     target = require_case_file(path)
     remarks = _remarks(case)
-    data = _with_plain_branches(_with_plain_loads(case))
-    offset = {"bus_offset": 1.0} if data.bus[:, c.BUS_I].min() < 1 else {}
-    plain = replace(case, data=renumbered(data, 1) if offset else data, injectors=())
-    fields = plain.to_dict() | offset
+    data = _with_branch_shunts_on_buses(_with_constant_power_loads(case))
+    has_bus_0 = data.bus[:, c.BUS_I].min() < 1
+    if has_bus_0:
+        data = renumbered(data, 1)
+    fields = replace(case, data=data, injectors=()).to_dict()
     fields.pop("branch_g", None)
     if np.isnan(data.k_v).all():
         del fields["k_v"]
-    if offset:
+    if has_bus_0:
+        fields["bus_offset"] = 1.0
         remarks.append("MATPOWER has no bus 0, so each number is 1 higher, which load_case undoes")
     with atomic_write(target) as stream:
         if target.suffix.lower() == ".m":
-            stream.write(_script(target.stem, case.credit, fields).encode())
+            stream.write(_m_file_text(target.stem, case.credit, fields).encode())
         else:
             from scipy.io import savemat
 
-            savemat(stream, {"mpc": {name: _column(value) for name, value in fields.items()}})
+            savemat(stream, {"mpc": {name: _as_column(value) for name, value in fields.items()}})
     if remarks:
         warnings.warn(f"{path}: {'; '.join(remarks)}", CaseWarning, stacklevel=2)
 
 
 def require_case_file(path: PathLike) -> Path:
-    if Path(path).suffix.lower() not in ENDINGS:
-        raise InputError(f"{path}: a case is saved as .m or .mat")
+    """Check that a case can be saved under this path, and return the path."""
+    if Path(path).suffix.lower() not in _SUFFIXES:
+        raise InputError(
+            f"{path}: a case is saved as .m or .mat; end the file's name in one of them"
+        )
     return require_writable(path)
 
 
 def _remarks(case: Case) -> list[str]:
+    """Name what a MATPOWER file cannot hold of this case."""
     data, loads = case.data, case.loads
-    shunted = data.branch_g != 0
-    shunted |= data.extras.get("branch_shunts", np.zeros((len(shunted), 1))).any(axis=1)
-    varying = (loads.zip_shares != CONSTANT_POWER[:6]).any(axis=1) | loads.frequency_gain.any(
-        axis=1
-    )
-    found = {
-        "injector {} is a constant load, at the case's voltage": [e.name for e in case.injectors],
-        "the load at bus {} has constant power, at the case's voltage": loads.number[varying],
-        "{} keeps its value, but not its range": [each.name for each in case.settings],
-        "branch {} has its conductance and end shunts on its buses": np.flatnonzero(shunted) + 1,
+    has_shunts = data.branch_g != 0
+    if "branch_shunts" in data.extras:
+        has_shunts |= data.extras["branch_shunts"].any(axis=1)
+    load_varies = (loads.zip_shares != CONSTANT_POWER[:6]).any(axis=1)
+    load_varies |= loads.frequency_gain.any(axis=1)
+    injectors = [injector.name for injector in case.injectors]
+    affected = {
+        "injector {} is written as a constant load, at the case's voltage": injectors,
+        "the load at bus {} is written as constant power, at its voltage": loads.number[
+            load_varies
+        ],
+        "{} keeps its value, but not its range": [setting.name for setting in case.settings],
+        "branch {} has its conductance and end shunts on its buses": np.flatnonzero(has_shunts) + 1,
         "DC line {} needs with_dc_lines(), or MATPOWER's toggle_dcline": case.dc_lines.number,
     }
-    remarks = [what.format(listing(names)) for what, names in found.items() if len(names)]
-    remarks += ["the ratings are currents, which MATPOWER takes for powers"] * data.on_current
-    return remarks + [f"it has no costs, since {data.unread_costs}"] * bool(data.unread_costs)
+    remarks = [text.format(listing(names)) for text, names in affected.items() if len(names)]
+    if data.on_current:
+        remarks.append("the ratings are currents, which MATPOWER takes for powers")
+    if data.unread_costs:
+        remarks.append(f"it has no costs, since {data.unread_costs}")
+    return remarks
 
 
-def _with_plain_loads(case: Case) -> Matrices:
-    """Loads and injectors as the power that they draw at the stored voltages."""
+def _with_constant_power_loads(case: Case) -> Matrices:
+    """Replace ZIP loads and injectors by the power that they draw at the stored voltages."""
     if not case.injectors and (case.loads.zip_shares == CONSTANT_POWER[:6]).all():
         return case.data
-    voltages, controls = file_voltages(case), case.controls
+    voltages = file_voltages(case)
+    controls = case.controls
     values = np.concatenate([voltages, start_states(case, voltages, controls), controls])
-    bus, rows = case.data.bus.copy(), live_bus_rows(case.data)
+    bus = case.data.bus.copy()
+    rows = live_bus_rows(case.data)
     bus[rows, c.PD : c.QD + 1] = 0.0
     for term in (*wiring(case).of_kind("load"), *wiring(case).of_kind("injector")):
-        at = term.inputs[:, 0]
-        powers = currents.injected_power(values[at], *term_outputs(term, values)[:2])
-        bus[rows[at], c.PD : c.QD + 1] -= case.base_mva * np.transpose(powers)
+        positions = term.inputs[:, 0]
+        powers = currents.injected_power(values[positions], *term_outputs(term, values)[:2])
+        bus[rows[positions], c.PD : c.QD + 1] -= case.base_mva * np.transpose(powers)
     return replace(case.data, bus=bus)
 
 
-def _with_plain_branches(data: Matrices) -> Matrices:
-    extras, bus, branch = dict(data.extras), data.bus.copy(), data.branch
+def _with_branch_shunts_on_buses(data: Matrices) -> Matrices:
+    """Move each branch's conductance and end shunts to its buses, where MATPOWER can hold them."""
+    extras = dict(data.extras)
+    bus = data.bus.copy()
+    branch = data.branch
+    # The columns are g and b at the from end, which lie behind the tap, and then at the to end.
     shunts = extras.pop("branch_shunts", np.zeros((len(branch), 4))).copy()
     shunts[:, ::2] += data.branch_g[:, None] / 2
     shunts[:, :2] /= np.where(branch[:, [c.TAP]] == 0, 1.0, branch[:, [c.TAP]]) ** 2
@@ -132,27 +151,30 @@ def _with_plain_branches(data: Matrices) -> Matrices:
     return replace(data, bus=bus, branch_g=np.zeros(len(branch)), extras=extras)
 
 
-def _column(value: Any) -> Any:
-    """A list of texts becomes a cell array."""
+def _as_column(value: Any) -> Any:
+    """Make a list or a vector a column. A list of texts becomes a MATLAB cell array."""
     if isinstance(value, list):
         return np.array(value, dtype=object if isinstance(value[0], str) else float)[:, None]
     return value[:, None] if np.ndim(value) == 1 else value
 
 
-def _script(stem: str, credit: str, fields: dict[str, Any]) -> str:
+def _m_file_text(stem: str, credit: str, fields: dict[str, Any]) -> str:
     name = stem if re.fullmatch(r"[A-Za-z]\w*", stem, re.ASCII) else "saved_case"
-    lines = [f"function mpc = {name}", *([f"% {_one_line(credit)}"] if credit else [])]
-    for key, value in fields.items():
-        if np.ndim(value := _column(value)) == 0:
-            lines.append(f"mpc.{key} = {_cell(value)};")
+    lines = [f"function mpc = {name}"]
+    if credit:
+        lines.append(f"% {_one_line(credit)}")
+    for key, given in fields.items():
+        value = _as_column(given)
+        if np.ndim(value) == 0:
+            lines.append(f"mpc.{key} = {_matlab_literal(value)};")
             continue
         opening, closing = "{}" if value.dtype == object else "[]"
-        rows = ("\t" + "\t".join(map(_cell, row)) + ";" for row in value.tolist())
+        rows = ("\t" + "\t".join(map(_matlab_literal, row)) + ";" for row in value.tolist())
         lines += ["", f"mpc.{key} = {opening}", *rows, f"{closing};"]
     return "\n".join(lines) + "\n"
 
 
-def _cell(value: Any) -> str:
+def _matlab_literal(value: Any) -> str:
     if isinstance(value, str):
         return "'" + _one_line(value).replace("'", "''") + "'"
     return repr(float(value)).removesuffix(".0").replace("inf", "Inf").replace("nan", "NaN")

@@ -1,4 +1,4 @@
-"""A case from another format, held against the voltages that its file stores."""
+"""Make a case from a utility's exchange file, and check it against the file's stored voltages."""
 
 import warnings
 from dataclasses import replace
@@ -22,17 +22,21 @@ from rpf_opt.grid.residual import residual
 from rpf_opt.grid.starts import file_voltages
 from rpf_opt.grid.vectors import control_slices
 
-_PSSE = {".raw": raw_records, ".rawx": rawx_records}
-ENDINGS = (*_PSSE, *powsybl_files.ENDINGS, *powerio_files.ENDINGS)
-_ROUNDING = 1e-4  # p.u.: a file's voltages have four or five digits
+_PSSE_READERS = {".raw": raw_records, ".rawx": rawx_records}
+EXCHANGE_SUFFIXES = (*_PSSE_READERS, *powsybl_files.SUFFIXES, *powerio_files.SUFFIXES)
+_VOLTAGE_ROUNDING = 1e-4  # p.u.; files store their voltages with four or five digits
+# A generator this close to a reactive limit, in p.u., counts as being at it. The value only
+# chooses between two wordings of a warning.
+_AT_Q_LIMIT = 1e-3
 
 
-def case_from_exchange(path: Path, limit: int) -> Case:
-    ending = "" if path.is_dir() else path.suffix.lower()
+def case_from_exchange_file(path: Path, limit: int) -> Case:
+    """Read a file or folder of PSS/E, pypowsybl or powerio. `limit` is a file's size in bytes."""
+    suffix = "" if path.is_dir() else path.suffix.lower()
     try:
-        if ending in _PSSE:
-            network = psse_network(_PSSE[ending](read_text(path, limit)))
-        elif ending in powerio_files.ENDINGS:
+        if suffix in _PSSE_READERS:
+            network = psse_network(_PSSE_READERS[suffix](read_text(path, limit)))
+        elif suffix in powerio_files.SUFFIXES:
             network = powerio_files.powerio_network(path, limit)
         else:
             network = powsybl_files.network_of_file(path, limit)
@@ -44,104 +48,144 @@ def case_from_exchange(path: Path, limit: int) -> Case:
 
 
 def case_from_network(name: str, source: str, network: Network) -> Case:
-    """A control that we hold as stored changes nothing in a solved file, so it goes unsaid."""
-    unknown = [number for number, bus in network.buses.items() if np.isnan(bus.vm)]
-    for number in unknown:
+    """Convert a network, and warn of what may make our power flow differ from the file's.
+
+    Automatic controls keep their stored positions. If the stored voltages solve the power flow,
+    that changes nothing, so the controls are named only when they do not.
+    """
+    without_voltage = [number for number, bus in network.buses.items() if np.isnan(bus.vm)]
+    for number in without_voltage:
         network.buses[number].vm = 1.0
     conversion = Conversion(network)
     data = checked_matrices(source, conversion.fields)
     case = replace(case_from_matrices(name, data), load_model=conversion.load_model)
-    is_solved = np.ptp(case.buses.va) > 0
+    is_solved = np.ptp(case.buses.va) > 0  # a flat start has the same angle everywhere
     if len(data.dcline):
-        case = case.with_dc_lines()
-        case = _with_converters_as_stored(
-            case, [e.is_as_stored for e in network.dc_lines], is_solved
-        )
-    remarks = [f"it is read without {listing(network.left_out, 4)}"] * bool(network.left_out)
+        holds_stored = [line.holds_stored_voltages for line in network.dc_lines]
+        case = _with_converters_as_stored(case.with_dc_lines(), holds_stored, is_solved)
+
+    remarks = []
+    if network.left_out:
+        remarks.append(f"it is read without {listing(network.left_out, 4)}")
     remarks += conversion.remarks
-    differences = _disagreements(case, np.isin(case.buses.number, unknown)) if is_solved else []
+    differences = []
+    if is_solved:
+        lacks_voltage = np.isin(case.buses.number, without_voltage)
+        differences += _mismatch_remarks(case, lacks_voltage)
+        differences += _set_point_remarks(case, lacks_voltage)
     if differences or not is_solved:
-        remarks += differences + _controls(network, conversion)
+        remarks += differences + _control_remarks(network, conversion.merged_into)
     for remark in remarks:
         warnings.warn(f"{case.name}: {remark}", CaseWarning, stacklevel=4)
     return case
 
 
-def _controls(network: Network, conversion: Conversion) -> list[str]:
-    at = conversion.stands_for
-    remote = [
+def _control_remarks(network: Network, merged_into: dict[int, int]) -> list[str]:
+    """Name the file's automatic controls, which we do not simulate."""
+    remote = []
+    for k, unit in enumerate(network.generators, start=1):
+        if unit.in_service and unit.vm and not unit.terminal_vm:
+            own_bus = merged_into[unit.bus]
+            if merged_into.get(unit.regulated_bus, own_bus) != own_bus:
+                remote.append(k)
+    taps = [k for k, branch in enumerate(network.branches, start=1) if branch.has_automatic_tap]
+    lines = [
         k
-        for k, e in enumerate(network.generators, start=1)
-        if e.is_on and e.vm and not e.own_vm and at.get(e.regulated_bus, at[e.bus]) != at[e.bus]
+        for k, line in enumerate(network.dc_lines, start=1)
+        if line.holds_stored_voltages and line.in_service
     ]
-    taps = [k for k, each in enumerate(network.branches, start=1) if each.is_automatic]
-    lines = [k for k, e in enumerate(network.dc_lines, start=1) if e.is_as_stored and e.is_on]
+    affected = {
+        "generator {} regulates another bus, and here holds its own bus's voltage": remote,
+        "DC lines keep their scheduled power, and those numbered {} their stored voltages": lines,
+        "the automatic tap of branch {} stays as stored": taps,
+        "the switched shunt at bus {} stays as stored": network.switched_shunt_buses,
+    }
     return [
-        what.format(listing(dict.fromkeys(numbers), 3))
-        for numbers, what in (
-            (remote, "generator {} regulates another bus, and here holds its own"),
-            (lines, "DC lines keep their scheduled power, and those numbered {} their voltages"),
-            (taps, "the automatic tap of branch {} stays as stored"),
-            (network.switched, "the switched shunt at bus {} stays as stored"),
-        )
+        text.format(listing(dict.fromkeys(numbers), 3))
+        for text, numbers in affected.items()
         if numbers
     ]
 
 
 def _surplus(case: Case) -> np.ndarray:
-    """The complex power that each bus has to spare, at the stored voltages and outputs."""
-    gens, n = case.generators, len(case.buses)
-    controls, vm = case.controls, case.buses.vm
+    """Return each bus's complex power mismatch in p.u., at the stored voltages and outputs."""
+    gens = case.generators
+    n = len(case.buses)
+    vm = case.buses.vm
+    controls = case.controls
+    # With these set points, each generator's droop gives exactly its stored reactive power.
     controls[control_slices(case).gen_vref] = vm[gens.bus] + gens.q / gens.k_v / vm[gens.bus]
     currents = residual(case, file_voltages(case), controls)
     return vm * (currents[:n] - 1j * currents[n : 2 * n])
 
 
-def _with_converters_as_stored(case: Case, which: list[bool], is_solved: bool) -> Case:
-    """Each holds its stored voltage, or with limits draws the Q that the stored voltages imply."""
-    lines, matrix = case.dc_lines, case.data.dcline.copy()
-    if not (own := np.array(which)[lines.number - 1]).any():
+def _with_converters_as_stored(case: Case, holds_stored: list[bool], is_solved: bool) -> Case:
+    """Let the converters of the marked DC lines hold their buses' stored voltages.
+
+    Both reactive limits are set to the Q that balances the bus at those voltages, so a power flow
+    that enforces limits draws that Q. It is 0 if the file is not solved.
+    """
+    lines = case.dc_lines
+    marked = np.array(holds_stored)[lines.number - 1]
+    if not marked.any():
         return case
-    ends, rows = np.column_stack([lines.from_bus, lines.to_bus])[own], lines.number[own] - 1
-    q = -case.base_mva * is_solved * _surplus(case).imag[ends] / np.bincount(ends.ravel())[ends]
+    ends = np.column_stack([lines.from_bus, lines.to_bus])[marked]
+    rows = lines.number[marked] - 1
+    q = np.zeros(ends.shape)
+    if is_solved:
+        converters_at_bus = np.bincount(ends.ravel())[ends]
+        q = -case.base_mva * _surplus(case).imag[ends] / converters_at_bus
+    matrix = case.data.dcline.copy()
     for columns in ([c.DC_QF, c.DC_QT], [c.QMINF, c.QMINT], [c.QMAXF, c.QMAXT]):
         matrix[np.ix_(rows, columns)] = q
     matrix[np.ix_(rows, [c.DC_VF, c.DC_VT])] = case.buses.vm[ends]
     return replace(case, data=replace(case.data, dcline=matrix))
 
 
-def _disagreements(case: Case, is_unknown: np.ndarray) -> list[str]:
-    """Why a power flow with held voltages would not give those of the file.
-
-    A bus that `is_unknown` has none stored, so neither it nor a neighbour can be checked.
-    """
-    gens, buses, branches, found = case.generators, case.buses, case.branches, []
-    setters = np.array([each[-1] for each in regulating(case).values()])
+def _set_point_remarks(case: Case, lacks_voltage: np.ndarray) -> list[str]:
+    """Name the generators whose bus has a stored voltage other than their set point."""
+    gens = case.generators
+    # The last source at a regulated bus sets its voltage. DC converters follow the generators.
+    setters = np.array([sources[-1] for sources in regulating(case).values()])
     setters = setters[setters < len(gens)]
-    setters = setters[~is_unknown[gens.bus[setters]]]
-    away = setters[np.abs(gens.vref[setters] - buses.vm[gens.bus[setters]]) > _ROUNDING]
-    room = np.minimum(gens.q - gens.q_min, gens.q_max - gens.q)[away]
-    for some, why in (
-        (away[room < 1e-3], "it is at a reactive limit, so solve with q_limits=True"),
-        (away[room >= 1e-3], "a power flow holds the set point"),
-    ):
-        if len(some):
-            numbers = listing(np.sort(gens.number[some]), 3)
-            found.append(f"the stored voltage of generator {numbers} is not its set point: {why}")
+    setters = setters[~lacks_voltage[gens.bus[setters]]]
+    deviation = np.abs(gens.vref[setters] - case.buses.vm[gens.bus[setters]])
+    deviating = setters[deviation > _VOLTAGE_ROUNDING]
+    q_margin = np.minimum(gens.q - gens.q_min, gens.q_max - gens.q)[deviating]
+    by_reason = {
+        "it is at a reactive limit, so solve with q_limits=True": deviating[q_margin < _AT_Q_LIMIT],
+        "a power flow holds the set point": deviating[q_margin >= _AT_Q_LIMIT],
+    }
+    remarks = []
+    for reason, positions in by_reason.items():
+        if len(positions):
+            numbers = listing(np.sort(gens.number[positions]), 3)
+            remarks.append(
+                f"the stored voltage of generator {numbers} is not its set point: {reason}"
+            )
+    return remarks
 
-    surplus = _surplus(case)
-    surplus.imag[list(regulating(case))] = 0.0
-    surplus.real[case.islands.reference_bus] = 0.0
+
+def _mismatch_remarks(case: Case, lacks_voltage: np.ndarray) -> list[str]:
+    """Name the buses whose power mismatch is more than the rounding of voltages explains."""
+    buses, branches = case.buses, case.branches
+    mismatch = _surplus(case)
+    # A power flow is free to choose Q at a regulated bus, and P at a reference bus.
+    mismatch.imag[list(regulating(case))] = 0.0
+    mismatch.real[case.islands.reference_bus] = 0.0
+    # Neither a bus without a stored voltage nor its neighbours can be checked.
     ends = np.append(branches.from_bus, branches.to_bus)
-    surplus[ends[np.tile(is_unknown[branches.from_bus] | is_unknown[branches.to_bus], 2)]] = 0.0
-    stiffness = np.bincount(ends, np.tile(1 / np.abs(branches.impedance), 2), len(buses))
-    excess = np.abs(surplus) / np.maximum(stiffness, 1.0)
-    if len(wrong := np.flatnonzero(excess > _ROUNDING)):
-        wrong = wrong[np.argsort(-np.abs(surplus[wrong]))]
-        found.insert(
-            0,
-            f"its stored voltages are no power flow of this grid: they leave up to "
-            f"{case.base_mva * abs(surplus[wrong[0]]):.3g} MVA over at bus "
-            f"{listing(buses.number[wrong], 3)}",
-        )
-    return found
+    is_unchecked = lacks_voltage[branches.from_bus] | lacks_voltage[branches.to_bus]
+    mismatch[ends[np.tile(is_unchecked, 2)]] = 0.0
+    # A rounded voltage causes a mismatch in proportion to the admittance at its bus.
+    admittance = np.bincount(ends, np.tile(1 / np.abs(branches.impedance), 2), len(buses))
+    voltage_error = np.abs(mismatch) / np.maximum(admittance, 1.0)
+    unbalanced = np.flatnonzero(voltage_error > _VOLTAGE_ROUNDING)
+    if not len(unbalanced):
+        return []
+    unbalanced = unbalanced[np.argsort(-np.abs(mismatch[unbalanced]))]
+    largest_mva = case.base_mva * abs(mismatch[unbalanced[0]])
+    return [
+        "its stored voltages are no power flow of this grid: they leave up to "
+        f"{largest_mva:.3g} MVA over at bus {listing(buses.number[unbalanced], 3)}"
+    ]

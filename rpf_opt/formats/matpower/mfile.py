@@ -1,4 +1,4 @@
-"""Follow the statements of a MATPOWER `.m` file to the fields that it defines."""
+"""Interpret the statements of a MATPOWER `.m` file, to find the fields that it defines."""
 
 import re
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 
 from rpf_opt.formats.matpower import indexing
 from rpf_opt.formats.matpower.expressions import Parser
-from rpf_opt.formats.matpower.scope import SAVECASE, Scope, UnreadError
+from rpf_opt.formats.matpower.scope import SAVECASE_ADVICE, SEARCH_COST, EvaluationError, Scope
 from rpf_opt.formats.matpower.statements import (
     CONTINUED,
     MAX_NESTING,
@@ -17,6 +17,7 @@ from rpf_opt.formats.matpower.statements import (
     split_statements,
 )
 
+# This bounds the time to read a file. A whole matrix is one statement, so a case needs few.
 MAX_STATEMENTS = 100_000
 
 # What each of MATPOWER's index functions returns, in the order in which it returns it.
@@ -35,40 +36,62 @@ _INDEX_VALUES = {
     "idx_gen": [*range(1, 11), *range(22, 26), *range(11, 22)],
     "idx_cost": [1, 2, *range(1, 6)],
 }
+
+# function mpc = ...
 _HEADER = re.compile(r"function\s+([A-Za-z]\w*)\s*=|function\s*\[\s*([A-Za-z]\w*)\s*\]\s*=")
+# [a, b] = ...
 _UNPACKING = re.compile(r"\[([\w\s,~]*)\]\s*=(?!=)\s*(.*)", re.DOTALL)
+# name = ..., or name(index) = ...
 _ASSIGNMENT = re.compile(r"([A-Za-z][\w.]*+)\s*+(?:[({].*?[)}][\w.]*+\s*+)?=(?!=)", re.DOTALL)
+# mpc = struct(), or mpc = []
 _NEW_STRUCT = re.compile(r"([A-Za-z]\w*)\s*=\s*(?:struct\s*(?:\(\s*\))?|\[\s*\])")
+# mpc = rmfield(mpc, "field")
 _REMOVAL = re.compile(r'([A-Za-z]\w*)\s*=\s*rmfield\s*\(\s*\1\s*,\s*"(\w+)"\s*\)')
-_NAMES = re.compile(
+# mpc.bus_name = {"a"; "b"}
+_CELL_ARRAY_OF_NAMES = re.compile(
     r'((?:\w++\.)?[a-z]++_(?:name|source_table))\s*+=\s*+\{((?:"[\w.]*+"|[\s,;])*+)\}\'?'
 )
+# The right side of matrix(index) = []
 _DELETION = re.compile(r"\s*\[\s*\]")
-_REACHES_OUT = re.compile(r"\b(?:eval|evalc|evalin|assignin|feval|run|load)\s*\(")
-_HARMLESS = ("disp", "display", "fprintf", "printf", "warning", "assert", "clc", "close", "format")
-_LOOPS = ("for", "parfor", "while", "switch", "try")
+_RUNS_OTHER_CODE = re.compile(r"\b(?:eval|evalc|evalin|assignin|feval|run|load)\s*\(")
+_IGNORED_COMMANDS = (
+    "disp",
+    "display",
+    "fprintf",
+    "printf",
+    "warning",
+    "assert",
+    "clc",
+    "close",
+    "format",
+)
+_UNSUPPORTED_BLOCKS = ("for", "parfor", "while", "switch", "try")
 _ENDS = ("end", "endif", "endfor", "endwhile", "endswitch", "endfunction", "end_try_catch")
 
 
 @dataclass
-class _Branching:
+class _Block:
+    """An open `if`, or another block inside a branch that is skipped."""
+
     line: int
-    running: bool
-    decided: bool
+    running: bool  # whether the statements of its present branch count
+    has_taken_branch: bool  # if so, its later branches are skipped
 
 
 @np.errstate(all="ignore")
 def read_script(text: str) -> tuple[dict[str, Any], dict[str, list[int]]]:
-    """The case's fields, and the line of each row of its matrices.
+    """Return the case's fields, and the line number of each row of its matrices.
 
-    A field that could not be worked out holds the error that says why.
+    A field that could not be evaluated holds the error that says why.
     """
     scope = Scope()
-    prefix: str | None = None
-    open_blocks: list[_Branching] = []
+    prefix: str | None = None  # of the case's fields: "mpc.", or "" for version 1's bare variables
+    open_blocks: list[_Block] = []
     for count, statement in enumerate(split_statements(text)):
         if count >= MAX_STATEMENTS:
-            raise ScriptError(statement.line, f"past the limit of {MAX_STATEMENTS:,} statements")
+            raise ScriptError(
+                statement.line, f"the file is past the limit of {MAX_STATEMENTS:,} statements"
+            )
         word = re.split(r"\W", statement.text[:20], maxsplit=1)[0]
         if word == "function":
             if count:
@@ -77,13 +100,13 @@ def read_script(text: str) -> tuple[dict[str, Any], dict[str, list[int]]]:
             prefix = f"{header[1] or header[2]}." if header else ""
             if header and prefix not in text:
                 raise ScriptError(statement.line, f"{prefix[:-1]} has no fields; is it a case?")
-        elif _steer(word, statement, scope, open_blocks):
+        elif _follow_control_flow(word, statement, scope, open_blocks):
             continue
         elif word == "return":
             open_blocks.clear()
             break
         else:
-            _run(word, statement, scope, prefix or "mpc.")
+            _interpret(word, statement, scope, prefix or "mpc.")
     if open_blocks:
         raise ScriptError(open_blocks[-1].line, "this block has no end")
     if prefix is None:
@@ -95,40 +118,48 @@ def read_script(text: str) -> tuple[dict[str, Any], dict[str, list[int]]]:
     return fields(scope.values), fields(scope.lines)
 
 
-def _steer(word: str, statement: Statement, scope: Scope, blocks: list[_Branching]) -> bool:
-    """Follow if, elseif, else and end. Return whether there is nothing more to do."""
+def _follow_control_flow(
+    word: str, statement: Statement, scope: Scope, blocks: list[_Block]
+) -> bool:
+    """Handle if, elseif, else and end. Return True if the statement is one, or is skipped."""
 
-    def holds() -> bool:
-        value = Parser(Statement(statement.line, statement.text[len(word) :]), scope).rest()
+    def condition_holds() -> bool:
+        condition = Statement(statement.line, statement.text[len(word) :])
+        value = Parser(condition, scope).evaluate_rest()
         return bool(np.size(value) and np.all(value))
 
     running = all(block.running for block in blocks)
-    if word == "if" or (word in _LOOPS and not running):
-        taken = running and holds()
-        blocks.append(_Branching(statement.line, taken, taken or not running))
+    if word == "if" or (word in _UNSUPPORTED_BLOCKS and not running):
+        taken = running and condition_holds()
+        blocks.append(_Block(statement.line, running=taken, has_taken_branch=taken or not running))
         if len(blocks) > MAX_NESTING:
-            raise ScriptError(statement.line, f"nested deeper than the limit of {MAX_NESTING}")
+            raise ScriptError(
+                statement.line, f"blocks are nested deeper than the limit of {MAX_NESTING}"
+            )
     elif blocks and (word == "elseif" or statement.text == "else"):
         block = blocks[-1]
-        block.running = not block.decided and (word == "else" or holds())
-        block.decided |= block.running
+        block.running = not block.has_taken_branch and (word == "else" or condition_holds())
+        block.has_taken_branch |= block.running
     elif word == "else":
         raise ScriptError(statement.line, "put what follows `else` on a line of its own")
     elif statement.text in _ENDS:
-        del blocks[-1:]
+        if blocks:  # otherwise it ends the function
+            blocks.pop()
     else:
         return not running
     return True
 
 
-def _run(word: str, statement: Statement, scope: Scope, prefix: str) -> None:
-    text, struct = statement.text.replace(CONTINUED, " "), prefix[:-1]
+def _interpret(word: str, statement: Statement, scope: Scope, prefix: str) -> None:
+    """Apply a statement to the scope, or refuse it. `word` is its first word."""
+    text = statement.text.replace(CONTINUED, " ")
+    struct = prefix.removesuffix(".")
     refusal = ScriptError(
         statement.line,
         f"this statement could change the case and is not supported: {text[:50].splitlines()[0]!r}"
-        f"; {SAVECASE}",
+        f"; {SAVECASE_ADVICE}",
     )
-    if _REACHES_OUT.search(text):
+    if _RUNS_OTHER_CODE.search(text):
         raise refusal
     if text == "define_constants":
         for function, names in _INDEX_NAMES.items():
@@ -136,83 +167,94 @@ def _run(word: str, statement: Statement, scope: Scope, prefix: str) -> None:
                 zip(names.split(), map(float, _INDEX_VALUES[function]), strict=True)
             )
     elif unpacking := _UNPACKING.fullmatch(text):
-        if struct in (targets := unpacking[1].replace(",", " ").split()):
+        targets = unpacking[1].replace(",", " ").split()
+        if struct in targets:
             raise refusal
         _unpack(targets, Parser(Statement(statement.line, unpacking[2]), scope))
     elif (new := _NEW_STRUCT.fullmatch(text)) and new[1] == struct:
-        _forget([struct], Parser(statement, scope))
+        _clear([struct], Parser(statement, scope))
     elif removal := _REMOVAL.fullmatch(text):
-        _forget([f"{removal[1]}.{removal[2]}"], Parser(statement, scope))
+        _clear([f"{removal[1]}.{removal[2]}"], Parser(statement, scope))
     elif word in ("clear", "clearvars") and re.fullmatch(r"[\w\s]*", text):
         cleared = text.split()[1:]
         if cleared in ([], ["all"], ["variables"]):
             scope.values.clear()
-        _forget(cleared, Parser(statement, scope))
-    elif cells := _NAMES.fullmatch(text):
+        _clear(cleared, Parser(statement, scope))
+    elif cells := _CELL_ARRAY_OF_NAMES.fullmatch(text):
         scope.values[cells[1]] = _first_column(cells[2], statement.quoted)
     elif (target := _ASSIGNMENT.match(text)) and target[1] != struct:
         try:
             _assign(Parser(statement, scope))
-        except UnreadError as error:
+        except EvaluationError as error:
             if target[0].rstrip("= \t") == target[1]:  # all of it is replaced, so its fields go
-                _forget([target[1]], Parser(statement, scope))
+                _clear([target[1]], Parser(statement, scope))
             scope.values[target[1]] = error
-    elif word not in _HARMLESS:
+    elif word not in _IGNORED_COMMANDS:
         raise refusal
 
 
 def _first_column(cells: str, quoted: tuple[str, ...]) -> list[str]:
-    """Of a cell array of texts. One row is a list of names too."""
+    """Return the first column of a cell array of texts, or all of it if it is a single row."""
     rows = [row for row in re.split(r"[;\n]", cells) if '"' in row]
-    return list(quoted if len(rows) < 2 else quoted[:: rows[0].count('"') // 2])
+    if len(rows) < 2:
+        return list(quoted)
+    width = rows[0].count('"') // 2
+    return list(quoted[::width])
 
 
-def _forget(names: list[str], parser: Parser) -> None:
+def _clear(names: list[str], parser: Parser) -> None:
+    """Remove these variables, with their fields."""
     for name in names:
-        parser.spend(100 * len(parser.scope.values))
-        for key in parser.scope.under(name):
+        parser.charge(SEARCH_COST * len(parser.scope.values))
+        for key in parser.scope.names_under(name):
             del parser.scope.values[key]
 
 
 def _unpack(targets: list[str], parser: Parser) -> None:
-    """`[a, b] = ...`, from one of MATPOWER's index functions or from `size`."""
+    """Interpret `[a, b] = ...`, for one of MATPOWER's index functions or for `size`."""
     try:
         function = parser.name()
         if function in _INDEX_VALUES:
             values: list[Any] = list(map(float, _INDEX_VALUES[function]))
         elif function == "size" and len(targets) == 2:
-            parser.at = 0
-            values = parser.rest().ravel().tolist()
+            parser.cursor = 0
+            values = parser.evaluate_rest().ravel().tolist()
         else:
             raise parser.unsupported(f"several results of {function} are not supported")
-    except UnreadError as error:
+    except EvaluationError as error:
         values = [error] * len(targets)
     parser.scope.values.update(zip(targets, values, strict=False))
 
 
 def _assign(parser: Parser) -> None:
-    name, values, lines = parser.name(), parser.scope.values, parser.scope.lines
+    """Interpret an assignment to a whole variable or to a part, or the deletion of a part."""
+    name = parser.name()
+    values = parser.scope.values
+    lines = parser.scope.lines
     if parser.take("="):
-        values[name] = parser.rest()
-        parser.spend(np.size(values[name]))  # a later change to a part will copy it
+        values[name] = parser.evaluate_rest()
+        parser.charge(np.size(values[name]))  # a later change to a part will copy it
         lines[name] = parser.row_lines
         return
     owner = values.get(name.rpartition(".")[0])
-    if name not in values and isinstance(owner, UnreadError):
-        raise owner  # the rest of this field came with its struct, so it is not zeros
+    if name not in values and isinstance(owner, EvaluationError):
+        raise owner  # the unknown struct may have had this field, so it cannot start as empty
     matrix = parser.lookup(name) if name in values else np.zeros((0, 0))
     if not parser.take("("):
         raise parser.unsupported()
     index = parser.index(matrix)
     if not parser.take("="):
         raise parser.unsupported()
-    known = lines.get(name, [])
-    if _DELETION.fullmatch(parser.text, parser.at):
-        values[name], gone = parser.apply(indexing.delete, matrix, index)
-        lines[name] = np.delete(known, gone).tolist() if len(known) == len(matrix) else []
+    row_lines = lines.get(name, [])
+    if _DELETION.fullmatch(parser.text, parser.cursor):
+        values[name], deleted_rows = parser.apply(indexing.delete, matrix, index)
+        lines[name] = (
+            np.delete(row_lines, deleted_rows).tolist() if len(row_lines) == len(matrix) else []
+        )
         return
-    if isinstance(value := parser.rest(), str):
+    value = parser.evaluate_rest()
+    if isinstance(value, str):
         raise parser.unsupported("a text cannot be put into a matrix")
     values[name] = parser.apply(indexing.assign, matrix, index, value)
-    if len(known) == len(matrix) < len(values[name]):
-        lines[name] = known + [parser.line] * (len(values[name]) - len(matrix))
+    if len(row_lines) == len(matrix) < len(values[name]):
+        lines[name] = row_lines + [parser.line] * (len(values[name]) - len(matrix))

@@ -1,4 +1,4 @@
-"""pandapower's own converter, run on a copy of the net."""
+"""Run pandapower's own converter to MATPOWER's matrices, on a copy of the net."""
 
 import copy
 import logging
@@ -11,20 +11,29 @@ import pandas as pd
 
 from rpf_opt.errors import InputError, listing
 
-_REFUSED = {
+LIMIT_COLUMNS = ["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"]
+# The tables of elements that are part of a bus's load, unless they are controllable.
+PQ_TABLES = ("load", "sgen", "storage")
+
+_REFUSED_TABLES = {
     **dict.fromkeys(("svc", "tcsc", "ssc"), "FACTS devices"),
     **dict.fromkeys(("vsc", "vsc_stacked", "vsc_bipolar", "line_dc"), "a DC grid"),
 }
-_UNITS = ("gen", "ext_grid", "sgen", "load", "storage")
-_FLAGS = {  # and what each is where it is NaN
-    **dict.fromkeys(("controllable", "slack", "reactive_capability_curve"), False),
-    **dict.fromkeys(("tap_dependency_table", "tap_dependent_impedance"), False),
-    **dict.fromkeys(("step_dependency_table", "tap_at_star_point"), False),
+_TABLES_WITH_FLAGS = ("gen", "ext_grid", *PQ_TABLES, "bus", "line", "trafo", "trafo3w", "shunt")
+_FLAG_DEFAULTS = {  # the value of a flag that is NaN
     "in_service": True,
+    "controllable": False,  # but True for a `gen`
+    "slack": False,
+    "reactive_capability_curve": False,
+    "tap_dependency_table": False,
+    "tap_dependent_impedance": False,
+    "step_dependency_table": False,
+    "tap_at_star_point": False,
 }
-LIMITS = ["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"]
-_PASSED_ON = ("calculate_voltage_angles", "trafo_model", "switch_rx_ratio")
-_NOT_FOLLOWED = {
+# Of the net's `user_pf_options`, these go to the converter.
+_FORWARDED_OPTIONS = ("calculate_voltage_angles", "trafo_model", "switch_rx_ratio")
+# These are ignored, with this explanation in the warning.
+_IGNORED_OPTIONS = {
     "enforce_q_lims": "solve with q_limits=True",
     "distributed_slack": "give the weights as slack=",
     **dict.fromkeys(("enforce_p_lims", "consider_line_temperature", "tdpf"), "it is not modelled"),
@@ -34,7 +43,11 @@ _NOT_FOLLOWED = {
 
 @dataclass(frozen=True, eq=False)
 class Converted:
-    """The matrices have every row, in pandapower's own columns, with buses numbered by row."""
+    """The converter's result, with the copy of the net that holds its look-up tables.
+
+    The matrices have pandapower's own columns, and keep the buses and branches that are out of
+    service. A bus's number in them is its row.
+    """
 
     net: Any
     ppc: dict[str, Any]
@@ -44,79 +57,87 @@ class Converted:
         return np.array(self.ppc[name].real)
 
     def rows_of(self, buses: Any) -> np.ndarray:
+        """Return the rows of the bus matrix for these indices of `net.bus`."""
         return self.net._pd2ppc_lookups["bus"][np.asarray(buses, dtype=np.int64)]
 
     @property
     def generators(self) -> list[tuple[str, int]]:
-        """Each row's table and index."""
-        return [
-            (kind.removesuffix("_controllable"), int(index))
-            for kind in self.net._gen_order
-            for index in self.net[kind.removesuffix("_controllable")].index[
-                self.net._is_elements[kind]
-            ]
-        ]
+        """The net's table and index for each row of the generator matrix."""
+        origins = []
+        for kind in self.net._gen_order:
+            table = kind.removesuffix("_controllable")
+            indices = self.net[table].index[self.net._is_elements[kind]]
+            origins += [(table, int(index)) for index in indices]
+        return origins
 
 
 def convert(net: Any, mode: str) -> Converted:
-    """`mode` is "pf" or "opf". DC lines are left to the caller."""
+    """Convert a net without its DC lines. `mode` is "pf" as for runpp, or "opf" as for runopp."""
     from pandapower.converter.pypower import to_ppc
     from pandapower.pd2ppc import _pd2ppc
 
-    net, given = copy.deepcopy(net), net.get("user_pf_options") or {}
+    user_options = net.get("user_pf_options") or {}
+    net = copy.deepcopy(net)
     net["dcline"] = net.dcline.iloc[:0]
-    _mend_types(net)
-    _apply_curves(net)
+    _repair_column_types(net)
+    _apply_capability_curves(net)
     for costs in ("poly_cost", "pwl_cost"):
         net[costs] = net[costs][net[costs].et != "dcline"]
-    options = {name: given[name] for name in _PASSED_ON if name in given}
-    depends = mode == "pf" and given.get("voltage_depend_loads", True)
-    logger, handler = logging.getLogger("pandapower"), _Errors()
+    options = {name: user_options[name] for name in _FORWARDED_OPTIONS if name in user_options}
+    zip_loads = mode == "pf" and user_options.get("voltage_depend_loads", True)
+    logger = logging.getLogger("pandapower")
+    handler = _ErrorCollector()
     logger.addHandler(handler)
-    propagate, logger.propagate = logger.propagate, False
+    propagate = logger.propagate
+    logger.propagate = False
     try:
         with warnings.catch_warnings(action="ignore"):
-            to_ppc(net, init="flat", mode=mode, voltage_depend_loads=depends, **options)
-            # That has checked the net and set the options, but keeps only the rows in service,
-            # and clips set points to their limits, which runpp does not.
+            to_ppc(net, init="flat", mode=mode, voltage_depend_loads=zip_loads, **options)
+            # to_ppc has checked the net and set the options. But it keeps only the rows in service,
+            # and clips set points to their limits, which runpp does not. So convert once more.
             net._options["enforce_q_lims"] = mode == "opf"
-            whole, in_service = _pd2ppc(net)
+            all_rows, in_service = _pd2ppc(net)
     except Exception as error:
         raise InputError("; ".join([str(error).strip("\"'"), *handler.messages])) from None
     finally:
         logger.removeHandler(handler)
         logger.propagate = propagate
-    return Converted(net, whole, np.array(in_service.get("gencost", ())))
+    return Converted(net, all_rows, np.array(in_service.get("gencost", ())))
 
 
-def _mend_types(net: Any) -> None:
-    """A flag that is NaN stops the converter, and so does a limit that is None."""
-    for table in (*_UNITS, "bus", "line", "trafo", "trafo3w", "shunt"):
+def _repair_column_types(net: Any) -> None:
+    """The converter fails on a flag that is NaN, and on a limit that is None."""
+    for table in _TABLES_WITH_FLAGS:
         rows = net[table]
-        for flag in rows.columns.intersection(list(_FLAGS)):
-            usual = _FLAGS[flag] or (table, flag) == ("gen", "controllable")
-            rows[flag] = np.array([usual if pd.isna(x) else x for x in rows[flag]], dtype=bool)
-        for limit in rows.columns.intersection(LIMITS):
+        for flag in rows.columns.intersection(list(_FLAG_DEFAULTS)):
+            default = _FLAG_DEFAULTS[flag] or (table, flag) == ("gen", "controllable")
+            rows[flag] = np.array([default if pd.isna(x) else x for x in rows[flag]], dtype=bool)
+        for limit in rows.columns.intersection(LIMIT_COLUMNS):
             rows[limit] = rows[limit].astype(float)
 
 
-def _apply_curves(net: Any) -> None:
+def _apply_capability_curves(net: Any) -> None:
     """As in runpp, a capability curve gives the reactive limits at the unit's `p_mw`."""
     points = net.pop("q_capability_curve_table", None)
     net.pop("q_capability_characteristic", None)
-    for table in ("gen", "sgen") if points is not None else ():
-        rows = net[table]
-        for k in rows.index[rows.get("reactive_capability_curve", np.zeros(len(rows), bool))]:
-            own = points[
-                points.id_q_capability_curve.isin([rows.id_q_capability_characteristic[k]])
-            ]
-            for end in ("min", "max") if len(own) else ():
-                curve = own.sort_values("p_mw")[["p_mw", f"q_{end}_mvar"]].to_numpy(float).T
-                rows.loc[k, f"{end}_q_mvar"] = np.interp(rows.p_mw[k], *curve)
+    if points is None:
+        return
+    for table in ("gen", "sgen"):
+        units = net[table]
+        if "reactive_capability_curve" not in units:
+            continue
+        for index in units.index[units.reactive_capability_curve]:
+            curve_id = units.id_q_capability_characteristic[index]
+            curve = points[points.id_q_capability_curve.isin([curve_id])]
+            if not len(curve):
+                continue
+            for side in ("min", "max"):
+                p, q = curve.sort_values("p_mw")[["p_mw", f"q_{side}_mvar"]].to_numpy(float).T
+                units.loc[index, f"{side}_q_mvar"] = np.interp(units.p_mw[index], p, q)
 
 
-class _Errors(logging.Handler):
-    """pandapower logs the cause, and then raises without it."""
+class _ErrorCollector(logging.Handler):
+    """Collects logged errors, since pandapower logs the cause and then raises without it."""
 
     def __init__(self) -> None:
         super().__init__(logging.ERROR)
@@ -126,29 +147,35 @@ class _Errors(logging.Handler):
         self.messages.append(record.getMessage())
 
 
-def unmodelled(net: Any) -> list[str]:
-    """Refuse what would give other voltages than runpp's, and name what else is not followed."""
+def check_unmodelled(net: Any) -> list[str]:
+    """Refuse elements that would make our voltages differ from runpp's.
+
+    Return a remark on everything else that is left out or simplified.
+    """
 
     def in_service(table: str) -> list[int]:
         rows = net.get(table)
-        return (
-            []
-            if rows is None or not len(rows)
-            else rows.index[rows.in_service.astype(bool)].tolist()
-        )
+        if rows is None or not len(rows):
+            return []
+        return rows.index[rows.in_service.astype(bool)].tolist()
 
-    for table, what in _REFUSED.items():
-        if found := in_service(table):
-            raise InputError(f"{table} {listing(found)} holds {what}, which we do not model")
-    given = net.get("user_pf_options") or {}
-    remarks = [
-        f"the option {k} is left out: {why}" for k, why in _NOT_FOLLOWED.items() if given.get(k)
-    ]
-    if found := in_service("controller"):
-        remarks.append(f"controller {listing(found)} is left out, as by a plain runpp")
+    for table, what in _REFUSED_TABLES.items():
+        if indices := in_service(table):
+            raise InputError(f"{table} {listing(indices)} holds {what}, which we do not model")
+    remarks = []
+    user_options = net.get("user_pf_options") or {}
+    for option, explanation in _IGNORED_OPTIONS.items():
+        if user_options.get(option):
+            remarks.append(f"the option {option} is left out: {explanation}")
+    if indices := in_service("controller"):
+        remarks.append(f"controller {listing(indices)} is left out, as by a plain runpp")
     for table in ("asymmetric_load", "asymmetric_sgen"):
-        if found := in_service(table):
-            remarks.append(f"the phases of {table} {listing(found)} are added up, as by runpp")
-    if len(net.get("q_capability_curve_table", ())) and len(net.poly_cost) + len(net.pwl_cost):
-        remarks.append("an OPF has a capability curve's limits at the set point, as runopp has")
+        if indices := in_service(table):
+            remarks.append(f"the phases of {table} {listing(indices)} are added up, as by runpp")
+    if len(net.get("q_capability_curve_table", ())) and has_costs(net):
+        remarks.append("as in runopp, an OPF uses a capability curve's limits at the set point")
     return remarks
+
+
+def has_costs(net: Any) -> bool:
+    return len(net.poly_cost) > 0 or len(net.pwl_cost) > 0

@@ -1,4 +1,7 @@
-"""A net from pandapower's `.json`. Its own reader would make any class that the file names."""
+"""Read a pandapower `.json` file safely.
+
+pandapower's own reader would import and instantiate any class that the file names.
+"""
 
 import json
 import re
@@ -12,47 +15,55 @@ from scipy import interpolate
 
 from rpf_opt.errors import InputError
 
-_FIRST_COSTS = ("polynomial_cost", "piecewise_linear_cost")  # the tables of version 1
+_VERSION_1_COST_TABLES = ("polynomial_cost", "piecewise_linear_cost")
 
 
 def is_net(text: str) -> bool:
-    """Version 1 wrote the bare tables, without the name of their class."""
+    """Whether JSON text is a pandapower net. Version 1 wrote its tables without a class name."""
     return bool(re.search(r'"_class"\s*:\s*"pandapowerNet"|"ext_grid"\s*:\s*[{"]', text))
 
 
 def read_net(name: str, text: str) -> Any:
-    """Only tables and plain values are taken."""
+    """Build a net from the file's tables and plain values, and ignore the rest."""
     try:
         import pandapower
     except ImportError:
         raise InputError(f"{name}: a pandapower net needs `pip install pandapower`") from None
     try:
-        net, saved = pandapower.create_empty_network(add_stdtypes=False), json.loads(text)
+        net = pandapower.create_empty_network(add_stdtypes=False)
         no_controllers = net.controller
-        saved = _content(saved) if "_object" in saved else saved
-        saved |= saved.pop("parameters", {}).get("parameter", {})
-        for key, value in saved.items():
-            is_table = isinstance(net.get(key), pd.DataFrame) or key in _FIRST_COSTS
-            if isinstance(value, dict) and (is_table or value.get("_class") == "DataFrame"):
-                net[key] = _table(value if "_object" in value else _as_columns(value))
-            elif key in ("profiles", "user_pf_options", "std_types") or not isinstance(value, list):
-                net[key] = _plain(value)
-        net["format_version"] = saved.get("format_version", net["version"])
+        _fill_net(net, json.loads(text))
+        # Set aside the tables that should hold objects, while the others get today's format.
         objects = {key: net.pop(key) for key in ("controller", "characteristic") if key in net}
         net["controller"] = no_controllers
         with warnings.catch_warnings(action="ignore"):
             pandapower.convert_format(net, drop_invalid_geodata=True)
-        for key, make in (("controller", _plain), ("characteristic", _curve)):
-            if "object" in (rows := objects.get(key, ())):
-                net[key] = rows.assign(object=rows["object"].map(make))
+        for key, decode in (("controller", _plain), ("characteristic", _curve)):
+            rows = objects.get(key, ())
+            if "object" in rows:
+                net[key] = rows.assign(object=rows["object"].map(decode))
     except RecursionError:
-        raise InputError(f"{name}: nested deeper than any pandapower net") from None
+        raise InputError(f"{name}: it is nested deeper than any pandapower net") from None
     except Exception as error:
-        raise InputError(f"{name}: not a readable pandapower file ({error})") from None
+        raise InputError(f"{name}: it is not a readable pandapower file ({error})") from None
     return net
 
 
+def _fill_net(net: Any, saved: dict[str, Any]) -> None:
+    if "_object" in saved:
+        saved = _content(saved)
+    saved |= saved.pop("parameters", {}).get("parameter", {})
+    for key, value in saved.items():
+        is_table = isinstance(net.get(key), pd.DataFrame) or key in _VERSION_1_COST_TABLES
+        if isinstance(value, dict) and (is_table or value.get("_class") == "DataFrame"):
+            net[key] = _table(value if "_object" in value else _as_columns(value))
+        elif key in ("profiles", "user_pf_options", "std_types") or not isinstance(value, list):
+            net[key] = _plain(value)
+    net["format_version"] = saved.get("format_version", net["version"])
+
+
 def _content(saved: dict[str, Any]) -> Any:
+    """Return a saved object's data, which may itself be JSON text."""
     content = saved["_object"]
     return json.loads(content) if isinstance(content, str) else content
 
@@ -62,19 +73,19 @@ def _as_columns(table: dict[str, Any]) -> dict[str, Any]:
 
 
 def _curve(saved: Any) -> Any:
-    """A characteristic of version 2, such as a transformer's impedance by its tap."""
-    own = _plain(saved)
-    x, y = (np.array(own[key], dtype=float) for key in ("x_vals", "y_vals"))
-    if own.get("interpolator_kind") == "Pchip":
+    """Return the function of a version 2 characteristic, such as an impedance by tap position."""
+    attributes = _plain(saved)
+    x, y = (np.array(attributes[key], dtype=float) for key in ("x_vals", "y_vals"))
+    if attributes.get("interpolator_kind") == "Pchip":
         return interpolate.PchipInterpolator(x, y)
     if "Spline" not in saved.get("_class", ""):
         return partial(np.interp, xp=x, fp=y)
-    kind = own.get("kind") or own.get("kwargs", {}).get("kind", "quadratic")
+    kind = attributes.get("kind") or attributes.get("kwargs", {}).get("kind", "quadratic")
     return interpolate.interp1d(x, y, kind, fill_value="extrapolate")
 
 
 def _plain(saved: Any) -> Any:
-    """An object becomes the dict of its attributes."""
+    """Decode a saved value. An object becomes the dict of its attributes."""
     if not isinstance(saved, dict):
         return saved
     if saved.get("_class") == "DataFrame":
@@ -95,17 +106,17 @@ def _table(saved: dict[str, Any]) -> pd.DataFrame:
         table.index = table.index.astype("int64")
     if saved.get("orient") == "columns":
         table = table.sort_index()  # JSON's keys are text, in which 10 comes before 2
-    kinds = saved.get("dtype") or {}
+    dtypes = saved.get("dtype") or {}
     for column in table:
-        if re.fullmatch(r"bool|(u?int|float)\d+", str(kinds.get(column))):
-            table[column] = table[column].astype(kinds[column])
-        elif not kinds:
-            table[column] = _guessed(table[column])
+        if re.fullmatch(r"bool|(u?int|float)\d+", str(dtypes.get(column))):
+            table[column] = table[column].astype(dtypes[column])
+        elif not dtypes:
+            table[column] = _with_inferred_type(table[column])
     return table
 
 
-def _guessed(cells: pd.Series) -> pd.Series:
-    """Version 1 has its costs as arrays, and null for a missing number."""
+def _with_inferred_type(cells: pd.Series) -> pd.Series:
+    """Type a column of version 1, which saves no types. Costs are arrays, and null is NaN."""
     if any(isinstance(cell, list) for cell in cells):
         return cells.map(np.array)
     is_number = all(cell is None or type(cell) in (int, float) for cell in cells)

@@ -1,4 +1,4 @@
-"""A pandapower net with its time series, as a case and a table of periods."""
+"""Turn a pandapower net with time series into a case and a table of periods."""
 
 import copy
 import warnings
@@ -14,13 +14,15 @@ from rpf_opt.files.spacing import spacing_of
 from rpf_opt.files.time_rows import rows_from, values_at
 from rpf_opt.formats.loading import find_net, in_one_warning
 from rpf_opt.formats.pandapower.net import case_from_net
-from rpf_opt.formats.pandapower.profiles import FOLLOWED, Key, find_profiles
-from rpf_opt.formats.pandapower.units import battery_of, chosen, prepare_units
+from rpf_opt.formats.pandapower.profiles import PROFILE_COLUMNS, Key, find_profiles
+from rpf_opt.formats.pandapower.units import battery_of, prepare_units, selected_indices
 from rpf_opt.grid import columns as c
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.elements import live_bus_rows
 
-_DRAWS = {"load": 1.0, "storage": 1.0, "sgen": -1.0}  # the sign of each one's power as a load
+_LOAD_SIGN = {"load": 1.0, "storage": 1.0, "sgen": -1.0}  # of each table's power in a bus's load
+_MIN_ROWS_FOR_SPACING = 3  # with fewer time stamps, a table gets its periods' lengths as a column
+_NEIGHBOURING_ROWS = 3  # on each side of the selected rows, from which those lengths are found
 
 
 def load_study(
@@ -47,7 +49,7 @@ def load_study(
 
     Args:
         net: A pandapower net, a SimBench code or a `.json` path.
-        profiles: `{("load", "p_mw"): frame}` in the net's units, with a column to an element. By
+        profiles: `{("load", "p_mw"): frame}` in the net's units, with one column per element. By
             default SimBench's, or else the net's `ConstControl`s.
         start: The first row's time or label.
         count: The number of rows.
@@ -69,62 +71,76 @@ def load_study(
     """
     name, net = find_net(net)
     try:
-        found = find_profiles(net, profiles)
-        rows = rows_from(index := pd.Index(found.index), start, count)
-        prices = None if price is None else values_at(price, index, rows, "price")
-        powers, index = _scaled(net, found.expanded(rows)), index[rows]
-        stores, plants = chosen(net, "storage", batteries), chosen(net, "sgen", curtail)
-        net = _light_copy(net)
-        units = {k: battery_of(net, k) for k in stores}
-        given, remarks = prepare_units(net, powers, stores, plants, prices)
+        series = find_profiles(net, profiles)
+        all_times = pd.Index(series.index)
+        rows = rows_from(all_times, start, count)
+        prices = None if price is None else values_at(price, all_times, rows, "price")
+        powers = _scaled_powers(net, series.frames(rows))
+        storage = selected_indices(net, "storage", batteries)
+        curtailable = selected_indices(net, "sgen", curtail)
+        net = _copy_without_time_series(net)
+        battery_by_index = {index: battery_of(net, index) for index in storage}
+        fixed_gens, remarks = prepare_units(net, powers, storage, curtailable, prices)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     with in_one_warning():
-        if left_out := found.remarks + remarks:
+        left_out = series.remarks + remarks
+        if left_out:
             message = f"{name}: the study does not follow {'; nor '.join(left_out)}"
             warnings.warn(message, CaseWarning, stacklevel=2)
         case = case_from_net(name, net)
-    if case.data.unread_costs and (len(plants) or price is not None):
+    if case.data.unread_costs and (len(curtailable) or price is not None):
         raise InputError(f"{name}: {case.data.unread_costs}")
-    case, generators = _generators(case, net, powers, given, plants, prices, len(index))
-    case, loads = _loads(case, net, powers, plants)
-    for k, battery in units.items():
-        if _positions(case, [bus := int(net.storage.bus[k])])[0] >= 0:
-            case = case.with_injector(battery, bus=bus, name=f"storage_{k}")
-    table = pd.concat([pd.DataFrame(generators, range(len(index))), *loads], axis=1)
-    table.index = index
-    if len(index) <= 2 and (hours := _lengths(pd.Index(found.index), rows)) is not None:
-        table.insert(0, "duration_h", hours)  # so few stamps show no spacing
+
+    times = all_times[rows]
+    case, generators = _generator_columns(
+        case, net, powers, fixed_gens, curtailable, prices, len(times)
+    )
+    case, loads = _load_columns(case, net, powers, curtailable)
+    for index, battery in battery_by_index.items():
+        bus = int(net.storage.bus[index])
+        if _bus_positions(case, [bus])[0] >= 0:
+            case = case.with_injector(battery, bus=bus, name=f"storage_{index}")
+    table = pd.concat([pd.DataFrame(generators, range(len(times))), *loads], axis=1)
+    table.index = times
+    if len(times) < _MIN_ROWS_FOR_SPACING:
+        hours = _period_hours(all_times, rows)
+        if hours is not None:
+            table.insert(0, "duration_h", hours)
     return case, table
 
 
-def _light_copy(net: Any) -> Any:
-    """Without its time series, which may be gigabytes."""
-    light = copy.copy(net)
-    light.pop("profiles", None)
-    light.pop("output_writer", None)
-    light["controller"] = net.controller.iloc[:0]
-    return copy.deepcopy(light)
+def _copy_without_time_series(net: Any) -> Any:
+    """Return a deep copy of the net without its time series, which may take gigabytes."""
+    shallow = copy.copy(net)
+    shallow.pop("profiles", None)
+    shallow.pop("output_writer", None)
+    shallow["controller"] = net.controller.iloc[:0]
+    return copy.deepcopy(shallow)
 
 
-def _scaled(net: Any, frames: dict[Key, pd.DataFrame]) -> dict[Key, pd.DataFrame]:
-    """The powers that vary, of elements in service, with their scaling."""
+def _scaled_powers(net: Any, frames: dict[Key, pd.DataFrame]) -> dict[Key, pd.DataFrame]:
+    """Return power times scaling, for the elements in service of which either has a profile."""
     powers = {}
-    for table, columns in FOLLOWED.items():
+    for table, columns in PROFILE_COLUMNS.items():
         scaling = frames.get((table, "scaling"), pd.DataFrame())
-        for column in columns[:-1]:
-            own = frames.get((table, column), pd.DataFrame())
-            elements = own.columns.union(scaling.columns).astype(np.int64)
-            rows = net[table].loc[elements]
-            if len(rows := rows[rows.in_service.astype(bool)]):
-                values = _or_constant(own, rows[column])
-                if scaling.size or (rows.scaling != 1).any():
-                    values = values * _or_constant(scaling, rows.scaling)
-                powers[table, column] = pd.DataFrame(values, columns=rows.index)
+        for column in columns:
+            if column == "scaling":
+                continue
+            profile = frames.get((table, column), pd.DataFrame())
+            elements = net[table].loc[profile.columns.union(scaling.columns).astype(np.int64)]
+            elements = elements[elements.in_service.astype(bool)]
+            if not len(elements):
+                continue
+            values = _profile_or_constant(profile, elements[column])
+            if scaling.size or (elements.scaling != 1).any():
+                values = values * _profile_or_constant(scaling, elements.scaling)
+            powers[table, column] = pd.DataFrame(values, columns=elements.index)
     return powers
 
 
-def _or_constant(frame: pd.DataFrame, constants: pd.Series) -> np.ndarray:
+def _profile_or_constant(frame: pd.DataFrame, constants: pd.Series) -> np.ndarray:
+    """Return each element's column of `frame`, or its constant if it has no column there."""
     if not frame.size:
         return constants.to_numpy(float)
     if frame.columns.equals(constants.index):
@@ -133,82 +149,113 @@ def _or_constant(frame: pd.DataFrame, constants: pd.Series) -> np.ndarray:
     return np.where(constants.index.isin(frame.columns), values, constants.to_numpy(float))
 
 
-def _positions(case: Case, buses: Any) -> np.ndarray:
-    """-1 for a bus that is not supplied."""
+def _bus_positions(case: Case, buses: Any) -> np.ndarray:
+    """Return the case's position for each of the net's buses, or -1 if it is not supplied."""
     numbers = pd.Series(buses, dtype=np.int64)
     joined = numbers.map(dict(case.data.joined.tolist())).fillna(numbers).astype(np.int64)
     return pd.Index(case.buses.number).get_indexer(joined)
 
 
-def _loads(
-    case: Case, net: Any, powers: dict[Key, pd.DataFrame], plants: pd.Index
+def _load_columns(
+    case: Case, net: Any, powers: dict[Key, pd.DataFrame], curtailable: pd.Index
 ) -> tuple[Case, list[pd.DataFrame]]:
-    """A bus's load is the case's, changed by as much as its elements differ from the net's."""
-    live, loaded, frames = live_bus_rows(case.data), case.loaded.copy(), []
-    for column, of_bus in (("p_mw", c.PD), ("q_mvar", c.QD)):
-        parts = []  # each table's profiles, its own values, and its elements' buses
-        for table, sign in _DRAWS.items():
-            if (own := powers.get((table, column))) is not None:
-                rows = net[table].loc[own.columns]
-                buses = _positions(case, rows.bus)
-                counts = rows.in_service.to_numpy(bool) & (buses >= 0)
-                counts &= ~rows.index.isin(plants if (table, column) == ("sgen", "p_mw") else ())
-                entries = np.full(counts.sum(), float(sign)), (buses[counts], counts.nonzero()[0])
-                to_buses = sparse.csr_array(entries, shape=(len(case.buses), len(rows)))
-                parts.append((own, (rows[column] * rows.scaling).to_numpy(float), to_buses))
-        if parts:
-            at = np.unique(np.concatenate([to_buses.nonzero()[0] for *_, to_buses in parts]))
-            by_bus = np.zeros((len(at), len(parts[0][0])))
-            others = case.data.bus[live[at], of_bus]  # the load that follows no profile
-            for own, usual, to_buses in parts:
-                by_bus += to_buses[at] @ own.to_numpy().T
-                others -= to_buses[at] @ usual
-            by_bus += others[:, None]
-            headings = [f"load_{column}[{bus}]" for bus in case.buses.number[at]]
-            loaded[live[at]] = True
-            frames.append(pd.DataFrame(by_bus.T, columns=headings, copy=False))
+    """Return the case, with a load at each bus that has a profile, and the table's load columns.
+
+    A bus's load is the case's, with each profile in the place of its element's value in the net.
+    """
+    bus_rows = live_bus_rows(case.data)
+    loaded = case.loaded.copy()
+    frames = []
+    for column, bus_column in (("p_mw", c.PD), ("q_mvar", c.QD)):
+        parts = []  # for each table: its profiles, its values in the net, and its incidence matrix
+        for table, sign in _LOAD_SIGN.items():
+            profiles = powers.get((table, column))
+            if profiles is None:
+                continue
+            elements = net[table].loc[profiles.columns]
+            buses = _bus_positions(case, elements.bus)
+            is_load = elements.in_service.to_numpy(bool) & (buses >= 0)
+            if (table, column) == ("sgen", "p_mw"):
+                is_load &= ~elements.index.isin(curtailable)  # those have become generators
+            incidence = sparse.csr_array(
+                (np.full(is_load.sum(), sign), (buses[is_load], np.flatnonzero(is_load))),
+                shape=(len(case.buses), len(elements)),
+            )
+            net_values = (elements[column] * elements.scaling).to_numpy(float)
+            parts.append((profiles, net_values, incidence))
+        if not parts:
+            continue
+        varying = np.unique(np.concatenate([incidence.nonzero()[0] for *_, incidence in parts]))
+        period_count = len(parts[0][0])
+        loads = np.zeros((len(varying), period_count))
+        constant_load = case.data.bus[bus_rows[varying], bus_column]
+        for profiles, net_values, incidence in parts:
+            loads += incidence[varying] @ profiles.to_numpy().T
+            constant_load -= incidence[varying] @ net_values
+        loads += constant_load[:, None]
+        headings = [f"load_{column}[{bus}]" for bus in case.buses.number[varying]]
+        loaded[bus_rows[varying]] = True
+        frames.append(pd.DataFrame(loads.T, columns=headings, copy=False))
     return replace(case, loaded=loaded), frames
 
 
-def _generators(
+def _generator_columns(
     case: Case,
     net: Any,
     powers: dict[Key, pd.DataFrame],
-    given: pd.Index,
-    plants: pd.Index,
+    fixed_gens: pd.Index,
+    curtailable: pd.Index,
     prices: np.ndarray | None,
-    count: int,
+    period_count: int,
 ) -> tuple[Case, dict[str, np.ndarray]]:
-    """External grids, and the generators whose power is `given`, hold their buses' voltages."""
-    data, labels, columns = case.data, case.data.labels["gen"], {}
-    bus, gen, is_given = data.bus.copy(), data.gen.copy(), np.zeros((len(data.gen), 1))
-    live = live_bus_rows(data)[case.generators.bus]
-    for g, row in zip(case.generators.number.tolist(), live.tolist(), strict=True):
-        table, k = labels["source_table"][g - 1], labels["source_index"][g - 1]
-        profile = powers.get((table, "p_mw"), {}).get(k)
-        if _sells(net, table, k) or (table == "gen" and k in given):
-            bus[row, [c.VMIN, c.VMAX]] = gen[g - 1, c.VG]
-        if _sells(net, table, k) and prices is not None:
-            columns[f"price[{g}]"] = prices
-        elif table == "gen" and k in given:
-            is_given[g - 1], reached = 1.0, gen[g - 1, [c.PMIN, c.PG, c.PMAX]]
+    """Return the case with its generators' limits set, and the table's generator columns.
+
+    Slacks and the generators of fixed power keep their buses at their voltage set points.
+    """
+    data = case.data
+    labels = data.labels["gen"]
+    bus = data.bus.copy()
+    gen = data.gen.copy()
+    has_fixed_p = np.zeros((len(gen), 1))
+    columns = {}
+    bus_rows = live_bus_rows(data)[case.generators.bus]
+    for number, bus_row in zip(case.generators.number.tolist(), bus_rows.tolist(), strict=True):
+        row = number - 1
+        table = labels["source_table"][row]
+        index = labels["source_index"][row]
+        profile = powers.get((table, "p_mw"), {}).get(index)
+        is_slack = _is_slack(net, table, index)
+        is_fixed = table == "gen" and index in fixed_gens
+        if is_slack or is_fixed:
+            bus[bus_row, [c.VMIN, c.VMAX]] = gen[row, c.VG]
+        if is_slack and prices is not None:
+            columns[f"price[{number}]"] = prices
+        elif is_fixed:
+            has_fixed_p[row] = 1.0
+            # Widen the limits, so that they admit every power that is prescribed.
+            admitted = gen[row, [c.PMIN, c.PG, c.PMAX]]
             if profile is not None:
-                columns[f"gen_p_mw[{g}]"], reached = profile.to_numpy(), np.r_[reached, profile]
-            gen[g - 1, [c.PMIN, c.PMAX]] = reached.min(), reached.max()  # so no limit stops it
-        elif table == "sgen" and k in plants:
-            gen[g - 1, c.PG] = rating = net.sgen.rating_mw[k]
-            most = np.full(count, rating) if profile is None else profile.to_numpy()
-            columns[f"gen_p_max_mw[{g}]"] = most.clip(0)
-    extras = data.extras | ({"gen_given_p": is_given} if is_given.any() else {})
+                columns[f"gen_p_mw[{number}]"] = profile.to_numpy()
+                admitted = np.append(admitted, profile)
+            gen[row, [c.PMIN, c.PMAX]] = admitted.min(), admitted.max()
+        elif table == "sgen" and index in curtailable:
+            rating = net.sgen.rating_mw[index]
+            gen[row, c.PG] = rating
+            available = np.full(period_count, rating) if profile is None else profile.to_numpy()
+            columns[f"gen_p_max_mw[{number}]"] = available.clip(0)
+    extras = dict(data.extras)
+    if has_fixed_p.any():
+        extras["gen_given_p"] = has_fixed_p
     return replace(case, data=replace(data, bus=bus, gen=gen, extras=extras)), columns
 
 
-def _sells(net: Any, table: str, k: int) -> bool:
+def _is_slack(net: Any, table: str, k: int) -> bool:
     return table == "ext_grid" or (table == "gen" and bool(net.gen.slack[k]))
 
 
-def _lengths(index: pd.Index, rows: slice) -> np.ndarray | None:
-    first = max(0, rows.start - 3)
-    labels = index[first : rows.stop + 3].astype(str).tolist()
+def _period_hours(index: pd.Index, rows: slice) -> np.ndarray | None:
+    """Return the lengths of the selected periods, or None if their labels do not show them."""
+    first = max(0, rows.start - _NEIGHBOURING_ROWS)
+    labels = index[first : rows.stop + _NEIGHBOURING_ROWS].astype(str).tolist()
     hours = spacing_of({"time": labels}, labels).hours
     return None if hours is None else hours[rows.start - first : rows.stop - first]

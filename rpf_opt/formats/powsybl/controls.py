@@ -1,4 +1,4 @@
-"""What a pypowsybl network leaves to its load flow: the slack, and remote voltage control."""
+"""Settle what a pypowsybl network leaves to its load flow: the slack and remote voltage control."""
 
 import os
 from collections.abc import Iterator
@@ -7,55 +7,81 @@ from typing import Any
 
 import numpy as np
 
-from rpf_opt.formats.network import Generator, Network
+from rpf_opt.formats.network import Branch, Generator, Network
 from rpf_opt.grid import columns as c
 from rpf_opt.grid.elements import group_buses
 
-_MET, _VARIANT = 1e-3, "rpf-opt"  # p.u., from a set point; a copy of the state to work in
+# A stored voltage this close to its set point, in p.u., counts as meeting it. It must be above a
+# file's rounding, and below the deviation that a reactive limit causes.
+_SET_POINT_TOLERANCE = 1e-3
+_VARIANT = "rpf-opt"  # the name of our temporary copy of the pypowsybl network's state
 
 
 def choose_references(network: Network, preferred: list[int]) -> None:
-    """In each island a bus that the file names, or else the largest that holds its voltage."""
-    ends = np.reshape([each.ends for each in network.branches], (-1, 2)).astype(np.int64)
-    island = group_buses(len(network.buses) + 1, *ends.T)[1]
-    switches = np.reshape([e.ends for e in network.branches if not e.id], (-1, 2)).astype(np.int64)
-    node = group_buses(len(network.buses) + 1, *switches.T)[1]
-    rank = {node[bus]: k for k, bus in reversed(list(enumerate(preferred)))}
-    live, chosen = [each for each in network.generators if each.is_on], set()
-    for each in live:
-        network.buses[each.bus].kind = c.PV if each.vm else network.buses[each.bus].kind
+    """Mark the PV buses, and choose a generator's bus as the reference of each island.
 
-    def worth(each: Generator) -> tuple[Any, ...]:
-        size = each.p_limits[1] if each.p_limits[1] < np.inf else each.power.real
-        return each.vm is None, rank.get(node[each.bus], np.inf), -size
-
-    for each in sorted(live, key=worth):
-        if island[each.bus] not in chosen:
-            chosen.add(island[each.bus])
-            network.buses[each.bus].kind = c.REF
-
-
-def reach_remote_set_points(grid: Any, network: Network, view: dict[int, str]) -> None:
-    """A generator that regulates another bus holds its own where that gives the set point.
-
-    `view` has each bus's id in the library's bus view. A stored point at which some set point is
-    not met, as at a reactive limit, is kept instead.
+    A generator that regulates voltage comes first, then one at a `preferred` bus, then the largest.
     """
-    buses, holding = network.buses, [each for each in network.generators if each.is_on and each.vm]
-    remote = [each for each in holding if view.get(each.regulated_bus) != view.get(each.bus)]
-    is_solved = len({each.va for each in buses.values()}) > 1
-    misses = (abs(buses[each.regulated_bus].vm - (each.vm or 0)) > _MET for each in holding)
-    if remote and not (is_solved and any(misses)):
-        volts = _load_flow(grid, [view[k] for k in view if buses[k].kind == c.REF])
-        for each in (each for each in remote if volts.get(view[each.bus], 0) > 0):
-            each.own_vm = volts[view[each.bus]] / buses[each.bus].base_kv
+    island = _connected_groups(network, network.branches)
+    switches = [branch for branch in network.branches if not branch.id]
+    node = _connected_groups(network, switches)
+    rank: dict[int, int] = {}
+    for k, bus in enumerate(preferred):
+        rank.setdefault(node[bus], k)
+    generators = [unit for unit in network.generators if unit.in_service]
+    for unit in generators:
+        if unit.vm:
+            network.buses[unit.bus].kind = c.PV
+
+    def priority(unit: Generator) -> tuple[Any, ...]:
+        p_max = unit.p_limits[1]
+        size = p_max if p_max < np.inf else unit.power.real
+        return unit.vm is None, rank.get(node[unit.bus], np.inf), -size
+
+    islands_with_reference = set()
+    for unit in sorted(generators, key=priority):
+        if island[unit.bus] not in islands_with_reference:
+            islands_with_reference.add(island[unit.bus])
+            network.buses[unit.bus].kind = c.REF
+
+
+def _connected_groups(network: Network, branches: list[Branch]) -> np.ndarray:
+    """Label the groups of buses that these branches connect. The index is the bus number."""
+    ends = np.reshape([branch.ends for branch in branches], (-1, 2)).astype(np.int64)
+    return group_buses(len(network.buses) + 1, *ends.T)[1]
+
+
+def find_terminal_voltages(grid: Any, network: Network, view_id: dict[int, str]) -> None:
+    """For each generator that regulates a remote bus, find the voltage to hold at its own bus.
+
+    It comes from pypowsybl's load flow. But a solved file in which some set point is not met, as
+    at a reactive limit, keeps its stored voltages. `view_id` maps each bus number to its id in
+    pypowsybl's bus view.
+    """
+    buses = network.buses
+    regulating = [unit for unit in network.generators if unit.in_service and unit.vm]
+    remote = [
+        unit for unit in regulating if view_id.get(unit.regulated_bus) != view_id.get(unit.bus)
+    ]
+    if not remote:
+        return
+    is_solved = len({bus.va for bus in buses.values()}) > 1
+    deviations = (abs(buses[unit.regulated_bus].vm - (unit.vm or 0)) for unit in regulating)
+    if is_solved and any(deviation > _SET_POINT_TOLERANCE for deviation in deviations):
+        return
+    slacks = [view_id[number] for number in view_id if buses[number].kind == c.REF]
+    voltages_kv = _load_flow(grid, slacks)
+    for unit in remote:
+        kv = voltages_kv.get(view_id[unit.bus], 0)
+        if kv > 0:
+            unit.terminal_vm = kv / buses[unit.bus].base_kv
 
 
 def _load_flow(grid: Any, slacks: list[str]) -> dict[str, float]:
-    """The library's own voltages in kV, or none if it finds none. The grid stays as it is."""
+    """Return pypowsybl's voltages in kV, or none if it fails. The user's grid is not changed."""
     from pypowsybl import PyPowsyblError, loadflow
 
-    own = {"slackBusSelectionMode": "NAME", "slackBusesIds": ",".join(slacks)}
+    slack_options = {"slackBusSelectionMode": "NAME", "slackBusesIds": ",".join(slacks)}
     parameters = loadflow.Parameters(
         use_reactive_limits=False,
         distributed_slack=False,
@@ -63,9 +89,10 @@ def _load_flow(grid: Any, slacks: list[str]) -> dict[str, float]:
         read_slack_bus=False,
         write_slack_bus=False,
         voltage_init_mode=loadflow.VoltageInitMode.DC_VALUES,
-        provider_parameters=own | {"newtonRaphsonConvEpsPerEq": "1e-10"},
+        provider_parameters=slack_options | {"newtonRaphsonConvEpsPerEq": "1e-10"},
     )
-    grid.clone_variant(working := grid.get_working_variant_id(), _VARIANT)
+    working = grid.get_working_variant_id()
+    grid.clone_variant(working, _VARIANT)
     try:
         grid.set_working_variant(_VARIANT)
         with _without_standard_error():
@@ -80,12 +107,12 @@ def _load_flow(grid: Any, slacks: list[str]) -> dict[str, float]:
 
 @contextmanager
 def _without_standard_error() -> Iterator[None]:
-    """At its first load flow, the library's Java runtime writes a notice there itself."""
-    kept = os.dup(2)
+    """Hide the notice that pypowsybl's Java runtime writes to stderr at its first load flow."""
+    saved_stderr = os.dup(2)
     try:
         with open(os.devnull, "w") as nowhere:
             os.dup2(nowhere.fileno(), 2)
         yield
     finally:
-        os.dup2(kept, 2)
-        os.close(kept)
+        os.dup2(saved_stderr, 2)
+        os.close(saved_stderr)

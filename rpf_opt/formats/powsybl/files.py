@@ -1,4 +1,4 @@
-"""Hand CGMES, IIDM and UCTE files to pypowsybl, once they have passed our limits."""
+"""Check CGMES, IIDM and UCTE files against our limits on size and nesting, and load them."""
 
 import io
 import logging
@@ -16,52 +16,63 @@ from rpf_opt.formats.matpower.matfile import MAX_UNPACKED
 from rpf_opt.formats.network import Network
 from rpf_opt.formats.powsybl.network import powsybl_network
 
-_SINGLE = (".xiidm", ".iidm", ".jiidm", ".uct", ".ucte")
-ENDINGS = (".zip", ".xml", *_SINGLE)
-_SET_POINTS = (
+_SINGLE_FILE_SUFFIXES = (".xiidm", ".iidm", ".jiidm", ".uct", ".ucte")
+SUFFIXES = (".zip", ".xml", *_SINGLE_FILE_SUFFIXES)
+# The endings of the CGMES tags that give a load's or a generator's active power.
+_SET_POINT_TAGS = (
     ":EnergyConsumer.p",
     ":RotatingMachine.p",
     "Injection.p",
     ":EnergySource.activePower",
 )
-_DEEPEST = 32  # elements within elements
+_MAX_XML_DEPTH = 32  # nested elements; the same limit as for brackets in a MATPOWER file
 
 
 def network_of_file(path: Path, limit: int) -> Network:
-    ending = path.suffix.lower()
-    if ending in _SINGLE and not path.is_dir():
+    """Read a file, a zip archive or a folder. `limit` is a file's largest size in bytes."""
+    suffix = path.suffix.lower()
+    if suffix in _SINGLE_FILE_SUFFIXES and not path.is_dir():
         content = read_bytes(path, limit)
-        if ending in (".xiidm", ".iidm"):
-            _Scan(content)
-        return powsybl_network(_load({".ucte": ".uct"}.get(ending, ending), content))
-    scans = [_Scan(each) for each in unpacked_files(path, (".xml", ".xiidm"), limit, MAX_UNPACKED)]
-    if profiles := [each for each in scans if each.root == "RDF"]:
+        if suffix in (".xiidm", ".iidm"):
+            _CheckedXml(content)
+        return powsybl_network(_load(".uct" if suffix == ".ucte" else suffix, content))
+    contents = unpacked_files(path, (".xml", ".xiidm"), limit, MAX_UNPACKED)
+    files = [_CheckedXml(content) for content in contents]
+    profiles = [file for file in files if file.root == "RDF"]
+    if profiles:
         return _cgmes(profiles)
-    if len(grids := [each for each in scans if each.root == "network"]) == 1:
-        return powsybl_network(_load(".xiidm", grids[0].content))
+    iidm_files = [file for file in files if file.root == "network"]
+    if len(iidm_files) == 1:
+        return powsybl_network(_load(".xiidm", iidm_files[0].content))
     raise InputError("it holds no CGMES model: there is no .xml file with an rdf:RDF element")
 
 
-def _cgmes(profiles: list["_Scan"]) -> Network:
-    """With a topology profile, its nodes are the buses, under their own names and in its order."""
-    if not any(each.has_set_points for each in profiles):  # the library would take them all for 0
+def _cgmes(profiles: list["_CheckedXml"]) -> Network:
+    """Load a CGMES model. If it has a topology profile, that gives the buses' names and order."""
+    if not any(profile.has_set_points for profile in profiles):
+        # pypowsybl would silently take every power for 0.
         raise InputError("it has no powers of loads or generators; add the model's SSH profile")
-    with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
-        for k, each in enumerate(profiles):
-            archive.writestr(f"profile_{k}.xml", each.content)
-    nodes = [node for each in profiles for node in each.nodes]
-    by_nodes = {"iidm.import.cgmes.import-node-breaker-as-bus-breaker": str(bool(nodes)).lower()}
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w") as archive:
+        for k, profile in enumerate(profiles):
+            archive.writestr(f"profile_{k}.xml", profile.content)
+    nodes = [node for profile in profiles for node in profile.nodes]
+    parameters = {
+        "iidm.import.cgmes.import-node-breaker-as-bus-breaker": "true" if nodes else "false"
+    }
     try:
-        grid = _load(".zip", packed.getvalue(), by_nodes)
+        grid = _load(".zip", packed.getvalue(), parameters)
     except InputError as error:
-        mend = "put all its profiles, with the boundary set, in one folder or zip"
-        raise InputError(f"{error}; {mend}") from None
+        advice = "put all its profiles, with the boundary set, in one folder or zip"
+        raise InputError(f"{error}; {advice}") from None
     return powsybl_network(grid, nodes)
 
 
-def _load(ending: str, content: bytes, parameters: dict[str, str] | None = None) -> Any:
-    """From a folder of our own, so that the library finds no other file beside it."""
-    logging.disable(max(logging.WARNING, before := logging.root.manager.disable))
+def _load(suffix: str, content: bytes, parameters: dict[str, str] | None = None) -> Any:
+    """Load a copy in an empty folder, so that pypowsybl finds no other file beside it."""
+    # On import, pypowsybl logs warnings about its own optional dependencies.
+    disabled_level = logging.root.manager.disable
+    logging.disable(max(logging.WARNING, disabled_level))
     try:
         import pypowsybl
     except ImportError:
@@ -69,9 +80,10 @@ def _load(ending: str, content: bytes, parameters: dict[str, str] | None = None)
             "this format needs the extra rpf-opt[formats]: pip install pypowsybl"
         ) from None
     finally:
-        logging.disable(before)  # it speaks of its own extras when it is imported
+        logging.disable(disabled_level)
     with tempfile.TemporaryDirectory() as folder:
-        (file := Path(folder, f"case{ending}")).write_bytes(content)
+        file = Path(folder, f"case{suffix}")
+        file.write_bytes(content)
         try:
             grid = pypowsybl.network.load(file, parameters)
             grid.apply_solved_tap_position_and_section_count_values()
@@ -80,34 +92,46 @@ def _load(ending: str, content: bytes, parameters: dict[str, str] | None = None)
     return grid
 
 
-class _Scan:
-    """Checks an XML file, and notes its root and its topological nodes. No entity is expanded."""
+class _CheckedXml:
+    """An XML file that passed our checks, with its root tag and the ids of its topological nodes.
+
+    No entity is expanded.
+    """
 
     def __init__(self, content: bytes) -> None:
-        self.content, self.root, self.nodes, self._depth = content, "", list[str](), 0
+        self.content = content
+        self.root = ""
+        self.nodes: list[str] = []
+        self._depth = 0
         self.has_set_points = False
         parser = expat.ParserCreate()
         parser.StartDoctypeDeclHandler = self._refuse_doctype
-        parser.StartElementHandler, parser.EndElementHandler = self._start, self._end
+        parser.StartElementHandler = self._start
+        parser.EndElementHandler = self._end
         try:
             parser.Parse(content, True)
         except (expat.ExpatError, LookupError) as error:
             raise InputError(f"an XML file in it is damaged ({error})") from None
 
     def _refuse_doctype(self, *_: Any) -> None:
-        raise InputError("an XML file in it has a DOCTYPE, which could expand or fetch entities")
+        raise InputError(
+            "an XML file in it has a DOCTYPE, which could expand or fetch entities; remove it"
+        )
 
     def _start(self, tag: str, attributes: dict[str, str]) -> None:
-        self.root, self._depth = self.root or tag.rpartition(":")[2], self._depth + 1
-        if self._depth > _DEEPEST:
-            raise InputError(f"its XML is nested deeper than the limit of {_DEEPEST}")
-        self.has_set_points |= tag.endswith(_SET_POINTS)
+        if not self.root:
+            self.root = tag.rpartition(":")[2]
+        self._depth += 1
+        if self._depth > _MAX_XML_DEPTH:
+            raise InputError(f"its XML is nested deeper than the limit of {_MAX_XML_DEPTH}")
+        self.has_set_points |= tag.endswith(_SET_POINT_TAGS)
         if self._depth == 2 and tag.endswith(":TopologicalNode"):
-            self.nodes += _identities(attributes.values())
+            self.nodes += _plain_ids(attributes.values())
 
     def _end(self, tag: str) -> None:
         self._depth -= 1
 
 
-def _identities(texts: Iterable[str]) -> list[str]:
+def _plain_ids(texts: Iterable[str]) -> list[str]:
+    """Strip RDF identifiers to the ids that pypowsybl uses."""
     return [text.removeprefix("urn:uuid:").lstrip("#").removeprefix("_") for text in texts]

@@ -1,14 +1,25 @@
 """The sections of a `.raw` file and their fields, by revision. The names are those of `.rawx`.
 
-A field is `name`, which is needed, or `name=default`. One that ends in `$` is text, in `#` a whole
-number, and in `?` a switch, 0 or 1. `-` is a field that nothing reads, and `...` any further ones.
+A layout lists the fields of one line, separated by spaces, in this notation:
+
+    name            a required number
+    name=default    an optional one
+    name$           text
+    name#           a whole number
+    name?           a flag, 0 or 1
+    -               a field that we do not read
+    ...             any number of further fields, which we do not read
 """
 
-Layout = list[str]  # for each line of a record, its fields
+Layout = list[str]  # the fields of each line of a record
 
-_AFTER_DC = ("impcor", "ntermdc", "msline", "zone", "iatrans", "owner", "facts")
-# How the comments between sections name each, without spaces and hyphens.
-NAMED = {
+# The fields of a transformer that give its windings' buses, and its pairs of windings.
+WINDING_BUS_FIELDS = {1: "ibus", 2: "jbus", 3: "kbus"}
+WINDING_PAIRS = ("1_2", "2_3", "3_1")
+
+_SECTIONS_AFTER_DC = ("impcor", "ntermdc", "msline", "zone", "iatrans", "owner", "facts")
+# Patterns for each section's title in the comments between sections, without spaces and hyphens.
+SECTION_TITLES = {
     "bus": "BUS",
     "load": "LOAD",
     "fixshunt": "FIXED(BUS)?SHUNT",
@@ -34,17 +45,35 @@ NAMED = {
 
 
 def sections(revision: int) -> list[str]:
-    middle = ["generator", "acline", *["sysswd"] * (revision >= 34), "transformer", "area"]
-    middle += ["twotermdc", "vscdc"]
+    """Return the sections in the order in which a file of this revision has them."""
+    middle = ["generator", "acline"]
+    if revision >= 34:
+        middle.append("sysswd")
+    middle += ["transformer", "area", "twotermdc", "vscdc"]
     if revision <= 30:
-        return ["bus", "load", *middle, "swshunt", *_AFTER_DC]
-    return ["bus", "load", "fixshunt", *middle, *_AFTER_DC, "swshunt", "gne", "indmach", "sub"]
+        return ["bus", "load", *middle, "swshunt", *_SECTIONS_AFTER_DC]
+    return [
+        "bus",
+        "load",
+        "fixshunt",
+        *middle,
+        *_SECTIONS_AFTER_DC,
+        "swshunt",
+        "gne",
+        "indmach",
+        "sub",
+    ]
 
 
 def layouts(revision: int) -> dict[str, Layout]:
-    """A transformer has a fifth line, and more on its fourth, if it has three windings."""
+    """Return each section's layout.
+
+    The transformer's is that of three windings. With two, it has no fifth line, and its fourth
+    line is shorter.
+    """
 
     def since(first: int, fields: str, before: str = "") -> str:
+        """Return `fields` from revision `first` on, and `before` for earlier revisions."""
         return fields if revision >= first else before
 
     def rates(prefix: str) -> str:
@@ -64,7 +93,7 @@ def layouts(revision: int) -> dict[str, Layout]:
     machine = f"pg=0 qg=0 qt=9999 qb=-9999 vs=1 ireg#=0 {since(35, '-')} mbase=0 - - - - -"
     line = f"rpu=0 xpu bpu=0 {since(34, 'name$=')} {rates('')} gi=0 bi=0 gj=0 bj=0"
     shunt = f"{since(35, '-')} modsw#=1 {since(32, 'adjm?=0 stat?=1')} vswhi=1 vswlo=1 swreg#=0"
-    pairs = (f"r{ij}=0 x{ij}=0 sbase{ij}=0" for ij in ("1_2", "2_3", "3_1"))
+    pairs = (f"r{ij}=0 x{ij}=0 sbase{ij}=0" for ij in WINDING_PAIRS)
     return {
         "bus": [f"ibus# name$= baskv=0 ide#=1 {bus} {since(31, 'nvhi=1.1 nvlo=0.9 - -')}"],
         "load": [f"ibus# - stat?=1 area#=1 zone#=1 {powers}"],

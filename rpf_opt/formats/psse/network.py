@@ -1,4 +1,4 @@
-"""What a PSS/E file's records mean, as the rows of a `Network`."""
+"""Build a `Network` from a PSS/E file's records."""
 
 import math
 from collections.abc import Iterator
@@ -6,142 +6,221 @@ from collections.abc import Iterator
 import numpy as np
 
 from rpf_opt.errors import InputError, listing
-from rpf_opt.formats.network import Branch, Bus, DcLine, Generator, Network, Terminal
-from rpf_opt.formats.psse.records import Record, Records
+from rpf_opt.formats.network import (
+    CONSTANT_POWER_PART,
+    Branch,
+    Bus,
+    DcLine,
+    Generator,
+    Network,
+    Terminal,
+)
+from rpf_opt.formats.psse.records import DEFAULT_VM_MAX, DEFAULT_VM_MIN, Record, Records
 from rpf_opt.formats.psse.transformers import add_transformers
 from rpf_opt.grid import columns as c
 
 _BUS_FIELDS = ("ibus", "jbus", "kbus", "ipr", "ipi", "ibus1", "ibus2")
-_WITH_BUSES = (
+_SECTIONS_WITH_BUSES = (
     *("load", "fixshunt", "swshunt", "generator", "acline", "sysswd", "transformer"),
     *("twotermdc", "vscdc"),
 )
-_LEFT_OUT = {  # and the field that is 0 if one is off
+# For each section that we do not model: what it holds, and a field that is 0 when that is off.
+_LEFT_OUT = {
     "ntermdc": ("multi-terminal DC line", "mdc"),
     "facts": ("FACTS device", "mode"),
     "gne": ("GNE device", "name"),
     "indmach": ("induction machine", "stat"),
 }
 
+# PSS/E's codes for control modes.
+_WMOD_Q_LIMITS_BY_POWER_FACTOR = 2
+_WMOD_FIXED_Q_BY_POWER_FACTOR = 3
+_MDC_CURRENT_CONTROL = 2
+_TYPE_DC_VOLTAGE_CONTROL = 1
+_MODE_AC_VOLTAGE_CONTROL = 1
+
 
 def psse_network(records: Records) -> Network:
     if not records["bus"] or not records["caseid"]:
         raise InputError("it has no bus data")
     network = Network(records["caseid"][0]["sbase"])
-    for each in records["bus"]:
-        number = abs(each["ibus"])
-        if number in network.buses or each["ide"] not in (c.PQ, c.PV, c.REF, c.ISOLATED):
-            what = "is there twice" if number in network.buses else f"has the type {each['ide']}"
-            raise InputError(f"line {each['line']}: bus {number} {what}")
-        limits = each.get("nvlo", 0.9), each.get("nvhi", 1.1)
-        own = (each[key] for key in ("name", "baskv", "ide", "vm", "va"))
-        network.buses[number] = bus = Bus(*own, *limits, each["area"], each["zone"])  # type: ignore[call-arg]
-        bus.shunt += complex(each.get("gl", 0.0), each.get("bl", 0.0))
-    _require_buses(records, network)
-    for section, (what, switch) in _LEFT_OUT.items():
-        if live := [each.get("name") or each["ibus"] for each in records[section] if each[switch]]:
-            network.left_out.append(f"{what} {listing(live, 3)}")
+    _add_buses(records, network)
+    _require_known_buses(records, network)
+    for section, (what, status) in _LEFT_OUT.items():
+        names = [
+            record.get("name") or record["ibus"] for record in records[section] if record[status]
+        ]
+        if names:
+            network.left_out.append(f"{what} {listing(names, 3)}")
     _add_loads_and_shunts(records, network)
     network.generators += map(_generator, records["generator"])
-    network.branches += _lines(records)
+    network.branches += _lines_and_switches(records)
     add_transformers(records, network)
-    network.dc_lines += map(_line_commutated, records["twotermdc"])
-    network.dc_lines += map(_voltage_sourced, records["vscdc"])
+    network.dc_lines += map(_lcc_line, records["twotermdc"])
+    network.dc_lines += map(_vsc_line, records["vscdc"])
     return network
 
 
-def _require_buses(records: Records, network: Network) -> None:
-    """A minus sign on a bus's number only marks the end that is metered."""
-    for section in _WITH_BUSES:
-        for each, key in ((e, key) for e in records[section] for key in _BUS_FIELDS if key in e):
-            each[key] = abs(each[key])
-            if each[key] not in network.buses and (each[key] or key != "kbus"):
-                raise InputError(
-                    f"line {each['line']}: this {section} is at unknown bus {each[key]}"
-                )
+def _add_buses(records: Records, network: Network) -> None:
+    for record in records["bus"]:
+        number = abs(record["ibus"])
+        if number in network.buses:
+            raise InputError(f"line {record['line']}: bus {number} is there twice")
+        if record["ide"] not in (c.PQ, c.PV, c.REF, c.ISOLATED):
+            raise InputError(
+                f"line {record['line']}: bus {number} has the type {record['ide']}, not 1 to 4"
+            )
+        bus = Bus(
+            name=record["name"],
+            base_kv=record["baskv"],
+            kind=record["ide"],
+            vm=record["vm"],
+            va=record["va"],
+            vm_min=record.get("nvlo", DEFAULT_VM_MIN),
+            vm_max=record.get("nvhi", DEFAULT_VM_MAX),
+            area=record["area"],
+            zone=record["zone"],
+        )
+        bus.shunt += complex(record.get("gl", 0.0), record.get("bl", 0.0))  # up to revision 30
+        network.buses[number] = bus
+
+
+def _require_known_buses(records: Records, network: Network) -> None:
+    """Also drop the minus sign from bus numbers, where it only marks the metered end."""
+    for section in _SECTIONS_WITH_BUSES:
+        for record in records[section]:
+            for key in _BUS_FIELDS:
+                if key not in record:
+                    continue
+                number = record[key] = abs(record[key])
+                is_absent_winding = key == "kbus" and number == 0
+                if number not in network.buses and not is_absent_winding:
+                    raise InputError(
+                        f"line {record['line']}: this {section} is at unknown bus {number}"
+                    )
 
 
 def _add_loads_and_shunts(records: Records, network: Network) -> None:
-    for each in (each for each in records["load"] if each["stat"]):
-        own = complex(each["dgenp"], each["dgenq"]) * bool(each["dgenm"])  # its own generation
-        parts = (each["yp"], -each["yq"]), (each["ip"], each["iq"]), (each["pl"], each["ql"])
-        network.buses[each["ibus"]].load += [complex(*part) for part in parts]
-        network.buses[each["ibus"]].load[2] -= own
-    for each in (each for each in records["fixshunt"] if each["stat"]):
-        network.buses[each["ibus"]].shunt += complex(each["gl"], each["bl"])
-    for each in (each for each in records["swshunt"] if each.get("stat", 1)):
-        network.buses[each["ibus"]].shunt += 1j * each["binit"]
-        network.switched += [each["ibus"]] * bool(each["modsw"])
+    for load in records["load"]:
+        if not load["stat"]:
+            continue
+        bus = network.buses[load["ibus"]]
+        bus.load += [
+            complex(load["yp"], -load["yq"]),  # YQ is negative for an inductive load
+            complex(load["ip"], load["iq"]),
+            complex(load["pl"], load["ql"]),
+        ]
+        if load["dgenm"]:  # its distributed generation is switched on
+            bus.load[CONSTANT_POWER_PART] -= complex(load["dgenp"], load["dgenq"])
+    for shunt in records["fixshunt"]:
+        if shunt["stat"]:
+            network.buses[shunt["ibus"]].shunt += complex(shunt["gl"], shunt["bl"])
+    for shunt in records["swshunt"]:
+        if shunt.get("stat", 1):
+            network.buses[shunt["ibus"]].shunt += 1j * shunt["binit"]
+            if shunt["modsw"]:
+                network.switched_shunt_buses.append(shunt["ibus"])
 
 
-def _generator(each: Record) -> Generator:
-    low, high, q = each["qb"], each["qt"], each["qg"]
-    if each["wmod"] in (2, 3) and 0 < abs(each["wpf"]) <= 1:  # a wind plant, by its power factor
-        size = math.copysign(each["pg"] * math.tan(math.acos(abs(each["wpf"]))), each["wpf"])
-        low, high, q = (-abs(size), abs(size), q) if each["wmod"] == 2 else (size, size, size)
+def _generator(record: Record) -> Generator:
+    q = record["qg"]
+    q_min, q_max = record["qb"], record["qt"]
+    power_factor = record["wpf"]  # of a wind plant
+    if 0 < abs(power_factor) <= 1:
+        wind_q = abs(record["pg"] * math.tan(math.acos(abs(power_factor))))
+        if record["wmod"] == _WMOD_Q_LIMITS_BY_POWER_FACTOR:
+            q_min, q_max = -wind_q, wind_q
+        elif record["wmod"] == _WMOD_FIXED_Q_BY_POWER_FACTOR:
+            q = q_min = q_max = math.copysign(wind_q, power_factor)
     return Generator(
-        bus=each["ibus"],
-        name=each["machid"],
-        is_on=bool(each["stat"]),
-        power=complex(each["pg"], q),
-        p_limits=(each["pb"], each["pt"]),
-        q_limits=(low, high),
-        vm=each["vs"] if low != high else None,
-        regulated_bus=each["ireg"],
-        base_mva=each["mbase"],
+        bus=record["ibus"],
+        name=record["machid"],
+        in_service=bool(record["stat"]),
+        power=complex(record["pg"], q),
+        p_limits=(record["pb"], record["pt"]),
+        q_limits=(q_min, q_max),
+        vm=record["vs"] if q_min != q_max else None,
+        regulated_bus=record["ireg"],
+        base_mva=record["mbase"],
     )
 
 
-def _lines(records: Records) -> Iterator[Branch]:
-    for each in records["acline"] + records["sysswd"]:
-        ends = (complex(each.get(f"g{end}", 0), each.get(f"b{end}", 0)) for end in "ij")
-        first, second = (end + 0.5j * each.get("bpu", 0) for end in ends)
+def _lines_and_switches(records: Records) -> Iterator[Branch]:
+    for record in records["acline"] + records["sysswd"]:
+        half_charging = 0.5j * record.get("bpu", 0)
+        from_shunt = complex(record.get("gi", 0), record.get("bi", 0)) + half_charging
+        to_shunt = complex(record.get("gj", 0), record.get("bj", 0)) + half_charging
+        is_line = "rpu" in record
         yield Branch(
-            ends=(each["ibus"], each["jbus"]),
-            name=each.get("name", ""),
-            is_on=bool(each["stat"]),
-            impedance=complex(each["rpu"], each["xpu"]) if "rpu" in each else 0j,
-            shunts=(first, second),
-            ratings=(each["rate1"], each["rate2"], each["rate3"]),
+            ends=(record["ibus"], record["jbus"]),
+            name=record.get("name", ""),
+            in_service=bool(record["stat"]),
+            impedance=complex(record["rpu"], record["xpu"]) if is_line else 0j,
+            shunts=(from_shunt, to_shunt),
+            ratings=(record["rate1"], record["rate2"], record["rate3"]),
         )
 
 
-def _line_commutated(each: Record) -> DcLine:
-    """The scheduled voltage is held `rcomp` ohms before the inverter."""
-    volts, ahead, order = each["vschd"], each["rcomp"], each["setvl"]
-    resistance = each["rdc"] - ahead if order >= 0 else -ahead  # to the end that has the order
-    if each["mdc"] == 2:
-        current = abs(order) / 1000
+def _lcc_line(record: Record) -> DcLine:
+    """Convert a two-terminal DC line with line-commutated converters.
+
+    The scheduled voltage is held at a point RCOMP ohms before the inverter. SETVL orders a current
+    in A, or a power in MW: at the rectifier if it is positive, and at the inverter if negative.
+    """
+    kv = record["vschd"]
+    r_compounding = record["rcomp"]
+    order = record["setvl"]
+    if record["mdc"] == _MDC_CURRENT_CONTROL:
+        current_ka = abs(order) / 1000
     else:
-        root = math.sqrt(max(volts**2 + 4 * resistance * abs(order), 0.0))
-        current = 2 * abs(order) / (volts + root or math.inf)
-    received = current * (volts - ahead * current)
-    sent = received + each["rdc"] * current**2
-    ends = Terminal(each["ipr"]), Terminal(each["ipi"])
-    share = 1 - received / sent if sent else 0.0
-    return DcLine(ends, each["name"], bool(each["mdc"]), sent, (0.0, share), is_as_stored=True)
+        # Solve |order| = current * (kv + resistance * current), where the resistance lies between
+        # the point of scheduled voltage and the end that has the order.
+        resistance = record["rdc"] - r_compounding if order >= 0 else -r_compounding
+        denominator = kv + math.sqrt(max(kv**2 + 4 * resistance * abs(order), 0.0))
+        current_ka = 2 * abs(order) / denominator if denominator else 0.0
+    received = current_ka * (kv - r_compounding * current_ka)
+    sent = received + record["rdc"] * current_ka**2
+    loss_fraction = 1 - received / sent if sent else 0.0
+    return DcLine(
+        ends=(Terminal(record["ipr"]), Terminal(record["ipi"])),
+        name=record["name"],
+        in_service=bool(record["mdc"]),
+        p_from=sent,
+        losses=(0.0, loss_fraction),
+        holds_stored_voltages=True,
+    )
 
 
-def _voltage_sourced(each: Record) -> DcLine:
-    """One converter holds the DC voltage, and the other feeds its bus with `dcset` MW."""
-    ordered, holding = (2, 1) if each["type1"] == 1 else (1, 2)
-    fed, volts = each[f"dcset{ordered}"], abs(each[f"dcset{holding}"]) or math.inf
-    current = abs(fed) / volts  # kA
-    losses = each["rdc"] * current**2
+def _vsc_line(record: Record) -> DcLine:
+    """Convert a DC line with voltage-source converters, which are numbered 1 and 2.
+
+    One converter holds the DC voltage at its DCSET in kV. The other feeds its DCSET in MW into
+    its AC bus.
+    """
+    voltage_end, power_end = (1, 2) if record["type1"] == _TYPE_DC_VOLTAGE_CONTROL else (2, 1)
+    power = record[f"dcset{power_end}"]
+    kv = abs(record[f"dcset{voltage_end}"])
+    current_ka = abs(power) / kv if kv else 0.0
+    losses = record["rdc"] * current_ka**2
     for k in (1, 2):
-        losses += max(
-            each[f"aloss{k}"] / 1000 + each[f"bloss{k}"] * current, each[f"minloss{k}"] / 1000
-        )
-    powers = {ordered: fed, holding: -fed - losses}
-    sender, receiver = sorted(powers, key=powers.__getitem__)
+        # ALOSS and MINLOSS are in kW, and BLOSS is in kW per A.
+        converter_loss = record[f"aloss{k}"] / 1000 + record[f"bloss{k}"] * current_ka
+        losses += max(converter_loss, record[f"minloss{k}"] / 1000)
+    injections = {power_end: power, voltage_end: -power - losses}
+    sender, receiver = sorted(injections, key=lambda k: injections[k])
 
     def terminal(k: int) -> Terminal:
-        limits, setting = (each[f"minq{k}"], each[f"maxq{k}"]), each[f"acset{k}"]
-        if each[f"mode{k}"] == 1:
-            return Terminal(each[f"ibus{k}"], setting, 0.0, limits)
-        q = powers[k] * np.tan(np.arccos(np.clip(setting, -1, 1)))
-        return Terminal(each[f"ibus{k}"], None, float(q), limits)
+        q_limits = record[f"minq{k}"], record[f"maxq{k}"]
+        set_point = record[f"acset{k}"]  # a voltage or a power factor, depending on the mode
+        if record[f"mode{k}"] == _MODE_AC_VOLTAGE_CONTROL:
+            return Terminal(record[f"ibus{k}"], set_point, 0.0, q_limits)
+        q = injections[k] * np.tan(np.arccos(np.clip(set_point, -1, 1)))
+        return Terminal(record[f"ibus{k}"], None, float(q), q_limits)
 
-    is_on = bool(each["mdc"] and each["type1"] and each["type2"])
-    ends = terminal(sender), terminal(receiver)
-    return DcLine(ends, each["name"], is_on, -powers[sender], (losses, 0.0))
+    return DcLine(
+        ends=(terminal(sender), terminal(receiver)),
+        name=record["name"],
+        in_service=bool(record["mdc"] and record["type1"] and record["type2"]),
+        p_from=-injections[sender],
+        losses=(losses, 0.0),
+    )
