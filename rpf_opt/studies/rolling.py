@@ -4,10 +4,10 @@ import gc
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 
 from rpf_opt.blocks.schedule import Schedule
 from rpf_opt.errors import InputError, require_count
@@ -17,6 +17,7 @@ from rpf_opt.results.windows import Windows
 from rpf_opt.solving.remarks import named_periods
 from rpf_opt.solving.solve import solve
 from rpf_opt.studies.options import require_options
+from rpf_opt.studies.window import Window
 from rpf_opt.surrogate.surrogate import as_surrogate, matching_case, widen_controls
 from rpf_opt.tables.periods import Earlier, read_periods
 
@@ -39,8 +40,9 @@ def solve_rolling(
 ) -> Result:
     """Solve a long schedule window by window, in the memory of about one window.
 
-    Stored energy and ramps carry over. Each window ends with at least the battery's `start`, or
-    half its energy if that is None, which is also what it holds at first.
+    Stored energy and ramps carry over. A battery begins with its `start`, or half full if that is
+    None, and ends each window with at least as much. If it cannot be recharged by the end of a
+    window, it ends as full as it can be. Only at the end of the table is that target a hard limit.
 
     Args:
         case: The grid, with its batteries.
@@ -48,7 +50,7 @@ def solve_rolling(
         window: The number of periods to solve at once.
         step: How many of them to keep before moving on.
         edit: `edit(model, plan, first)` may add to the window that begins at period `first`. The
-            window's own periods count from 0.
+            window's own periods count from 0. The initial energy follows a size that it changes.
         solver: As for `solve`.
         polish: As for `solve`.
         tee: As for `solve`.
@@ -59,8 +61,10 @@ def solve_rolling(
         **schedule: The options of `Schedule`.
 
     Returns:
-        One schedule's `Result`. A window without an answer ends the run: the message names its
-        periods, and the tables hold those kept so far, then that window's least infeasible point.
+        One schedule's `Result`. Its `objective` is None if you wrote your own and the windows
+        overlap. A window without a solution ends the run: the message names its periods, and the
+        tables hold those kept so far, then that window's least infeasible point. The status is then
+        "failed", and not "infeasible", if other decisions in earlier windows might have helped.
 
     Examples:
         >>> case = rpf.load_case("feeder").with_batteries("feeder_batteries")
@@ -81,23 +85,32 @@ def solve_rolling(
         matched = matching_case(schedule["surrogate"], table.case)
         table = table.on(matched, widen_controls(table.case, matched, table.controls))
     hours = table.lengths(schedule.pop("hours", None))
-    stores = [each.store for each in table.case.injectors if each.store]
-    earlier = Earlier(np.array([store.first_share * store.energy for store in stores]), None)
-    kept = Windows(replace(table, earlier=earlier))
+    solve_model = partial(
+        solve,
+        solver=solver,
+        polish=polish,
+        tee=tee,
+        options=options,
+        method=method,
+        omlt=omlt,
+    )
+    batteries = [each.store for each in table.case.injectors if each.store]
+    state = Earlier(np.array([each.first_share * each.energy for each in batteries]), None)
+    kept = Windows(table)
     for first in range(0, len(table), step):
-        rows, model = slice(first, first + window), pyo.ConcreteModel()
-        part = replace(table.part(rows), first=first, earlier=earlier)
-        with warnings.catch_warnings(action="ignore" if first else None):  # said once
-            model.plan = Schedule(table.case, part, hours=hours[rows], **schedule)
+        rows = slice(first, first + window)
+        part = replace(table.part(rows), first=first, earlier=state)
+        # Every window would repeat the warnings of the first.
+        with warnings.catch_warnings(action="ignore" if first > 0 else None):
+            plan = Schedule(table.case, part, hours=hours[rows], **schedule)
+        current = Window(plan, part, float(hours[first]), is_last=rows.stop >= len(table))
         if edit is not None:
-            edit(model, model.plan, first)
-        result = solve(
-            model, solver, polish, tee, options, time_limit=time_limit, method=method, omlt=omlt
-        )
+            current.apply(edit)
+        result = current.solve(solve_model, time_limit)[plan]
         if result.status != "solved":
             where = named_periods(table, np.arange(len(table))[rows])
-            return kept.ended_by(result[model.plan], f"in the window of {where}")
-        earlier = kept.add(result[model.plan], step)
-        del model, result
-        gc.collect()  # a Pyomo model is full of cycles, and would outlive many windows
+            return kept.ended_by(result, f"in the window of {where}")
+        state = kept.add(result, step, current.remarks)
+        del plan, current, result
+        gc.collect()  # a Pyomo model is full of reference cycles, and would outlive many windows
     return kept.result()
