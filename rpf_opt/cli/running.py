@@ -15,7 +15,8 @@ from rpf_opt.cli import status
 from rpf_opt.cli.equipment import equipped_case
 from rpf_opt.errors import InputError, require_count
 from rpf_opt.files.access import atomic_write, require_writable
-from rpf_opt.files.checkpoints import remove_checkpoints
+from rpf_opt.files.checkpoints import CheckpointFolder
+from rpf_opt.studies.processes import exit_with_parent
 from rpf_opt.tables.periods import find_table
 
 SOLVING = ("solver", "polish", "tee", "time_limit", "method", "omlt")  # the options of `solve`
@@ -77,19 +78,24 @@ def save_figure(figure: Any, path: str | Path) -> None:
 
 
 @contextmanager
-def resumable(output: Path) -> Iterator[Path]:
-    """A checkpoint folder beside the output, which stays only if the run ends early."""
-    folder = output.with_name(f"{output.name}.checkpoint")
+def resumable(output: Path) -> Iterator[CheckpointFolder]:
+    """A checkpoint folder beside the output. This run's files stay only if it ends early."""
+    folder = CheckpointFolder(output.with_name(f"{output.name}.checkpoint"))
     try:
         yield folder
     except KeyboardInterrupt:
-        print(f"rpf-opt: the same command resumes from {folder}", file=sys.stderr)
+        print(f"rpf-opt: the same command resumes from {folder.path}", file=sys.stderr)
         raise
     else:
-        remove_checkpoints(folder)
+        folder.remove_own_files()
     finally:
-        if folder.is_dir() and not any(folder.iterdir()):
-            folder.rmdir()
+        folder.remove_if_empty()
+    if folder.path.is_dir():
+        print(
+            f"rpf-opt: {folder.path} is kept, since it holds the work of another run; "
+            "delete it if you will not resume that run",
+            file=sys.stderr,
+        )
 
 
 @contextmanager
@@ -103,7 +109,8 @@ def workers(args: Namespace) -> Iterator[Any]:
             yield client
     elif args.jobs and args.jobs > 1:
         # A forked child would inherit the locks of BLAS's threads.
-        with ProcessPoolExecutor(args.jobs, multiprocessing.get_context("spawn")) as pool:
+        context = multiprocessing.get_context("spawn")
+        with ProcessPoolExecutor(args.jobs, context, initializer=exit_with_parent) as pool:
             yield pool
     else:
         yield None

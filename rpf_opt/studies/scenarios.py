@@ -3,7 +3,7 @@
 import json
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,12 +19,12 @@ from rpf_opt.errors import InputError, listing, require_choice
 from rpf_opt.files.access import PathLike
 from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.grid.case import Case, require_case
-from rpf_opt.grid.packing import pack_case
 from rpf_opt.nlp.progress import progress_bar
 from rpf_opt.results.result import Result
 from rpf_opt.solving.solve import solve
 from rpf_opt.studies.options import require_options
 from rpf_opt.studies.parallel import run_chunks
+from rpf_opt.studies.policy_key import policy_key
 from rpf_opt.studies.scenario_flows import solved_flows
 from rpf_opt.surrogate.surrogate import as_surrogate, matching_case
 from rpf_opt.tables.conditions import Conditions, read_conditions
@@ -95,6 +95,8 @@ def solve_scenarios(
     if surrogate is not None:
         surrogate = as_surrogate(surrogate)
         case = matching_case(surrogate, case)
+    if isinstance(options.get("decide"), Iterator):  # each worker reads it, and so does the key
+        options["decide"] = list(options["decide"])
     settings = {**options, "surrogate": surrogate}
     is_batch = task in ("pf", "qss") and not (surrogate or solver or options.get("policy"))
     if solver is None:  # in process, where the block stays built
@@ -103,12 +105,8 @@ def solve_scenarios(
     block = job.block()  # a bad option is reported here, not by each worker
     if task == "opf":
         _warn_of_decided_columns(block, table)
-    header, arrays = pack_case(case)
-    weights = surrogate.network.arrays() if surrogate else []
-    inputs = [header, task, repr(options), polish, job.names, table.faults, is_batch]
-    if omlt:
-        inputs.append("omlt")
-    store = Checkpoints(checkpoint, inputs, table.controls, *arrays.values(), *weights)
+    key = None if checkpoint is None else [job.checkpoint_key(), table.faults, is_batch]
+    store = Checkpoints(checkpoint, key, table.controls)
 
     left = np.arange(len(table.controls))
     with progress_bar(progress, total=len(left), unit="scenarios") as bar:
@@ -184,6 +182,16 @@ class _Job:
         if (thread := threading.get_ident()) not in self.blocks:
             self.blocks[thread] = TASKS[self.task](self.case, **self.options)
         return self.blocks[thread]
+
+    def checkpoint_key(self) -> list[Any]:
+        """Everything besides the table that the answers depend on."""
+        options = dict(self.options)
+        if options.get("policy") is not None:
+            options["policy"] = policy_key(self.block())
+        solver: Any = self.solver
+        if not isinstance(solver, str):  # a Pyomo solver object
+            solver = [type(solver), dict(getattr(solver, "options", {}))]
+        return [self.case, self.names, self.task, options, self.polish, solver, self.omlt]
 
     def __call__(self, chunk: list[tuple[np.ndarray, str]]) -> list[dict[str, Any]]:
         base = dict(zip(self.case.control_names, self.case.controls.tolist(), strict=True))
