@@ -1,4 +1,4 @@
-"""`generate`, `train`, `adapt`, `evaluate` and `reproduce`."""
+"""The commands `generate`, `train`, `adapt`, `evaluate` and `reproduce`."""
 
 from argparse import Namespace
 from dataclasses import replace
@@ -6,98 +6,94 @@ from pathlib import Path
 from typing import Any
 
 import rpf_opt as rpf
-from rpf_opt.cli import running, status, study
+from rpf_opt.cli import flags, output, running, schedule_inputs, status
+from rpf_opt.cli.case_input import read_case
+from rpf_opt.cli.destination import require_output, require_picture
 from rpf_opt.errors import InputError
 from rpf_opt.grid.case import Case
 from rpf_opt.tables.conditions import conditions
 
-_PERIODS = ("periods", "first", "count", "price", "curtail")
-_SAMPLING = ("samples", "sampler", "load_range", "load_spread", "feasible", "slack", "engine")
-_TRAINING = ("features", "hidden", "optimizer", "steps", "physics", "bypass", "whiten", "seed")
-_NETWORK = ("activation", "start")
+# Any of these asks for a surrogate for a schedule.
+_SCHEDULE_OPTIONS = ("periods", "first", "count", "price", "curtail")
+# How random conditions are drawn, and how conditions are solved.
+_DRAWING_OPTIONS = ("sampler", "load_range", "load_spread")
+_SOLVING_OPTIONS = ("feasible", "slack", "engine")
+_SAMPLING_OPTIONS = ("samples", *_DRAWING_OPTIONS, *_SOLVING_OPTIONS)
+_TRAINING_OPTIONS = (
+    "features",
+    "hidden",
+    "optimizer",
+    "steps",
+    "physics",
+    "bypass",
+    "whiten",
+    "seed",
+    "activation",
+    "start",
+)
 
 
 def generate(args: Namespace) -> int:
-    output = running.require_output(args.out, args.case, args.conditions)
-    case, options = _sampling(args)
-    with running.resumable(output) as folder, running.workers(args) as executor:
-        options |= running.given(args, "seed")
+    file = require_output(args.out, args.case, args.conditions)
+    case, options = _case_and_sampling(args)
+    options |= flags.given(args, "seed")
+    with running.resumable(file) as folder, running.workers(args) as executor:
         data = rpf.generate_dataset(
             case, **options, executor=executor, checkpoint=folder, progress=status.on_terminal()
         )
-        data.save(output)
-    text = f"{output}: {len(data)} conditions; {data.failed} more had no solution and are left out"
-    running.show(args, {"out": str(output), "samples": len(data), "failed": data.failed}, text)
+        data.save(file)
+    text = f"{file}: {len(data)} conditions; {data.failed} more had no solution and are left out"
+    output.show(args, {"out": str(file), "samples": len(data), "failed": data.failed}, text)
     return 0
 
 
 def train(args: Namespace) -> int:
-    tables = running.schedule_tables(args)
-    output = running.require_output(args.out, args.case, args.conditions, args.start, *tables)
-    source: Any
-    if running.given(args, *_PERIODS):
-        source, options = _for_schedule(args)
-    elif idle := running.given(args, "batteries", "decide"):
-        raise InputError(f"--{next(iter(idle))} needs --periods")
-    elif args.case.lower().endswith(".npz"):
-        if idle := running.given(args, "tap", "shift_deg", "shunt_mvar", "dc_lines"):
-            raise InputError(f"--{next(iter(idle)).replace('_', '-')} needs a case, not a dataset")
-        source, options = rpf.load_dataset(args.case), running.given(args, *_SAMPLING, "conditions")
-    else:
-        source, options = _sampling(args)
-    with running.resumable(output) as folder, running.workers(args) as executor:
-        options |= running.given(args, *_TRAINING, *_NETWORK) | (
-            {"executor": executor} if executor else {}
-        )
+    tables = schedule_inputs.input_files(args)
+    file = require_output(args.out, args.case, args.conditions, args.start, *tables)
+    source, options = _training_source(args)
+    options |= flags.given(args, *_TRAINING_OPTIONS)
+    with running.resumable(file) as folder, running.workers(args) as executor:
+        if executor:
+            options["executor"] = executor
         surrogate = rpf.train(source, **options, checkpoint=folder, progress=status.on_terminal())
-        surrogate.save(output)
-    return _show_surrogate(args, output, surrogate)
+        surrogate.save(file)
+    _show_surrogate(args, file, surrogate)
+    return 0
 
 
 def adapt(args: Namespace) -> int:
-    output = running.require_output(
-        args.out, args.case, args.surrogate, *running.schedule_tables(args)
-    )
-    start, options = rpf.load_surrogate(args.surrogate), running.given(args, "samples", "seed")
-    source = None
-    if running.given(args, *_PERIODS):
-        case, source = study.case_and_table(args)
+    file = require_output(args.out, args.case, args.surrogate, *schedule_inputs.input_files(args))
+    original = rpf.load_surrogate(args.surrogate)
+    options = flags.given(args, "samples", "seed")
+    table = None
+    if flags.given(args, *_SCHEDULE_OPTIONS):
+        case, table = schedule_inputs.case_and_table(args)
     else:
-        case = running.read_case(args)
-        case = case if args.batteries is None else case.with_batteries(args.batteries)
+        case = read_case(args)
+        if args.batteries is not None:
+            case = case.with_batteries(args.batteries)
     if args.batteries is None:  # as for `schedule`, the surrogate brings its own
-        case = replace(case, injectors=start.case.injectors)
-    if source is not None:
-        options["periods"] = study.periods(args, case, source)
+        case = replace(case, injectors=original.case.injectors)
+    if table is not None:
+        options["periods"] = schedule_inputs.selected_periods(args, case, table)
     with status.doing("adapting"):
-        surrogate = start.adapt(case, **options)
-    surrogate.save(output)
-    return _show_surrogate(args, output, surrogate)
-
-
-def _show_surrogate(args: Namespace, output: Path, surrogate: "rpf.Surrogate") -> int:
-    data = surrogate.recipe["data"]
-    lines = [
-        f"{output}: {data['samples']} conditions; {data['failed']} more had no solution",
-        "errors on held-out conditions:",
-        *(f"  {name:<24}{value:.4g}" for name, value in surrogate.errors.items()),
-    ]
-    content = {"out": str(output), "errors": surrogate.errors, "recipe": surrogate.recipe}
-    running.show(args, content, "\n".join(lines))
+        surrogate = original.adapt(case, **options)
+    surrogate.save(file)
+    _show_surrogate(args, file, surrogate)
     return 0
 
 
 def evaluate(args: Namespace) -> int:
     if args.plot:
-        running.require_picture(args.plot)
-    found = rpf.evaluate(args.surrogate, args.dataset, **running.given(args, "samples", "seed"))
+        require_picture(args.plot)
+    evaluation = rpf.evaluate(args.surrogate, args.dataset, **flags.given(args, "samples", "seed"))
     if args.plot:
         from matplotlib.figure import Figure
 
         figure = Figure(layout="constrained")
-        rpf.plots.errors(found, figure.subplots())
-        running.save_figure(figure, args.plot)
-    running.show(args, {"errors": found.errors}, found)
+        rpf.plots.errors(evaluation, figure.subplots())
+        output.save_figure(figure, args.plot)
+    output.show(args, {"errors": evaluation.errors}, evaluation)
     return 0
 
 
@@ -107,31 +103,47 @@ def reproduce(args: Namespace) -> int:
     with status.doing("reading the case"):
         case = rpf.load_case(args.case)
     claims = run_study(case, args.out, args.quick, args.seed, omlt=args.omlt)
-    running.show(args, {"claims": [claim._asdict() for claim in claims]}, claims_table(claims))
+    output.show(args, {"claims": [claim._asdict() for claim in claims]}, claims_table(claims))
     return 0
 
 
-def _for_schedule(args: Namespace) -> tuple[Case, dict[str, Any]]:
-    if args.case.lower().endswith(".npz"):
-        raise InputError("--periods draws its own conditions; give a case, not a dataset")
-    if idle := running.given(args, *_SAMPLING[1:], "conditions", "physics", "bypass", "whiten"):
-        name, value = next(iter(idle.items()))
-        flag = f"--{'no-' * (value is False)}{name.replace('_', '-')}"
-        raise InputError(f"{flag} does not go with --periods")
-    case, source = study.case_and_table(args)
-    return case, {"periods": study.periods(args, case, source)} | running.given(
-        args, "decide", "samples"
-    )
+def _training_source(args: Namespace) -> tuple[Any, dict[str, Any]]:
+    """The case or dataset to train on, with the options that say how to sample it."""
+    is_dataset = args.case.lower().endswith(".npz")
+    if flags.given(args, *_SCHEDULE_OPTIONS):
+        if is_dataset:
+            raise InputError("--periods draws its own conditions; give a case, not a dataset")
+        unused = (*_DRAWING_OPTIONS, *_SOLVING_OPTIONS, "conditions", "physics", "bypass", "whiten")
+        flags.refuse(args, unused, "does not go with --periods")
+        case, table = schedule_inputs.case_and_table(args)
+        options = flags.given(args, "decide", "samples")
+        options["periods"] = schedule_inputs.selected_periods(args, case, table)
+        return case, options
+    flags.refuse(args, ("batteries", "decide"), "needs --periods")
+    if is_dataset:
+        equipment = ("tap", "shift_deg", "shunt_mvar", "dc_lines")
+        flags.refuse(args, equipment, "needs a case, not a dataset")
+        return rpf.load_dataset(args.case), flags.given(args, *_SAMPLING_OPTIONS, "conditions")
+    return _case_and_sampling(args)
 
 
-def _sampling(args: Namespace) -> tuple[Case, dict[str, Any]]:
-    case, options = running.read_case(args), running.given(args, *_SAMPLING)
+def _case_and_sampling(args: Namespace) -> tuple[Case, dict[str, Any]]:
+    case = read_case(args)
+    options = flags.given(args, *_SAMPLING_OPTIONS)
     if args.slack is not None and not args.feasible:
         raise InputError("--slack needs --feasible")
     if args.conditions:
-        if idle := running.given(args, *_SAMPLING[:4]):
-            raise InputError(
-                f"--{next(iter(idle)).replace('_', '-')} does not go with --conditions"
-            )
+        flags.refuse(args, ("samples", *_DRAWING_OPTIONS), "does not go with --conditions")
         case, options["controls"] = conditions(case, args.conditions)
     return case, options
+
+
+def _show_surrogate(args: Namespace, file: Path, surrogate: "rpf.Surrogate") -> None:
+    data = surrogate.recipe["data"]
+    lines = [
+        f"{file}: {data['samples']} conditions; {data['failed']} more had no solution",
+        "errors on held-out conditions:",
+        *(f"  {name:<24}{value:.4g}" for name, value in surrogate.errors.items()),
+    ]
+    content = {"out": str(file), "errors": surrogate.errors, "recipe": surrogate.recipe}
+    output.show(args, content, "\n".join(lines))

@@ -5,16 +5,18 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_shown = ""
+_shown = ""  # the text that is on the terminal now
 
 
 def on_terminal() -> bool:
     """A log or a pipe gets no status and no progress bars."""
-    return sys.stderr is not None and sys.stderr.isatty()  # None after the shell's 2>&-
+    # Standard error is None if the shell has closed it with 2>&-.
+    return sys.stderr is not None and sys.stderr.isatty()
 
 
 @contextmanager
 def doing(activity: str, wanted: bool = True) -> Iterator[None]:
+    """Show the activity while the block runs."""
     global _shown
     if wanted and on_terminal():
         # A line that wraps cannot be erased. The cursor goes back to the line's start, so that

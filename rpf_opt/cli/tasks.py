@@ -1,14 +1,14 @@
-"""`rpf`, `pf`, `qss`, `opf` and `estimate`."""
+"""The commands that solve one operating point: `rpf`, `pf`, `qss`, `opf` and `estimate`."""
 
 import sys
 from argparse import Namespace
 from contextlib import redirect_stdout
 
-import pandas as pd
-
 from rpf_opt.blocks.estimation import StateEstimation
 from rpf_opt.blocks.secure import SecureOptimalPowerFlow
-from rpf_opt.cli import outages, output, running, scenarios, status
+from rpf_opt.cli import flags, output, scenarios, status
+from rpf_opt.cli.case_input import read_case
+from rpf_opt.cli.destination import plan_destination, require_output, require_picture
 from rpf_opt.errors import InputError
 from rpf_opt.formats.saving import require_case_file
 from rpf_opt.results.display import WHOLE
@@ -16,54 +16,63 @@ from rpf_opt.results.result import FIGURES, OCCASIONAL, TABLES, Result, is_solut
 from rpf_opt.solving.solve import solve
 from rpf_opt.studies.scenarios import TASKS
 
-_ON_A_SURROGATE = ("feasibility", "penalty", "formulation")
-_OPTIONS = ("surrogate", "slack", "hold_voltage", "droop", "decide", "branch_limit", "measurements")
+_BLOCKS = {**TASKS, "estimate": StateEstimation}
+_SURROGATE_OPTIONS = ("feasibility", "penalty", "formulation")
+_BLOCK_OPTIONS = (
+    "surrogate",
+    "slack",
+    "hold_voltage",
+    "droop",
+    "decide",
+    "branch_limit",
+    "measurements",
+    "q_limits",
+    *_SURROGATE_OPTIONS,
+)
 
 
 def run(args: Namespace) -> int:
-    options = running.given(args, *_OPTIONS, "q_limits", *_ON_A_SURROGATE)
-    if not args.surrogate and (idle := running.given(args, *_ON_A_SURROGATE, "omlt")):
-        raise InputError(f"--{next(iter(idle))} needs --surrogate")
-    is_secure = bool(securing := outages.securing(args))
-    if is_secure and args.scenarios:
+    options = flags.given(args, *_BLOCK_OPTIONS)
+    if not args.surrogate:
+        flags.refuse(args, (*_SURROGATE_OPTIONS, "omlt"), "needs --surrogate")
+    security = flags.security_options(args)
+    if security and args.scenarios:
         raise InputError("--secure solves one condition, so it does not go with --scenarios")
     if args.plot:
-        running.require_picture(args.plot)
-    if running.given(args, "scenarios"):
+        require_picture(args.plot)
+    if flags.given(args, "scenarios"):
         return scenarios.run(args, options)
-    if idle := running.given(args, "jobs", "scheduler"):
-        raise InputError(f"--{next(iter(idle))} needs --scenarios")
-    inputs = running.given(args, "case", "surrogate", "measurements").values()
-    names = (*TABLES, *OCCASIONAL, *["outages"] * is_secure, "summary")
-    where = None if args.out is None else output.destination(args.out, names, *inputs)
-    if args.save is not None:
-        running.require_output(str(require_case_file(args.save)), *inputs)
+    flags.refuse(args, ("jobs", "scheduler"), "needs --scenarios")
 
-    case = running.read_case(args)
-    large = len(case.buses) > WHOLE
-    with status.doing(f"building the model of {len(case.buses)} buses", large):
-        kinds = {**TASKS, "estimate": StateEstimation, "secure": SecureOptimalPowerFlow}
-        block = kinds["secure" if is_secure else args.command](case, **options, **securing)
-    with status.doing("solving", large and not args.tee), redirect_stdout(sys.stderr):
-        result = solve(block, **running.given(args, *running.SOLVING))
+    inputs = flags.given(args, "case", "surrogate", "measurements").values()
+    table_names = [*TABLES, *OCCASIONAL]
+    if security:
+        table_names.append("outages")
+    destination = plan_destination(args.out, [*table_names, "summary"], *inputs)
+    if args.save is not None:
+        require_output(str(require_case_file(args.save)), *inputs)
+
+    case = read_case(args)
+    is_large = len(case.buses) > WHOLE  # a small grid is done before a status could be read
+    block_class = SecureOptimalPowerFlow if security else _BLOCKS[args.command]
+    with status.doing(f"building the model of {len(case.buses)} buses", is_large):
+        block = block_class(case, **options, **security)
+    with status.doing("solving", is_large and not args.tee), redirect_stdout(sys.stderr):
+        result = solve(block, **flags.given(args, *flags.SOLVE_OPTIONS))
 
     # Files come first, so that a pipe that closes early, as into `head`, loses none.
     files = []
-    if where and (where.is_json or is_solution(result)):
-        with status.doing("writing the tables", large):
-            files = output.write_tables(where, _tables(result, names), result.to_dict)
-    saved = output.save_cases(args, result, lambda: {args.save: result})
+    if destination and (destination.is_json or is_solution(result)):
+        with status.doing("writing the tables", is_large):
+            tables = {name: getattr(result, name) for name in table_names}
+            tables["summary"] = output.summary_table(result, FIGURES)
+            files = output.write_tables(destination, tables, result.to_dict)
+    files += output.save_cases(args, result, lambda: {args.save: result})
     if args.plot and len(result.buses):
-        with status.doing("drawing", large):
+        with status.doing("drawing", is_large):
             _plot(result, args.plot)
-    running.show(args, result.to_dict, lambda: result)
-    return output.conclude(args, result, where, files + saved)
-
-
-def _tables(result: Result, names: tuple[str, ...]) -> dict[str, pd.DataFrame]:
-    summary = {name: getattr(result, name) for name in ("status", "message", "solver", *FIGURES)}
-    tables = {name: getattr(result, name) for name in names[:-1]}
-    return tables | {"summary": pd.DataFrame([summary | result._of_the_search()])}
+    output.show(args, result.to_dict, lambda: result)
+    return output.conclude(args, result, destination, files)
 
 
 def _plot(result: Result, path: str) -> None:
@@ -71,11 +80,11 @@ def _plot(result: Result, path: str) -> None:
 
     from rpf_opt import plots
 
-    size = (16, 11) if len(result.buses) > WHOLE else (11, 8)  # inches
-    figure = Figure(figsize=size, layout="constrained")
+    inches = (16, 11) if len(result.buses) > WHOLE else (11, 8)
+    figure = Figure(figsize=inches, layout="constrained")
     axes = figure.subplots(2, 2)
-    plots.network(result, axes[0, 0], "residual" if result.status != "solved" else "voltage")
+    plots.network(result, axes[0, 0], "voltage" if result.status == "solved" else "residual")
     plots.network(result, axes[0, 1], "loading")
     plots.voltages(result, axes[1, 0])
     plots.dispatch(result, axes[1, 1])
-    running.save_figure(figure, path)
+    output.save_figure(figure, path)

@@ -1,1 +1,1 @@
-"""Many solves of one grid: batches and scenario tables, here or on workers."""
+"""Many solves of one grid: batches, scenarios, outages, sensitivities and rolling horizons."""

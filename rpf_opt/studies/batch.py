@@ -1,4 +1,4 @@
-"""Many operating conditions of one grid, as arrays."""
+"""Solve many operating conditions of one grid at once, as arrays."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,12 +9,18 @@ from rpf_opt.errors import InputError
 from rpf_opt.exact.flows import flow_solver
 from rpf_opt.exact.rows import row_solver
 from rpf_opt.grid.case import Case, require_case
-from rpf_opt.grid.slack import DEFAULT_DROOP, frequency_slack, power_slack
+from rpf_opt.grid.slack import DEFAULT_DROOP, Slack, frequency_slack, power_slack
 from rpf_opt.grid.vectors import as_rows
 from rpf_opt.surrogate.balance import close_balance
 from rpf_opt.surrogate.surrogate import as_surrogate, at_edge, matching_case, widen_controls
 
-_VALUES_PER_CHUNK = 1_000_000  # bounds the working memory, and the wait after Ctrl-C
+# The rows times the unknowns that are solved at once. More would take more working memory, and
+# make the wait after Ctrl-C longer.
+_VALUES_PER_CHUNK = 1_000_000
+
+# The compiled solver works on this many rows side by side, so a chunk is a multiple of it. It is
+# `LANES` of exact/kernel/simd.py, which is not imported here because it loads numba.
+_ROWS_PER_VECTOR = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +64,7 @@ def solve_batch(
         droop: As for `QuasiSteadyState`, in p.u.
         hold_voltage: As for `PowerFlow`, on exact physics. Each row's `gen_vref` is then the
             voltage to hold, and None is the default slack.
-        q_limits: Likewise.
+        q_limits: As for `PowerFlow`, on exact physics.
 
     Returns:
         Arrays with a row for each condition: `converged`; `voltages` and `rho`, which are NaN where
@@ -73,22 +79,21 @@ def solve_batch(
         ((100, 18), True)
     """
     require_case(case)
-    if holds := bool(hold_voltage or q_limits):
+    holds_voltage = bool(hold_voltage or q_limits)
+    if holds_voltage:
         if surrogate is not None:
             raise InputError("a batch holds voltages on exact physics only; leave out surrogate=")
-        slack = "default" if slack is None else slack
+        if slack is None:
+            slack = "default"
     rows = np.atleast_2d(as_rows(controls, case.control_names, "controls"))
     if surrogate is not None:
         surrogate = as_surrogate(surrogate)
         matched = matching_case(surrogate, case)
-        case, rows = matched, widen_controls(case, matched, rows)
-    if isinstance(slack, str) and slack == "frequency":
-        rule = frequency_slack(case, droop)
-        if len(np.unique(rule.island[rule.moved])) < len(case.islands):
-            raise InputError("nothing responds to the frequency in an island; set a droop")
-    else:
-        rule = power_slack(case, "distributed" if slack is None else slack)
-    solver, count = row_solver(case, rule), len(rows)
+        rows = widen_controls(case, matched, rows)
+        case = matched
+    rule = _slack_rule(case, slack, droop)
+    solver = row_solver(case, rule)
+    count = len(rows)
     result = BatchResult(
         voltages=np.empty((count, solver.system.voltages)),
         controls=np.empty(rows.shape),
@@ -98,12 +103,14 @@ def solve_batch(
         in_range=np.ones(count, dtype=bool),
         at_limit=np.zeros((count, len(case.generators)), dtype=np.int8),
     )
-    step = 32 * max(1, _VALUES_PER_CHUNK // (32 * solver.system.size))
+    step = rows_per_chunk(_VALUES_PER_CHUNK, solver.system.size)
     for first in range(0, count, step):
         part = slice(first, first + step)
         given = np.require(rows[part], requirements=["C", "A", "W"])
-        voltages, rho = result.voltages[part], result.rho[part]
-        if holds:
+        # These are views, which the solvers fill in place.
+        voltages = result.voltages[part]
+        rho = result.rho[part]
+        if holds_voltage:
             flows = flow_solver(case, rule, True).solve(given, bool(q_limits))
             for name in ("voltages", "controls", "rho", "slack", "at_limit"):
                 getattr(result, name)[part] = getattr(flows, name)
@@ -122,3 +129,19 @@ def solve_batch(
         if surrogate is not None:
             result.in_range[part] = ~at_edge(surrogate, result.controls[part]).any(axis=1)
     return result
+
+
+def rows_per_chunk(values_per_chunk: int, values_per_row: int) -> int:
+    """The number of rows to solve at once, in whole vectors of the compiled solver."""
+    vectors = max(1, values_per_chunk // (_ROWS_PER_VECTOR * values_per_row))
+    return _ROWS_PER_VECTOR * vectors
+
+
+def _slack_rule(case: Case, slack: Any, droop: Any) -> Slack:
+    """How the controls respond to the slack variable of each island."""
+    if isinstance(slack, str) and slack == "frequency":
+        rule = frequency_slack(case, droop)
+        if len(np.unique(rule.island[rule.moved])) < len(case.islands):
+            raise InputError("nothing responds to the frequency in an island; set a droop")
+        return rule
+    return power_slack(case, "distributed" if slack is None else slack)

@@ -40,21 +40,22 @@ def screen_outages(
 
     Args:
         case: The grid, from `load_case`.
-        branches: Their numbers; None is all.
-        generators: Their numbers; None is all.
+        branches: The numbers of the branches to lose. None is all.
+        generators: The numbers of the generators to lose. None is all.
         controls: A vector or `{name: value}` in p.u., in place of the case's values.
         slack: As for `PowerFlow`.
         hold_voltage: As for `PowerFlow`.
         q_limits: As for `PowerFlow`.
-        executor: Workers: an executor of `concurrent.futures`, or a Dask client.
+        executor: An executor of `concurrent.futures`, or a Dask client, to share out the work.
         progress: Shows a bar on a terminal or in a notebook.
 
     Returns:
-        A row for each, with its `status`: "solved", "split" or "no solution". `vm_min_pu`,
+        A row for each outage, with its `status`: "solved", "split" or "no solution". `vm_min_pu`,
         `vm_max_pu` and `loading_percent` are the extremes, at `vm_min_bus`, `vm_max_bus` and
-        `loading_branch`. `violations` counts the exceeded limits, and `worst` is exceeded most, by
-        `worst_excess_pu`. There are also `losses_mw`, `lost_load_mw`, `rho` and `rho_buses`. The
-        order is: no solution, lost load, the largest violation, the highest loading.
+        `loading_branch`. `violations` counts the exceeded limits. `worst` names the limit that is
+        exceeded most, and `worst_excess_pu` says by how much. There are also `losses_mw`,
+        `lost_load_mw`, `rho` and `rho_buses`. Outages without a solution come first. The others are
+        sorted by lost load, then by the largest violation, then by the highest loading.
 
     Examples:
         >>> table = rpf.screen_outages(rpf.load_case("case9"), hold_voltage=True)
@@ -64,16 +65,18 @@ def screen_outages(
     require_case(case)
     outages = [Outage("branch", k) for k in bridges_of(case).outages(branches)]
     outages += [Outage("generator", k) for k in element_positions(case, "generator", generators)]
-    holds, rule = bool(hold_voltage or q_limits), power_slack(case, slack)
-    study = OutageFlows(case, control_vector(case, controls), rule, holds, bool(q_limits))
-    if outages and np.isnan(study.intact.rho[0]):
+    holds_voltage = bool(hold_voltage or q_limits)
+    rule = power_slack(case, slack)
+    flows = OutageFlows(case, control_vector(case, controls), rule, holds_voltage, bool(q_limits))
+    if outages and np.isnan(flows.intact.rho[0]):
         warnings.warn(
             f"{case.name} has no power flow even before an outage; give other controls, such as "
             'an OPF\'s, or slack="distributed"',
             CaseWarning,
             stacklevel=3,
         )
-    screening, parts = Screening(study, flow_limits(case)), {}
+    screening = Screening(flows, flow_limits(case))
+    parts = {}
     with progress_bar(progress, total=len(outages), unit="outages") as bar:
         for number, part in run_chunks(screening, chunks(screening, outages), executor):
             parts[number] = part

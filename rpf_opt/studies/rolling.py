@@ -1,4 +1,4 @@
-"""A long schedule as overlapping windows, each of which hands its state to the next."""
+"""Solve a long schedule as overlapping windows, each of which hands its state to the next."""
 
 import gc
 import warnings
@@ -76,7 +76,9 @@ def solve_rolling(
     require_count("window", window)
     require_count("step", step)
     if step > window:
-        raise InputError(f"step is {step}, but a window of {window} periods has no more to keep")
+        raise InputError(
+            f"step is {step}, but a window has only {window} periods to keep; give a smaller step"
+        )
     if edit is not None and not callable(edit):
         raise InputError("edit must be a function of (model, plan, first)")
     table = read_periods(case, periods)

@@ -1,4 +1,4 @@
-"""One task for each row of a table of conditions."""
+"""Solve one task for each row of a table of conditions."""
 
 import json
 import threading
@@ -35,8 +35,15 @@ TASKS: dict[str, Callable[..., Any]] = {
     "qss": QuasiSteadyState,
     "opf": OptimalPowerFlow,
 }
-_CHUNK = 10
-_OUTPUTS = {
+# The tasks whose exact equations the array solver can solve without Pyomo.
+_BATCH_BLOCKS = (PowerFlow, QuasiSteadyState)
+
+# The scenarios that a worker solves, and a checkpoint saves, at a time. Fewer would lose less work
+# to an interruption, but make more files and messages.
+_SCENARIOS_PER_CHUNK = 10
+
+# For each table of a result, the columns that are reported, and their headings in our table.
+_REPORTED_COLUMNS = {
     "generators": {"p_mw": "gen_p_mw", "q_mvar": "gen_q_mvar", "vref_pu": "gen_vref_pu"},
     "buses": {"vm_pu": "vm_pu", "va_deg": "va_deg", "lmp": "lmp"},
 }
@@ -69,16 +76,16 @@ def solve_scenarios(
         surrogate: A `Surrogate`, a shipped name or an `.onnx` path. None is the exact equations.
         polish: As for `solve`.
         solver: As for `solve`, by name.
-        executor: Workers: an executor of `concurrent.futures`, or a Dask client.
+        executor: An executor of `concurrent.futures`, or a Dask client, to share out the work.
         checkpoint: A folder for finished work, from which the same call resumes.
         progress: Shows a bar on a terminal or in a notebook.
         omlt: As for `solve`.
-        **options: Those of the task's block.
+        **options: The options of the task's block.
 
     Returns:
-        A row for each, with its label under `scenario`, its `status` and `message`, the result's
-        figures, and a column for each generator's power and each bus's voltage and price. A row
-        that cannot be read has the status "invalid".
+        A row for each scenario, with its label under `scenario`, its `status` and `message`, the
+        result's figures, and a column for each generator's power and each bus's voltage and price.
+        A row that cannot be read has the status "invalid".
 
     Examples:
         >>> table = pd.DataFrame({"load_scale": [1.0, 5.0]})
@@ -98,49 +105,65 @@ def solve_scenarios(
     if isinstance(options.get("decide"), Iterator):  # each worker reads it, and so does the key
         options["decide"] = list(options["decide"])
     settings = {**options, "surrogate": surrogate}
-    is_batch = task in ("pf", "qss") and not (surrogate or solver or options.get("policy"))
-    if solver is None:  # in process, where the block stays built
-        solver = "auto" if task == "opf" and any(e.step for e in case.settings) else "rpf_ipopt"
+    block_class = TASKS[task]
+    is_batch = block_class in _BATCH_BLOCKS and not (surrogate or solver or options.get("policy"))
+    if solver is None:
+        # The in-process IPOPT keeps the block built from row to row, but it takes no integers.
+        has_integers = block_class is OptimalPowerFlow and any(each.step for each in case.settings)
+        solver = "auto" if has_integers else "rpf_ipopt"
     job = _Job(case, table.case.control_names, task, settings, polish, solver, bool(omlt))
     block = job.block()  # a bad option is reported here, not by each worker
-    if task == "opf":
+    if isinstance(block, OptimalPowerFlow):
         _warn_of_decided_columns(block, table)
     key = None if checkpoint is None else [job.checkpoint_key(), table.faults, is_batch]
-    store = Checkpoints(checkpoint, key, table.controls)
+    checkpoints = Checkpoints(checkpoint, key, table.controls)
 
-    left = np.arange(len(table.controls))
-    with progress_bar(progress, total=len(left), unit="scenarios") as bar:
-        parts, readable = [], np.setdiff1d(left, list(table.faults))
-        for part in solved_flows(block, table.controls, readable) if is_batch else ():
-            parts.append(part)
-            bar.update(len(part))
-        left = np.setdiff1d(left, [row for part in parts for row in part.index])
-        if len(left):
-            parts.append(_by_blocks(job, table, left, store, executor, bar))
-    return _labelled(pd.concat(parts), table)
+    remaining = np.arange(len(table.controls))
+    parts = []
+    with progress_bar(progress, total=len(remaining), unit="scenarios") as bar:
+        if is_batch:
+            readable = np.setdiff1d(remaining, list(table.faults))
+            for part in solved_flows(block, table.controls, readable):
+                parts.append(part)
+                bar.update(len(part))
+            remaining = np.setdiff1d(remaining, [row for part in parts for row in part.index])
+        if len(remaining):
+            parts.append(_solve_by_blocks(job, table, remaining, checkpoints, executor, bar))
+    return _with_labels(pd.concat(parts), table)
 
 
-def _by_blocks(
-    job: "_Job", table: Conditions, left: np.ndarray, store: Checkpoints, executor: Any, bar: tqdm
+def _solve_by_blocks(
+    job: "_Job",
+    table: Conditions,
+    rows: np.ndarray,
+    checkpoints: Checkpoints,
+    executor: Any,
+    bar: tqdm,
 ) -> pd.DataFrame:
-    rows = [(table.controls[k], table.faults.get(k, "")) for k in left.tolist()]
-    chunks = dict(enumerate(rows[first : first + _CHUNK] for first in range(0, len(rows), _CHUNK)))
-    done = {n: json.loads(str(saved["rows"])) for n in chunks if (saved := store.load(f"rows{n}"))}
-    bar.update(sum(map(len, done.values())))
-    for number, answers in run_chunks(
-        job, {n: c for n, c in chunks.items() if n not in done}, executor
-    ):
-        store.save(f"rows{number}", {"rows": np.array(json.dumps(answers))})
-        done[number] = answers
+    """Solve these rows of the table one by one through Pyomo, unless a checkpoint has them."""
+    scenarios = [(table.controls[k], table.faults.get(k, "")) for k in rows.tolist()]
+    solved = {}
+    unsolved = {}
+    for number, first in enumerate(range(0, len(scenarios), _SCENARIOS_PER_CHUNK)):
+        saved = checkpoints.load(f"rows{number}")
+        if saved:
+            solved[number] = json.loads(str(saved["rows"]))
+            bar.update(len(solved[number]))
+        else:
+            unsolved[number] = scenarios[first : first + _SCENARIOS_PER_CHUNK]
+    for number, answers in run_chunks(job, unsolved, executor):
+        checkpoints.save(f"rows{number}", {"rows": np.array(json.dumps(answers))})
+        solved[number] = answers
         bar.update(len(answers))
-    answers = [row for number in chunks for row in done[number]]
-    columns = list(max(answers, key=len) | {k: 0 for row in answers for k in row})
-    return pd.DataFrame(answers, left, columns)
+    answers = [row for number in sorted(solved) for row in solved[number]]
+    # The fullest row sets the order of the columns, since an unsolved one lacks most of them.
+    columns = dict.fromkeys(name for row in (max(answers, key=len), *answers) for name in row)
+    return pd.DataFrame(answers, rows, list(columns))
 
 
 def _warn_of_decided_columns(block: Any, table: Conditions) -> None:
-    own = set(block.case.control_names)
-    decided = [name for name in table.given if name in own and not block.control(name).fixed]
+    known = set(block.case.control_names)
+    decided = [name for name in table.given if name in known and not block.control(name).fixed]
     if decided:
         warnings.warn(
             f"{table.source}: the column {listing(table.given[name] for name in decided)} gives "
@@ -150,21 +173,24 @@ def _warn_of_decided_columns(block: Any, table: Conditions) -> None:
         )
 
 
-def _labelled(answers: pd.DataFrame, table: Conditions) -> pd.DataFrame:
-    """`scenario` comes first. Where several columns label a row, each follows it."""
+def _with_labels(answers: pd.DataFrame, table: Conditions) -> pd.DataFrame:
+    """Put the column `scenario` first, followed by any other columns that label the rows."""
     if not answers.index.is_monotonic_increasing:
         answers = answers.sort_index()
-    answers.index, labels = pd.RangeIndex(len(answers)), {"scenario": table.labels}
+    answers.index = pd.RangeIndex(len(answers))
+    labels = {"scenario": table.labels}
     for name, cells in table.label_columns.items():
         if cells != table.labels:
             labels[f"{name}_label" if name in answers else name] = cells
-    for place, (name, cells) in enumerate(labels.items()):
-        answers.insert(place, name, cells)  # in place, since a year's table is large
+    for position, (name, cells) in enumerate(labels.items()):
+        answers.insert(position, name, cells)  # in place, since a year's table is large
     return answers
 
 
 @dataclass(eq=False)
 class _Job:
+    """Solves chunks of scenarios, here or on a worker, on a block that it builds only once."""
+
     case: Case
     names: list[str]  # of the table's controls; a surrogate's case may have other loads
     task: str
@@ -175,11 +201,13 @@ class _Job:
     blocks: dict[int, Any] = field(default_factory=dict)  # one for each thread
 
     def __reduce__(self) -> tuple[Any, ...]:
-        solving = (self.polish, self.solver, self.omlt)
-        return _Job, (self.case, self.names, self.task, self.options, *solving)
+        """A worker gets the job without its blocks, and builds its own."""
+        solve_options = (self.polish, self.solver, self.omlt)
+        return _Job, (self.case, self.names, self.task, self.options, *solve_options)
 
     def block(self) -> Any:
-        if (thread := threading.get_ident()) not in self.blocks:
+        thread = threading.get_ident()
+        if thread not in self.blocks:
             self.blocks[thread] = TASKS[self.task](self.case, **self.options)
         return self.blocks[thread]
 
@@ -194,32 +222,43 @@ class _Job:
         return [self.case, self.names, self.task, options, self.polish, solver, self.omlt]
 
     def __call__(self, chunk: list[tuple[np.ndarray, str]]) -> list[dict[str, Any]]:
-        base = dict(zip(self.case.control_names, self.case.controls.tolist(), strict=True))
-        block, rows = self.block(), []
+        """Each scenario is its controls, and the reason why its row is unreadable, if it is."""
+        defaults = dict(zip(self.case.control_names, self.case.controls.tolist(), strict=True))
+        block = self.block()
+        rows = []
         for controls, fault in chunk:
             if fault:
                 rows.append({"status": "invalid", "message": fault})
                 continue
-            changes = dict(zip(self.names, controls.tolist(), strict=True))
-            block.set_controls(base | {name: v for name, v in changes.items() if v or name in base})
-            rows.append(_row(solve(block, self.solver, self.polish, omlt=self.omlt)))
+            # The table may have a load that a surrogate's case lacks. That is harmless if it is 0.
+            changes = {
+                name: value
+                for name, value in zip(self.names, controls.tolist(), strict=True)
+                if value or name in defaults
+            }
+            block.set_controls(defaults | changes)
+            rows.append(_result_row(solve(block, self.solver, self.polish, omlt=self.omlt)))
         return rows
 
 
-def _row(result: Result) -> dict[str, Any]:
+def _result_row(result: Result) -> dict[str, Any]:
     row: dict[str, Any] = {"status": result.status, "message": result.message}
     for name in ("cost", "rho", "slack_mw", "frequency_pu"):
-        if (value := getattr(result, name)) is not None:
+        value = getattr(result, name)
+        if value is not None:
             row[name] = value
-    if (check := result.check) is not None:
-        row |= {"check_ok": check.ok, "message": check.message or result.message}
-    if result.status == "solved":
-        row["violations"] = len(result.violations)
-        if "at_limit" in (generators := result.generators):
-            row["at_q_limit"] = " ".join(map(str, generators.index[generators.at_limit != ""]))
-        for table, columns in _OUTPUTS.items():
-            for column, heading in columns.items():
-                values = getattr(result, table)[column].dropna()
-                row |= {f"{heading}[{k}]": float(value) for k, value in values.items()}
-        row |= result.equipment.value.to_dict()
-    return row
+    check = result.check
+    if check is not None:
+        row["check_ok"] = check.ok
+        row["message"] = check.message or result.message
+    if result.status != "solved":
+        return row
+    row["violations"] = len(result.violations)
+    generators = result.generators
+    if "at_limit" in generators:
+        row["at_q_limit"] = " ".join(map(str, generators.index[generators.at_limit != ""]))
+    for table, columns in _REPORTED_COLUMNS.items():
+        for column, heading in columns.items():
+            values = getattr(result, table)[column].dropna()
+            row |= {f"{heading}[{number}]": float(value) for number, value in values.items()}
+    return row | result.equipment.value.to_dict()

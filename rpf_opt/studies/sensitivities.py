@@ -20,12 +20,13 @@ from rpf_opt.grid.terms import branch_order
 from rpf_opt.grid.vectors import control_vector, decided_controls
 from rpf_opt.studies.options import checks_options
 
-_COLUMNS = 256  # solved for at once
+# The right-hand sides that are solved for at once. They are dense, so more would take more memory.
+_CONTROLS_PER_SOLVE = 256
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensitivities:
-    """In per unit and radians, with a column for each control. `losses` are the branches'."""
+    """Derivatives in per unit and radians, by control. `losses` is the sum over all branches."""
 
     vm: pd.DataFrame
     p_from: pd.DataFrame
@@ -62,72 +63,106 @@ def sensitivities(
         The tables `vm` and `p_from` and the Series `losses`, by control name, in p.u. and radians.
 
     Examples:
-        >>> slopes = rpf.sensitivities(rpf.load_case("case9"), by="load_q")
-        >>> print(slopes.vm.loc[5, "load_q[5]"] < 0)
+        >>> derivatives = rpf.sensitivities(rpf.load_case("case9"), by="load_q")
+        >>> print(derivatives.vm.loc[5, "load_q[5]"] < 0)
         True
     """
     require_case(case)
-    names, holds = case.control_names, bool(hold_voltage or q_limits)
+    names = case.control_names
+    holds_voltage = bool(hold_voltage or q_limits)
     chosen = list(range(len(names))) if by is None else decided_controls(case, by)
-    solver = flow_solver(case, power_slack(case, slack), holds)
+    solver = flow_solver(case, power_slack(case, slack), holds_voltage)
     flows = solver.solve(control_vector(case, controls)[None], bool(q_limits), alone=True)
     if np.isnan(flows.rho[0]):
         raise InputError(
-            f"{case.name} has no power flow at these controls; solving its PowerFlow says why"
+            f"{case.name} has no power flow at these controls; solve its PowerFlow to see why"
         )
-    system, point = solver.system, np.concatenate([flows.unknowns[0], flows.given[0]])
+    point = np.concatenate([flows.unknowns[0], flows.given[0]])
+    derivatives = _total_derivatives(solver.system, point, chosen, holds_voltage)
+
+    columns = pd.Index([names[k] for k in chosen], name="control")
+    buses = case.buses.number.tolist()
+    if joined := joined_buses(case):
+        buses = sorted([*buses, *joined])
+    vm = derivatives[[case.require("bus", bus) for bus in buses]]
+    p_from = derivatives[len(case.buses) : -1]
+    return Sensitivities(
+        pd.DataFrame(vm, pd.Index(buses, name="bus"), columns),
+        pd.DataFrame(p_from, pd.Index(case.branches.number, name="branch"), columns),
+        pd.Series(derivatives[-1], columns, name="losses"),
+    )
+
+
+def _total_derivatives(
+    system: System, point: np.ndarray, chosen: list[int], holds_voltage: bool
+) -> np.ndarray:
+    """The derivatives of each vm, each p_from and the losses, by the chosen controls.
+
+    For the equations g(x, u) = 0 and the outputs y(x, u), dy/du = y_u - y_x g_x^-1 g_u.
+    """
+    case = system.case
     try:
         factors = system.factorise(system.linearise(point)[1])
     except RuntimeError:
-        raise InputError(f"{case.name}: the power flow is singular at this point") from None
-
-    values, n = system.values(point), len(case.buses)
-    moves = _moves(system, values, holds)[:, chosen]
-    pushes = equation_jacobian(case, values, system.wires) @ moves
+        raise InputError(
+            f"{case.name}: the power flow is singular at this point, so it has no sensitivities"
+        ) from None
+    values = system.values(point)
+    values_by_controls = _values_by_controls(system, values, holds_voltage)[:, chosen]
+    equations_by_controls = equation_jacobian(case, values, system.wires) @ values_by_controls
+    vm = sparse.eye_array(len(case.buses), len(values))
     p_from, p_to = _flow_jacobians(system, values)
-    read = sparse.vstack(
-        [sparse.eye_array(n, len(values)), p_from, (p_from + p_to).sum(axis=0)[None]], "csc"
-    )
-    found = (read @ moves).toarray()
-    for first in range(0, len(chosen), _COLUMNS):
-        part = slice(first, first + _COLUMNS)
-        steps = factors.solve(pushes[:, part].toarray())[: system.voltages]
-        found[:, part] -= read[:, : system.voltages] @ steps
-    columns = pd.Index([names[k] for k in chosen], name="control")
-    joined = joined_buses(case)
-    buses = sorted([*case.buses.number.tolist(), *joined]) if joined else case.buses.number.tolist()
-    rows = [case.require("bus", bus) for bus in buses]
-    return Sensitivities(
-        pd.DataFrame(found[rows], pd.Index(buses, name="bus"), columns),
-        pd.DataFrame(found[n:-1], pd.Index(case.branches.number, name="branch"), columns),
-        pd.Series(found[-1], columns, name="losses"),
-    )
+    losses = (p_from + p_to).sum(axis=0)[None]
+    outputs_by_values = sparse.vstack([vm, p_from, losses], "csc")
+
+    derivatives = (outputs_by_values @ values_by_controls).toarray()
+    for first in range(0, len(chosen), _CONTROLS_PER_SOLVE):
+        part = slice(first, first + _CONTROLS_PER_SOLVE)
+        steps = factors.solve(equations_by_controls[:, part].toarray())[: system.voltages]
+        derivatives[:, part] -= outputs_by_values[:, : system.voltages] @ steps
+    return derivatives
 
 
-def _moves(system: System, values: np.ndarray, holds: bool) -> sparse.csc_array:
-    """The values by the controls. A held bus follows the set point of its last source."""
-    case, count = system.case, len(system.slack.shift)
-    places, sizes = system.first_slack + np.arange(count), np.ones(count)
-    if holds:
-        sizes[converter_controls(case)] = 0.0
-        supplied, gens = system.wires.supplied, len(case.generators)
-        for bus, (*_, last) in regulating(case).items():
-            is_held = system.first_slack + count + np.searchsorted(supplied, bus)
-            if last < gens and values[is_held]:
-                places[gens + last] = is_held + len(supplied)
-    return sparse.csc_array((sizes, (places, np.arange(count))), shape=(len(values), count))
+def _values_by_controls(
+    system: System, values: np.ndarray, holds_voltage: bool
+) -> sparse.csc_array:
+    """The matrix that says which of the system's values each control sets directly.
+
+    At a bus whose voltage is held, the last generator's `gen_vref` sets the voltage to hold.
+    """
+    case = system.case
+    control_count = len(system.slack.shift)
+    rows = system.first_slack + np.arange(control_count)
+    entries = np.ones(control_count)
+    if holds_voltage:
+        entries[converter_controls(case)] = 0.0
+        # After the controls, the values have a flag for each regulated bus, which says whether its
+        # voltage is held, and then each of those buses' set point.
+        regulated = system.wires.supplied
+        generator_count = len(case.generators)
+        for bus, sources in regulating(case).items():
+            last_source = sources[-1]
+            flag = system.first_slack + control_count + np.searchsorted(regulated, bus)
+            if last_source < generator_count and values[flag]:
+                rows[generator_count + last_source] = flag + len(regulated)
+    columns = np.arange(control_count)
+    return sparse.csc_array((entries, (rows, columns)), shape=(len(values), control_count))
 
 
 def _flow_jacobians(system: System, values: np.ndarray) -> list[sparse.csr_array]:
-    """Of p_from and p_to, each of which is -vm times a real current."""
-    terms, found = system.wires.of_kind("branch"), []
+    """The Jacobians of p_from and p_to, by the product rule: each is -vm times a real current."""
+    terms = system.wires.of_kind("branch")
+    jacobians = []
     for end in (0, 1):
         parts = []
         for term in terms:
-            count, buses = len(term.rows), term.inputs[:, end]
-            slopes = term_jacobian(term, values)[2 * end * count : (2 * end + 1) * count]
+            count = len(term.rows)
+            buses = term.inputs[:, end]
             current = term_outputs(term, values)[2 * end]
-            own = sparse.csr_array((current, (np.arange(count), buses)), shape=slopes.shape)
-            parts.append(-sparse.diags_array(values[buses]) @ slopes - own)
-        found.append(sparse.vstack(parts, "csr")[branch_order(terms)])
-    return found
+            current_jacobian = term_jacobian(term, values)[2 * end * count : (2 * end + 1) * count]
+            through_vm = sparse.csr_array(
+                (current, (np.arange(count), buses)), shape=current_jacobian.shape
+            )
+            parts.append(-sparse.diags_array(values[buses]) @ current_jacobian - through_vm)
+        jacobians.append(sparse.vstack(parts, "csr")[branch_order(terms)])
+    return jacobians
