@@ -22,8 +22,11 @@ def modules_after(code):
 def test_help_and_solving_load_only_what_they_need():
     assert not {"numpy", "pandas", "casadi", "torch"} & modules_after("main(['--help'])")
     loaded = modules_after("main(['demo'])")
-    assert {"casadi", "onnx"} <= loaded
-    assert not {"torch", "numba", "omlt"} & loaded
+    assert {"casadi", "onnx", "omlt"} <= loaded
+    assert not {"torch", "numba"} & loaded
+    assert not {"torch", "numba", "omlt"} & modules_after(
+        "main(['opf', 'case9', '--surrogate=case9'])"
+    )
 
 
 def test_case9_is_matpowers(run):

@@ -1,6 +1,7 @@
 """A worker's death, a kill, a second run or a lack of memory loses no saved work."""
 
 import errno
+import logging
 import os
 import subprocess
 import sys
@@ -156,6 +157,7 @@ def allocate_behind_another_error():
     ],
 )
 def test_a_failed_allocation_is_one_line(run, monkeypatch, allocate):
+    monkeypatch.setattr(logging.root, "handlers", [])  # with pytest's there, Pyomo prints no log
     monkeypatch.setattr(tasks, "solve", lambda *_, **__: allocate())
     out, err = run("pf case9", 2)
     assert (out, err.count("\n")) == ("", 1)

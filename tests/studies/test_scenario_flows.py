@@ -29,7 +29,9 @@ def test_the_same_table_with_only_the_failing_row_on_a_block(monkeypatch, task, 
     table = TABLE.assign(**{"tap[1]": 1.02, "load_p_mw[4]": 5.0})
     by_blocks = rpf.solve_scenarios(case, table, task, solver="rpf_ipopt", **options)
     solved, solve = [], scenarios.solve
-    monkeypatch.setattr(scenarios, "solve", lambda *given: solved.append(1) or solve(*given))
+    monkeypatch.setattr(
+        scenarios, "solve", lambda *given, **named: solved.append(1) or solve(*given, **named)
+    )
     by_batch = rpf.solve_scenarios(case, table, task, **options)
     assert len(solved) == np.sum(by_blocks.status.isin(["infeasible", "failed"])) >= 1
     assert by_batch.violations.max() > 0
