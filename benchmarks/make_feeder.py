@@ -62,6 +62,8 @@ def case_text(loads):
         impedance = [round(each * km * BASE_MVA / KV**2, 5) for each in (r, x)]
         for ends in zip([first, *buses], buses, strict=False):
             branch.append([*ends, *impedance, 0, rating, 0, 0, 0, 0, 1, -360, 360])
+    # Each unit's rating costs 5% of its voltage. The default would count a plant as 5 MVA at least.
+    k_v = [float(np.hypot(row[8], row[3])) / BASE_MVA / 0.05 for row in gen]
     gencost = [[2, 0, 0, 2, price, 0] for price in (80, *[0] * len(SOLAR_MW))]
     parts = [
         "function mpc = feeder\n"
@@ -72,6 +74,7 @@ def case_text(loads):
         matrix("gen", "bus Pg Qg Qmax Qmin Vg mBase on Pmax Pmin", gen),
         matrix("branch", "from to r x b rateA rateB rateC tap shift on angmin angmax", branch),
         matrix("gencost", "model startup shutdown n c1 c0", gencost),
+        f"% Each generator's voltage droop, in p.u.\nmpc.k_v = [{'; '.join(map(repr, k_v))}];\n",
     ]
     return "\n".join(parts)
 

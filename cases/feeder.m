@@ -97,3 +97,6 @@ mpc.gencost = [
         2       0        0 2  0  0;
         2       0        0 2  0  0;
 ];
+
+% Each generator's voltage droop, in p.u.
+mpc.k_v = [18.867962264113206; 4.019950248448356; 4.421945273293192];
