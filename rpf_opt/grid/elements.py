@@ -10,8 +10,14 @@ from scipy.sparse.csgraph import connected_components
 
 from rpf_opt.grid import columns as c
 
-# A machine's full rating in reactive power costs 5% of its voltage.
+# In MVA: the base power of most MATPOWER cases. Defaults that are powers are stated on this base
+# and converted to the case's own, so that they mean the same on every base.
+USUAL_BASE_MVA = 100.0
+# In p.u. of voltage: by default, a machine's voltage falls this far when its reactive power
+# equals its rating.
 _VOLTAGE_DROOP = 0.05
+# The range of the default K_V, in p.u. on the usual base: that of machines of 5 to 5000 MVA. The
+# lower end gives a machine without any rating some droop, and the upper end limits the stiffness.
 _K_V_RANGE = (1.0, 1000.0)
 # Files write 9999 and the like for "no limit", which says nothing about size.
 _PLACEHOLDER_MW = 9000.0
@@ -191,10 +197,11 @@ def default_k_v(gen: np.ndarray, base_mva: float) -> np.ndarray:
         return np.where(values < _PLACEHOLDER_MW, values, 0.0).max(axis=1)
 
     size = np.hypot(largest([c.PMAX, c.PMIN]), largest([c.QMAX, c.QMIN]))
-    unlimited = np.maximum(np.hypot(gen[:, c.PG], gen[:, c.QG]), base_mva)
+    unlimited = np.maximum(np.hypot(gen[:, c.PG], gen[:, c.QG]), USUAL_BASE_MVA)
     open_ended = ~(np.abs(gen[:, [c.PMAX, c.QMAX]]) < _PLACEHOLDER_MW).all(axis=1)
     size = np.where(open_ended, np.maximum(size, unlimited), size)
-    return np.clip(size / base_mva / _VOLTAGE_DROOP, *_K_V_RANGE)
+    lowest, highest = np.multiply(_K_V_RANGE, USUAL_BASE_MVA / base_mva)
+    return np.clip(size / base_mva / _VOLTAGE_DROOP, lowest, highest)
 
 
 def make_generators(data: Matrices, buses: Buses) -> Generators:
