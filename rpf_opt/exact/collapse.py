@@ -4,11 +4,12 @@ import numpy as np
 from scipy import sparse
 
 from rpf_opt.exact.system import System
+from rpf_opt.grid.base_power import power_scale
 from rpf_opt.grid.case import Case
 
 _HEALTHY_VM = 0.9  # p.u.: above this everywhere, the magnitudes are taken to be on the high branch
 _ABSURD, _USUAL_TAP = 1.5, 1.2  # times the highest set point; the ratio that this allows for
-_RIGID = 1e7  # a K_V that holds the voltage
+_RIGID = 1e7  # a K_V that holds the voltage, in multiples of the grid's `power_scale`
 
 
 def is_absurd(case: Case, voltages: np.ndarray) -> np.ndarray:
@@ -47,7 +48,7 @@ def is_collapsed(system: System, point: np.ndarray, held: np.ndarray | None = No
         push[-len(system.wires.supplied) :] = 1.0
         return _falls(system, system.linearise(point)[1], push)
     rigid = np.zeros(n)
-    rigid[[] if held is None else held] = _RIGID
+    rigid[[] if held is None else held] = _RIGID * power_scale(case)
     buses, shape = np.arange(n), (system.size, system.size)
     jacobian = system.linearise(point)[1] + sparse.csc_array((rigid, (n + buses, buses)), shape)
     push = np.zeros(system.size)

@@ -3,10 +3,14 @@
 import numpy as np
 from scipy import sparse
 
+from rpf_opt.grid.base_power import power_scale
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.regulation import reactive_shares, regulating, sources
 
-_BEYOND = 1e-8  # p.u.: by which a limit or a set point must be passed
+# A bus switches only when it passes its set point by this many p.u., or a reactive limit by this
+# share of the grid's `power_scale`. It is ten times the power flow's tolerance, so that the
+# solver's own error switches no bus.
+_SWITCHING_TOLERANCE = 1e-8
 
 
 class Holding:
@@ -18,6 +22,7 @@ class Holding:
     def __init__(self, case: Case, vref: np.ndarray, on: np.ndarray, limited: bool) -> None:
         """`vref` and `on` are the generators'. A converter is on, and holds the file's voltage."""
         self._sources = gens = sources(case, limited)
+        self._power_scale = power_scale(case)
         converters = np.tile(case.dc_lines.vm.ravel(), (len(vref), 1))
         vref = np.hstack([vref, converters])
         self._on = on = np.hstack([on, np.ones(converters.shape, dtype=bool)])
@@ -58,13 +63,14 @@ class Holding:
         """
         side, error = self.side[rows], vm[:, self.buses] - self.set_point[rows]
         low, high = self._low[rows], self._high[rows]
-        wrong = np.where(side == 0, np.maximum(q - high, low - q), side * error)
+        q_excess = np.maximum(q - high, low - q) / self._power_scale
+        wrong = np.where(side == 0, q_excess, side * error)
         wrong[~self.regulated[rows] | (low == high)] = 0.0
         worst = wrong.max(axis=1, keepdims=True)
-        changes = (wrong > _BEYOND) & (~singly[:, None] | (wrong == worst))
+        changes = (wrong > _SWITCHING_TOLERANCE) & (~singly[:, None] | (wrong == worst))
         side = np.where(changes, np.where(side == 0, np.where(q > high, 1, -1), 0), side)
         self.side[rows] = np.where((side != 0) & (low == high), np.where(error > 0, -1, 1), side)
-        return worst[:, 0] > _BEYOND
+        return worst[:, 0] > _SWITCHING_TOLERANCE
 
     def source_q(self, totals: np.ndarray) -> np.ndarray:
         gens = self._sources

@@ -5,6 +5,7 @@ from scipy import sparse
 
 from rpf_opt.exact.angles import sparse_lu
 from rpf_opt.exact.system import system_of
+from rpf_opt.grid.base_power import power_scale
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.residual import start_states
 from rpf_opt.grid.slack import power_slack
@@ -20,7 +21,7 @@ def least_residual(case: Case, voltages: np.ndarray, controls: np.ndarray) -> np
         system.first_slack,
     )
     equations, jacobian = system.linearise(point)
-    damping, identity = 1e-2, sparse.eye_array(free)
+    damping, identity = 1e-2 * power_scale(case) ** 2, sparse.eye_array(free)
     for _ in range(200):
         moving, trial, squares = jacobian[:, :free], point.copy(), equations @ equations
         gradient = moving.T @ equations

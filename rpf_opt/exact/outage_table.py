@@ -7,12 +7,15 @@ import numpy as np
 import pandas as pd
 
 from rpf_opt.exact.outages import After, Outage, OutageFlows
+from rpf_opt.grid.base_power import violation_scale
 from rpf_opt.grid.bridges import bridges_of
 from rpf_opt.grid.limits import Limits, loadings
 from rpf_opt.grid.residual import flows, generator_q
 from rpf_opt.grid.vectors import control_slices
 
-TOLERANCE = 1e-6  # p.u.: of a violation that counts
+# A violation counts when it is larger than this: in p.u. of voltage, in radians, or as a share of
+# the grid's `power_scale`. It is a thousand times the power flow's own tolerance.
+TOLERANCE = 1e-6
 _VALUES = 60_000  # at once, which keeps the intermediate arrays in cache
 _ELEMENTS = {"vm": "buses", "phi": "branches", "gen_p": "generators", "gen_q": "generators"}
 _ELEMENTS["flow"] = "branches"
@@ -76,6 +79,8 @@ class Screening:
         }
         rows, count = np.arange(len(values)), np.zeros(len(values), dtype=np.int64)
         largest, worst = np.zeros(len(values)), np.full(len(values), "", dtype=object)
+        # Violations of different kinds are compared by their severity, which has no base power.
+        highest_severity = np.zeros(len(values))
         for name, actual in quantities.items():
             low, high = self.limits.bounds[name]
             if name == "flow":
@@ -83,12 +88,15 @@ class Screening:
             else:
                 excess = np.maximum(low - actual, actual - high)
             excess[~getattr(after, _ELEMENTS[name])] = 0.0
-            count += (excess > TOLERANCE).sum(axis=1)
-            at = excess.argmax(axis=1) if excess.shape[1] else rows[:0]
-            for row in np.flatnonzero(
-                excess[rows[: len(at)], at] > np.maximum(largest, TOLERANCE)[: len(at)]
-            ):
+            if not excess.shape[1]:
+                continue
+            scale = violation_scale(case, name)
+            count += (excess > TOLERANCE * scale).sum(axis=1)
+            at = excess.argmax(axis=1)
+            severity = excess[rows, at] / scale
+            for row in np.flatnonzero(severity > np.maximum(highest_severity, TOLERANCE)):
                 number = getattr(case, _ELEMENTS[name]).number[at[row]]
+                highest_severity[row] = severity[row]
                 largest[row], worst[row] = excess[row, at[row]], f"{name}[{number}]"
         lowest = np.where(after.buses, values[:, :n], np.inf).argmin(axis=1)
         highest = np.where(after.buses, values[:, :n], -np.inf).argmax(axis=1)
@@ -101,6 +109,7 @@ class Screening:
             "vm_max_bus": case.buses.number[highest],
             "worst": worst,
             "worst_excess_pu": largest,
+            "severity": highest_severity,
         }
         if np.isfinite(lines.nominal).any():
             percent = np.fmax(loadings(case, loads), 0.0)
@@ -127,11 +136,11 @@ class Screening:
 def worst_first(parts: Iterable[pd.DataFrame]) -> pd.DataFrame:
     """No solution, then lost load, then the largest violation, then the highest loading."""
     filled = [each for each in parts if len(each)] or [pd.DataFrame()]
-    table = pd.concat(filled, ignore_index=True).reindex(columns=list(_COLUMNS))
+    table = pd.concat(filled, ignore_index=True).reindex(columns=[*_COLUMNS, "severity"])
     table = table.sort_values(["element", "number"])
     table["fails"] = table.status == "no solution"
     table["lost"] = table.lost_load_mw.clip(lower=0)
-    order = ["fails", "rho", "lost", "worst_excess_pu", "loading_percent"]
+    order = ["fails", "rho", "lost", "severity", "loading_percent"]
     table = table.sort_values(order, ascending=False, kind="stable", ignore_index=True)
     return table[list(_COLUMNS)].astype(dict.fromkeys(_WHOLE_NUMBERS, "Int64"))
 

@@ -10,6 +10,7 @@ from rpf_opt.errors import InputError
 from rpf_opt.exact.collapse import is_absurd, is_collapsed
 from rpf_opt.exact.newton import LONGEST_STEP, newton
 from rpf_opt.exact.system import System, system_of
+from rpf_opt.grid.base_power import power_scale
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.residual import start_states, steady_states
 from rpf_opt.grid.slack import Slack, power_slack
@@ -122,7 +123,7 @@ class RowSolver:
             else:
                 attempt(sound, 40, 0.1, 1.0)
             is_lower = voltages[rows, :n].min(axis=1) < first[0][:, :n].min(axis=1)
-            worse = is_lower | (rho[rows] > first[2] + 1e-12)
+            worse = is_lower | (rho[rows] > first[2] + 1e-12 * power_scale(system.case) ** 2)
             for found, earlier in zip(outputs, first, strict=True):
                 found[rows[worse]] = earlier[worse]
         if not least_squares:

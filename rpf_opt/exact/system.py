@@ -9,10 +9,18 @@ import numpy as np
 from scipy import sparse
 
 from rpf_opt.exact.angles import Coordinates, Factors
+from rpf_opt.grid.base_power import power_scale
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.formula import Formula, Law, record_with_derivatives
+from rpf_opt.grid.residual import STEADY_STATE_TOLERANCE
 from rpf_opt.grid.slack import Slack, move
 from rpf_opt.grid.terms import Term, Wiring, wiring
+
+# The largest residual of a converged power flow, as a share of the grid's `power_scale`. That is
+# 0.1 VA on a transmission grid, and a tenth of MATPOWER's default on 100 MVA.
+_MISMATCH_TOLERANCE = 1e-9
+# Rounding leaves about this share of the largest admittance in a residual: nine machine epsilons.
+_ROUNDING_ERROR = 2e-15
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +55,7 @@ class System:
         columns = np.concatenate([part.entry_columns.T.ravel() for part in self.parts])
         self._kept = columns >= 0
         self._entries = (rows[self._kept], columns[self._kept])
-        # Rounding leaves about eps times the largest admittance in a residual.
-        stiffest = np.abs(case.branches.admittance).max(initial=1.0)
-        self.tolerance = max(1e-9, 2e-15 * stiffest)
+        self.tolerance = _convergence_tolerance(case)
 
     @cached_property
     def coordinates(self) -> Coordinates:
@@ -113,6 +119,16 @@ class System:
         return Part(
             formula, inputs, parameters, term.rows, term.rows[:, outputs], columns[:, arguments]
         )
+
+
+def _convergence_tolerance(case: Case) -> float:
+    """Return the largest residual at which Newton's method stops, in p.u."""
+    largest_admittance = np.abs(case.branches.admittance).max(initial=1.0)
+    tolerance = max(_MISMATCH_TOLERANCE * power_scale(case), _ROUNDING_ERROR * largest_admittance)
+    if any(injector.states for injector in case.injectors):
+        # The states' time derivatives are not powers, so a large base does not make them smaller.
+        return max(tolerance, STEADY_STATE_TOLERANCE)
+    return tolerance
 
 
 @lru_cache(maxsize=256)

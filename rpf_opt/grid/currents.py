@@ -8,7 +8,9 @@ from typing import Any
 
 from rpf_opt.math import cos, sin, tanh
 
-_TURNING = 1e-4  # p.u.: twenty times this from a DC line's turning point, its losses are exact
+# In MW: the width over which the corner in a DC line's losses is smoothed. At twenty times this
+# from the corner, tanh is 1 to within rounding, so the losses are exact.
+DC_SMOOTHING_MW = 0.01
 
 
 def generator(vm: Any, p: Any, vref: Any, k_v: Any) -> tuple[Any, Any]:
@@ -66,14 +68,15 @@ def inverter(vm: Any, p: Any, q: Any, *losses: Any) -> tuple[Any, Any]:
     return load(vm, -delivered(p, *losses), -q)
 
 
-def delivered(p: Any, constant: Any, share: Any) -> Any:
+def delivered(p: Any, constant: Any, share: Any, width: Any = DC_SMOOTHING_MW / 100) -> Any:
     """What leaves a DC line's to end when `p` enters its from end. Either may be negative.
 
     The line loses the constant and a share of what is sent, whichever end sends. It turns round
-    where both ends feed the loss alike, and `tanh` smooths that corner.
+    where both ends feed the loss alike, and `tanh` smooths that corner over `width`, in p.u.
+    The default width is that of a base power of 100 MVA.
     """
     forward, backward = (1 - share) * p - constant, (p - constant) / (1 - share)
-    is_backward = 0.5 - 0.5 * tanh((p - constant / (2 - share)) / _TURNING)
+    is_backward = 0.5 - 0.5 * tanh((p - constant / (2 - share)) / width)
     return forward + is_backward * (backward - forward)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from rpf_opt.errors import InputError
 from rpf_opt.grid import columns as c
+from rpf_opt.grid.currents import DC_SMOOTHING_MW
 from rpf_opt.grid.elements import Buses, Matrices, no_room
 
 
@@ -20,6 +21,7 @@ class DcLines:
     p_min: np.ndarray
     p_max: np.ndarray
     losses: np.ndarray  # a row to a line: the constant, and the share of p
+    smoothing_width: np.ndarray  # of the corner in the losses, where the flow reverses
     q: np.ndarray  # into the buses
     q_min: np.ndarray
     q_max: np.ndarray
@@ -28,6 +30,11 @@ class DcLines:
 
     def __len__(self) -> int:
         return len(self.number)
+
+    @property
+    def loss_parameters(self) -> np.ndarray:
+        """A row for each line, with the arguments that `currents.delivered` takes after `p`."""
+        return np.column_stack([self.losses, self.smoothing_width])
 
 
 def make_dc_lines(data: Matrices, buses: Buses, in_use: bool) -> DcLines:
@@ -49,6 +56,7 @@ def make_dc_lines(data: Matrices, buses: Buses, in_use: bool) -> DcLines:
         p_min=low,
         p_max=high,
         losses=np.column_stack([constant, share]),
+        smoothing_width=np.full(len(rows), DC_SMOOTHING_MW / data.base_mva),
         q=power[:, [c.DC_QF, c.DC_QT]].T,
         q_min=power[:, [c.QMINF, c.QMINT]].T,
         q_max=power[:, [c.QMAXF, c.QMAXT]].T,

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rpf_opt.errors import require_choice
+from rpf_opt.grid.base_power import violation_scale
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.residual import flows, generator_q
 from rpf_opt.grid.terms import wiring
@@ -162,19 +163,24 @@ def count_violations(
     counts = np.zeros(len(values), dtype=np.int64)
     for name, (_, actual) in limited_values(case, values, limits.on_current).items():
         low, high = limits.bounds[name]
-        is_beyond = (actual < low - tolerance) | (actual > high + tolerance)
+        allowed = tolerance * violation_scale(case, name)
+        is_beyond = (actual < low - allowed) | (actual > high + allowed)
         counts += (is_beyond.any(axis=1) if name == "flow" else is_beyond).sum(axis=1)
     return counts
 
 
 def violations(case: Case, values: np.ndarray, limits: Limits, tolerance: float) -> list[Violation]:
-    """Each limit that (voltages, states, controls) exceeds by more than `tolerance`."""
+    """List the limits that a vector of (voltages, states, controls) violates.
+
+    `tolerance` is in p.u. for voltages and in radians for angles. For powers and currents it is a
+    share of the grid's `power_scale`.
+    """
     found = []
     for name, (elements, actual) in limited_values(case, values, limits.on_current).items():
         nearest = np.clip(actual, *limits.bounds[name])
         if name == "flow":
             worse_end = (actual - nearest).argmax(axis=0), np.arange(len(elements))
             actual, nearest = actual[worse_end], nearest[worse_end]
-        for k in np.flatnonzero(np.abs(actual - nearest) > tolerance):
+        for k in np.flatnonzero(np.abs(actual - nearest) > tolerance * violation_scale(case, name)):
             found.append(Violation(name, int(elements[k]), float(actual[k]), float(nearest[k])))
     return found

@@ -17,6 +17,9 @@ from rpf_opt.grid.terms import Term, branch_order, wiring
 from rpf_opt.grid.vectors import as_rows
 
 _VALUES_PER_CHUNK = 100_000  # keeps the intermediate arrays in cache
+# In a state's own unit per second: a state whose time derivative is below this is steady. It is a
+# hundredth of the power flow's usual tolerance, so that the states add no error to a solution.
+STEADY_STATE_TOLERANCE = 1e-11
 _derivatives = lru_cache(maxsize=64)(record_with_derivatives)
 
 
@@ -139,7 +142,7 @@ def _rest(term: Term, own: np.ndarray, count: int) -> np.ndarray:
         for _ in range(50):
             outputs = np.broadcast_arrays(own[:, 0], *formula(*own.T))[1:]
             rates = np.column_stack(outputs[2 : 2 + count])
-            resting = np.abs(rates).max(axis=1) < 1e-11
+            resting = np.abs(rates).max(axis=1) < STEADY_STATE_TOLERANCE
             if resting.all():
                 break
             jacobian = np.zeros((len(own), count, count))

@@ -8,6 +8,7 @@ import numpy as np
 
 from rpf_opt.errors import InputError, require_finite, require_positive
 from rpf_opt.grid.case import Case
+from rpf_opt.grid.elements import USUAL_BASE_MVA
 from rpf_opt.grid.vectors import control_buses, control_slices
 
 DEFAULT_DROOP = 0.04
@@ -38,9 +39,14 @@ def move(control: Any, slack: Any, shift: Any, gain: Any) -> Any:
 
 
 def rated_power(case: Case) -> np.ndarray:
-    """Pmax. An unlimited generator counts as able to carry the whole load."""
+    """Return each generator's Pmax, in p.u.
+
+    A generator without that limit counts as able to carry the whole load, and at least 100 MW.
+    """
     gens = case.generators
-    everything = max(np.abs(case.loads.p).sum(), np.abs(gens.p).max(), 1.0)
+    everything = max(
+        np.abs(case.loads.p).sum(), np.abs(gens.p).max(), USUAL_BASE_MVA / case.base_mva
+    )
     return np.where(np.isfinite(gens.p_max), np.maximum(gens.p_max, 0.0), everything)
 
 

@@ -101,7 +101,7 @@ def wiring(case: Case) -> Wiring:
             at_bus(
                 "terminal", currents.rectifier, lines.from_bus, [p, q_from], lines.losses[:, :0]
             ),
-            at_bus("terminal", currents.inverter, lines.to_bus, [p, q_to], lines.losses),
+            at_bus("terminal", currents.inverter, lines.to_bus, [p, q_to], lines.loss_parameters),
         ]
 
     island = case.islands.of_bus

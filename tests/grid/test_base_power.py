@@ -41,3 +41,92 @@ def test_a_power_flow_has_the_same_voltages_on_any_base(case9, base):
 def test_a_shipped_case_has_the_droop_that_its_surrogate_learned(name):
     learned = rpf.load_surrogate(name).case.generators.k_v
     assert rpf.load_case(name).generators.k_v == pytest.approx(learned, rel=1e-12)
+
+
+def load_sweep(case, factors):
+    """Return a row of controls for each factor on the loads."""
+    is_load = np.char.startswith(case.control_names, "load")
+    return case.controls * np.where(is_load, np.asarray(factors)[:, None], 1.0)
+
+
+@on_other_bases
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"slack": "distributed"}, {"slack": "frequency"}, {"q_limits": True}],
+    ids=["rpf", "distributed", "frequency", "q_limits"],
+)
+def test_a_batch_is_the_same_on_any_base(case9, base, options):
+    data = case9.to_dict()
+    data["gen"][1:, c.QMAX] = 20
+    factors = [*np.linspace(0.5, 1.4, 30), 30.0]  # the last has no power flow
+    cases = [on_base(data, each) for each in (100.0, base)]
+    usual, other = (rpf.solve_batch(case, load_sweep(case, factors), **options) for case in cases)
+    assert usual.converged[:-1].all()
+    assert other.converged.tolist() == usual.converged.tolist()
+    assert other.at_limit.tolist() == usual.at_limit.tolist()
+    np.testing.assert_allclose(other.voltages, usual.voltages, rtol=0, atol=1e-11)
+    np.testing.assert_allclose(other.rho * (base / 100) ** 2, usual.rho, rtol=1e-8, atol=1e-16)
+
+
+@on_other_bases
+def test_a_reactive_limit_binds_alike_on_any_base(case9, base):
+    data = case9.to_dict()
+    needed = rpf.solve(rpf.PowerFlow(case9, hold_voltage=True)).generators.q_mvar[2]
+    data["gen"][1, c.QMAX] = needed - 2e-5
+    case = on_base(data, base)
+    assert rpf.solve_batch(case, case.controls, q_limits=True).at_limit.tolist() == [[0, 1, 0]]
+
+
+@on_other_bases
+def test_an_unlimited_generator_takes_the_same_share_on_any_base(case9, base):
+    data = case9.scale_loads(0.2).to_dict()
+    data["gen"][:, c.PG] = 0
+    data["gen"][:, c.PMAX] = np.inf, 300, 100
+    case = on_base(data, base)
+    power = rpf.solve_batch(case, case.controls, "distributed").controls[0, :3]
+    assert power / power.sum() == pytest.approx([0.2, 0.6, 0.2])  # it counts as 100 MW
+
+
+@on_other_bases
+def test_a_dc_line_has_its_exact_losses_at_a_low_power_on_any_base(case9, base):
+    line = [5, 7, 1, 0.5, 0, 0, 0, 1, 1, -50, 50, -50, 50, -50, 50, 0, 0.1]
+    with pytest.warns(rpf.CaseWarning, match="dcline"):
+        with_line = on_base(case9.to_dict() | {"dcline": np.array([line])}, base).with_dc_lines()
+    data = case9.to_dict()
+    data["bus"][[4, 6], c.PD] += 0.5, -0.45
+    with_loads = on_base(data, base)
+    found, expected = (rpf.solve_batch(k, k.controls, "default") for k in (with_line, with_loads))
+    assert found.voltages == pytest.approx(expected.voltages, abs=1e-9)
+
+
+@on_other_bases
+@pytest.mark.parametrize("hold_voltage", [False, True])
+def test_outages_are_judged_and_ranked_alike_on_any_base(case9, base, hold_voltage):
+    data = case9.scale_loads(1.6).to_dict()
+    data["bus"][:, c.VMIN] = 0.97
+    data["gen"][:, c.PG] *= 1.6
+    data["gen"][:, [c.PMIN, c.PMAX]] = 0, 600
+    data["branch"][:, c.RATE_A] = 290
+    usual, other = (
+        rpf.screen_outages(on_base(data, each), generators=None, hold_voltage=hold_voltage)
+        for each in (100.0, base)
+    )
+    is_power = other.worst.str.match("flow|gen")
+    assert is_power.any() and other.worst.str.match("vm").any()
+    assert (usual.status == "no solution").any()
+    other.loc[is_power, "worst_excess_pu"] *= base / 100
+    other["rho"] *= (base / 100) ** 2
+    pd.testing.assert_frame_equal(other, usual, rtol=1e-6)
+
+
+@on_other_bases
+@pytest.mark.parametrize(("excess_mw", "violations"), [(1e-3, 1), (1e-5, 0)])
+def test_a_slight_violation_counts_alike_on_any_base(case9, base, excess_mw, violations):
+    data = case9.to_dict()
+    data["gen"][1, c.PMAX] = data["gen"][1, c.PG] - excess_mw
+    case = on_base(data, base)
+    table = rpf.screen_outages(case, branches=[3], hold_voltage=True)
+    assert table.violations.tolist() == [violations]
+    assert len(rpf.solve(rpf.PowerFlow(case, hold_voltage=True)).violations) == violations
+    scenarios = rpf.solve_scenarios(case, pd.DataFrame({"load_scale": [1.0]}), "pf")
+    assert scenarios.violations.tolist() == [violations]

@@ -1,0 +1,25 @@
+"""The size of a grid's powers, so that no tolerance depends on the base power that a file chose."""
+
+import numpy as np
+
+from rpf_opt.grid.case import Case
+from rpf_opt.grid.elements import USUAL_BASE_MVA
+
+# In MVA. A grid with less load counts as this large, so that no tolerance shrinks to rounding
+# error. It is pandapower's default base power.
+_SMALLEST_GRID_MVA = 1.0
+
+
+def power_scale(case: Case) -> float:
+    """Return the power against which tolerances on powers and currents are measured, in p.u.
+
+    It is the grid's total load, but at least 1 MVA and at most 100 MVA. It is therefore the same
+    number of MVA on any base, and exactly 1 p.u. for a transmission grid on the usual base.
+    """
+    load = float(np.hypot(case.loads.p, case.loads.q).sum())
+    return min(max(load, _SMALLEST_GRID_MVA / case.base_mva), USUAL_BASE_MVA / case.base_mva)
+
+
+def violation_scale(case: Case, quantity: str) -> float:
+    """Return what a violation of this quantity's limit is measured against, in p.u. or radians."""
+    return 1.0 if quantity in ("vm", "phi") else power_scale(case)
