@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from rpf_opt.grid.formula import Formula, record_curvature, record_with_derivatives
+from rpf_opt.grid.formula import Formula, record_hessian, record_with_derivatives
 from rpf_opt.grid.template import Template
 from rpf_opt.grid.terms import Term
 
@@ -137,5 +137,5 @@ def _slopes(law: Any, arguments: int, by: tuple[int, ...]) -> tuple[Formula, np.
 
 @lru_cache(maxsize=256)
 def _curvature(law: Any, arguments: int, by: tuple[int, ...]) -> tuple[Formula, np.ndarray]:
-    formula, entries = record_curvature(law, arguments, by)
+    formula, entries = record_hessian(law, arguments, by)
     return formula, np.array(entries, dtype=np.int64).reshape(-1, 2).T

@@ -1,4 +1,4 @@
-"""A case's terms, added up as Pyomo expressions. The blocks and `residual` both use them."""
+"""Add up a case's terms as Pyomo expressions, for the blocks and for `residual`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,13 +10,16 @@ from rpf_opt.grid.terms import Term, Wiring, branch_order
 
 
 def element_outputs(term: Term, variables: list[Any]) -> list[Sequence[Any]]:
-    """The law's outputs for each of the term's elements."""
+    """Evaluate the term's law for each of its elements."""
     elements = zip(term.inputs.tolist(), term.parameters.tolist(), strict=True)
     return [term.law(*(variables[k] for k in inputs), *given) for inputs, given in elements]
 
 
 def assemble(wires: Wiring, variables: list[Any]) -> tuple[list[Any], dict[str, list[Any]]]:
-    """The equations at (voltages, states, controls), and by kind each element's outputs."""
+    """Build the equations from a list of variables: the voltages, states and controls.
+
+    It also returns each element's currents, in a list for each kind of element.
+    """
     sums: list[list[Any]] = [[] for _ in range(wires.residuals + wires.states)]
     outputs: dict[str, list[Any]] = {}
     for term in wires.terms:

@@ -1,4 +1,4 @@
-"""What the loss of a branch opens, whether that splits the grid, and which buses it cuts off."""
+"""Find what a branch outage opens, whether it splits the grid, and which buses it cuts off."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -13,103 +13,148 @@ from rpf_opt.grid.vectors import element_positions
 
 
 class Bridges:
-    """Of the parts, the main one has generation, and of two such the more buses.
+    """The effect of each branch outage on the grid's connectivity.
 
-    The loss of one winding is that of its whole three-winding transformer. That does not count as
-    a split if it cuts off only buses without load or generation, such as an idle tertiary's.
+    A bridge is a branch that lies on no cycle, so its loss splits its island in two. The main part
+    is the one that has generation, or the one with more buses if both have. The other part is cut
+    off.
+
+    The loss of one winding is the loss of its whole three-winding transformer. That does not count
+    as a split if it cuts off only buses without load or generation, such as an idle tertiary's.
     """
 
     def __init__(self, case: Case) -> None:
-        self._case, steps, n = case, case.forest.steps, len(case.buses)
-        self.splits = np.ones(len(case.branches), dtype=bool)
+        self._case = case
+        self.splits = np.ones(len(case.branches), dtype=bool)  # whether each branch is a bridge
         self.splits[case.cycles.indices] = False
-        self._child = np.zeros(len(case.branches), dtype=np.int64)
-        supplying = np.bincount(case.generators.bus, case.generators.p_max > 0, n)
-        sizes, supplies = [1] * n, supplying.tolist()
-        for parent, bus, branch, _ in reversed(steps):
-            sizes[parent] += sizes[bus]
-            supplies[parent] += supplies[bus]
+        generator_counts = np.bincount(
+            case.generators.bus, case.generators.p_max > 0, len(case.buses)
+        )
+        self._measure_subtrees(generator_counts)
+        self._preorder = self._number_depth_first()
+        # These three have an entry for the position of each winding of a three-winding transformer.
+        self.windings: dict[int, list[int]] = {}  # all windings of its transformer
+        self.stars: dict[int, int] = {}  # the star point's bus
+        self._cut_off_buses: dict[int, np.ndarray] = {}
+        self._add_transformers(generator_counts)
+
+    def _measure_subtrees(self, generator_counts: np.ndarray) -> None:
+        """Count the buses and generators at and below each bus of the spanning forest."""
+        case = self._case
+        self._child = np.zeros(len(case.branches), dtype=np.int64)  # the bus below a tree's branch
+        buses = [1] * len(case.buses)
+        generators = generator_counts.tolist()
+        for parent, bus, branch, _ in reversed(case.forest.steps):
+            buses[parent] += buses[bus]
+            generators[parent] += generators[bus]
             self._child[branch] = bus
-        # Numbered so that the buses below one in its tree follow it without a gap.
-        order, following = [0] * n, [0] * n
-        roots = case.islands.reference_bus.tolist()
-        for root, first in zip(
-            roots, np.cumsum([0, *(sizes[r] for r in roots)]).tolist(), strict=False
-        ):
-            order[root], following[root] = first, first + 1
-        for parent, bus, *_ in steps:
-            order[bus], following[bus] = following[parent], following[parent] + 1
-            following[parent] += sizes[bus]
-        self._order, self._sizes, self._supplies = map(np.array, (order, sizes, supplies))
-        self.windings: dict[int, list[int]] = {}  # by each one's position, all its transformer's
-        self.stars: dict[int, int] = {}
-        self._apart: dict[int, np.ndarray] = {}
-        own = [case.require("bus", each.bus) for each in case.injectors]
-        used = np.r_[case.loads.bus, case.generators.bus, own, case.dc_lines.from_bus]
-        for windings, star in _transformers(case):
-            apart = self._cut_off_by(windings, supplying)
-            self.splits[windings] = np.isin(apart, np.r_[used, case.dc_lines.to_bus]).any()
+        self._subtree_buses = np.array(buses)
+        self._subtree_generators = np.array(generators)
+
+    def _number_depth_first(self) -> np.ndarray:
+        """Number the buses so that those below a bus in its tree follow it without a gap."""
+        sizes = self._subtree_buses.tolist()
+        order = [0] * len(sizes)
+        next_free = [0] * len(sizes)  # the number for each bus's next child
+        first = 0
+        for root in self._case.islands.reference_bus.tolist():
+            order[root] = first
+            next_free[root] = first + 1
+            first += sizes[root]
+        for parent, bus, *_ in self._case.forest.steps:
+            order[bus] = next_free[parent]
+            next_free[bus] = order[bus] + 1
+            next_free[parent] += sizes[bus]
+        return np.array(order)
+
+    def _add_transformers(self, generator_counts: np.ndarray) -> None:
+        case = self._case
+        injector_buses = [case.require("bus", each.bus) for each in case.injectors]
+        converter_buses = np.append(case.dc_lines.from_bus, case.dc_lines.to_bus)
+        in_use = np.r_[case.loads.bus, case.generators.bus, injector_buses, converter_buses]
+        for windings, star in _three_winding_transformers(case):
+            cut_off = self._cut_off_by(windings, generator_counts)
+            self.splits[windings] = np.isin(cut_off, in_use).any()
             for k in windings:
-                self.windings[k], self.stars[k], self._apart[k] = windings, star, apart
+                self.windings[k] = windings
+                self.stars[k] = star
+                self._cut_off_buses[k] = cut_off
 
     def outages(self, numbers: Any) -> list[int]:
-        """The positions of these branches. None is all, with a transformer by its first winding."""
-        positions = element_positions(self._case, "branch", numbers)
-        return [k for k in positions if numbers is not None or self.windings.get(k, [k])[0] == k]
+        """Return the positions of the branches with these numbers.
 
-    def _cut_off_by(self, windings: list[int], supplying: np.ndarray) -> np.ndarray:
+        None stands for all branches. A three-winding transformer is then listed once, by its first
+        winding.
+        """
+        positions = element_positions(self._case, "branch", numbers)
+        if numbers is not None:
+            return positions
+        return [k for k in positions if k not in self.windings or self.windings[k][0] == k]
+
+    def _cut_off_by(self, windings: list[int], generator_counts: np.ndarray) -> np.ndarray:
+        """Return the positions of the buses that the loss of these windings cuts off."""
         lines, island = self._case.branches, self._case.islands.of_bus
         ends = (np.delete(end, windings) for end in (lines.from_bus, lines.to_bus))
-        part = group_buses(len(island), *ends)[1]
-        is_near = island == island[lines.from_bus[windings[0]]]
-        sizes, supplies = np.bincount(part, is_near), np.bincount(part, is_near * supplying)
-        return np.flatnonzero(is_near & (part != np.lexsort((sizes, supplies > 0))[-1]))
+        _, part = group_buses(len(island), *ends)
+        in_island = island == island[lines.from_bus[windings[0]]]
+        sizes = np.bincount(part, in_island)
+        has_generation = np.bincount(part, in_island * generator_counts) > 0
+        main_part = np.lexsort((sizes, has_generation))[-1]
+        return np.flatnonzero(in_island & (part != main_part))
 
     def switches(self, branches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For the loss of each: whether each branch is closed, and then its from and its to end.
+        """Return the state of every branch after the loss of each of these, a row to an outage.
 
-        An open branch stays closed at an end that is cut off. That part is then still fed, and no
-        equation becomes singular, while the main part sees nothing of it.
+        The first array says whether each branch is in service. The second says whether its from end
+        and its to end are closed in the equations. A lost branch stays closed at an end that is cut
+        off. That part is then still fed, so no equation becomes singular, while the main part sees
+        nothing of it.
         """
-        lines, apart = self._case.branches, self.cut_off(branches)
+        lines = self._case.branches
         closed = np.arange(len(lines)) != branches[:, None]
-        ends = np.array([lines.from_bus, lines.to_bus])
-        is_fed = apart[:, ends]
-        for row in (row for row, k in enumerate(branches.tolist()) if k in self.windings):
-            windings = self.windings[branches[row]]
-            closed[row, windings] = False
-            outside = [k for k in windings if not is_fed[row, :, k].all()]
-            is_fed[row, :, outside[1:]] = False  # two feeders would drive a current round the star
+        is_fed = self.cut_off(branches)[:, np.array([lines.from_bus, lines.to_bus])]
+        for row, branch in enumerate(branches.tolist()):
+            if branch in self.windings:
+                windings = self.windings[branch]
+                closed[row, windings] = False
+                feeders = [k for k in windings if not is_fed[row, :, k].all()]
+                # Keep one feeder, since two would drive a current through the star point.
+                is_fed[row, :, feeders[1:]] = False
         return closed, closed[:, None] | is_fed
 
     def cut_off(self, branches: np.ndarray) -> np.ndarray:
-        """For each branch, by position, a row that marks the buses outside the main part."""
+        """Mark the buses outside the main part, in a row for the loss of each of these branches."""
         islands, child = self._case.islands, self._child[branches]
         root = islands.reference_bus[islands.of_bus[child]]
-        place = self._order - self._order[child, None]
-        below = (place >= 0) & (place < self._sizes[child, None])
-        sizes, supplies = self._sizes[child], self._supplies[child]
-        is_main = (supplies > 0) & (
-            (supplies == self._supplies[root]) | (2 * sizes > self._sizes[root])
-        )
+        offset = self._preorder - self._preorder[child, None]
+        below = (offset >= 0) & (offset < self._subtree_buses[child, None])
         above = ~below & (islands.of_bus == islands.of_bus[child, None])
-        apart = np.where(is_main[:, None], above, below) & self.splits[branches, None]
-        for row in (row for row, k in enumerate(branches.tolist()) if k in self.windings):
-            apart[row] = np.isin(np.arange(apart.shape[1]), self._apart[branches[row]])
-        return apart
+        generators = self._subtree_generators[child]
+        has_all_generators = generators == self._subtree_generators[root]
+        has_most_buses = 2 * self._subtree_buses[child] > self._subtree_buses[root]
+        main_is_below = (generators > 0) & (has_all_generators | has_most_buses)
+        cut_off = np.where(main_is_below[:, None], above, below) & self.splits[branches, None]
+        for row, branch in enumerate(branches.tolist()):
+            if branch in self.windings:
+                cut_off[row] = np.isin(np.arange(cut_off.shape[1]), self._cut_off_buses[branch])
+        return cut_off
 
 
-def _transformers(case: Case) -> Iterator[tuple[list[int], int]]:
-    """The positions of each one's windings in service, and of its star point."""
-    labels, lines, found = case.data.labels.get("branch", {}), case.branches, defaultdict(list)
-    for k, number in enumerate(lines.number.tolist()) if "source_index" in labels else ():
-        if labels.get("source_table", [""] * number)[number - 1] == "trafo3w":
-            found[labels["source_index"][number - 1]].append(k)
+def _three_winding_transformers(case: Case) -> Iterator[tuple[list[int], int]]:
+    """Yield the positions of each transformer's windings in service, and of its star point."""
+    labels, lines = case.data.labels.get("branch", {}), case.branches
+    if "source_index" not in labels or "source_table" not in labels:
+        return
+    by_transformer = defaultdict(list)
+    for k, number in enumerate(lines.number.tolist()):
+        if labels["source_table"][number - 1] == "trafo3w":
+            by_transformer[labels["source_index"][number - 1]].append(k)
     degrees = np.bincount(np.append(lines.from_bus, lines.to_bus))
-    for windings in (each for each in found.values() if len(each) > 1):
+    for windings in by_transformer.values():
         shared = set.intersection(*({lines.from_bus[k], lines.to_bus[k]} for k in windings))
-        for star in sorted(bus for bus in shared if degrees[bus] == len(windings))[-1:]:
-            yield windings, int(star)
+        stars = [bus for bus in shared if degrees[bus] == len(windings)]
+        if len(windings) > 1 and stars:
+            yield windings, int(max(stars))
 
 
 bridges_of = lru_cache(maxsize=8)(Bridges)

@@ -17,6 +17,7 @@ from rpf_opt.grid.dc_lines import DcLines, make_dc_lines, require_usable_dc_line
 from rpf_opt.grid.equipment import Equipment, Setting, checked_setting, make_equipment
 from rpf_opt.grid.injectors import Injector, Placed, place
 
+# The default row of `Case.load_model`: the ZIP shares of P and of Q, then two frequency gains.
 CONSTANT_POWER = (0.0, 0.0, 1.0, 0.0, 0.0, 1.0, 0.0, 0.0)
 
 
@@ -29,12 +30,12 @@ class Case:
     filled by the readers and the edits.
 
     Attributes:
-        name: The file's or the net's.
+        name: The name of the file or of the pandapower net.
         credit: Who made the data, if that is known.
         base_mva: The power of 1 p.u., in MVA.
         injectors: The components that were added.
         controls: A new array in p.u. and radians: `gen_p`, `gen_vref`, `load_p`, `load_q`, the
-            injectors', then the equipment's.
+            injectors' controls, and then any taps, phase shifts, shunts and DC lines.
         control_names: Their names, such as "gen_p[2]" and "store.p".
         voltage_names: The names of `vm` at each bus, then of `phi` on each branch.
 
@@ -122,11 +123,11 @@ class Case:
 
     @property
     def controls(self) -> np.ndarray:
-        """A new array of gen_p, gen_vref, load_p, load_q, the injectors', then the equipment's."""
-        own = [value for injector in self.injectors for value in injector.controls.values()]
-        own += [each.value for each in self.equipment.controls]
+        """Return a new array of the set points, in the order of `control_names`."""
+        injectors = [value for each in self.injectors for value in each.controls.values()]
+        equipment = [each.value for each in self.equipment.controls]
         gens, loads = self.generators, self.loads
-        return np.concatenate([gens.p, gens.vref, loads.p, loads.q, own])
+        return np.concatenate([gens.p, gens.vref, loads.p, loads.q, injectors, equipment])
 
     @property
     def control_names(self) -> list[str]:
@@ -143,10 +144,11 @@ class Case:
         return magnitudes + [f"phi[{branch}]" for branch in self.branches.number]
 
     def to_dict(self) -> dict[str, Any]:
-        """The matrices, to edit and give to `load_case`.
+        """Return copies of the matrices, which you can edit and give to `load_case`.
 
         Returns:
-            A PYPOWER dict, without injectors, load models and which equipment is a control.
+            A PYPOWER dict, which leaves out the injectors, the load models, and the choice of taps,
+            shifts and shunts as controls.
         """
         names = ("bus", "gen", "branch", "gencost", "branch_g", "k_v", "dcline", "dclinecost")
         matrices = {name: getattr(self.data, name).copy() for name in names}
@@ -160,7 +162,7 @@ class Case:
         """Return a copy with other loads.
 
         Args:
-            factor: On P and Q of every load, or `{bus: factor}`.
+            factor: One factor on P and Q of every load, or `{bus: factor}`.
         """
         if not isinstance(factor, Mapping):
             factor = dict.fromkeys(self.loads.number.tolist(), factor)
@@ -178,9 +180,14 @@ class Case:
         """
         numbers = self.generators.number.tolist()
         if not isinstance(k_v, Mapping):
-            values = np.ravel(k_v).tolist() * (1 if np.ndim(k_v) else len(numbers))
+            values = np.ravel(k_v).tolist()
+            if np.ndim(k_v) == 0:
+                values *= len(numbers)
             if len(values) != len(numbers):
-                raise InputError(f"{len(values)} values of K_V for {len(numbers)} generators")
+                raise InputError(
+                    f"there are {len(values)} values of K_V for {len(numbers)} generators; "
+                    "give one value for all, or one for each generator in service"
+                )
             k_v = dict(zip(numbers, values, strict=True))
         given = self.data.k_v.copy()
         for generator, value in k_v.items():
@@ -223,31 +230,34 @@ class Case:
         Args:
             injector: A `Battery`, or any other `Injector`.
             bus: Its bus's number.
-            name: Its controls become `name.control`, and follow the others.
+            name: Its name. Its controls are called `name.control`, and follow those of the loads
+                and of earlier injectors.
         """
         self.require("bus", bus)
         if not isinstance(name, str) or not name.isidentifier():
             raise InputError(f"an injector's name must be a Python identifier, not {name!r}")
         if any(name == each.name for each in self.injectors):
-            raise InputError(f"{self.name} already has an injector named {name}")
+            raise InputError(
+                f"{self.name} already has an injector named {name}; choose another name"
+            )
         return replace(self, injectors=(*self.injectors, place(injector, name, int(bus))))
 
     def with_batteries(self, table: Any) -> "Case":
         """Return a copy with a battery for each row of a table.
 
         Usual headings and units are read too, such as `node`, `Power (kW)`, `capacity_mwh`,
-        `initial_soc`, `soc_min`, `self-discharge (%/day)`, or `round_trip_efficiency`, whose root
-        is taken. A rating's heading must give its unit. An efficiency of at most 1 under a heading
-        in per cent is a share, with a warning. Names are `b0`, `b1` and so on by default, and one
-        that is no identifier is changed, with a warning. Any other column is refused if it holds
-        numbers.
+        `initial_soc`, `soc_min`, `self-discharge (%/day)`, or `round_trip_efficiency`, whose square
+        root applies each way. A rating's heading must give its unit. An efficiency of at most 1
+        under a heading in per cent is read as a share, with a warning. The batteries are named
+        `b0`, `b1` and so on by default, and a name that is not a Python identifier is changed, with
+        a warning. Any other column is refused if it holds numbers.
 
         Args:
             table: A DataFrame, a CSV or Excel file, or a shipped table's name. It needs `bus`,
                 `power_mw` and `energy_mwh`, and may have `name`, `reactive_mvar`, `charge_power_mw`
                 and the other arguments of `Battery`.
         """
-        # The one call into a later room: reading a table needs a Case.
+        # The import is delayed because the table reader imports this module.
         return import_module("rpf_opt.tables.batteries").with_batteries(self, table)
 
     def with_tap(self, branch: int, low: float, high: float, step: float | None = None) -> "Case":
@@ -268,9 +278,9 @@ class Case:
 
         Args:
             branch: Its number.
-            low: In radians, and within a quarter turn of the file's shift.
-            high: Likewise.
-            step: In radians, as for `with_tap`.
+            low: The lowest shift, in radians. It must be within a quarter turn of the file's.
+            high: The highest shift, likewise.
+            step: The size of a step in radians, as for `with_tap`.
         """
         return self._with_setting("shift", branch, low, high, step)
 
@@ -279,28 +289,32 @@ class Case:
 
         Args:
             bus: Its number.
-            low: In p.u. A capacitor's is positive.
-            high: In p.u.
-            step: In p.u., as for `with_tap`.
+            low: The lowest susceptance, in p.u. A capacitor's is positive.
+            high: The highest susceptance, in p.u.
+            step: The size of a step in p.u., as for `with_tap`.
         """
         return self._with_setting("shunt_b", bus, low, high, step)
 
     def with_dc_lines(self) -> "Case":
-        """Return a copy with the file's DC lines, and their controls `dc_p`, `dc_q_from`,
-        `dc_q_to`.
+        """Return a copy that includes the file's DC lines.
+
+        Each line has the controls `dc_p`, `dc_q_from` and `dc_q_to`.
         """
         require_usable_dc_lines(self.name, self.data)
         return replace(self, has_dc_lines=True)
 
     def _with_setting(self, kind: str, number: int, *limits: Any) -> "Case":
-        """It starts at the file's value. A second range for it replaces the first."""
+        """Make a tap, shift or shunt a control, which starts at the file's value.
+
+        A second call for the same one replaces the range of the first.
+        """
         element, table = ("bus", self.buses) if kind == "shunt_b" else ("branch", self.branches)
         k = self.require(element, number)
         by_tap = self.data.extras.get("branch_by_tap")
         if element == "branch" and by_tap is not None and by_tap[table.number[k] - 1]:
             warnings.warn(
                 f"{self.name}: the impedance of branch {number} stays at its present tap's; its "
-                "table by tap position is not followed",
+                "table by tap position is not followed when the tap moves",
                 CaseWarning,
                 stacklevel=3,
             )
@@ -319,7 +333,7 @@ class Case:
 
         Args:
             p: The shares of constant impedance, current and power in P.
-            q: Those in Q; by default `p`.
+            q: The same shares in Q; by default those of `p`.
             buses: The loads' buses; by default all.
         """
         model, rows = self.load_model.copy(), self._load_rows(buses)
@@ -345,6 +359,7 @@ class Case:
 
     @cached_property
     def _positions(self) -> dict[str, dict[int, int]]:
+        """Map each element's number to its position, for each kind of element."""
         groups: dict[str, Any] = {
             "bus": self.buses,
             "branch": self.branches,
@@ -375,18 +390,19 @@ class Case:
             ) from None
 
     def _load_rows(self, buses: Iterable[int] | None) -> np.ndarray:
+        """Return the rows of the bus matrix for the loads at these buses, or for all loads."""
         rows = elements.live_bus_rows(self.data)[self.loads.bus]
         return rows if buses is None else rows[[self.require("load", bus) for bus in buses]]
 
 
 def joined_buses(case: Case) -> dict[int, int]:
-    """Each live bus behind a closed switch, and the bus that stands for it in the equations."""
+    """Map each bus behind a closed switch to the bus that stands for it in the equations."""
     pairs = case.data.joined
     return dict(pairs[np.isin(pairs[:, 1], case.buses.number)].tolist())
 
 
 def without_steps(case: Case) -> Case:
-    """With every setting continuous."""
+    """Return the case with every tap, shift and shunt continuous."""
     if not any(each.step for each in case.settings):
         return case
     return replace(case, settings=tuple(each._replace(step=None) for each in case.settings))
@@ -398,6 +414,7 @@ def case_from_matrices(name: str, data: elements.Matrices, credit: str = "") -> 
 
 
 def warn_of_spare_buses(case: Case, known: np.ndarray | bool = False) -> None:
+    """Warn of buses that are left out of the equations, apart from those already `known`."""
     if (new := case.data.spare & np.logical_not(known)).any():
         warnings.warn(
             f"{case.name}: bus {listing(case.data.bus[new, c.BUS_I].astype(np.int64))} is left "

@@ -13,7 +13,10 @@ from rpf_opt.grid.flaws import cost_flaw, cost_points
 
 @dataclass(frozen=True)
 class Cost:
-    """The largest of some polynomials: one for a polynomial cost, or a line for each segment."""
+    """A cost that is the largest of some polynomials.
+
+    A polynomial cost has one piece, and a piecewise linear cost has a line for each segment.
+    """
 
     quantity: str  # "gen_p", "gen_q" or "dc_p"
     position: int
@@ -21,17 +24,25 @@ class Cost:
     pieces: tuple[tuple[float, ...], ...]  # coefficients, the constant first
 
     def piece_values(self, power: Any) -> list[Any]:
-        return [
-            sum(a * (power**k if k > 1 else power) for k, a in enumerate(piece) if k and a)
-            + piece[0]
-            for piece in self.pieces
-        ]
+        """Evaluate each polynomial at this power, which may be a number or an expression."""
+        values = []
+        for constant, *coefficients in self.pieces:
+            terms = [
+                coefficient * (power if degree == 1 else power**degree)
+                for degree, coefficient in enumerate(coefficients, start=1)
+                if coefficient != 0
+            ]
+            values.append(sum(terms) + constant)
+        return values
 
 
 @lru_cache(maxsize=32)
 def costs(case: Case) -> tuple[Cost, ...]:
-    """None where they are missing or flawed; `require_opf_data` names the flaw."""
-    if cost_flaw(case):
+    """Return the case's costs, or none if they are missing or invalid.
+
+    `require_opf_data` says what is wrong with invalid ones.
+    """
+    if cost_flaw(case) or not len(case.data.gencost):
         return ()
     gencost, rows = case.data.gencost, len(case.data.gen)
     matrices = (
@@ -42,7 +53,7 @@ def costs(case: Case) -> tuple[Cost, ...]:
     return tuple(
         Cost(quantity, position, number, _pieces(matrix[number - 1], case.base_mva))
         for quantity, elements, matrix in matrices
-        if len(matrix) and len(gencost)
+        if len(matrix)
         for position, number in enumerate(elements.number.tolist())
     )
 
@@ -53,6 +64,7 @@ def total_cost(case: Case, controls: np.ndarray, gen_q: np.ndarray) -> float:
 
 
 def _pieces(row: np.ndarray, base_mva: float) -> tuple[tuple[float, ...], ...]:
+    """Convert a row of gencost, which is in MW, to polynomials in p.u."""
     count = int(row[c.NCOST])
     if row[c.MODEL] == c.POLYNOMIAL:
         coefficients = row[c.COST : c.COST + count][::-1] * base_mva ** np.arange(count)

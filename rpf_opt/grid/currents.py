@@ -51,7 +51,7 @@ def transformer(v_from: Any, v_to: Any, phi: Any, tap: Any, shift: Any, *admitta
 
 
 def shifter(v_from: Any, v_to: Any, phi: Any, shift: Any, tap: Any, *admittance: Any) -> Any:
-    """As `transformer`. A law's controls come before its parameters."""
+    """The same as `transformer`, with the shift first, since controls come before parameters."""
     return transformer(v_from, v_to, phi, tap, shift, *admittance)
 
 
@@ -60,20 +60,21 @@ def switched_shunt(vm: Any, b: Any, g: Any) -> tuple[Any, Any]:
 
 
 def rectifier(vm: Any, p: Any, q: Any) -> tuple[Any, Any]:
-    """The from end of a DC line, which draws p and gives q."""
+    """The from end of a DC line, which draws p from its bus and injects q."""
     return load(vm, p, -q)
 
 
 def inverter(vm: Any, p: Any, q: Any, *losses: Any) -> tuple[Any, Any]:
+    """The to end of a DC line, which injects q and what the losses leave of p."""
     return load(vm, -delivered(p, *losses), -q)
 
 
 def delivered(p: Any, constant: Any, share: Any, width: Any = DC_SMOOTHING_MW / 100) -> Any:
     """What leaves a DC line's to end when `p` enters its from end. Either may be negative.
 
-    The line loses the constant and a share of what is sent, whichever end sends. It turns round
-    where both ends feed the loss alike, and `tanh` smooths that corner over `width`, in p.u.
-    The default width is that of a base power of 100 MVA.
+    The line loses the constant and a share of what is sent, whichever end sends. The flow reverses
+    where both ends feed the loss alike, and `tanh` smooths that corner over `width`, in p.u. The
+    default width is that of a base power of 100 MVA.
     """
     forward, backward = (1 - share) * p - constant, (p - constant) / (1 - share)
     is_backward = 0.5 - 0.5 * tanh((p - constant / (2 - share)) / width)

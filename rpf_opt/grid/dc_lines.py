@@ -1,4 +1,4 @@
-"""MATPOWER's DC lines: a withdrawal at one bus, and at another what the losses leave of it."""
+"""MATPOWER's DC lines, which draw power at one bus and inject it, less losses, at another."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,10 @@ from rpf_opt.grid.elements import Buses, Matrices, no_room
 
 @dataclass(frozen=True, eq=False)
 class DcLines:
-    """In per unit. `p` enters at the from end. What has two rows has the from ends' first."""
+    """The DC lines in service, in per unit. `p` is the power that enters at the from end.
+
+    `q`, its limits, `vm` and `fixed_q` have a row for the from ends and a row for the to ends.
+    """
 
     number: np.ndarray
     from_bus: np.ndarray
@@ -25,8 +28,8 @@ class DcLines:
     q: np.ndarray  # into the buses
     q_min: np.ndarray
     q_max: np.ndarray
-    vm: np.ndarray  # what the converters hold, with hold_voltage
-    fixed_q: np.ndarray  # unless they give their `q`
+    vm: np.ndarray  # the converters' voltage set points, which apply with hold_voltage
+    fixed_q: np.ndarray  # whether a converter injects its `q` instead of holding a voltage
 
     def __len__(self) -> int:
         return len(self.number)
@@ -38,7 +41,7 @@ class DcLines:
 
 
 def make_dc_lines(data: Matrices, buses: Buses, in_use: bool) -> DcLines:
-    rows = data.dcline[: None if in_use else 0]
+    rows = data.dcline if in_use else data.dcline[:0]
     live = (rows[:, c.DC_STATUS] > 0) & np.isin(rows[:, [c.F_BUS, c.T_BUS]], buses.number).all(1)
     rows = rows[live]
     power = rows / data.base_mva
@@ -48,6 +51,7 @@ def make_dc_lines(data: Matrices, buses: Buses, in_use: bool) -> DcLines:
         np.where(end < 0, (1 - share) * end + constant, end)
         for end in power[:, [c.DC_PMIN, c.DC_PMAX]].T
     )
+    fixed_q = data.extras.get("dcline_fixed_q", np.zeros((len(live), 2)))[: len(live)]
     return DcLines(
         number=np.flatnonzero(live) + 1,
         from_bus=buses.position(rows[:, c.F_BUS]),
@@ -61,17 +65,17 @@ def make_dc_lines(data: Matrices, buses: Buses, in_use: bool) -> DcLines:
         q_min=power[:, [c.QMINF, c.QMINT]].T,
         q_max=power[:, [c.QMAXF, c.QMAXT]].T,
         vm=rows[:, [c.DC_VF, c.DC_VT]].T,
-        fixed_q=data.extras.get("dcline_fixed_q", np.zeros((len(live), 2)))[: len(live)][live].T
-        != 0,
+        fixed_q=fixed_q[live].T != 0,
     )
 
 
 def require_usable_dc_lines(name: str, data: Matrices) -> None:
-    """They are checked only when they are brought in."""
+    """Refuse invalid DC lines. This runs only when a user includes them in the case."""
     if not len(data.dcline):
         raise InputError(f"{name} has no DC lines: they need a dcline matrix with 17 columns")
     numbers, rows = data.bus[:, c.BUS_I], data.dcline
-    ends, lows = rows[:, [c.F_BUS, c.T_BUS]], np.array([c.DC_PMIN, c.QMINF, c.QMINT])
+    ends = rows[:, [c.F_BUS, c.T_BUS]]
+    lows = np.array([c.DC_PMIN, c.QMINF, c.QMINT])
     values = rows[:, [c.DC_STATUS, c.DC_PF, c.DC_QF, c.DC_QT, c.DC_VF, c.DC_VT, c.LOSS0, c.LOSS1]]
     for bad, what in (
         (~np.isin(ends, numbers), "is at an unknown bus"),
@@ -82,5 +86,6 @@ def require_usable_dc_lines(name: str, data: Matrices) -> None:
         (rows[:, [c.DC_VF, c.DC_VT]] <= 0, "has a voltage set point that is not above 0"),
         (rows[:, [c.LOSS1]] >= 1, "loses all its power; LOSS1 is a share, such as 0.02"),
     ):
-        if (found := bad.any(axis=1) & ~(rows[:, c.DC_STATUS] <= 0)).any():
+        found = bad.any(axis=1) & ~(rows[:, c.DC_STATUS] <= 0)  # a status of NaN is not "off"
+        if found.any():
             raise InputError(f"{name}: DC line {found.argmax() + 1} {what}")

@@ -19,17 +19,15 @@ _VOLTAGE_DROOP = 0.05
 # The range of the default K_V, in p.u. on the usual base: that of machines of 5 to 5000 MVA. The
 # lower end gives a machine without any rating some droop, and the upper end limits the stiffness.
 _K_V_RANGE = (1.0, 1000.0)
-# Files write 9999 and the like for "no limit", which says nothing about size.
+# In MW or Mvar. Files write 9999 and the like for "no limit", which says nothing about size.
 _PLACEHOLDER_MW = 9000.0
 
-# What other formats have beyond MATPOWER's: whose rows each follows, if any, and its columns.
+# Matrices for data that other formats have and MATPOWER lacks. Each entry names the matrix whose
+# rows it follows, if any, and gives its number of columns.
 EXTRAS = {
     "branch_shunts": ("branch", 4),  # g and b beside the charging, at the from and the to end
     "branch_nominal": ("branch", 2),  # the MVA at each end that is a loading of 100%; 0 for none
-    "branch_by_tap": (
-        "branch",
-        1,
-    ),  # 1 where the file gives the impedance as it varies with the tap
+    "branch_by_tap": ("branch", 1),  # 1 where the file's impedance varies with the tap
     "dcline_fixed_q": ("dcline", 2),  # 1 for a converter that holds no voltage, at each end
     "gen_fixed_q": ("gen", 1),  # 1 for a generator that holds no voltage
     "gen_given_p": ("gen", 1),  # 1 for a generator whose power an OPF does not decide by default
@@ -40,7 +38,7 @@ EXTRAS = {
 
 @dataclass(frozen=True, eq=False)
 class Matrices:
-    """A case in MATPOWER's layout and units, with what is out of service."""
+    """A case in MATPOWER's layout and units, including the elements out of service."""
 
     base_mva: float
     bus: np.ndarray
@@ -58,16 +56,19 @@ class Matrices:
 
     @property
     def on_current(self) -> bool:
+        """Whether the branch ratings limit the current, and not the apparent power."""
         return bool(np.any(self.extras.get("current_ratings", False)))
 
     @property
     def joined(self) -> np.ndarray:
+        """Rows of two bus numbers: a bus behind a closed switch, and the one that stands for it."""
         return self.extras.get("joined_buses", np.zeros((0, 2))).astype(np.int64)
 
     @cached_property
     def spare(self) -> np.ndarray:
-        """Per bus row: whether it lies in an island with no load and no generator in service."""
-        numbers, on = self.bus[:, c.BUS_I], self.bus[:, c.BUS_TYPE] != c.ISOLATED
+        """Mark the bus rows that lie in an island with no load and no generator in service."""
+        numbers = self.bus[:, c.BUS_I]
+        on = self.bus[:, c.BUS_TYPE] != c.ISOLATED
         ends = self.branch[self.branch[:, c.BR_STATUS] != 0][:, [c.F_BUS, c.T_BUS]]
         rows = _positions(numbers, ends[np.isin(ends, numbers[on]).all(axis=1)])
         _, island = group_buses(len(numbers), *rows.T)
@@ -79,7 +80,7 @@ class Matrices:
 @dataclass(frozen=True, eq=False)
 class Buses:
     number: np.ndarray
-    kind: np.ndarray
+    kind: np.ndarray  # MATPOWER's bus type: PQ, PV or REF
     vm: np.ndarray
     va: np.ndarray
     vm_min: np.ndarray
@@ -107,8 +108,8 @@ class Generators:
     q_min: np.ndarray
     q_max: np.ndarray
     capability: np.ndarray  # columns PC1 to QC2MAX
-    fixed_q: np.ndarray  # it holds no voltage, even on a bus that another holds
-    given_p: np.ndarray  # its power is not decided, unless a user asks for that
+    fixed_q: np.ndarray  # whether it injects its `q`, even at a bus whose voltage is held
+    given_p: np.ndarray  # whether an OPF leaves its power alone, unless a user says otherwise
 
     def __len__(self) -> int:
         return len(self.number)
@@ -137,7 +138,7 @@ class Branches:
     shift: np.ndarray
     admittance: np.ndarray  # g and b of y_ff, y_ft, y_tf and y_tt
     rating: np.ndarray  # inf where there is no limit, as for the angles
-    nominal: np.ndarray  # what a loading is a share of, in a row for each end; mostly the rating
+    nominal: np.ndarray  # the flow at a loading of 100%, in a row for each end; mostly the rating
     phi_min: np.ndarray
     phi_max: np.ndarray
 
@@ -146,27 +147,32 @@ class Branches:
 
 
 def _positions(known: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """Return the position of each of `numbers` in `known`."""
     order = np.argsort(known)
     return order[np.searchsorted(known, numbers, sorter=order)]
 
 
 def group_buses(count: int, starts: np.ndarray, ends: np.ndarray) -> tuple[int, np.ndarray]:
-    """The number of islands, and each bus's island."""
+    """Return the number of islands, and each bus's island."""
     links = sparse.coo_array((np.ones(len(starts)), (starts, ends)), shape=(count, count))
     return connected_components(links, directed=False)
 
 
 def live_bus_rows(data: Matrices) -> np.ndarray:
+    """Return the rows of the bus matrix that enter the equations."""
     return np.flatnonzero((data.bus[:, c.BUS_TYPE] != c.ISOLATED) & ~data.spare)
 
 
 def no_room(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Where no finite value lies between two limits."""
+    """Mark the pairs of limits that have no finite value between them."""
     return (low > high) | (low == np.inf) | (high == -np.inf)
 
 
-def _usable(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A flawed limit counts as none. An OPF never sees this: it refuses the flaw."""
+def _valid_limits(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Replace limits that are NaN or crossed by infinite ones.
+
+    A power flow can do without them. An OPF refuses such a case before it reads its limits.
+    """
     crossed = no_room(low, high)
     return (
         np.where(crossed | np.isnan(low), -np.inf, low),
@@ -176,7 +182,7 @@ def _usable(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def make_buses(data: Matrices) -> Buses:
     bus = data.bus[live_bus_rows(data)]
-    vm_min, vm_max = _usable(bus[:, c.VMIN], bus[:, c.VMAX])
+    vm_min, vm_max = _valid_limits(bus[:, c.VMIN], bus[:, c.VMAX])
     return Buses(
         number=bus[:, c.BUS_I].astype(np.int64),
         kind=bus[:, c.BUS_TYPE].astype(np.int64),
@@ -190,7 +196,7 @@ def make_buses(data: Matrices) -> Buses:
 
 
 def default_k_v(gen: np.ndarray, base_mva: float) -> np.ndarray:
-    """K_V from each machine's apparent power, as its limits and set points suggest it."""
+    """Estimate each machine's rating from its limits and set points, and derive K_V from it."""
 
     def largest(columns: list[int]) -> np.ndarray:
         values = np.abs(gen[:, columns])
@@ -207,11 +213,11 @@ def default_k_v(gen: np.ndarray, base_mva: float) -> np.ndarray:
 def make_generators(data: Matrices, buses: Buses) -> Generators:
     live = (data.gen[:, c.GEN_STATUS] > 0) & np.isin(data.gen[:, c.GEN_BUS], buses.number)
     gen, given = data.gen[live], data.k_v[live]
-    # Pmax is also the machine's size, for droop and slack shares, so it outlives a flawed Pmin.
-    gen[:, c.PMIN], _ = _usable(gen[:, c.PMIN], gen[:, c.PMAX])
+    # Pmax is also the machine's size for droop and slack shares, so keep it if Pmin is invalid.
+    gen[:, c.PMIN], _ = _valid_limits(gen[:, c.PMIN], gen[:, c.PMAX])
     gen[~np.isfinite(gen[:, c.PMAX]), c.PMAX] = np.inf
     power = gen / data.base_mva
-    q_min, q_max = _usable(power[:, c.QMIN], power[:, c.QMAX])
+    q_min, q_max = _valid_limits(power[:, c.QMIN], power[:, c.QMAX])
     return Generators(
         number=np.flatnonzero(live) + 1,
         bus=buses.position(gen[:, c.GEN_BUS]),
@@ -244,7 +250,10 @@ def make_loads(data: Matrices, buses: Buses, loaded: np.ndarray, model: np.ndarr
 
 
 def admittances(data: Matrices, rows: np.ndarray, ratio: np.ndarray | float) -> np.ndarray:
-    """Of these rows of the branch matrix, behind a complex ratio at the from end."""
+    """Return g and b of y_ff, y_ft, y_tf and y_tt, for these rows of the branch matrix.
+
+    `ratio` is the complex ratio of the ideal transformer at each from end.
+    """
     branch = data.branch[rows]
     series = 1 / (branch[:, c.BR_R] + 1j * branch[:, c.BR_X])
     y_tt = series + (data.branch_g[rows] + 1j * branch[:, c.BR_B]) / 2
@@ -264,7 +273,7 @@ def make_branches(data: Matrices, buses: Buses) -> Branches:
     tap = np.where(branch[:, c.TAP] == 0, 1.0, branch[:, c.TAP])
 
     # The file limits theta_from - theta_to, which is -phi. 0 and 0 together mean no limit.
-    low, high = _usable(branch[:, c.ANGMIN], branch[:, c.ANGMAX])
+    low, high = _valid_limits(branch[:, c.ANGMIN], branch[:, c.ANGMAX])
     unlimited = (low == 0) & (high == 0)
     rating = np.where(branch[:, c.RATE_A] > 0, branch[:, c.RATE_A] / data.base_mva, np.inf)
     nominal = data.extras.get("branch_nominal", data.branch[:, [c.RATE_A, c.RATE_A]])[live].T

@@ -1,4 +1,4 @@
-"""Taps, phase shifts, switched shunts and DC lines: the controls that follow all others."""
+"""Taps, phase shifts, switched shunts and DC lines, whose controls end the control vector."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +11,8 @@ from rpf_opt.grid.dc_lines import DcLines
 from rpf_opt.grid.elements import Branches, Buses
 
 KINDS = ("tap", "shift", "shunt_b", "dc_p", "dc_q_from", "dc_q_to")
-_ROUNDING = 1e-6  # of a step
+# As a share of a step: a last position that rounding puts this far above `high` still counts.
+_STEP_ROUNDING = 1e-6
 
 
 class Setting(NamedTuple):
@@ -29,15 +30,18 @@ class Setting(NamedTuple):
 
     @property
     def last_position(self) -> int:
-        return int((self.high - self.low) / (self.step or np.inf) + _ROUNDING)
+        """The highest k that stays within the range, or 0 if the setting has no step."""
+        return int((self.high - self.low) / (self.step or np.inf) + _STEP_ROUNDING)
 
 
 class Control(NamedTuple):
+    """One entry of the control vector that belongs to a piece of equipment in service."""
+
     kind: str
     number: int
     position: int  # of its branch, bus or DC line
     bus: int  # the position of the bus at which it acts
-    value: float  # the file's
+    value: float  # its value in the file
     low: float
     high: float
 
@@ -48,7 +52,7 @@ class Control(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Equipment:
-    """Of the elements in service: by kind, and within a kind as they were added."""
+    """The controls of the equipment in service, by kind and then in the order of adding."""
 
     controls: tuple[Control, ...]
 
@@ -59,14 +63,18 @@ class Equipment:
         return [each for each in self.controls if each.kind == kind]
 
     def places(self, kind: str) -> tuple[np.ndarray, np.ndarray]:
-        """The elements' positions, and their controls' places from the end of a control vector."""
+        """Return the positions of this kind's elements, and the indices of their controls.
+
+        The indices are negative, as they count from the end of a control vector.
+        """
         found = [(c.position, k - len(self)) for k, c in enumerate(self.controls) if c.kind == kind]
         positions, places = np.array(found, dtype=np.int64).reshape(-1, 2).T
         return positions, places
 
     def applied(self, kind: str, usual: np.ndarray, controls: np.ndarray) -> np.ndarray:
-        """A value for every element: its control's, or else the usual one."""
-        (positions, places), values = self.places(kind), np.tile(usual, (*controls.shape[:-1], 1))
+        """Return a value for every element: its control's if it has one, and else `usual`."""
+        positions, places = self.places(kind)
+        values = np.tile(usual, (*controls.shape[:-1], 1))
         values[..., positions] = controls[..., places]
         return values
 
@@ -96,10 +104,11 @@ def make_equipment(
 def checked_setting(
     kind: str, number: int, usual: float, low: Any, high: Any, step: Any
 ) -> Setting:
+    """Make a setting from a user's range, or refuse it. `usual` is the value in the file."""
     name = f"{kind}[{number}]"
     low, high = require_finite(f"{name}: low", low), require_finite(f"{name}: high", high)
     if low > high:
-        raise InputError(f"{name}: low is {low:g}, which is above high, {high:g}")
+        raise InputError(f"{name}: low is {low:g}, which is above high, {high:g}; swap them")
     if kind == "tap" and low <= 0:
         raise InputError(
             f"{name} is a ratio, such as 0.9 to 1.1, so low must be above 0, not {low}"
@@ -120,9 +129,11 @@ def checked_setting(
 
 
 def unit_of(kind: str, base_mva: float) -> tuple[str, float]:
-    """What a control's heading ends with in tables, and how many of that unit make one of ours."""
-    if kind in ("tap", "shift"):
-        return ("", 1.0) if kind == "tap" else ("_deg", 180 / np.pi)
+    """Return the suffix of a control's heading in tables, and the factor to that unit."""
+    if kind == "tap":
+        return "", 1.0
+    if kind == "shift":
+        return "_deg", 180 / np.pi
     if kind == "gen_vref":
         return "_pu", 1.0
     return "_mw" if kind.endswith("_p") else "_mvar", base_mva

@@ -1,4 +1,4 @@
-"""Flaws in costs and limits. They stop an OPF, and no task that can do without that data."""
+"""Find errors in costs and limits. They stop an OPF, but not a task that does not need them."""
 
 import warnings
 from collections.abc import Iterator
@@ -10,11 +10,13 @@ from rpf_opt.grid import columns as c
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.elements import live_bus_rows, no_room
 
-_ROUNDING = 1e-4  # of the steepest slope: files round their points
+# As a share of a cost curve's steepest slope. Files round their points, so a slope may fall by this
+# much before the curve counts as not convex.
+_SLOPE_ROUNDING = 1e-4
 
 
 def require_opf_data(case: Case, with_costs: bool) -> None:
-    """Refuse limits that no OPF can use, and such costs too if they are its objective."""
+    """Refuse invalid limits, and invalid costs too if the OPF minimises them."""
     if flaw := limit_flaw(case):
         raise InputError(f"{case.name}: {flaw}")
     if flaw := cost_flaw(case):
@@ -22,7 +24,9 @@ def require_opf_data(case: Case, with_costs: bool) -> None:
             raise InputError(f"{case.name}: {flaw}")
         message = f"the costs are left out, so the block's cost is 0: {flaw}"
         warnings.warn(f"{case.name}: {message}", CaseWarning, stacklevel=3)
-    elif concave := [row + 1 for row in _cost_rows(case) if _is_concave(case.data.gencost[row])]:
+        return
+    concave = [row + 1 for row in _cost_rows(case) if _is_concave(case.data.gencost[row])]
+    if concave:
         warnings.warn(
             f"{case.name}: gencost row {listing(concave)} is not convex; "
             "as in MATPOWER, the highest of its lines is taken",
@@ -32,12 +36,12 @@ def require_opf_data(case: Case, with_costs: bool) -> None:
 
 
 def limit_flaw(case: Case) -> str:
-    """The first flaw in the limits of the elements in service, with its mend, or nothing."""
+    """Describe the first invalid limit in service and how to correct it, or return ""."""
     return next(_limit_flaws(case), "")
 
 
 def cost_flaw(case: Case) -> str:
-    """The first flaw in the costs of the generators in service, with its mend, or nothing."""
+    """Describe the first invalid cost in service and how to correct it, or return ""."""
     gencost, count = case.data.gencost, len(case.data.gen)
     if case.data.unread_costs or not len(gencost):
         return case.data.unread_costs
@@ -60,12 +64,17 @@ def _dc_cost_flaw(case: Case) -> str:
         return ""
     if len(matrix) != count or matrix.shape[1] < c.COST:
         return f"dclinecost needs a row like those of gencost for each of the {count} DC lines"
-    flaws = ((k, _cost_row_flaw(matrix[k - 1])) for k in case.dc_lines.number)
-    return next((f"dclinecost row {k} {flaw}" for k, flaw in flaws if flaw), "")
+    for number in case.dc_lines.number:
+        if flaw := _cost_row_flaw(matrix[number - 1]):
+            return f"dclinecost row {number} {flaw}"
+    return ""
 
 
 def cost_points(row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The MW and $/h of a piecewise linear cost. Files repeat a point to fill up a row."""
+    """Return the MW and $/h of a piecewise linear cost's points.
+
+    Files repeat a point to fill up a row, and such repeats are dropped.
+    """
     power, cost = row[c.COST : c.COST + 2 * int(row[c.NCOST])].reshape(-1, 2).T
     repeated = (np.diff(power) == 0) & np.isclose(cost[1:], cost[:-1], rtol=1e-9)
     kept = np.append(True, ~repeated)
@@ -73,6 +82,7 @@ def cost_points(row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _cost_rows(case: Case) -> list[int]:
+    """Return the rows of gencost that belong to generators in service."""
     starts = range(0, len(case.data.gencost), len(case.data.gen))
     return [start + number - 1 for start in starts for number in case.generators.number.tolist()]
 
@@ -92,7 +102,8 @@ def _cost_row_flaw(row: np.ndarray) -> str:
         power, _ = cost_points(row)
         if (np.diff(power) < 0).any():
             return "has points out of order; sort them by power"
-        if (jump := np.diff(power) == 0).any():
+        jump = np.diff(power) == 0
+        if jump.any():
             return f"has two costs at {power[np.argmax(jump)]:g} MW; keep one"
     return ""
 
@@ -102,7 +113,7 @@ def _is_concave(row: np.ndarray) -> bool:
         return False
     power, cost = cost_points(row)
     slopes = np.diff(cost) / np.diff(power)
-    return bool((np.diff(slopes) < -_ROUNDING * np.abs(slopes).max(initial=0)).any())
+    return bool((np.diff(slopes) < -_SLOPE_ROUNDING * np.abs(slopes).max(initial=0)).any())
 
 
 def _limit_flaws(case: Case) -> Iterator[str]:

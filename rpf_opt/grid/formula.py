@@ -36,7 +36,12 @@ _NAMES[casadi.OP_CONSTPOW] = "pow"
 
 @dataclass(frozen=True)
 class Formula:
-    """Values are numbered: the arguments, then the constants, then each step's result."""
+    """A recorded law, which is called like the law itself.
+
+    Its values are numbered: first the arguments, then the constants, then each step's result. A
+    step names an operation and the numbers of its two operands, and `outputs` holds the numbers of
+    the results.
+    """
 
     arguments: int
     constants: tuple[float, ...]
@@ -53,6 +58,7 @@ class Formula:
 
 
 def record(law: Law, arguments: int) -> Formula:
+    """Trace a law with CasADi's symbols, and return its operations."""
     symbols = casadi.SX.sym("a", arguments)
     return _recording(symbols, casadi.vertcat(*law(*casadi.vertsplit(symbols))))
 
@@ -60,21 +66,29 @@ def record(law: Law, arguments: int) -> Formula:
 def record_with_derivatives(
     law: Law, arguments: int, by: Sequence[int], with_values: bool = True
 ) -> tuple[Formula, list[tuple[int, int]]]:
-    """The law's outputs, then its non-zero derivatives, each named by (output, argument)."""
+    """Record a law with its Jacobian with respect to the arguments `by`.
+
+    The formula returns the law's outputs, if `with_values`, and then the non-zero derivatives. The
+    list gives the (output, argument) of each derivative.
+    """
     symbols = casadi.SX.sym("a", arguments)
     outputs = casadi.SX(casadi.vertcat(*law(*casadi.vertsplit(symbols))))
     jacobian = casadi.jacobian(outputs, symbols[list(by)])
     rows, columns = jacobian.sparsity().get_triplet()
-    formula = _recording(symbols, casadi.vertcat(*[outputs] * with_values, *jacobian.nonzeros()))
+    results = jacobian.nonzeros()
+    if with_values:
+        results = [outputs, *results]
+    formula = _recording(symbols, casadi.vertcat(*results))
     return formula, [(row, by[column]) for row, column in zip(rows, columns, strict=True)]
 
 
-def record_curvature(
+def record_hessian(
     law: Law, arguments: int, by: Sequence[int]
 ) -> tuple[Formula, list[tuple[int, int]]]:
-    """The non-zero second derivatives of `weights . outputs`, for each pair of arguments once.
+    """Record the Hessian of `weights . outputs` with respect to the arguments `by`.
 
-    The formula takes the law's arguments, then a weight for each output.
+    The formula takes the law's arguments and then a weight for each output. It returns the non-zero
+    entries of the upper triangle, and the list gives the pair of arguments of each.
     """
     symbols = casadi.SX.sym("a", arguments)
     outputs = casadi.SX(casadi.vertcat(*law(*casadi.vertsplit(symbols))))
@@ -85,25 +99,27 @@ def record_curvature(
 
 
 def _recording(symbols: Any, outputs: Any) -> Formula:
+    """Translate CasADi's instructions for these outputs into a `Formula`."""
     function = casadi.Function("law", [symbols], [casadi.cse(casadi.densify(casadi.SX(outputs)))])
     codes = [function.instruction_id(k) for k in range(function.n_instructions())]
-    arguments, first_step = symbols.numel(), symbols.numel() + codes.count(casadi.OP_CONST)
+    arguments = symbols.numel()
+    first_step = arguments + codes.count(casadi.OP_CONST)
     constants: list[float] = []
     steps: list[tuple[str, int, int]] = []
     results = {}
-    held: dict[int, int] = {}  # from casadi's reused registers to our numbers
+    in_register: dict[int, int] = {}  # the number of the value that each CasADi register holds now
     for k, code in enumerate(codes):
         source, target = function.instruction_input(k), function.instruction_output(k)
         if code == casadi.OP_OUTPUT:
-            results[target[1]] = held[source[0]]
+            results[target[1]] = in_register[source[0]]
         elif code == casadi.OP_INPUT:
-            held[target[0]] = source[1]
+            in_register[target[0]] = source[1]
         elif code == casadi.OP_CONST:
-            held[target[0]] = arguments + len(constants)
+            in_register[target[0]] = arguments + len(constants)
             constants.append(function.instruction_constant(k))
         elif code in _NAMES:
-            steps.append((_NAMES[code], held[source[0]], held[source[-1]]))
-            held[target[0]] = first_step + len(steps) - 1
+            steps.append((_NAMES[code], in_register[source[0]], in_register[source[-1]]))
+            in_register[target[0]] = first_step + len(steps) - 1
         else:
             raise InputError("it uses an operation other than + - * / ** and those of rpf_opt.math")
     order = tuple(results[k] for k in range(len(results)))

@@ -11,6 +11,10 @@ from rpf_opt.errors import InputError, listing, require_finite
 from rpf_opt.grid import currents
 from rpf_opt.grid.formula import Formula, record
 
+# Without a range of its own, a control varies in training by this share of its value either way,
+# or by this many p.u. if its value is 0. A wider range covers more, and is harder to learn.
+_DEFAULT_SPREAD = 0.1
+
 
 class Injector:
     """A component at one bus. Subclass it, name its `controls` and write `current`.
@@ -101,33 +105,37 @@ class Store:
 
     def __post_init__(self) -> None:
         for name, value in asdict(self).items():
-            if value is not None or name not in ("start", "charge_power", "charge_efficiency"):
-                object.__setattr__(self, name, require_finite(f"a battery's {name}", value))
-                if mend := out_of_range(name, value):
-                    raise InputError(f"a battery's {name} must be {mend}, not {value}")
+            if value is None and name in ("start", "charge_power", "charge_efficiency"):
+                continue
+            object.__setattr__(self, name, require_finite(f"a battery's {name}", value))
+            if requirement := out_of_range(name, value):
+                raise InputError(f"a battery's {name} must be {requirement}, not {value}")
         if not (self.power or self.most_charge):
             raise InputError("a battery's power must be above 0, unless it has a charge_power")
 
     @property
     def most_charge(self) -> float:
+        """The highest charging power, in p.u."""
         return self.power if self.charge_power is None else self.charge_power
 
     @property
     def inward_efficiency(self) -> float:
+        """The efficiency of charging."""
         return self.efficiency if self.charge_efficiency is None else self.charge_efficiency
 
     @property
     def first_share(self) -> float:
-        """What it holds at first, unless it may end with whatever it began with."""
+        """The initial state of charge, or a guess of one half if the solver may choose it."""
         return 0.5 if self.start is None else self.start
 
     @property
     def has_directions(self) -> bool:
-        """Whether a p.u. of charge counts otherwise than a p.u. less of discharge."""
+        """Whether charging and discharging need separate variables, because of losses or wear."""
         return min(self.efficiency, self.inward_efficiency) < 1 or self.wear > 0
 
     @property
     def limits(self) -> dict[str, tuple[float, float]]:
+        """The bounds on the controls `p` and `q`, in p.u."""
         return {
             "p": (0.0 - self.most_charge, self.power),
             "q": (0.0 - self.reactive, self.reactive),
@@ -135,12 +143,16 @@ class Store:
 
     @property
     def given(self) -> dict[str, float | None]:
-        """Without the values that rest at their defaults."""
-        return {f.name: v for f in fields(self) if (v := getattr(self, f.name)) != f.default}
+        """The ratings that differ from their defaults."""
+        return {
+            field.name: getattr(self, field.name)
+            for field in fields(self)
+            if getattr(self, field.name) != field.default
+        }
 
 
 def out_of_range(name: str, value: float) -> str:
-    """What this value of a `Store` would have to be, or nothing if it is."""
+    """Return the requirement that this value of a `Store` fails, or "" if it is valid."""
     if name in ("efficiency", "charge_efficiency"):
         return "" if 0 < value <= 1 else "above 0 and at most 1"
     if name in ("start", "least"):
@@ -156,17 +168,17 @@ class Battery(PowerInjector):
     """Storage for a `Schedule`, with the controls `p`, positive when it discharges, and `q`.
 
     Args:
-        power: The most that it discharges, in p.u. It may be 0 if `charge_power` is given.
-        energy: Its size, in p.u. hours.
-        reactive: The most reactive power either way, in p.u.
-        efficiency: A share, which applies each way.
-        start: The share that it holds at first, and at least at the end. With None it ends with
-            whatever it began with.
-        charge_power: The most that it charges, in p.u.; by default `power`.
-        charge_efficiency: A share; by default `efficiency`.
-        least: The share of its energy that it always holds.
-        loss: The share of what it holds that it loses each hour.
-        wear: In $ for each MWh that it discharges.
+        power: Its highest discharging power, in p.u. It may be 0 if `charge_power` is given.
+        energy: Its capacity, in p.u. hours.
+        reactive: Its highest reactive power in either direction, in p.u.
+        efficiency: Its one-way efficiency, above 0 and at most 1.
+        start: Its initial state of charge, from 0 to 1, which it must also reach at the end. With
+            None the solver chooses it, and the battery ends as it began.
+        charge_power: Its highest charging power, in p.u.; by default `power`.
+        charge_efficiency: Its efficiency when charging; by default `efficiency`.
+        least: Its lowest state of charge, from 0 to 1.
+        loss: Its self-discharge, as the share of the stored energy that it loses each hour.
+        wear: Its degradation cost, in $ for each MWh that it discharges.
 
     Examples:
         >>> battery = rpf.Battery(power=0.3, energy=0.9, efficiency=0.95, least=0.1)
@@ -189,10 +201,16 @@ class Battery(PowerInjector):
         wear: float = 0.0,
     ) -> None:
         super().__init__()
-        self.power, self.energy, self.reactive = power, energy, reactive
-        self.efficiency, self.start = efficiency, start
-        self.charge_power, self.charge_efficiency = charge_power, charge_efficiency
-        self.least, self.loss, self.wear = least, loss, wear
+        self.power = power
+        self.energy = energy
+        self.reactive = reactive
+        self.efficiency = efficiency
+        self.start = start
+        self.charge_power = charge_power
+        self.charge_efficiency = charge_efficiency
+        self.least = least
+        self.loss = loss
+        self.wear = wear
         self.ranges = self._store().limits
 
     def __repr__(self) -> str:
@@ -212,7 +230,7 @@ class Placed:
     ranges: dict[str, tuple[float, float]]
     states: dict[str, float]
     law: Formula
-    store: Store | None = None  # of a battery
+    store: Store | None = None  # its ratings, if it is a battery
 
 
 def place(injector: Injector, name: str, bus: int) -> Placed:
@@ -221,15 +239,33 @@ def place(injector: Injector, name: str, bus: int) -> Placed:
         raise InputError(f"an injector must be an instance of an Injector class, not {injector!r}")
     controls = {key: require_finite(f"{name}.{key}", v) for key, v in injector.controls.items()}
     states = {key: require_finite(f"{name}.{key}", v) for key, v in injector.states.items()}
+    ranges = _training_ranges(injector, name, controls)
+    formula = _record_law(injector, name, controls, states)
+    store = None
+    if isinstance(injector, Battery):
+        store = injector._store()
+        ranges |= store.limits
+    return Placed(name, bus, controls, ranges, states, formula, store)
+
+
+def _training_ranges(
+    injector: Injector, name: str, controls: dict[str, float]
+) -> dict[str, tuple[float, float]]:
     if unknown := set(injector.ranges) - set(controls):
         raise InputError(f"injector {name}: `ranges` names no control: {listing(sorted(unknown))}")
     ranges = {}
     for key, value in controls.items():
-        spread = 0.1 * (abs(value) or 1.0)
+        spread = _DEFAULT_SPREAD * (abs(value) or 1.0)
         low, high = injector.ranges.get(key, (value - spread, value + spread))
         if not -np.inf < low <= high < np.inf:
             raise InputError(f"injector {name}: the range of {key} must be finite, low to high")
         ranges[key] = (float(low), float(high))
+    return ranges
+
+
+def _record_law(
+    injector: Injector, name: str, controls: dict[str, float], states: dict[str, float]
+) -> Formula:
 
     def law(vm: Any, *values: Any) -> list[Any]:
         x = SimpleNamespace(**dict(zip(states, values[: len(states)], strict=True)))
@@ -249,6 +285,4 @@ def place(injector: Injector, name: str, bus: int) -> Placed:
         raise InputError(f"injector {name}: its equations give NaN; use rpf_opt.math, not math")
     if len(formula.outputs) != 2 + len(states):
         raise InputError(f"injector {name}: `dynamics` must return one derivative for each state")
-    store = injector._store() if isinstance(injector, Battery) else None
-    ranges |= store.limits if store else {}
-    return Placed(name, bus, controls, ranges, states, formula, store)
+    return formula

@@ -11,7 +11,9 @@ from rpf_opt.grid.case import Case
 from rpf_opt.grid.residual import flows, generator_q
 from rpf_opt.grid.terms import wiring
 
-LOWEST_VM = 1e-3  # the laws divide by vm
+# In p.u.: the lower bound on every voltage magnitude. The currents divide by vm, so it must stay
+# above 0, and any value far below a real voltage would serve.
+LOWEST_VM = 1e-3
 
 
 class Limit(NamedTuple):
@@ -45,18 +47,21 @@ class Margins(NamedTuple):
     voltage_margin: float
 
     def applied_to(self, limits: Limits) -> Limits:
-        """Limits on active power and on angles no longer count."""
+        """Return the limits after an outage, which leave active powers and angles free."""
         bounds, margin = dict(limits.bounds), self.voltage_margin
         bounds["vm"] = Limit(bounds["vm"].low - margin, bounds["vm"].high + margin)
         bounds["flow"] = Limit(bounds["flow"].low, self.rating_factor * bounds["flow"].high)
         for name in ("phi", "gen_p"):
-            none = np.full(len(bounds[name].low), np.inf)
-            bounds[name] = Limit(-none, none)
+            unlimited = np.full(len(bounds[name].low), np.inf)
+            bounds[name] = Limit(-unlimited, unlimited)
         return Limits(bounds, limits.on_current)
 
 
 class ReactiveRule(NamedTuple):
-    """`low <= beyond_line(gen_p, gen_q, slope, origin) <= high` for a generator's position."""
+    """A linear limit on one generator's P and Q.
+
+    It reads `low <= beyond_line(gen_p, gen_q, slope, origin) <= high`. `generator` is a position.
+    """
 
     generator: int
     slope: float
@@ -66,10 +71,12 @@ class ReactiveRule(NamedTuple):
 
 
 def beyond_line(p: Any, q: Any, slope: Any, origin: Any) -> tuple[Any]:
+    """Return how far q lies above the line with this slope through (origin, 0)."""
     return (q - slope * (p - origin),)
 
 
 def capability_curves(case: Case) -> dict[tuple[int, str], ReactiveRule]:
+    """Return the two sloped sides of each P-Q curve, by generator number and "min" or "max"."""
     gens, rules = case.generators, {}
     for k in np.flatnonzero(gens.capability[:, 0] != gens.capability[:, 1]).tolist():
         p_1, p_2, low_1, high_1, low_2, high_2 = gens.capability[k].tolist()
@@ -80,14 +87,21 @@ def capability_curves(case: Case) -> dict[tuple[int, str], ReactiveRule]:
 
 
 def dispatchable_loads(case: Case, q_limits: int) -> np.ndarray:
-    """The positions of those that have this many non-zero Q limits."""
+    """Return the positions of the dispatchable loads that have this many non-zero Q limits.
+
+    As in MATPOWER, a dispatchable load is a generator with Pmin below 0 and Pmax equal to 0.
+    """
     gens = case.generators
     is_load = (gens.p_min < 0) & (gens.p_max == 0) & np.isfinite(gens.p_min)
-    return np.flatnonzero(is_load & ((gens.q_min != 0).astype(int) + (gens.q_max != 0) == q_limits))
+    non_zero_limits = np.count_nonzero([gens.q_min, gens.q_max], axis=0)
+    return np.flatnonzero(is_load & (non_zero_limits == q_limits))
 
 
 def power_factors(case: Case) -> dict[int, ReactiveRule]:
-    """MATPOWER holds a dispatchable load's, which it reads from the one non-zero Q limit."""
+    """Return the rules that keep each dispatchable load's power factor constant.
+
+    As in MATPOWER, the ratio of Q to P comes from the load's one non-zero Q limit.
+    """
     gens = case.generators
     loads = dispatchable_loads(case, 1)
     ratios = (gens.q_min[loads] + gens.q_max[loads]) / gens.p_min[loads]
@@ -99,7 +113,7 @@ def power_factors(case: Case) -> dict[int, ReactiveRule]:
 
 
 def rates_current(case: Case, branch_limit: str | None) -> bool:
-    """None is the case's own kind of rating."""
+    """Say whether ratings limit the current. With None, the case's own kind of rating applies."""
     if branch_limit is None:
         return case.data.on_current
     require_choice("branch_limit", branch_limit, ("apparent", "current"))
@@ -107,14 +121,17 @@ def rates_current(case: Case, branch_limit: str | None) -> bool:
 
 
 def flow_limits(case: Case) -> Limits:
-    """For a power flow, in which a branch without a limit is overloaded above 100%."""
+    """Return the limits that a power flow is judged by.
+
+    A branch that has a nominal rating but no limit counts as overloaded above 100%.
+    """
     limits, branches = case_limits(case, case.data.on_current), case.branches
     np.copyto(limits.bounds["flow"].high, branches.nominal, where=np.isinf(branches.rating))
     return limits
 
 
 def loadings(case: Case, loads: np.ndarray) -> np.ndarray:
-    """In percent, from `branch_loads`. NaN for a branch without a rating."""
+    """Convert `branch_loads` to loadings in percent. A branch without a rating gets NaN."""
     nominal = case.branches.nominal
     percent = 100 * np.maximum(loads[0] / nominal[0], loads[1] / nominal[1])
     return np.where(np.isfinite(nominal).any(axis=0), percent, np.nan)
@@ -133,7 +150,7 @@ def case_limits(case: Case, on_current: bool = False) -> Limits:
 
 
 def branch_loads(case: Case, values: np.ndarray, on_current: bool = False) -> np.ndarray:
-    """Apparent power, or current, in a row for the from ends and one for the to ends."""
+    """Return the apparent power or the current, in rows for the from ends and the to ends."""
     p_from, q_from, p_to, q_to = flows(case, values)
     ends = np.sqrt([p_from**2 + q_from**2, p_to**2 + q_to**2])
     if on_current:
@@ -144,7 +161,10 @@ def branch_loads(case: Case, values: np.ndarray, on_current: bool = False) -> np
 def limited_values(
     case: Case, values: np.ndarray, on_current: bool
 ) -> dict[str, tuple[Any, np.ndarray]]:
-    """The elements' numbers and their values, at one point or at a row of them."""
+    """Return the element numbers and the values of each quantity that has limits.
+
+    `values` is one vector of (voltages, states, controls), or a row of them for each condition.
+    """
     wires, n = wiring(case), len(case.buses)
     gens, branches = case.generators.number, case.branches.number
     return {
@@ -159,13 +179,15 @@ def limited_values(
 def count_violations(
     case: Case, values: np.ndarray, limits: Limits, tolerance: float
 ) -> np.ndarray:
-    """As many as `violations` lists, for each row of values."""
+    """Count what `violations` would list, for each row of values."""
     counts = np.zeros(len(values), dtype=np.int64)
     for name, (_, actual) in limited_values(case, values, limits.on_current).items():
         low, high = limits.bounds[name]
         allowed = tolerance * violation_scale(case, name)
         is_beyond = (actual < low - allowed) | (actual > high + allowed)
-        counts += (is_beyond.any(axis=1) if name == "flow" else is_beyond).sum(axis=1)
+        if name == "flow":
+            is_beyond = is_beyond.any(axis=1)  # a branch counts once, even if both ends are over
+        counts += is_beyond.sum(axis=1)
     return counts
 
 

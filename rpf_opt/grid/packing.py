@@ -1,4 +1,4 @@
-"""A case as plain arrays and JSON values, as datasets and surrogates keep it."""
+"""Convert a case to and from plain arrays and JSON values, for datasets and surrogates."""
 
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -15,16 +15,16 @@ from rpf_opt.grid.topology import cycle_entries
 
 _MATRICES = ("bus", "gen", "branch", "gencost", "branch_g", "k_v")
 _DC_MATRICES = ("dcline", "dclinecost")
-_LATER_FIELDS = {"gen_given_p", "branch_by_tap", "dcline_fixed_q"}
-_FIRST_RATINGS = 5  # of a battery, in version 2
+_VERSION_5_EXTRAS = {"gen_given_p", "branch_by_tap", "dcline_fixed_q"}
+# Versions 2 to 4 hold five ratings of a battery: the fields of `Store` that have no default.
+_VERSION_2_BATTERY_RATINGS = 5
 
 
 def case_version(case: Case) -> int:
-    """The lowest format version that holds this case."""
+    """Return the lowest format version that can hold this case."""
     stores = [each.store for each in case.injectors if each.store]
-    if any(len(each.given) > _FIRST_RATINGS for each in stores) or _LATER_FIELDS & {
-        *case.data.extras
-    }:
+    has_newer_battery = any(len(each.given) > _VERSION_2_BATTERY_RATINGS for each in stores)
+    if has_newer_battery or _VERSION_5_EXTRAS.intersection(case.data.extras):
         return 5
     if case.settings or case.has_dc_lines or case.data.extras or case.data.labels:
         return 4
@@ -32,17 +32,17 @@ def case_version(case: Case) -> int:
 
 
 def pack_case(case: Case) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The cycle basis and the K_V in use go along, so that later defaults change nothing."""
+    """Return a header of JSON values and a dict of arrays.
+
+    They include the cycle basis and the K_V in use, so that a later change of the defaults does not
+    change a saved case.
+    """
     arrays = {name: getattr(case.data, name) for name in _MATRICES}
     arrays["k_v"] = case.data.k_v.copy()
     arrays["k_v"][case.generators.number - 1] = case.generators.k_v
     arrays |= {"loaded": case.loaded, "load_model": case.load_model}
     arrays["cycles"] = cycle_entries(case.cycles)
-    injectors = [
-        {key: value for key, value in asdict(injector).items() if value is not None}
-        | ({"store": injector.store.given} if injector.store else {})
-        for injector in case.injectors
-    ]
+    injectors = [_pack_injector(injector) for injector in case.injectors]
     header = {"name": case.name, "base_mva": case.base_mva, "credit": case.credit}
     if case.data.unread_costs:
         header["unread_costs"] = case.data.unread_costs
@@ -57,7 +57,9 @@ def pack_case(case: Case) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 
 def unpack_case(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Case:
-    names = _MATRICES + _DC_MATRICES * ("dcline" in arrays)
+    names = list(_MATRICES)
+    if "dcline" in arrays:
+        names += _DC_MATRICES
     matrices: dict[str, Any] = {name: np.asarray(arrays[name], dtype=float) for name in names}
     matrices["extras"] = {name: arrays[name] for name in EXTRAS if name in arrays}
     matrices["labels"] = dict(header.get("labels", {}))
@@ -73,6 +75,13 @@ def unpack_case(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> 
         settings=tuple(Setting(**each) for each in header.get("settings", ())),
         has_dc_lines="dcline" in arrays,
     )
+
+
+def _pack_injector(injector: Placed) -> dict[str, Any]:
+    saved = {key: value for key, value in asdict(injector).items() if value is not None}
+    if injector.store:
+        saved["store"] = injector.store.given
+    return saved
 
 
 def _unpack_injector(saved: Mapping[str, Any]) -> Placed:

@@ -14,19 +14,21 @@ from rpf_opt.errors import InputError, listing
 from rpf_opt.grid.assembly import assemble
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.terms import wiring
+from rpf_opt.grid.vectors import unequal_rows
 
-_READ_ONCE = (Iterator, ValuesView, IndexedComponent_slice)
+_ITERATORS = (Iterator, ValuesView, IndexedComponent_slice)
 _ARRAYS = (np.ndarray, pd.Series, pd.DataFrame)
 
 
 def listed(values: Any) -> Any:
-    """A list in place of an iterator, such as `m.v.values()`, or of a slice of a component."""
-    if isinstance(values, _READ_ONCE):
+    """Turn an iterator, such as `m.v.values()`, or a slice of a component into a list."""
+    if isinstance(values, _ITERATORS):
         return list(values)
     return values
 
 
 def has_pyomo(values: Any) -> bool:
+    """Say whether this value is a Pyomo object or holds one."""
     if isinstance(values, list | tuple):
         return any(has_pyomo(each) for each in values if not isinstance(each, float))
     if isinstance(values, _ARRAYS):
@@ -36,7 +38,7 @@ def has_pyomo(values: Any) -> bool:
 
 
 def pyomo_residual(case: Case, voltages: Any, controls: Any) -> np.ndarray:
-    """An array of expressions, with a row for each condition if either argument has rows."""
+    """Return an array of expressions, with a row for each condition if an argument has rows."""
     if dynamic := [each.name for each in case.injectors if each.states]:
         raise InputError(
             f"residual cannot make expressions for the dynamic injector {listing(dynamic)}, "
@@ -46,7 +48,7 @@ def pyomo_residual(case: Case, voltages: Any, controls: Any) -> np.ndarray:
     v = _as_objects(voltages, case.voltage_names, "voltages")
     u = _as_objects(controls, case.control_names, "controls")
     if v.ndim == u.ndim == 2 and len(v) != len(u):
-        raise InputError(f"{len(v)} rows of voltages but {len(u)} rows of controls")
+        raise unequal_rows(len(v), len(u))
     if any(isinstance(vm, float) and vm <= 0 for vm in v[..., : len(case.buses)].flat):
         raise InputError("voltage magnitudes must be above 0")
     wires, conditions = wiring(case), np.broadcast_shapes(v.shape[:-1], u.shape[:-1])
@@ -60,7 +62,7 @@ def pyomo_residual(case: Case, voltages: Any, controls: Any) -> np.ndarray:
 
 
 def _as_objects(values: Any, names: Sequence[str], what: str) -> np.ndarray:
-    """A vector or rows of floats and Pyomo expressions, with a column for each name."""
+    """Return a vector or rows of floats and Pyomo expressions, with a column for each name."""
     entries = _entries(values, names, what)
     if not isinstance(entries, list):
         entries = [entries]
@@ -79,7 +81,7 @@ def _as_objects(values: Any, names: Sequence[str], what: str) -> np.ndarray:
 
 
 def _entries(values: Any, names: Sequence[str], what: str) -> Any:
-    """Nested lists in place of every kind of container."""
+    """Turn every kind of container into nested lists."""
     if isinstance(values, IndexedComponent) and values.is_indexed():
         return _component_entries(values, names, what)
     if isinstance(values, pd.DataFrame) and set(values.columns) & set(names):
@@ -88,13 +90,16 @@ def _entries(values: Any, names: Sequence[str], what: str) -> Any:
         values = values[list(names)]
     if isinstance(values, _ARRAYS):
         values = np.asarray(values).tolist()
-    if isinstance(values, (list, tuple, *_READ_ONCE)):
+    if isinstance(values, (list, tuple, *_ITERATORS)):
         return [_entries(each, names, what) for each in values]
     return values
 
 
 def _component_entries(component: Any, names: Sequence[str], what: str) -> list[Any]:
-    """In the order of its index, or by name if that is the index. A first index gives rows."""
+    """List an indexed component's entries, in the order of its index.
+
+    If the names are its index, they give the order. With two indices, the first is the row.
+    """
     if not component.is_constructed():
         raise InputError(f"the {what} are not constructed yet; add them to a concrete model first")
     index = component.index_set()

@@ -9,7 +9,7 @@ from rpf_opt.grid.case import Case
 
 
 class Sources(NamedTuple):
-    """Of reactive power: the generators, the DC lines' from ends, then their to ends."""
+    """The sources of reactive power: the generators, the DC lines' from ends, their to ends."""
 
     bus: np.ndarray
     q: np.ndarray
@@ -19,18 +19,24 @@ class Sources(NamedTuple):
 
 
 def sources(case: Case, limited: bool = False) -> Sources:
-    """With `limited`, for a power flow that keeps the limits, which runpp's slack never does."""
+    """Collect the sources of reactive power.
+
+    `limited` is for a power flow that enforces reactive limits. A pandapower net's slack then has
+    none, because `runpp` never enforces them there.
+    """
     gens, lines = case.generators, case.dc_lines
-    q, fixed = np.append(gens.q, lines.q), np.append(gens.fixed_q, lines.fixed_q)
+    q = np.append(gens.q, lines.q)
+    fixed = np.append(gens.fixed_q, lines.fixed_q)
     low, high = np.append(gens.q_min, lines.q_min), np.append(gens.q_max, lines.q_max)
-    for k in _slacks_of_net(case) if limited else ():
-        low[k], high[k] = -np.inf, np.inf
+    if limited:
+        slacks = _pandapower_slacks(case)
+        low[slacks], high[slacks] = -np.inf, np.inf
     buses = np.concatenate([gens.bus, lines.from_bus, lines.to_bus])
     return Sources(buses, q, np.where(fixed, q, low), np.where(fixed, q, high), fixed)
 
 
-def _slacks_of_net(case: Case) -> np.ndarray:
-    """A pandapower net's external grids, and a `gen` that is the slack in their place."""
+def _pandapower_slacks(case: Case) -> np.ndarray:
+    """Return the positions of a net's external grids, and of a `gen` that is the slack."""
     gens, tables = case.generators, case.data.labels.get("gen", {}).get("source_table")
     kinds = np.array(tables or [""] * len(case.data.gen))[gens.number - 1]
     is_external = kinds == "ext_grid"
@@ -39,33 +45,41 @@ def _slacks_of_net(case: Case) -> np.ndarray:
 
 
 def converter_controls(case: Case) -> np.ndarray:
-    """The places of the converters' reactive powers, from the end of a control vector."""
+    """Return the indices of the converters' reactive powers, from the control vector's end."""
     return np.concatenate([case.equipment.places(kind)[1] for kind in ("dc_q_from", "dc_q_to")])
 
 
 def regulating(case: Case) -> dict[int, list[int]]:
-    """By position, each bus whose voltage MATPOWER holds, with its sources. The last sets it."""
-    held, (at, *_, fixed) = case.buses.kind != c.PQ, sources(case)
+    """Map the position of each bus whose voltage MATPOWER holds to its sources.
+
+    The last source in each list gives the voltage set point.
+    """
+    bus, *_, fixed_q = sources(case)
     converters = slice(len(case.generators), None)
-    held[case.islands.reference_bus] = held[at[converters][~fixed[converters]]] = True
+    is_held = case.buses.kind != c.PQ
+    is_held[case.islands.reference_bus] = True
+    is_held[bus[converters][~fixed_q[converters]]] = True
     found: dict[int, list[int]] = {}
-    for k in np.argsort(~fixed, kind="stable").tolist():
-        if held[at[k]]:
-            found.setdefault(int(at[k]), []).append(k)
+    for k in np.argsort(~fixed_q, kind="stable").tolist():  # those with a fixed Q come first
+        if is_held[bus[k]]:
+            found.setdefault(int(bus[k]), []).append(k)
     return found
 
 
 def reactive_shares(total: Any, q_min: np.ndarray, q_max: np.ndarray) -> list[Any]:
-    """MATPOWER's rule: each generator stands at the same fraction of its range.
+    """Share a bus's reactive power among its generators, by MATPOWER's rule.
 
-    An infinite limit counts as the total's size plus that of all the finite limits.
+    Each generator stands at the same fraction of its range. An infinite limit counts as the size of
+    the total plus the sizes of all the finite limits.
     """
     limits = np.array([q_min, q_max])
     finite = np.where(np.isfinite(limits), limits, 0.0)
+    # This is -1 or 1 for a limit of minus or plus infinity, and 0 for a finite one.
     sides = np.where(np.isnan(limits), [[-1.0], [1.0]], np.sign(limits)) * ~np.isfinite(limits)
     if not sides.any():
         floors, widths = finite[0].tolist(), (finite[1] - finite[0]).tolist()
-        widths = widths if sum(widths) > 0 else [1.0] * len(widths)
+        if not sum(widths) > 0:
+            widths = [1.0] * len(widths)
     else:
         large = abs(total) + float(np.abs(finite).sum())
         floors = [a + b * large for a, b in zip(finite[0].tolist(), sides[0].tolist(), strict=True)]

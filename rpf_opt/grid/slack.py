@@ -11,6 +11,8 @@ from rpf_opt.grid.case import Case
 from rpf_opt.grid.elements import USUAL_BASE_MVA
 from rpf_opt.grid.vectors import control_buses, control_slices
 
+# A governor's droop, in p.u. of frequency for a change of the unit's whole rated power. Governors
+# are usually set to 4 or 5%.
 DEFAULT_DROOP = 0.04
 
 
@@ -24,9 +26,11 @@ class Slack:
 
     @property
     def moved(self) -> np.ndarray:
+        """The indices of the controls that the slack moves."""
         return np.flatnonzero((self.shift != 0) | (self.gain != 0))
 
     def apply(self, controls: np.ndarray, slack: np.ndarray) -> np.ndarray:
+        """Return the controls after the slack has acted. `slack` has a value for each island."""
         k, result = self.moved, controls.copy()
         result[..., k] = move(
             controls[..., k], slack[..., self.island[k]], self.shift[k], self.gain[k]
@@ -51,12 +55,18 @@ def rated_power(case: Case) -> np.ndarray:
 
 
 def power_slack(case: Case, slack: Any) -> Slack:
-    """From a generator's number, "distributed", `{generator: weight}`, or None for MATPOWER's."""
+    """Make the slack that a user asked for.
+
+    `slack` is a generator's number, "distributed" or `{generator: weight}`. None and "default" take
+    the generator that MATPOWER would.
+    """
     weights = np.zeros(len(case.generators))
     if isinstance(slack, Mapping):
         for generator, weight in slack.items():
             if require_finite(f"the slack weight of generator {generator}", weight) < 0:
-                raise InputError(f"the slack weight of generator {generator} is negative")
+                raise InputError(
+                    f"the slack weight of generator {generator} is negative; give 0 or more"
+                )
             weights[case.require("generator", generator)] = weight
         if not weights.any():
             raise InputError("the slack weights must not all be zero")
@@ -74,7 +84,10 @@ def power_slack(case: Case, slack: Any) -> Slack:
 
 
 def weighted_slack(case: Case, weights: np.ndarray) -> Slack:
-    """The slack is the island's added power. An island without weights uses its default."""
+    """Share each island's added power among its generators, in proportion to the weights.
+
+    In an island whose weights are all 0, the default slack generator takes all of it.
+    """
     island = case.islands.of_bus[control_buses(case)]
     of_generator = island[: len(weights)]
     weights = weights.copy()
@@ -85,9 +98,14 @@ def weighted_slack(case: Case, weights: np.ndarray) -> Slack:
 
 
 def frequency_slack(case: Case, droop: Any = DEFAULT_DROOP) -> Slack:
-    """The slack is `frequency - 1`. `droop` is one value, `{generator: droop}` or None."""
-    island, parts = case.islands.of_bus[control_buses(case)], control_slices(case)
-    shift, gain, rated = np.zeros(len(island)), np.zeros(len(island)), rated_power(case)
+    """Make a slack that is `frequency - 1`, to which governors and loads respond.
+
+    `droop` is one value for all generators, `{generator: droop}`, or None for no governors.
+    """
+    island = case.islands.of_bus[control_buses(case)]
+    parts = control_slices(case)
+    rated = rated_power(case)
+    shift, gain = np.zeros(len(island)), np.zeros(len(island))
     if isinstance(droop, Mapping):
         for generator, value in droop.items():
             k = case.require("generator", generator)

@@ -1,4 +1,4 @@
-"""Voltages to start from. A file's own count only where they beat those that we work out."""
+"""Starting voltages for the solvers. A file's own are used only if they fit better than ours."""
 
 from dataclasses import replace
 from functools import lru_cache
@@ -12,25 +12,32 @@ from rpf_opt.grid.case import Case
 from rpf_opt.grid.residual import equations, start_states
 from rpf_opt.grid.slack import power_slack
 
-_FAR_FROM_BALANCE = 0.5  # of the load
+# As a share of the load: a file's dispatch that misses the load by more is no start for an OPF.
+# It is far above any grid's losses.
+_FAR_FROM_BALANCE = 0.5
+# In p.u.: a start with a magnitude outside this range is not used. The range is wider than any
+# operating limits, and keeps Newton's method away from the low-voltage solutions.
 _PLAUSIBLE_VM = (0.7, 1.5)
-_PLAUSIBLE_ANGLE = np.pi / 2  # across a branch's impedance
+# In radians: the same for the angle across a branch's impedance. A lossless line's flow peaks here.
+_PLAUSIBLE_ANGLE = np.pi / 2
 
 
 def start_voltages(case: Case) -> np.ndarray:
+    """Return the file's voltages or our estimate, whichever has the smaller residual."""
     return _starts(case)[0].copy()
 
 
 def sound_voltages(case: Case) -> np.ndarray:
-    """Magnitudes without load and angles of a linear power flow. The file's play no part."""
+    """Estimate the voltages without the file's: no-load magnitudes, and DC power flow angles."""
     return _starts(case)[1].copy()
 
 
 def rebalanced(case: Case) -> Case | None:
-    """For an OPF to start from, if the file's dispatch is nowhere near its load.
+    """Return a case for an OPF to start from, or None if the file's dispatch is near its load.
 
-    Some files have all outputs at 0, and some in the middle of limits such as -9999 and 0. Each
-    generator then starts as near 0 as it may, and the load is shared by the room that is left.
+    Some files have all outputs at 0, and some have them in the middle of limits such as -9999 and
+    0. Each generator then starts as near 0 as its limits allow, and the load is shared in
+    proportion to the headroom that is left.
     """
     gens, demand = case.generators, case.loads.p.sum()
     if abs(gens.p.clip(gens.p_min, gens.p_max).sum() - demand) <= _FAR_FROM_BALANCE * abs(demand):
@@ -50,12 +57,14 @@ def rebalanced(case: Case) -> Case | None:
 def _starts(case: Case) -> tuple[np.ndarray, np.ndarray]:
     vm = _unloaded_magnitudes(case)
     without_current = np.concatenate([vm, -case.branches.shift])
-    sound = _best(case, without_current, np.concatenate([vm, _linear_angles(case)]))
-    return _best(case, sound, file_voltages(case)), sound
+    estimate = _better_start(case, without_current, np.concatenate([vm, _linear_angles(case)]))
+    return _better_start(case, estimate, file_voltages(case)), estimate
 
 
-def _best(case: Case, fallback: np.ndarray, other: np.ndarray) -> np.ndarray:
-    n, (low, high) = len(case.buses), _PLAUSIBLE_VM
+def _better_start(case: Case, fallback: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Return `other` if it is plausible and has the smaller residual, and else `fallback`."""
+    n = len(case.buses)
+    low, high = _PLAUSIBLE_VM
     plausible = (low < other[:n]).all() and (other[:n] < high).all()
     plausible &= (np.abs(other[n:] + case.branches.shift) < _PLAUSIBLE_ANGLE).all()
     return other if plausible and _mismatch(case, other) < _mismatch(case, fallback) else fallback
@@ -68,13 +77,14 @@ def _mismatch(case: Case, voltages: np.ndarray) -> float:
 
 
 def file_voltages(case: Case) -> np.ndarray:
+    """Return the file's magnitudes and branch angles, each within half a turn of its shift."""
     buses, branches = case.buses, case.branches
     across = buses.va[branches.to_bus] - buses.va[branches.from_bus] + branches.shift
     return np.concatenate([buses.vm, np.angle(np.exp(1j * across)) - branches.shift])
 
 
-def _differences(case: Case, at_from_bus: np.ndarray) -> sparse.csr_array:
-    """A row for each branch: the to bus's value less a multiple of the from bus's."""
+def _incidence(case: Case, at_from_bus: np.ndarray) -> sparse.csr_array:
+    """Return a matrix with a row per branch: 1 at its to bus, `-at_from_bus` at its from bus."""
     branches, rows = case.branches, np.arange(len(case.branches))
     entries = np.concatenate([np.ones(len(rows)), -at_from_bus])
     places = (np.tile(rows, 2), np.concatenate([branches.to_bus, branches.from_bus]))
@@ -82,28 +92,30 @@ def _differences(case: Case, at_from_bus: np.ndarray) -> sparse.csr_array:
 
 
 def _unloaded_magnitudes(case: Case) -> np.ndarray:
-    """The generators' set points, spread through the transformers' ratios."""
+    """Spread the generators' voltage set points through the transformers' ratios."""
     gens, branches, n = case.generators, case.branches, len(case.buses)
-    drops = _differences(case, 1 / np.abs(branches.tap))
+    drops = _incidence(case, 1 / np.abs(branches.tap))
     matrix = drops.T @ sparse.diags_array(1 / np.abs(branches.impedance)) @ drops
     matrix += sparse.diags_array(np.bincount(gens.bus, gens.k_v, n))
     return splu(sparse.csc_array(matrix)).solve(np.bincount(gens.bus, gens.k_v * gens.vref, n))
 
 
 def _linear_angles(case: Case) -> np.ndarray:
-    """The DC power flow, with each island's surplus shared among its generators."""
+    """Solve the DC power flow, with each island's surplus shared among its generators."""
     gens, loads, branches, islands = case.generators, case.loads, case.branches, case.islands
     n = len(case.buses)
     power = np.bincount(gens.bus, gens.p, n) - np.bincount(loads.bus, loads.p, n)
     power -= case.buses.shunt_g
     share = np.bincount(gens.bus, power_slack(case, "distributed").shift[: len(gens)], n)
     power -= share * np.bincount(islands.of_bus, power)[islands.of_bus]
-    stiffness = np.where(branches.impedance.imag < 0, -1.0, 1.0) / np.abs(branches.impedance)
-    across = _differences(case, np.ones(len(branches)))
-    anchored = sparse.diags_array(np.bincount(islands.reference_bus, minlength=n).astype(float))
-    matrix = across.T @ sparse.diags_array(stiffness) @ across + anchored
+    susceptance = np.where(branches.impedance.imag < 0, -1.0, 1.0) / np.abs(branches.impedance)
+    across = _incidence(case, np.ones(len(branches)))
+    at_reference_bus = sparse.diags_array(
+        np.bincount(islands.reference_bus, minlength=n).astype(float)
+    )
+    matrix = across.T @ sparse.diags_array(susceptance) @ across + at_reference_bus
     try:
         factors = splu(sparse.csc_array(matrix))
     except RuntimeError:  # a series capacitor cancels a line exactly
         return -branches.shift
-    return across @ factors.solve(power - across.T @ (stiffness * branches.shift))
+    return across @ factors.solve(power - across.T @ (susceptance * branches.shift))

@@ -53,6 +53,7 @@ class SynchronousMachine(Injector):
         self.states = {"delta": 0.5, "speed": 0.0, "e_q": 1.0, "e_fd": 1.5}
 
     def _stator(self, vm: Any, x: Any) -> tuple[Any, Any]:
+        """Return the stator currents i_d and i_q."""
         return (x.e_q - vm * cos(x.delta)) / self.x_d_transient, vm * sin(x.delta) / self.x_q
 
     def current(self, vm: Any, u: Any, x: Any) -> tuple[Any, Any]:

@@ -8,6 +8,7 @@ import numpy as np
 from rpf_opt.errors import InputError, listing
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.terms import wiring
+from rpf_opt.grid.vectors import unequal_rows
 
 
 def is_tensor(value: Any) -> bool:
@@ -15,7 +16,7 @@ def is_tensor(value: Any) -> bool:
 
 
 def tensor_equations(case: Case, values: Any) -> Any:
-    """The residual, then the states' derivatives, for rows of (voltages, states, controls)."""
+    """Evaluate the residual and the states' derivatives at rows of (voltages, states, controls)."""
     torch, wires = sys.modules["torch"], wiring(case)
     sums = values.new_zeros(len(values), wires.residuals + wires.states)
     for term in wires.terms:
@@ -30,10 +31,14 @@ def tensor_equations(case: Case, values: Any) -> Any:
 
 
 def as_tensors(case: Case, voltages: Any, controls: Any) -> tuple[Any, Any]:
-    """Rows of each, in float64: a large admittance would leave few digits of a float32."""
-    torch, found = sys.modules["torch"], []
+    """Return the voltages and the controls as tensors with equally many rows.
+
+    They are float64, because a large admittance would leave few correct digits of a float32.
+    """
+    torch = sys.modules["torch"]
+    found = []
     device = (voltages if is_tensor(voltages) else controls).device
-    dtype = torch.float32 if device.type == "mps" else torch.float64  # all that such a GPU has
+    dtype = torch.float32 if device.type == "mps" else torch.float64  # Apple's GPUs lack float64
     for given, names, what in (
         (voltages, case.voltage_names, "voltages"),
         (controls, case.control_names, "controls"),
@@ -47,23 +52,29 @@ def as_tensors(case: Case, voltages: Any, controls: Any) -> tuple[Any, Any]:
         found.append(tensor.to(device, dtype))
     v, u = found
     if v.ndim == u.ndim == 2 and len(v) != len(u):
-        raise InputError(f"{len(v)} rows of voltages but {len(u)} rows of controls")
-    count = len(v) if v.ndim == 2 else len(u) if u.ndim == 2 else 1
+        raise unequal_rows(len(v), len(u))
+    count = len(v) if v.ndim == 2 else len(torch.atleast_2d(u))
     return v.expand(count, -1), u.expand(count, -1)
 
 
-def following_states(case: Case, voltages: Any, states: np.ndarray, controls: Any) -> Any:
-    """States that are at rest, with the slopes by which they stay so: one more Newton step."""
+def differentiable_states(case: Case, voltages: Any, states: np.ndarray, controls: Any) -> Any:
+    """Return the steady states as a tensor whose gradient follows the voltages and controls.
+
+    One more Newton step leaves their values as they are, and gives them the derivatives of the
+    implicit function theorem.
+    """
     torch, first = sys.modules["torch"], wiring(case).residuals
-    rest = voltages.new_tensor(states)
+    steady = voltages.new_tensor(states)
     if not states.shape[1]:
-        return rest
+        return steady
     with torch.enable_grad():
-        moved = rest.clone().requires_grad_()
-        rates = tensor_equations(case, torch.hstack([voltages.detach(), moved, controls.detach()]))
+        variable = steady.clone().requires_grad_()
+        rates = tensor_equations(
+            case, torch.hstack([voltages.detach(), variable, controls.detach()])
+        )
         rows = [
-            torch.autograd.grad(rate.sum(), moved, retain_graph=True)[0]
+            torch.autograd.grad(rate.sum(), variable, retain_graph=True)[0]
             for rate in rates[:, first:].T
         ]
-    rates = tensor_equations(case, torch.hstack([voltages, rest, controls]))[:, first:]
-    return rest - torch.linalg.solve(torch.stack(rows, dim=1), rates[:, :, None])[:, :, 0]
+    rates = tensor_equations(case, torch.hstack([voltages, steady, controls]))[:, first:]
+    return steady - torch.linalg.solve(torch.stack(rows, dim=1), rates[:, :, None])[:, :, 0]

@@ -36,12 +36,12 @@ class Term:
 @dataclass(frozen=True, eq=False)
 class Wiring:
     terms: tuple[Term, ...]
-    voltages: int
-    residuals: int
+    voltages: int  # the number of voltage magnitudes and branch angles
+    residuals: int  # the number of KCL and KVL equations
     state_names: list[str]
     state_guess: np.ndarray
     island_of_row: np.ndarray
-    # Where voltages are held: the buses whose reactive power the last states are.
+    # When voltages are held, the last states are the reactive powers supplied at these buses.
     supplied: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
 
     @property
@@ -58,7 +58,7 @@ def wiring(case: Case) -> Wiring:
     n, voltages = len(buses), len(buses) + len(branches)
     residuals = 2 * n + case.cycles.shape[0]
     states = {f"{i.name}.{key}": v for i in case.injectors for key, v in i.states.items()}
-    gen_p, gen_vref, load_p, load_q, own, equipment = (
+    gen_p, gen_vref, load_p, load_q, injector_controls, equipment = (
         np.arange(part.start, part.stop) + voltages + len(states) for part in control_slices(case)
     )
 
@@ -69,19 +69,15 @@ def wiring(case: Case) -> Wiring:
     switched, susceptance = case.equipment.places("shunt_b")
     shunts = np.setdiff1d(np.flatnonzero((buses.shunt_g != 0) | (buses.shunt_b != 0)), switched)
     admittance = np.column_stack([buses.shunt_g, buses.shunt_b])[shunts]
-    plain = bool((loads.zip_shares == CONSTANT_POWER[:6]).all())
-    shares = loads.zip_shares[:, : 0 if plain else 6]
+    load_law: Law = currents.zip_load
+    shares = loads.zip_shares
+    if (shares == CONSTANT_POWER[:6]).all():
+        load_law, shares = currents.load, shares[:, :0]
     start, cycles = branches.from_bus, case.cycles.tocoo()
     weights = cycles.data * cycle_admittance(case.cycles, branches)[cycles.row]
     terms = [
         at_bus("generator", currents.generator, gens.bus, [gen_p, gen_vref], gens.k_v[:, None]),
-        at_bus(
-            "load",
-            currents.load if plain else currents.zip_load,
-            loads.bus,
-            [load_p, load_q],
-            shares,
-        ),
+        at_bus("load", load_law, loads.bus, [load_p, load_q], shares),
         at_bus("shunt", currents.shunt, shunts, [], admittance),
         *_branch_terms(case, equipment),
         Term(
@@ -95,7 +91,8 @@ def wiring(case: Case) -> Wiring:
     if len(switched):
         inputs, conductance = [equipment[susceptance]], buses.shunt_g[switched, None]
         terms.append(at_bus("shunt", currents.switched_shunt, switched, inputs, conductance))
-    if len(lines := case.dc_lines):
+    lines = case.dc_lines
+    if len(lines):
         p, q_from, q_to = (equipment[case.equipment.places(kind)[1]] for kind in KINDS[3:])
         terms += [
             at_bus(
@@ -112,7 +109,11 @@ def wiring(case: Case) -> Wiring:
     for injector in case.injectors:
         bus = case.require("bus", injector.bus)
         x = np.arange(state, state + len(injector.states))
-        inputs = [bus, *(voltages + x), *own[control : control + len(injector.controls)]]
+        inputs = [
+            bus,
+            *(voltages + x),
+            *injector_controls[control : control + len(injector.controls)],
+        ]
         rows = [bus, n + bus, *(residuals + x)]
         terms.append(
             Term("injector", injector.law, np.array([inputs]), np.zeros((1, 0)), np.array([rows]))
@@ -124,31 +125,35 @@ def wiring(case: Case) -> Wiring:
 
 
 def _branch_terms(case: Case, equipment: np.ndarray) -> list[Term]:
-    """One for each mix of controls. `equipment` has the places of those among the values."""
+    """Return a term for each kind of branch: fixed, or with a tap, a shift or both as controls.
+
+    `equipment` holds the indices of the equipment's controls in the vector of values.
+    """
     branches, n = case.branches, len(case.buses)
     start, end = branches.from_bus, branches.to_bus
     voltages = np.column_stack([start, end, n + np.arange(len(branches))])
     rows = np.column_stack([start, n + start, end, n + end])
-    none = np.full(len(branches), -1)
-    tap, shift = (case.equipment.applied(kind, none, equipment) for kind in ("tap", "shift"))
+    no_control = np.full(len(branches), -1)
+    tap, shift = (case.equipment.applied(kind, no_control, equipment) for kind in ("tap", "shift"))
     if ((tap < 0) & (shift < 0)).all():
         return [Term("branch", currents.branch, voltages, branches.admittance, rows)]
-    bare = admittances(case.data, branches.number - 1, 1.0)
+    without_ratio = admittances(case.data, branches.number - 1, 1.0)
     mixes: tuple[tuple[Any, ...], ...] = (
         ((tap < 0) & (shift < 0), currents.branch, [], [branches.admittance]),
-        ((tap >= 0) & (shift < 0), currents.transformer, [tap], [branches.shift, bare]),
-        ((tap < 0) & (shift >= 0), currents.shifter, [shift], [branches.tap, bare]),
-        ((tap >= 0) & (shift >= 0), currents.transformer, [tap, shift], [bare]),
+        ((tap >= 0) & (shift < 0), currents.transformer, [tap], [branches.shift, without_ratio]),
+        ((tap < 0) & (shift >= 0), currents.shifter, [shift], [branches.tap, without_ratio]),
+        ((tap >= 0) & (shift >= 0), currents.transformer, [tap, shift], [without_ratio]),
     )
     terms = []
     for members, law, controls, given in mixes:
-        if len(k := np.flatnonzero(members)):
+        k = np.flatnonzero(members)
+        if len(k):
             inputs, parameters = np.column_stack([voltages, *controls]), np.column_stack(given)
             terms.append(Term("branch", law, inputs[k], parameters[k], rows[k], k))
     return terms
 
 
 def branch_order(terms: Sequence[Term]) -> np.ndarray | slice:
-    """Puts the elements of the branches' terms, one term after the other, into the case's order."""
+    """Return the index that puts the branch terms' elements, end to end, in the case's order."""
     some = [term.branches for term in terms if term.branches is not None]
     return np.argsort(np.concatenate(some)) if some else slice(None)

@@ -10,7 +10,8 @@ from rpf_opt.errors import InputError, listing
 from rpf_opt.grid import columns as c
 from rpf_opt.grid.elements import Branches, Buses, Generators, group_buses
 
-# Below this share of a cycle's summed |z|, its reactance counts as zero.
+# Below this share of a cycle's summed |z|, its reactance counts as zero. A smaller share would
+# follow the paper's weight further, and let a KVL row all but vanish from the residual.
 _VANISHING_REACTANCE = 0.01
 
 Step = tuple[int, int, int]  # the next bus, the branch to it, and +1 if along its direction
@@ -47,6 +48,7 @@ def find_islands(buses: Buses, branches: Branches, generators: Generators) -> Is
 
 
 def unsupplied(members: np.ndarray) -> InputError:
+    """Return the error for an island, of these bus numbers, that has no generator."""
     return InputError(
         f"the island of bus {listing(members)} has no generator in service; "
         "connect it, or give its buses type 4"
@@ -74,10 +76,11 @@ def grow_forest(branches: Branches, islands: Islands) -> Forest:
 
 
 def find_cycles(branches: Branches, forest: Forest) -> sparse.csr_array:
-    """A deterministic basis of short cycles, as a matrix of +1 and -1 over the branches.
+    """Find a basis of short cycles, as a matrix of +1 and -1 over the branches.
 
-    Each branch outside the forest closes the shortest path through the branches taken so far.
-    Its cycle is the first to hold it, which makes the cycles independent.
+    Each branch outside the forest closes a cycle with the shortest path through the branches taken
+    so far. No earlier cycle holds that branch, which makes the cycles independent. The same case
+    always gives the same basis.
     """
     starts, ends = branches.from_bus.tolist(), branches.to_bus.tolist()
     neighbours: list[list[Step]] = [[] for _ in forest.depth]
@@ -97,7 +100,7 @@ def find_cycles(branches: Branches, forest: Forest) -> sparse.csr_array:
 
 
 def cycle_matrix(entries: np.ndarray, branch_count: int) -> sparse.csr_array:
-    """From rows of (cycle, branch position, sign), the form in which files keep a basis."""
+    """Build the matrix from rows of (cycle, branch position, sign), as saved files keep it."""
     cycle, branch, sign = entries.reshape(-1, 3).astype(np.int64).T
     shape = (int(cycle.max(initial=-1)) + 1, branch_count)
     return sparse.csr_array((sign.astype(float), (cycle, branch)), shape=shape)
@@ -109,7 +112,10 @@ def cycle_entries(cycles: sparse.csr_array) -> np.ndarray:
 
 
 def cycle_admittance(cycles: sparse.csr_array, branches: Branches) -> np.ndarray:
-    """The paper's y_l = Im(1 / sum z); -1 / sum |z| where that would vanish or blow up."""
+    """Return the weight of each cycle's KVL equation.
+
+    It is the paper's y_l = Im(1 / sum z), or -1 / sum |z| where that would vanish or blow up.
+    """
     total = abs(cycles) @ branches.impedance
     length = abs(cycles) @ np.abs(branches.impedance)
     usable = np.abs(total.imag) >= _VANISHING_REACTANCE * length
@@ -122,6 +128,7 @@ def _link(neighbours: list[list[Step]], start: int, end: int, branch: int) -> No
 
 
 def _shortest_path(neighbours: list[list[Step]], source: int, goal: int) -> list[tuple[int, int]]:
+    """Search breadth first, and return the path's branches with their directions."""
     came_by: dict[int, Step] = {source: (source, -1, 0)}
     queue = deque([source])
     while goal not in came_by:

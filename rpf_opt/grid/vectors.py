@@ -20,22 +20,26 @@ class ControlSlices(NamedTuple):
 
 
 def control_slices(case: Case) -> ControlSlices:
-    own = sum(len(injector.controls) for injector in case.injectors)
-    sizes = [0, len(case.generators), len(case.generators), len(case.loads), len(case.loads), own]
-    edges = np.cumsum([*sizes, len(case.equipment)]).tolist()
+    """Return where each kind of control lies in the control vector."""
+    gens, loads = len(case.generators), len(case.loads)
+    injectors = sum(len(injector.controls) for injector in case.injectors)
+    edges = np.cumsum([0, gens, gens, loads, loads, injectors, len(case.equipment)]).tolist()
     return ControlSlices(*map(slice, edges[:-1], edges[1:]))
 
 
 def control_buses(case: Case) -> np.ndarray:
-    """The position of the bus at which each control acts."""
-    own = [case.require("bus", each.bus) for each in case.injectors for _ in each.controls]
-    own += [each.bus for each in case.equipment.controls]
+    """Return the position of the bus at which each control acts."""
+    others = [case.require("bus", each.bus) for each in case.injectors for _ in each.controls]
+    others += [each.bus for each in case.equipment.controls]
     gens, loads = case.generators.bus, case.loads.bus
-    return np.concatenate([gens, gens, loads, loads, np.array(own, dtype=np.int64)])
+    return np.concatenate([gens, gens, loads, loads, np.array(others, dtype=np.int64)])
 
 
 def as_rows(values: Any, names: Sequence[str], what: str) -> np.ndarray:
-    """A vector, or one row per condition, as finite float64 with a column for each name."""
+    """Check a vector, or a row for each condition, and return it as float64.
+
+    It must be finite and have a column for each name. `what` names it in messages.
+    """
     if hasattr(values, "columns") and set(map(str, values.columns)) & set(names):
         if missing := [name for name in names if name not in values.columns]:
             raise InputError(f"the table of {what} has no column {listing(missing)}")
@@ -52,7 +56,7 @@ def as_rows(values: Any, names: Sequence[str], what: str) -> np.ndarray:
             f"{what} must have length {len(names)} ({listing(names, 3)}), as one vector or one "
             f"row per condition, but the shape is {array.shape}"
         )
-    # A sum needs no mask of the array's size.
+    # The sum is tried first, because it needs no temporary array as large as the input.
     if not np.isfinite(array.sum()) and not np.isfinite(array).all():
         *row, column = np.argwhere(~np.isfinite(array))[0]
         where = f" in row {row[0]}" if row else ""
@@ -60,8 +64,18 @@ def as_rows(values: Any, names: Sequence[str], what: str) -> np.ndarray:
     return array
 
 
+def unequal_rows(voltages: int, controls: int) -> InputError:
+    return InputError(
+        f"there are {voltages} rows of voltages but {controls} rows of controls; give equally "
+        "many, or a single vector for one of them"
+    )
+
+
 def control_vector(case: Case, controls: Any) -> np.ndarray:
-    """One condition from None, a full vector, or `{name: value}` over the case's own."""
+    """Return the controls of one condition.
+
+    `controls` is a full vector, `{name: value}` for those that differ from the case's, or None.
+    """
     names, vector = case.control_names, case.controls
     if controls is None:
         return vector
@@ -78,7 +92,9 @@ def control_vector(case: Case, controls: Any) -> np.ndarray:
 
 
 def control_value(name: str, value: Any) -> float:
-    return (require_positive if name.startswith("tap[") else require_finite)(name, value)
+    if name.startswith("tap["):
+        return require_positive(name, value)
+    return require_finite(name, value)
 
 
 def control_position(case: Case, name: str) -> int:
@@ -93,9 +109,10 @@ def control_position(case: Case, name: str) -> int:
 def decided_controls(
     case: Case, decide: str | Iterable[str] | None, batteries: bool = True
 ) -> list[int]:
-    """The positions of controls named singly ("gen_p[2]", "b.p") or by kind ("gen_p", "b").
+    """Return the positions of the controls that `decide` names.
 
-    None is gen_p, gen_vref and the equipment, and with `batteries` every battery.
+    A name is that of one control ("gen_p[2]", "b.p") or of a kind ("gen_p", "b"). None stands for
+    gen_p, gen_vref and the equipment, and with `batteries` for every battery too.
     """
     known: dict[str, list[int]] = {}
     for k, name in enumerate(case.control_names):
@@ -104,12 +121,15 @@ def decided_controls(
     if decide is None:
         decide = [f"gen_p[{g}]" for g in case.generators.number[~case.generators.given_p]]
         decide += ["gen_vref", *(each.name for each in case.equipment.controls)]
-        stores = (each for each in case.injectors if each.store and batteries)
-        decide += [f"{each.name}.{key}" for each in stores for key in each.controls]
+        if batteries:
+            stores = (each for each in case.injectors if each.store)
+            decide += [f"{each.name}.{key}" for each in stores for key in each.controls]
     if not isinstance(decide, Iterable):
         raise InputError(f"decide must name controls, such as gen_p or gen_p[2], not {decide!r}")
     decided = set()
-    for name in [decide] if isinstance(decide, str) else decide:
+    if isinstance(decide, str):
+        decide = [decide]
+    for name in decide:
         if not isinstance(name, str) or name not in known:
             raise InputError(f"decide: no control {name}.{suggestion(str(name), known)}")
         decided.update(known[name])
@@ -117,7 +137,10 @@ def decided_controls(
 
 
 def element_positions(case: Case, element: str, numbers: Any) -> list[int]:
-    """Of each "branch" or "generator" with these numbers, once. None is all that are in service."""
+    """Return the positions of the branches or generators with these numbers, without repeats.
+
+    `element` is "branch" or "generator". None stands for all that are in service.
+    """
     if numbers is None:
         return list(range(len(case.branches if element == "branch" else case.generators)))
     if isinstance(numbers, str) or not isinstance(numbers, Iterable):
@@ -132,7 +155,8 @@ def _control_positions(case: Case) -> dict[str, int]:
 
 def bus_angles(case: Case, phi: np.ndarray) -> np.ndarray:
     """Sum branch angles outward from each reference bus, which keeps the file's angle."""
-    va, angles = np.add.outer(case.buses.va, np.zeros(phi.shape[:-1])), phi.T.copy()
+    va = np.add.outer(case.buses.va, np.zeros(phi.shape[:-1]))
+    angles = phi.T.copy()
     for parent, bus, branch, sign in case.forest.steps:
         va[bus] = va[parent] + sign * angles[branch]
     return va.T
