@@ -1,1 +1,1 @@
-"""Array solvers for the exact equations. Tests hold them to the Pyomo blocks."""
+"""Solvers for the exact equations on NumPy arrays. The tests compare them with the Pyomo blocks."""

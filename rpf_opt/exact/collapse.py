@@ -1,4 +1,4 @@
-"""Tell the operating point from the other roots: collapsed ones, and absurdly high ones."""
+"""Tell the operating point from a power flow's other solutions, with low or very high voltages."""
 
 import numpy as np
 from scipy import sparse
@@ -7,57 +7,83 @@ from rpf_opt.exact.system import System
 from rpf_opt.grid.base_power import power_scale
 from rpf_opt.grid.case import Case
 
-_HEALTHY_VM = 0.9  # p.u.: above this everywhere, the magnitudes are taken to be on the high branch
-_ABSURD, _USUAL_TAP = 1.5, 1.2  # times the highest set point; the ratio that this allows for
-_RIGID = 1e7  # a K_V that holds the voltage, in multiples of the grid's `power_scale`
+# In p.u., the usual lower voltage limit. A solution above it at every bus is taken to lie on the
+# upper half of the nose curve, which saves the test by sensitivities.
+_HEALTHY_VM = 0.9
+# A voltage above this multiple of the highest set point belongs to no operating point. A lower
+# multiple would reject real overvoltages, and a higher one would accept more spurious solutions.
+_OVERVOLTAGE_FACTOR = 1.5
+# That multiple allows for transformer ratios up to this one. A larger ratio scales it up.
+_USUAL_TAP = 1.2
+# In p.u.: an upper voltage limit of this or more stands for "no limit".
+_PLACEHOLDER_VM = 2.0
+# In multiples of the grid's `power_scale`: a K_V so far above the default's largest, 1000, that
+# the voltage is in effect held.
+_HOLDING_K_V = 1e7
 
 
 def is_absurd(case: Case, voltages: np.ndarray) -> np.ndarray:
-    """Whether some voltage is far above its limit and all set points, for one row or for each.
+    """Say whether some voltage is far above its limit and all set points, for each row.
 
-    Such roots appear where no source holds a voltage, as when all are at a reactive limit.
+    Such solutions appear where no source holds a voltage, as when all are at a reactive limit.
     """
-    taps, buses = np.append(case.branches.tap, 1.0), case.buses
-    ratio = np.abs(np.log(np.abs(taps))).max()  # a transformer may join other bases than its own
+    buses = case.buses
+    taps = np.append(case.branches.tap, 1.0)
+    # A ratio may be far from 1 if the buses' base voltages are not the transformer's rated ones.
+    ratio = np.abs(np.log(np.abs(taps))).max()
     usual = max(1.0, case.generators.vref.max()) * max(1.0, np.exp(ratio) / _USUAL_TAP)
-    ceiling = np.maximum(_ABSURD * usual, np.where(buses.vm_max < 2, buses.vm_max, 0.0))
+    ceiling = np.maximum(
+        _OVERVOLTAGE_FACTOR * usual, np.where(buses.vm_max < _PLACEHOLDER_VM, buses.vm_max, 0.0)
+    )
     return np.any(voltages[..., : len(buses)] > ceiling, axis=-1)
 
 
 def looks_healthy(case: Case, voltages: np.ndarray, controls: np.ndarray) -> np.ndarray:
+    """Say whether the voltages are so clearly normal that `is_collapsed` need not be asked."""
     is_high = voltages[..., : len(case.buses)].min(axis=-1) > _HEALTHY_VM
-    return is_high & ~_overturned(case, voltages, controls)
+    return is_high & ~_exceeds_peak_angle(case, voltages, controls)
 
 
-def _overturned(case: Case, voltages: np.ndarray, controls: np.ndarray) -> np.ndarray:
+def _exceeds_peak_angle(case: Case, voltages: np.ndarray, controls: np.ndarray) -> np.ndarray:
+    """Say whether some branch is beyond the quarter turn at which its flow peaks."""
     shifts = case.equipment.applied("shift", case.branches.shift, controls)
     return np.any(np.abs(voltages[..., len(case.buses) :] + shifts) > np.pi / 2, axis=-1)
 
 
 def is_collapsed(system: System, point: np.ndarray, held: np.ndarray | None = None) -> bool:
-    """Whether a branch is beyond its angle of greatest flow, or some voltage would fall if all
-    the generators raised theirs. The buses at the positions `held` do not droop."""
+    """Say whether a solution is not the operating point.
+
+    That is so if a branch is beyond its angle of greatest flow, if a voltage is absurdly high, or
+    if some voltage would fall when all generators raised their set points, which marks the lower
+    half of the nose curve. `held` lists the positions of buses that hold their voltage without
+    droop.
+    """
     case, n = system.case, len(system.case.buses)
     voltages, controls = point[: system.voltages], point[system.size :][: len(system.slack.shift)]
-    if _overturned(case, voltages, controls) or is_absurd(case, voltages):
+    if _exceeds_peak_angle(case, voltages, controls) or is_absurd(case, voltages):
         return True
     if looks_healthy(case, voltages, controls):
         return False
-    if len(system.wires.supplied):  # its own equations say which buses are held
-        push = np.zeros(system.size)
-        push[-len(system.wires.supplied) :] = 1.0
-        return _falls(system, system.linearise(point)[1], push)
-    rigid = np.zeros(n)
-    rigid[[] if held is None else held] = _RIGID * power_scale(case)
+    if len(system.wires.supplied):  # this system's equations already say which buses are held
+        right_side = np.zeros(system.size)
+        right_side[-len(system.wires.supplied) :] = 1.0
+        return _any_voltage_falls(system, system.linearise(point)[1], right_side)
+    holding_k_v = np.zeros(n)
+    if held is not None:
+        holding_k_v[held] = _HOLDING_K_V * power_scale(case)
     buses, shape = np.arange(n), (system.size, system.size)
-    jacobian = system.linearise(point)[1] + sparse.csc_array((rigid, (n + buses, buses)), shape)
-    push = np.zeros(system.size)
-    push[n : 2 * n] = np.bincount(case.generators.bus, case.generators.k_v, n) + rigid
-    return _falls(system, jacobian, push)
+    jacobian = system.linearise(point)[1] + sparse.csc_array(
+        (holding_k_v, (n + buses, buses)), shape
+    )
+    right_side = np.zeros(system.size)
+    right_side[n : 2 * n] = np.bincount(case.generators.bus, case.generators.k_v, n) + holding_k_v
+    return _any_voltage_falls(system, jacobian, right_side)
 
 
-def _falls(system: System, jacobian: sparse.csc_array, push: np.ndarray) -> bool:
+def _any_voltage_falls(system: System, jacobian: sparse.csc_array, right_side: np.ndarray) -> bool:
     try:
-        return bool(system.factorise(jacobian).solve(push)[: len(system.case.buses)].min() < 0)
-    except RuntimeError:  # the tip of the nose
+        return bool(
+            system.factorise(jacobian).solve(right_side)[: len(system.case.buses)].min() < 0
+        )
+    except RuntimeError:  # the Jacobian is singular at the tip of the nose curve
         return True

@@ -1,4 +1,4 @@
-"""Which buses hold their voltage in each row, within which limits, and each source's share."""
+"""PV-PQ switching: which buses hold their voltage in each condition, and each source's Q."""
 
 import numpy as np
 from scipy import sparse
@@ -14,72 +14,100 @@ _SWITCHING_TOLERANCE = 1e-8
 
 
 class Holding:
-    """Arrays have a row per condition, and a column for each bus with a source.
+    """The state of each bus that has a source of reactive power, in many conditions.
 
-    `side` is 1 or -1 where a regulated bus stands at its upper or lower reactive limit.
+    Arrays have a row for each condition and a column for each such bus. `side` is 1 or -1 where a
+    regulated bus stands at its upper or lower reactive limit, and 0 where it holds its voltage.
     """
 
     def __init__(self, case: Case, vref: np.ndarray, on: np.ndarray, limited: bool) -> None:
-        """`vref` and `on` are the generators'. A converter is on, and holds the file's voltage."""
-        self._sources = gens = sources(case, limited)
+        """`vref` and `on` have a column for each generator. `limited` enforces reactive limits.
+
+        A DC line's converter is always on, and holds the voltage that the file gives it.
+        """
+        gens = sources(case, limited)
+        self._sources = gens
         self._power_scale = power_scale(case)
         converters = np.tile(case.dc_lines.vm.ravel(), (len(vref), 1))
         vref = np.hstack([vref, converters])
-        self._on = on = np.hstack([on, np.ones(converters.shape, dtype=bool)])
-        self.buses, self._place = np.unique(gens.bus, return_inverse=True)
+        self._on = np.hstack([on, np.ones(converters.shape, dtype=bool)])
+        self.buses, self._bus_column = np.unique(gens.bus, return_inverse=True)
         each = np.arange(len(gens.bus))
-        self._members = sparse.csr_array((np.ones(len(each)), (each, self._place)))
-        self.regulated = np.isin(self.buses, list(regulating(case))) & (self._sum(1.0) > 0)
-        self._given = np.clip(gens.q, gens.q_min, gens.q_max) if limited else gens.q
-        self._fixed, self.side = self._sum(self._given), np.zeros(self.regulated.shape, np.int8)
-        self._low, self._high = (
-            self._sum(limit) if limited else np.full(self.side.shape, none)
-            for limit, none in ((gens.q_min, -np.inf), (gens.q_max, np.inf))
-        )
+        self._members = sparse.csr_array((np.ones(len(each)), (each, self._bus_column)))
+        self.regulated = np.isin(self.buses, list(regulating(case))) & (self._sum_by_bus(1.0) > 0)
+        shape = self.regulated.shape
+        if limited:
+            self._given_q = np.clip(gens.q, gens.q_min, gens.q_max)
+            self._low, self._high = self._sum_by_bus(gens.q_min), self._sum_by_bus(gens.q_max)
+        else:
+            self._given_q = gens.q
+            self._low, self._high = np.full(shape, -np.inf), np.full(shape, np.inf)
+        self._fixed_q = self._sum_by_bus(self._given_q)
+        self.side = np.zeros(shape, np.int8)
         self.side[self.regulated & (self._low == self._high)] = 1
-        self.set_point, left = np.ones(self.side.shape), np.argsort(~gens.fixed_q, kind="stable")
-        while len(left):  # where set points on a bus differ, MATPOWER takes the last
-            first = np.unique(self._place[left], return_index=True)[1]
-            some, left = left[first], np.delete(left, first)
-            kept = self.set_point[:, self._place[some]]
-            self.set_point[:, self._place[some]] = np.where(on[:, some], vref[:, some], kept)
+        self.set_point = self._set_points(vref)
 
-    def _sum(self, values: np.ndarray | float) -> np.ndarray:
+    def _set_points(self, vref: np.ndarray) -> np.ndarray:
+        """Return each bus's set point. Where its sources differ, MATPOWER takes the last one's."""
+        set_points = np.ones(self.side.shape)
+        remaining = np.argsort(~self._sources.fixed_q, kind="stable")
+        while len(remaining):  # each pass takes the next source of every bus
+            columns, first = np.unique(self._bus_column[remaining], return_index=True)
+            taken = remaining[first]
+            remaining = np.delete(remaining, first)
+            is_on = self._on[:, taken]
+            set_points[:, columns] = np.where(is_on, vref[:, taken], set_points[:, columns])
+        return set_points
+
+    def _sum_by_bus(self, values: np.ndarray | float) -> np.ndarray:
         return np.where(self._on, values, 0.0) @ self._members
 
     def settings(self, rows: np.ndarray) -> np.ndarray:
+        """Return the settings of these conditions, in the layout that `variants` describes."""
         regulated, side = self.regulated[rows], self.side[rows]
         power = np.where(side > 0, self._high[rows], self._low[rows])
-        power = np.where(side == 0, self._fixed[rows], power)
+        power = np.where(side == 0, self._fixed_q[rows], power)
         held = regulated & (side == 0)
         return np.hstack([held, np.where(held, self.set_point[rows], power)])
 
     def switch(
-        self, rows: np.ndarray, vm: np.ndarray, q: np.ndarray, singly: np.ndarray
+        self, rows: np.ndarray, vm: np.ndarray, q: np.ndarray, one_at_a_time: np.ndarray
     ) -> np.ndarray:
-        """Move buses to a limit, or back to holding. Returns which rows have changed.
+        """Move buses to a reactive limit or back to their set point, and mark the changed rows.
 
-        The rows that go `singly` change only their worst bus.
+        A row that is marked in `one_at_a_time` switches only its worst bus.
         """
-        side, error = self.side[rows], vm[:, self.buses] - self.set_point[rows]
+        side = self.side[rows]
+        error = vm[:, self.buses] - self.set_point[rows]
         low, high = self._low[rows], self._high[rows]
         q_excess = np.maximum(q - high, low - q) / self._power_scale
-        wrong = np.where(side == 0, q_excess, side * error)
-        wrong[~self.regulated[rows] | (low == high)] = 0.0
-        worst = wrong.max(axis=1, keepdims=True)
-        changes = (wrong > _SWITCHING_TOLERANCE) & (~singly[:, None] | (wrong == worst))
-        side = np.where(changes, np.where(side == 0, np.where(q > high, 1, -1), 0), side)
-        self.side[rows] = np.where((side != 0) & (low == high), np.where(error > 0, -1, 1), side)
+        # A bus at its upper limit should lie below its set point, and one at its lower above it.
+        violation = np.where(side == 0, q_excess, side * error)
+        violation[~self.regulated[rows] | (low == high)] = 0.0
+        worst = violation.max(axis=1, keepdims=True)
+        changes = (violation > _SWITCHING_TOLERANCE) & (
+            ~one_at_a_time[:, None] | (violation == worst)
+        )
+        violated_limit = np.where(q > high, 1, -1)
+        side = np.where(changes, np.where(side == 0, violated_limit, 0), side)
+        # A bus whose two limits are equal stands at the one that its voltage calls for.
+        needed_limit = np.where(error > 0, -1, 1)
+        self.side[rows] = np.where((side != 0) & (low == high), needed_limit, side)
         return worst[:, 0] > _SWITCHING_TOLERANCE
 
     def source_q(self, totals: np.ndarray) -> np.ndarray:
+        """Share each bus's total reactive power among its sources that are on."""
         gens = self._sources
-        q = np.where(self.regulated[:, self._place], totals[:, self._place], self._given)
-        for place in np.flatnonzero(np.bincount(self._place) > 1).tolist():
-            members = np.flatnonzero(self._place == place)
-            on, rows = self._on[:, members], np.flatnonzero(self.regulated[:, place])
-            whole = on[rows].all(axis=1)
-            for some in (rows[whole], *rows[~whole, None]):
+        q = np.where(
+            self.regulated[:, self._bus_column], totals[:, self._bus_column], self._given_q
+        )
+        for place in np.flatnonzero(np.bincount(self._bus_column) > 1).tolist():
+            members = np.flatnonzero(self._bus_column == place)
+            on = self._on[:, members]
+            rows = np.flatnonzero(self.regulated[:, place])
+            all_on = on[rows].all(axis=1)
+            # The rows in which every source is on go together, and the others one by one.
+            for some in (rows[all_on], *rows[~all_on, None]):
                 if len(some):
                     working = members[on[some[0]]]
                     limits = gens.q_min[working], gens.q_max[working]
@@ -89,7 +117,12 @@ class Holding:
         return q * self._on
 
     def at_limit(self) -> np.ndarray:
-        """By source. On a bus that is not regulated, one whose given Q is beyond a limit."""
-        clipped = np.sign(self._sources.q - self._given)
-        sides = np.where(self.regulated[:, self._place], self.side[:, self._place], clipped)
+        """Return 1 or -1 for each source at its upper or lower reactive limit, and else 0.
+
+        At a bus that is not regulated, a source is at a limit if its given Q lies beyond it.
+        """
+        clipped = np.sign(self._sources.q - self._given_q)
+        sides = np.where(
+            self.regulated[:, self._bus_column], self.side[:, self._bus_column], clipped
+        )
         return (sides * self._on).astype(np.int8)

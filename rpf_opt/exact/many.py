@@ -1,4 +1,4 @@
-"""Power flows of many conditions, and their Jacobians' factors, by whichever solver is quicker."""
+"""Solve and factorise many conditions, with SciPy or the compiled kernel, whichever is quicker."""
 
 from typing import NamedTuple
 
@@ -10,54 +10,79 @@ from rpf_opt.exact.newton import LONGEST_STEP
 from rpf_opt.exact.rows import RowSolver
 from rpf_opt.exact.system import System
 
-GROUP = 32  # conditions whose factors are held at once: the kernel's lanes
-_WORTH_THE_KERNEL = 25_000  # unknowns in all; the kernel must be loaded, and once compiled
-_SOLVES = 20  # with a Jacobian's factors, which take as long as a power flow
+# The number of conditions whose factors are held at once. It must equal the kernel's `LANES`, which
+# is not imported here because numba is slow to load.
+GROUP = 32
+# The number of unknowns, over all conditions, above which the kernel is used. It is quicker than
+# SciPy, but must first be loaded, and compiled once after installing.
+_WORTH_THE_KERNEL = 25_000
+# About this many solves with a Jacobian's factors take as long as one power flow.
+_SOLVES_PER_POWER_FLOW = 20
+# Newton's method on all conditions together stops after this many iterations, so that a hard one
+# does not hold up the rest. The unsolved ones are tried again one by one.
+_JOINT_ITERATIONS = 12
+# The kernel's solutions are transposed in blocks of this many unknowns, which is 256 kB and so fits
+# the processor's cache.
+_TRANSPOSE_BLOCK = 1024
 
 
 def is_worth_the_kernel(system: System, count: int, solves: int) -> bool:
-    return count > 2 and count * system.size * (1 + solves / _SOLVES) > _WORTH_THE_KERNEL
+    """Say whether to use the kernel for `count` conditions with `solves` linear solves each."""
+    return (
+        count > 2
+        and count * system.size * (1 + solves / _SOLVES_PER_POWER_FLOW) > _WORTH_THE_KERNEL
+    )
 
 
 def power_flows(solver: RowSolver, starts: np.ndarray, by_kernel: bool) -> np.ndarray:
-    """From a row of the system's point for each, to its unknowns. A row that fails gets NaN."""
+    """Solve from each row of `starts`, which is a point of the system, and return the unknowns.
+
+    A row that fails gets NaN.
+    """
     system, size = solver.system, solver.system.size
-    found = np.full((len(starts), size), np.nan) if by_kernel else _together(system, starts)
-    if len(left := np.flatnonzero(np.isnan(found[:, 0]))):
-        voltages, rho = np.empty((len(left), system.voltages)), np.empty(len(left))
-        given, unknowns = starts[left, size:], starts[left, :size]
+    found = np.full((len(starts), size), np.nan)
+    if len(starts) and not by_kernel:
+        found = _joint_newton(system, starts)
+    remaining = np.flatnonzero(np.isnan(found[:, 0]))
+    if len(remaining):
+        voltages, rho = np.empty((len(remaining), system.voltages)), np.empty(len(remaining))
+        given, unknowns = starts[remaining, size:], starts[remaining, :size]
         others = solver.solve_all(given, False, voltages, rho, unknowns, alone=not by_kernel)
-        found[left] = np.hstack([voltages, others])
+        found[remaining] = np.hstack([voltages, others])
     return found
 
 
-def _together(system: System, starts: np.ndarray) -> np.ndarray:
-    """Newton's method on one block-diagonal matrix."""
-    points, solved = starts.copy(), np.full((len(starts), system.size), np.nan)
-    left, buses = np.arange(len(starts)), len(system.case.buses)
+def _joint_newton(system: System, starts: np.ndarray) -> np.ndarray:
+    """Run Newton's method on all conditions at once, with one block-diagonal Jacobian."""
+    points = starts.copy()
+    solved = np.full((len(starts), system.size), np.nan)
+    remaining = np.arange(len(starts))
+    buses = len(system.case.buses)
     with np.errstate(all="ignore"):
-        for _ in range(12 if len(starts) else 0):
-            equations, jacobian = system.linearise_all(points[left])
+        for _ in range(_JOINT_ITERATIONS):
+            equations, jacobian = system.linearise_all(points[remaining])
             error = np.abs(equations).max(axis=1)
-            done = (error < system.tolerance) & (points[left, :buses].min(axis=1) > 0)
-            solved[left[done]] = points[left[done], : system.size]
-            going = np.isfinite(error) & (error >= system.tolerance)
-            if not going.any():
+            done = (error < system.tolerance) & (points[remaining, :buses].min(axis=1) > 0)
+            solved[remaining[done]] = points[remaining[done], : system.size]
+            unfinished = np.isfinite(error) & (error >= system.tolerance)
+            if not unfinished.any():
                 break
-            if not going.all():
-                kept = np.flatnonzero(np.repeat(going, system.size))
+            if not unfinished.all():
+                kept = np.flatnonzero(np.repeat(unfinished, system.size))
                 jacobian = sparse.csc_array(jacobian[:, kept][kept])
-            left = left[going]
+            remaining = remaining[unfinished]
             try:
-                step = splu(jacobian).solve(equations[going].ravel()).reshape(len(left), -1)
+                step = (
+                    splu(jacobian).solve(equations[unfinished].ravel()).reshape(len(remaining), -1)
+                )
             except RuntimeError:
                 break
             longest = np.abs(step[:, : system.voltages]).max(axis=1, keepdims=True)
-            points[left, : system.size] -= step / np.maximum(1.0, longest / LONGEST_STEP)
+            points[remaining, : system.size] -= step / np.maximum(1.0, longest / LONGEST_STEP)
     return solved
 
 
-class Given(NamedTuple):
+class RightHandSides(NamedTuple):
     """Sparse right-hand sides, with a row of `data` for each point."""
 
     rows: np.ndarray
@@ -67,14 +92,14 @@ class Given(NamedTuple):
 
 
 class SciPyFactors:
-    """Of the Jacobians at a group of points. It raises RuntimeError if one is singular."""
+    """The LU factors of the Jacobians at some points. A singular one raises RuntimeError."""
 
     def __init__(self, system: System, points: np.ndarray) -> None:
         self._shape = len(points), system.size
         self._factors = splu(system.linearise_all(points)[1])
 
-    def solve(self, given: Given, wanted: np.ndarray) -> np.ndarray:
-        """By point, `wanted` unknown and column."""
+    def solve(self, given: RightHandSides, wanted: np.ndarray) -> np.ndarray:
+        """Return the `wanted` unknowns, indexed by point, unknown and right-hand side."""
         dense = np.zeros((*self._shape, given.width))
         dense[:, given.rows, given.columns] = given.data
         found = self._factors.solve(dense.reshape(-1, given.width)) if dense.size else dense
@@ -85,37 +110,40 @@ class SciPyFactors:
 
 
 class KernelFactors:
-    """The same on the vector machine, with the pivots that it chose once for the grid."""
+    """The same factors in the compiled kernel, with the pivots that it chose once for the grid."""
 
     def __init__(self, solver: RowSolver, points: np.ndarray) -> None:
         from rpf_opt.exact.kernel.simd import new_memory, run  # numba is slow to load
 
-        self._system, self._count, self._memory = (
-            solver.system,
-            len(points),
-            new_memory(solver.kernel[1].slots),
-        )
-        self._code = code = solver.kernel[1]
+        code = solver.bytecode
+        self._code = code
+        self._system = solver.system
+        self._count = len(points)
+        self._memory = new_memory(code.slots)
         self._run = lambda routine: run(routine, code.constants, self._memory)
+        # The lanes that are not needed repeat the last point.
         self._memory[: points.shape[1]] = points[np.minimum(np.arange(GROUP), len(points) - 1)].T
         self._run(code.linearise)
         self._run(code.factorise)
 
-    def solve(self, given: Given, wanted: np.ndarray) -> np.ndarray:
+    def solve(self, given: RightHandSides, wanted: np.ndarray) -> np.ndarray:
         from rpf_opt.exact.kernel.simd import pruned
 
         code, memory, count = self._code, self._memory, self._count
         sides = np.arange(code.equations, code.step)
         is_zero, is_needed = np.zeros((2, code.slots), dtype=bool)
-        is_zero[np.delete(sides, given.rows)] = is_needed[code.step + wanted] = True
-        routine, read = pruned(code.solve, is_zero, is_needed), sides[is_needed[sides]]
+        is_zero[np.delete(sides, given.rows)] = True
+        is_needed[code.step + wanted] = True
+        routine = pruned(code.solve, is_zero, is_needed)
+        read = sides[is_needed[sides]]  # `pruned` has marked the slots that the routine reads
         found = np.empty((count, given.width, len(wanted)))
         for column in range(given.width):
-            memory[read], own = 0.0, given.columns == column
-            memory[sides[given.rows[own]], :count] = given.data[:, own].T
+            memory[read] = 0.0
+            in_column = given.columns == column
+            memory[sides[given.rows[in_column]], :count] = given.data[:, in_column].T
             self._run(routine)
-            for first in range(0, len(wanted), 1024):  # turned in blocks that fit the cache
-                some = slice(first, first + 1024)
+            for first in range(0, len(wanted), _TRANSPOSE_BLOCK):
+                some = slice(first, first + _TRANSPOSE_BLOCK)
                 found[:, column, some] = memory[code.step + wanted[some], :count].T
         return found.transpose(0, 2, 1)
 

@@ -1,4 +1,4 @@
-"""The RPF of a condition that has no power flow, where Gauss-Newton's matrix is singular."""
+"""Minimise rho for a condition that has no power flow, where Gauss-Newton's matrix is singular."""
 
 import numpy as np
 from scipy import sparse
@@ -10,32 +10,47 @@ from rpf_opt.grid.case import Case
 from rpf_opt.grid.residual import start_states
 from rpf_opt.grid.slack import power_slack
 
-_SETTLED = 1e-5  # of rho: the gain of a step, below which it stops
+# The search stops when a step lowers rho by less than this share. That leaves about three correct
+# digits, which is enough to rank outages.
+_SMALLEST_DECREASE = 1e-5
+# It also stops when the linear model predicts a decrease below this share, which is near rounding.
+_SMALLEST_PREDICTED_DECREASE = 1e-12
+# The first damping, in squares of the grid's `power_scale`. It adapts after each step, so its value
+# affects only the number of iterations.
+_INITIAL_DAMPING = 1e-2
+# This bounds the time spent on one outage. The best point so far is then returned.
+_MAX_ITERATIONS = 200
 
 
 def least_residual(case: Case, voltages: np.ndarray, controls: np.ndarray) -> np.ndarray:
-    """By Levenberg and Marquardt's method from these voltages, to about three digits of rho."""
-    system, n = system_of(case, power_slack(case, "distributed")), len(case.buses)
-    point, free = (
-        system.point(voltages, start_states(case, voltages, controls), controls),
-        system.first_slack,
-    )
+    """Return the residual of least rho, by the Levenberg-Marquardt method from these voltages."""
+    system = system_of(case, power_slack(case, "distributed"))
+    point = system.point(voltages, start_states(case, voltages, controls), controls)
+    free = system.first_slack  # the voltages and states move, and the slack stays at 0
     equations, jacobian = system.linearise(point)
-    damping, identity = 1e-2 * power_scale(case) ** 2, sparse.eye_array(free)
-    for _ in range(200):
-        moving, trial, squares = jacobian[:, :free], point.copy(), equations @ equations
-        gradient = moving.T @ equations
-        step = sparse_lu(moving.T @ moving + damping * identity, 0.0).solve(gradient)
+    damping = _INITIAL_DAMPING * power_scale(case) ** 2
+    identity = sparse.eye_array(free)
+    for _ in range(_MAX_ITERATIONS):
+        squares = equations @ equations
+        free_columns = jacobian[:, :free]
+        gradient = free_columns.T @ equations
+        step = sparse_lu(free_columns.T @ free_columns + damping * identity, 0.0).solve(gradient)
+        trial = point.copy()
         trial[:free] -= step
         with np.errstate(all="ignore"):
-            found = system.linearise(trial)
-        gain = squares - found[0] @ found[0] if trial[:n].min() > 0 else -1.0
-        expected = step @ (gradient + damping * step)
-        if gain > 0:
-            point, (equations, jacobian) = trial, found
-            damping *= max(1 / 3, 1 - (2 * gain / expected - 1) ** 3)
+            trial_equations, trial_jacobian = system.linearise(trial)
+        if trial[: len(case.buses)].min() > 0:
+            decrease = squares - trial_equations @ trial_equations
+        else:
+            decrease = -1.0  # a step to a negative voltage is rejected
+        predicted = step @ (gradient + damping * step)
+        if decrease > 0:
+            point, equations, jacobian = trial, trial_equations, trial_jacobian
+            damping *= max(1 / 3, 1 - (2 * decrease / predicted - 1) ** 3)  # Nielsen's rule
         else:
             damping *= 4
-        if 0 < gain < _SETTLED * squares or not expected > 1e-12 * squares:
+        if 0 < decrease < _SMALLEST_DECREASE * squares:
+            break
+        if not predicted > _SMALLEST_PREDICTED_DECREASE * squares:
             break
     return equations[: system.residuals]

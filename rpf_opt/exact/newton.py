@@ -1,16 +1,21 @@
-"""One condition at a time, by Newton's method on SciPy's sparse LU."""
+"""Solve one condition by Newton's method, with SciPy's sparse LU."""
 
 import numpy as np
 
 from rpf_opt.exact.system import System
 
-LONGEST_STEP = 0.4  # of a voltage magnitude or branch angle
-_PATIENCE = 6  # iterations without a new best
+# In p.u. or radians: a step is shortened so that no magnitude or branch angle moves further.
+# Shorter steps take more iterations, and longer ones may jump to a low-voltage solution.
+LONGEST_STEP = 0.4
+# Newton's method gives up after this many iterations without a new lowest residual. More would
+# rescue a few hard conditions, and slow down every one that has no solution.
+_MAX_STALLED_ITERATIONS = 6
 
 
 def newton(system: System, start: np.ndarray, iterations: int = 40) -> np.ndarray | None:
-    """The solved point, or None."""
-    point, errors = start.copy(), []
+    """Return the solved point, or None if the method does not converge."""
+    point = start.copy()
+    errors = []
     with np.errstate(all="ignore"):
         for _ in range(iterations):
             equations, jacobian = system.linearise(point)
@@ -19,13 +24,12 @@ def newton(system: System, start: np.ndarray, iterations: int = 40) -> np.ndarra
             errors.append(np.abs(equations).max())
             if errors[-1] < system.tolerance:
                 return point if point[: len(system.case.buses)].min() > 0 else None
-            if len(errors) - np.argmin(errors) > _PATIENCE:
+            if len(errors) - np.argmin(errors) > _MAX_STALLED_ITERATIONS:
                 return None
             try:
                 step = system.factorise(jacobian).solve(equations)
             except RuntimeError:
                 return None
-            point[: system.size] -= step / max(
-                1.0, np.abs(step[: system.voltages]).max() / LONGEST_STEP
-            )
+            longest = np.abs(step[: system.voltages]).max()
+            point[: system.size] -= step / max(1.0, longest / LONGEST_STEP)
     return None

@@ -23,8 +23,11 @@ class Outage(NamedTuple):
     position: int
 
 
-class After(NamedTuple):
-    """A row to an outage, in the intact case's layout. The masks mark what is still working."""
+class PostOutage(NamedTuple):
+    """The grid after each outage, with a row to an outage, in the intact case's layout.
+
+    The three masks mark the elements that are still in service and connected.
+    """
 
     values: np.ndarray  # voltages, states and controls; NaN if there is no solution
     buses: np.ndarray
@@ -34,6 +37,8 @@ class After(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class OutageFlows:
+    """The power flows of one condition, before and after outages. `holds` is `hold_voltage`."""
+
     case: Case
     controls: np.ndarray
     slack: Slack
@@ -45,18 +50,22 @@ class OutageFlows:
         solver = flow_solver(self.case, self.slack, self.holds, True)
         return solver.solve(self.controls[None], self.q_limits, alone=True)
 
-    def after(self, outages: list[Outage]) -> After:
-        """An outage is a row's switches. A part that is cut off stays fed, and is left out.
+    def after(self, outages: list[Outage]) -> PostOutage:
+        """Solve the power flow after each outage.
 
-        So every row has the intact grid's pattern. The case is edited only if the slack or a DC
-        line is lost.
+        An outage only opens switches, and a part that it cuts off stays fed in the equations and is
+        masked in the result. Every row therefore has the intact grid's sparsity pattern, and all
+        are solved in one batch. An outage that takes away the slack or a DC line is solved on an
+        edited case instead.
         """
         case, lines, gens = self.case, self.case.branches, self.case.generators
         is_branch = np.array([each.element == "branch" for each in outages])
-        positions, rows = np.array([each.position for each in outages]), np.arange(len(outages))
+        positions = np.array([each.position for each in outages])
+        rows = np.arange(len(outages))
         buses = np.ones((len(outages), len(case.buses)), dtype=bool)
         buses[is_branch] = ~bridges_of(case).cut_off(positions[is_branch])
-        closed, running = (np.ones((len(outages), len(each)), dtype=bool) for each in (lines, gens))
+        closed = np.ones((len(outages), len(lines)), dtype=bool)
+        running = np.ones((len(outages), len(gens)), dtype=bool)
         ends = np.ones((len(outages), 2, len(lines)), dtype=bool)
         closed[is_branch], ends[is_branch] = bridges_of(case).switches(positions[is_branch])
         running[rows[~is_branch], positions[~is_branch]] = False
@@ -64,27 +73,31 @@ class OutageFlows:
         shares = working * self.slack.shift[: len(gens)]
         islands = np.eye(len(case.islands))[case.islands.of_bus[gens.bus]]
         converters = buses[:, np.append(case.dc_lines.from_bus, case.dc_lines.to_bus)]
-        kept = np.flatnonzero((shares @ islands > 0).all(axis=1) & converters.all(axis=1))
+        keeps_slack = (shares @ islands > 0).all(axis=1)
+        in_batch = np.flatnonzero(keeps_slack & converters.all(axis=1))
 
-        like = None if np.isnan(self.intact.rho[0]) else self.intact.unknowns[0]
-        switches = np.hstack([running, ends[:, 0], ends[:, 1]])[kept]
-        controls = np.tile(self.controls, (len(kept), 1))
+        start = None if np.isnan(self.intact.rho[0]) else self.intact.unknowns[0]
+        switches = np.hstack([running, ends[:, 0], ends[:, 1]])[in_batch]
+        controls = np.tile(self.controls, (len(in_batch), 1))
         flows = flow_solver(case, self.slack, self.holds, True).solve(
-            controls, self.q_limits, switches, like
+            controls, self.q_limits, switches, start
         )
         found = np.hstack([flows.voltages, flows.states, flows.controls])
         values = np.full((len(outages), found.shape[1]), np.nan)
-        values[kept] = found
+        values[in_batch] = found
         for row in np.flatnonzero(np.isnan(values[:, 0])).tolist():
-            # What is cut off may be all that failed.
-            if row not in kept or not buses[row].all():
+            # A row of the batch may have failed only in the part that is cut off.
+            if row not in in_batch or not buses[row].all():
                 values[row] = self._on_edited_case(outages[row], buses[row])
-        return After(
+        return PostOutage(
             values, buses, closed & buses[:, lines.from_bus] & buses[:, lines.to_bus], working
         )
 
     def edited(self, outage: Outage, buses: np.ndarray) -> Case | None:
-        """Without the element and the buses that are cut off. None if that leaves no generator."""
+        """Return the case without the lost element and the buses that it cuts off.
+
+        It returns None if that leaves an island without a generator.
+        """
         case, data = self.case, self.case.data
         bus, gen, branch = data.bus.copy(), data.gen.copy(), data.branch.copy()
         bus[live_bus_rows(data)[~buses], c.BUS_TYPE] = c.ISOLATED
@@ -101,8 +114,8 @@ class OutageFlows:
         except InputError:
             return None
 
-    def _places(self, edited: Case) -> np.ndarray:
-        """Where each of the edited case's voltages, states and controls lies among the intact."""
+    def _indices_in_intact(self, edited: Case) -> np.ndarray:
+        """Return the index of each edited voltage, state and control among the intact case's."""
 
         def names(case: Case) -> list[str]:
             states = [f"{each.name}:{key}" for each in case.injectors for key in each.states]
@@ -112,9 +125,11 @@ class OutageFlows:
         return np.array([place[name] for name in names(edited)])
 
     def _on_edited_case(self, outage: Outage, buses: np.ndarray) -> np.ndarray | float:
+        """Solve one outage on its own case, and return the values in the intact layout, or NaN."""
         if (edited := self.edited(outage, buses)) is None:
             return np.nan
-        values, places = self._before(self.controls), self._places(edited)
+        values = self._values_before(self.controls)
+        places = self._indices_in_intact(edited)
         own = places[-len(edited.control_names) :] - (len(values) - len(self.controls))
         slack = weighted_slack(edited, self.slack.shift[own[: len(edited.generators)]])
         solver = flow_solver(edited, slack, self.holds)
@@ -122,19 +137,18 @@ class OutageFlows:
         values[places] = np.concatenate([flows.voltages[0], flows.states[0], flows.controls[0]])
         return np.nan if np.isnan(flows.rho[0]) else values
 
-    def _before(self, controls: np.ndarray) -> np.ndarray:
+    def _values_before(self, controls: np.ndarray) -> np.ndarray:
+        """Return the intact grid's voltages and states, or an estimate, with these controls."""
         intact = self.intact
         voltages = sound_voltages(self.case) if np.isnan(intact.rho[0]) else intact.voltages[0]
         return np.concatenate([voltages, np.nan_to_num(intact.states[0]), controls])
 
     def residual(self, outage: Outage, buses: np.ndarray) -> tuple[Case, np.ndarray] | None:
-        """The RPF after an outage, at the controls of the power flow before it."""
+        """Return the edited case and its least residual, at the controls from before the outage."""
         if (edited := self.edited(outage, buses)) is None:
             return None
         controls = self.controls if np.isnan(self.intact.rho[0]) else self.intact.controls[0]
-        values = self._before(controls)[self._places(edited)]
-        voltages, controls = (
-            values[: len(edited.voltage_names)],
-            values[-len(edited.control_names) :],
-        )
+        values = self._values_before(controls)[self._indices_in_intact(edited)]
+        voltages = values[: len(edited.voltage_names)]
+        controls = values[-len(edited.control_names) :]
         return edited, least_residual(edited, voltages, controls)

@@ -1,8 +1,8 @@
-"""Prepare a case for the kernel once, and feed it rows."""
+"""Solve many conditions of one case, each a row of controls, and retry those that fail."""
 
 from collections.abc import Callable
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -16,39 +16,110 @@ from rpf_opt.grid.residual import start_states, steady_states
 from rpf_opt.grid.slack import Slack, power_slack
 from rpf_opt.grid.starts import sound_voltages, start_voltages
 
-_SUSPECT = 0.9  # of the reference's lowest voltage: a row below it may be on the low branch
-_FEW, _LARGE = 4, 1000  # rows and unknowns, for which preparing the kernel costs more than it saves
+if TYPE_CHECKING:  # numba is slow to load, so the kernel is imported only when it is needed
+    from rpf_opt.exact.kernel.bytecode import Bytecode
+    from rpf_opt.exact.kernel.iterations import Shape
+
+# A row with a voltage below this share of the reference point's lowest may lie on the lower half of
+# the nose curve, and is solved again. A higher share would spend time on more sound rows.
+_SUSPECT_VOLTAGE = 0.9
+# That second solution replaces the first unless its rho is higher by more than this, in squares of
+# the grid's `power_scale`. It is far above the rho that the convergence tolerance leaves.
+_RHO_TOLERANCE = 1e-12
+# For at most this many rows of a system with more than this many unknowns, preparing the kernel
+# costs more time than it saves.
+_FEW_ROWS = 4
+_MANY_UNKNOWNS = 1000
+# The limit on Newton's iterations in SciPy. From a good start it needs about five.
+_SCIPY_ITERATIONS = 15
+
+
+class _Attempt(NamedTuple):
+    """One run of the kernel. The fields are those of its `NewtonOptions`."""
+
+    iterations: int
+    longest_step: float  # in p.u. or radians
+    step_fraction: float = 1.0
+    is_accelerated: bool = False
+
+
+# The first attempt is short, so that a hard row does not hold up the easy ones in its group. The
+# rows that fail are then solved together, with more iterations and shorter steps.
+_POWER_FLOW_ATTEMPTS = (
+    _Attempt(8, LONGEST_STEP, is_accelerated=True),
+    _Attempt(20, LONGEST_STEP / 2),
+    _Attempt(20, LONGEST_STEP / 2),  # this one starts from the estimated voltages
+)
+# Gauss-Newton converges only linearly where rho is above 0, so it needs more iterations.
+_LEAST_SQUARES_ATTEMPTS = (
+    _Attempt(40, LONGEST_STEP, is_accelerated=True),
+    _Attempt(100, LONGEST_STEP / 2),
+    _Attempt(400, 0.05, step_fraction=0.15),
+)
+# Short steps keep a row with suspect voltages on the upper half of the nose curve.
+_LOW_VOLTAGE_ATTEMPT = _Attempt(40, 0.1)
+
+
+class _Batch(NamedTuple):
+    """The rows to solve, and the arrays that take their solutions. An unsolved row has NaN."""
+
+    controls: np.ndarray
+    least_squares: bool
+    alone: bool
+    voltages: np.ndarray
+    others: np.ndarray  # the states and the slacks
+    rho: np.ndarray
+
+    @property
+    def outputs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.voltages, self.others, self.rho
+
+    def unsolved(self, rows: np.ndarray) -> np.ndarray:
+        return rows[np.isnan(self.rho[rows])]
 
 
 class RowSolver:
-    """`extend` turns a point of the case's own equations into one of `system`, if they differ."""
+    """Solves a system for rows of controls, with the compiled kernel or with SciPy.
+
+    If `system` is a variant of the case's own equations, `extend` turns a point of those into a
+    point of `system`.
+    """
 
     def __init__(
         self, system: System, extend: Callable[[np.ndarray], np.ndarray] | None = None
     ) -> None:
-        self.system, self._extend = system, extend or (lambda point: point)
+        self.system = system
+        self._extend = extend or (lambda point: point)
         self._is_variant = extend is not None
 
     @cached_property
     def reference(self) -> np.ndarray:
+        """The point that rows start from by default, and that the kernel's pivots are chosen at."""
         return self._extend(_reference(self.system.case))
 
     @cached_property
-    def kernel(self) -> tuple[Any, Any, Any]:
-        from rpf_opt.exact.kernel import bytecode  # numba is slow to load
-        from rpf_opt.exact.kernel import iterations as kernel
+    def bytecode(self) -> "Bytecode":
+        from rpf_opt.exact.kernel.bytecode import compile_system
 
         system, case = self.system, self.system.case
-        point, first = self.reference.copy(), system.size + len(case.control_names)
-        point[first : first + len(system.wires.supplied)] = 0.5  # pivots for held buses and others
+        point = self.reference.copy()
+        # With each bus half held, the pivots suit a bus that is held and one that is not.
+        first_setting = system.size + len(case.control_names)
+        point[first_setting : first_setting + len(system.wires.supplied)] = 0.5
         try:
-            made = bytecode.compile_system(system, point)
+            return compile_system(system, point)
         except RuntimeError:
             raise InputError(
                 f"{case.name}: the equations are singular; does the slack act in every island?"
             ) from None
+
+    @cached_property
+    def _shape(self) -> "Shape":
+        from rpf_opt.exact.kernel.iterations import Shape
+
+        system = self.system
         sizes = (system.voltages, system.first_slack, system.size, system.residuals)
-        return kernel, made, kernel.Shape(len(case.buses), *sizes, system.island_of_row)
+        return Shape(len(system.case.buses), *sizes, system.island_of_row)
 
     def _start(self, voltages: Callable[[Case], np.ndarray]) -> np.ndarray:
         return self._extend(_start(self.system.case, voltages(self.system.case)))
@@ -69,100 +140,134 @@ class RowSolver:
         starts: np.ndarray | None = None,
         alone: bool = False,
     ) -> np.ndarray:
-        """Returns the states and the slacks. `starts` has one row of unknowns, or one for each.
+        """Fill `voltages` and `rho`, and return the states and the slacks.
 
-        With `alone`, or for a few rows of a large grid, SciPy solves them one by one.
+        With `least_squares` it minimises rho, and otherwise it solves the power flow. `starts` has
+        one row of unknowns for all conditions, or one for each. With `alone`, or for a few rows of
+        a large grid, SciPy solves the power flows one by one.
         """
-        system, n = self.system, len(self.system.case.buses)
-        others = np.full((len(controls), system.size - system.voltages), np.nan)
-        outputs, rows = (voltages, others, rho), np.arange(len(controls))
+        others = np.full((len(controls), self.system.size - self.system.voltages), np.nan)
         voltages[:], rho[:] = np.nan, np.nan
-
-        def is_few() -> bool:
-            return not least_squares and (alone or (len(rows) <= _FEW and system.size > _LARGE))
-
-        if is_few():
-            usual = self._start(start_voltages)[None] if starts is None else starts
-            for start in (usual, self._start(sound_voltages)[None]):
-                self._by_scipy(start, controls, rows, outputs, checked=True)
-                if not len(rows := rows[np.isnan(rho[rows])]):
-                    return others
-            self._by_scipy(self.reference[None], controls, rows, outputs)
-            self._forget_absurd(outputs)
-            return others
-
-        def attempt(start: np.ndarray, *effort: Any, is_hasty: bool = False) -> None:
-            kernel, code, shape = self.kernel
-            limits = kernel.Effort(*effort, system.tolerance, is_hasty)
-            task = (code, shape, limits, least_squares, kernel.new_memory(code.slots), start)
-            kernel.solve_rows(*task, controls, rows, *outputs)
-
-        # A short first attempt, so that a hard row holds up no easy ones; then the hard together.
-        usual = self.reference[None] if starts is None else np.ascontiguousarray(starts)
-        attempt(usual, 40 if least_squares else 8, LONGEST_STEP, 1.0, is_hasty=True)
-        for last in (False, True):
-            if not least_squares:
-                self._forget_absurd(outputs)
-            if not len(rows := rows[np.isnan(rho[rows])]):
-                break
-            start = self._start(sound_voltages)[None] if last and not least_squares else usual
-            if is_few():
-                self._by_scipy(start, controls, rows, outputs)
-            elif least_squares:
-                attempt(start, *((400, 0.05, 0.15) if last else (100, LONGEST_STEP / 2, 1.0)))
-            else:
-                attempt(start, 20, LONGEST_STEP / 2, 1.0)
-        if self._is_variant and not is_few():  # an outage may have made a shared pivot vanish
-            self._by_scipy(usual, controls, rows[np.isnan(rho[rows])], outputs)
-
-        if (is_low := voltages[:, :n] < _SUSPECT * self.reference[:n].min()).any():
-            rows = np.flatnonzero(is_low.any(axis=1))
-            first, sound = [each[rows] for each in outputs], self._start(sound_voltages)[None]
-            if is_few():
-                self._by_scipy(sound, controls, rows, outputs)
-            else:
-                attempt(sound, 40, 0.1, 1.0)
-            is_lower = voltages[rows, :n].min(axis=1) < first[0][:, :n].min(axis=1)
-            worse = is_lower | (rho[rows] > first[2] + 1e-12 * power_scale(system.case) ** 2)
-            for found, earlier in zip(outputs, first, strict=True):
-                found[rows[worse]] = earlier[worse]
-        if not least_squares:
-            self._forget_absurd(outputs)
+        batch = _Batch(controls, least_squares, alone, voltages, others, rho)
+        if self._prefers_scipy(batch, len(controls)):
+            self._solve_one_by_one(batch, starts)
+        else:
+            self._solve_together(batch, starts)
+            self._retry_low_voltages(batch)
+            self._discard_overvoltages(batch)
         return others
 
-    def _forget_absurd(self, outputs: tuple[np.ndarray, ...]) -> None:
-        rows = np.flatnonzero(is_absurd(self.system.case, outputs[0]))
-        for each in outputs:
-            each[rows] = np.nan
+    def _prefers_scipy(self, batch: _Batch, row_count: int) -> bool:
+        if batch.least_squares:
+            return False
+        return batch.alone or (row_count <= _FEW_ROWS and self.system.size > _MANY_UNKNOWNS)
 
-    def _by_scipy(
-        self,
-        starts: np.ndarray,
-        controls: np.ndarray,
-        rows: np.ndarray,
-        outputs: tuple[np.ndarray, ...],
-        checked: bool = False,
+    def _solve_one_by_one(self, batch: _Batch, starts: np.ndarray | None) -> None:
+        """Try the given start, then the estimated voltages, and last the reference point."""
+        rows = np.arange(len(batch.controls))
+        if starts is None:
+            starts = self._start(start_voltages)[None]
+        for start in (starts, self._start(sound_voltages)[None]):
+            self._run_scipy(batch, rows, start, reject_collapsed=True)
+            rows = batch.unsolved(rows)
+            if not len(rows):
+                return
+        self._run_scipy(batch, rows, self.reference[None])
+        self._discard_overvoltages(batch)
+
+    def _solve_together(self, batch: _Batch, starts: np.ndarray | None) -> None:
+        """Run the kernel on all rows, and then twice more on those that failed."""
+        rows = np.arange(len(batch.controls))
+        starts = self.reference[None] if starts is None else np.ascontiguousarray(starts)
+        first, *retries = _LEAST_SQUARES_ATTEMPTS if batch.least_squares else _POWER_FLOW_ATTEMPTS
+        self._run_kernel(batch, rows, starts, first)
+        for number, attempt in enumerate(retries, start=1):
+            self._discard_overvoltages(batch)
+            rows = batch.unsolved(rows)
+            if not len(rows):
+                break
+            if number == len(retries) and not batch.least_squares:
+                self._retry(batch, rows, self._start(sound_voltages)[None], attempt)
+            else:
+                self._retry(batch, rows, starts, attempt)
+        if self._is_variant and not self._prefers_scipy(batch, len(rows)):
+            # An outage may have made one of the kernel's fixed pivots vanish. SciPy picks its own.
+            self._run_scipy(batch, batch.unsolved(rows), starts)
+
+    def _retry_low_voltages(self, batch: _Batch) -> None:
+        """Solve the rows with suspect voltages again, and keep the better solution of each."""
+        case = self.system.case
+        n = len(case.buses)
+        is_low = batch.voltages[:, :n] < _SUSPECT_VOLTAGE * self.reference[:n].min()
+        if not is_low.any():
+            return
+        rows = np.flatnonzero(is_low.any(axis=1))
+        earlier = [each[rows] for each in batch.outputs]
+        earlier_voltages, _, earlier_rho = earlier
+        self._retry(batch, rows, self._start(sound_voltages)[None], _LOW_VOLTAGE_ATTEMPT)
+        is_lower = batch.voltages[rows, :n].min(axis=1) < earlier_voltages[:, :n].min(axis=1)
+        fits_worse = batch.rho[rows] > earlier_rho + _RHO_TOLERANCE * power_scale(case) ** 2
+        is_worse = is_lower | fits_worse
+        for output, before in zip(batch.outputs, earlier, strict=True):
+            output[rows[is_worse]] = before[is_worse]
+
+    def _discard_overvoltages(self, batch: _Batch) -> None:
+        """Mark a power flow with absurdly high voltages as unsolved."""
+        if batch.least_squares:
+            return
+        rows = np.flatnonzero(is_absurd(self.system.case, batch.voltages))
+        for output in batch.outputs:
+            output[rows] = np.nan
+
+    def _retry(
+        self, batch: _Batch, rows: np.ndarray, starts: np.ndarray, attempt: _Attempt
     ) -> None:
-        """If `checked`, a point on the low branch of the nose curve is not taken."""
-        system, (voltages, others, rho) = self.system, outputs
+        if self._prefers_scipy(batch, len(rows)):
+            self._run_scipy(batch, rows, starts)
+        else:
+            self._run_kernel(batch, rows, starts, attempt)
+
+    def _run_kernel(
+        self, batch: _Batch, rows: np.ndarray, starts: np.ndarray, attempt: _Attempt
+    ) -> None:
+        from rpf_opt.exact.kernel.iterations import NewtonOptions, new_memory, solve_rows
+
+        solve_rows(
+            self.bytecode,
+            self._shape,
+            NewtonOptions(*attempt, tolerance=self.system.tolerance),
+            batch.least_squares,
+            new_memory(self.bytecode.slots),
+            starts,
+            batch.controls,
+            rows,
+            *batch.outputs,
+        )
+
+    def _run_scipy(
+        self, batch: _Batch, rows: np.ndarray, starts: np.ndarray, reject_collapsed: bool = False
+    ) -> None:
+        system = self.system
         for row in rows.tolist():
-            start = np.concatenate(
-                [starts[row if len(starts) > 1 else 0, : system.size], controls[row]]
-            )
-            point = newton(system, start, iterations=15)
-            if point is not None and not (checked and is_collapsed(system, point)):
-                voltages[row], others[row] = np.split(point[: system.size], [system.voltages])
-                residual = system.linearise(point)[0][: system.residuals]
-                rho[row] = 0.5 * residual @ residual
+            unknowns = starts[row if len(starts) > 1 else 0, : system.size]
+            start = np.concatenate([unknowns, batch.controls[row]])
+            point = newton(system, start, iterations=_SCIPY_ITERATIONS)
+            if point is None or (reject_collapsed and is_collapsed(system, point)):
+                continue
+            batch.voltages[row] = point[: system.voltages]
+            batch.others[row] = point[system.voltages : system.size]
+            residual = system.linearise(point)[0][: system.residuals]
+            batch.rho[row] = 0.5 * residual @ residual
 
     def measure(self, voltages: np.ndarray, controls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each island's generation minus load and losses, and rho."""
-        case, (kernel, code, shape) = self.system.case, self.kernel
+        """Return each island's generation minus load and losses, and rho, at these voltages."""
+        from rpf_opt.exact.kernel.iterations import measure_rows, new_memory
+
+        case, code = self.system.case, self.bytecode
         if self.system.first_slack > self.system.voltages:
             voltages = np.hstack([voltages, steady_states(case, voltages, controls)])
         balance, rho = np.empty((len(controls), len(case.islands))), np.empty(len(controls))
-        memory = kernel.new_memory(code.slots)
-        kernel.measure_rows(code, shape, memory, voltages, controls, balance, rho)
+        measure_rows(code, self._shape, new_memory(code.slots), voltages, controls, balance, rho)
         return balance, rho
 
 
@@ -174,18 +279,21 @@ _cached = lru_cache(maxsize=8)(RowSolver)
 
 
 def _start(case: Case, voltages: np.ndarray) -> np.ndarray:
-    states, slacks = start_states(case, voltages, case.controls), np.zeros(len(case.islands))
+    states = start_states(case, voltages, case.controls)
+    slacks = np.zeros(len(case.islands))
     return np.concatenate([voltages, states, slacks, case.controls])
 
 
 @lru_cache(maxsize=8)
 def _reference(case: Case) -> np.ndarray:
-    """Where every row starts: the case's own power flow, or failing that a sound start."""
+    """Return the case's own power flow, or the estimated voltages if it has none."""
     system = system_of(case, power_slack(case, "distributed"))
-    usual, sound = (_start(case, each(case)) for each in (start_voltages, sound_voltages))
-    for start in [sound] if np.array_equal(usual, sound) else [usual, sound]:
-        solved = newton(system, start, iterations=15)
+    usual = _start(case, start_voltages(case))
+    estimated = _start(case, sound_voltages(case))
+    starts = [estimated] if np.array_equal(usual, estimated) else [usual, estimated]
+    for start in starts:
+        solved = newton(system, start, iterations=_SCIPY_ITERATIONS)
         if solved is not None and not is_collapsed(system, solved):
             solved[system.first_slack : system.size] = 0.0
             return solved
-    return sound
+    return estimated

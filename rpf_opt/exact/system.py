@@ -25,7 +25,10 @@ _ROUNDING_ERROR = 2e-15
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """A term whose formula gives its outputs, then the Jacobian's entries (-1: none)."""
+    """A term whose formula gives its outputs and then its entries of the Jacobian.
+
+    An entry whose column is -1 is dropped.
+    """
 
     formula: Formula
     inputs: np.ndarray
@@ -36,14 +39,16 @@ class Part:
 
 
 class System:
-    """A point holds the unknowns (voltages, states, slacks), then the controls before the slack.
+    """The power flow equations of a case with a slack, and their Jacobian.
 
-    There are as many unknowns as equations, `size`.
+    There are `size` equations and as many unknowns: the voltages, the states, and a slack for each
+    island. A point holds those unknowns, and then the controls before the slack has acted.
     """
 
     def __init__(self, case: Case, slack: Slack, wires: Wiring | None = None) -> None:
-        """Other `wires` may have settings after the controls, on which no slack acts."""
-        self.wires = wires = wires or wiring(case)
+        """`wires` may be a variant, with settings after the controls. No slack acts on those."""
+        wires = wires or wiring(case)
+        self.wires = wires
         self.case, self.slack = case, slack
         self.voltages, self.residuals = wires.voltages, wires.residuals
         self.first_slack = wires.voltages + wires.states
@@ -65,21 +70,23 @@ class System:
         return Factors(self.coordinates, jacobian)
 
     def point(self, voltages: np.ndarray, states: np.ndarray, controls: np.ndarray) -> np.ndarray:
+        """Join the parts of a point, with every slack at 0."""
         return np.concatenate([voltages, states, np.zeros(self.size - self.first_slack), controls])
 
     def values(self, point: np.ndarray) -> np.ndarray:
-        """Voltages, states, and the controls after the slack."""
+        """Return a point's voltages, its states, and its controls after the slack has acted."""
         controls = self.slack.apply(point[self.size :], point[self.first_slack : self.size])
         return np.concatenate([point[: self.first_slack], controls])
 
     def linearise(self, point: np.ndarray) -> tuple[np.ndarray, sparse.csc_array]:
-        """The equations and their Jacobian."""
+        """Return the equations' values and their Jacobian with respect to the unknowns."""
         equations, jacobian = self.linearise_all(point[None])
         return equations[0], jacobian
 
     def linearise_all(self, points: np.ndarray) -> tuple[np.ndarray, sparse.csc_array]:
-        """A row of equations for each point, and the Jacobians along one matrix's diagonal."""
-        outputs, entries, count = [], [], len(points)
+        """Return a row of equations for each point, and their Jacobians as one block diagonal."""
+        count = len(points)
+        outputs, entries = [], []
         for part in self.parts:
             results = np.empty((count, len(part.formula.outputs), len(part.rows)))
             arguments = (points[:, column] for column in part.inputs.T)
@@ -94,11 +101,14 @@ class System:
         return equations.reshape(count, -1), sparse.csc_array((data, places), shape=(size, size))
 
     def _part(self, term: Term) -> Part:
-        slack, control = self.slack, term.inputs - self.first_slack
+        """Differentiate a term. If the slack moves its controls, the slack is one more input."""
+        slack = self.slack
+        control = term.inputs - self.first_slack  # an index into the controls, where it is >= 0
         is_control = control[0] >= 0
         inputs = np.where(is_control, control + self.size, term.inputs)
-        parameters, moves = term.parameters, np.zeros(len(inputs), dtype=bool)
-        moved = []
+        parameters = term.parameters
+        moves = np.zeros(len(inputs), dtype=bool)  # the elements that the slack acts on
+        moved = []  # the law's arguments that it acts on
         for k in np.flatnonzero(is_control & (control[0] < len(slack.shift))).tolist():
             shift, gain = slack.shift[control[:, k]], slack.gain[control[:, k]]
             if shift.any() or gain.any():
@@ -109,9 +119,9 @@ class System:
         columns = inputs
         if moved:
             unknown.append(inputs.shape[1])
-            at = self.first_slack + slack.island[control[:, moved[0]]]
-            columns = np.column_stack([inputs, np.where(moves, at, -1)])
-            inputs = np.column_stack([inputs, at])
+            slack_column = self.first_slack + slack.island[control[:, moved[0]]]
+            columns = np.column_stack([inputs, np.where(moves, slack_column, -1)])
+            inputs = np.column_stack([inputs, slack_column])
         formula, entries = _recorded(
             term.law, inputs.shape[1], parameters.shape[1], tuple(moved), tuple(unknown)
         )
@@ -135,6 +145,12 @@ def _convergence_tolerance(case: Case) -> float:
 def _recorded(
     law: Law, inputs: int, parameters: int, moved: tuple[int, ...], unknown: tuple[int, ...]
 ) -> tuple[Formula, list[tuple[int, int]]]:
+    """Record a law and its derivatives with respect to the `unknown` inputs.
+
+    If any inputs are `moved`, the last input is the slack, and the parameters end with a shift and
+    a gain for each of them.
+    """
+
     def with_slack(*arguments: Any) -> Sequence[Any]:
         own, slack = list(arguments[: inputs - 1]), arguments[inputs - 1]
         extra = len(arguments) - 2 * len(moved)
@@ -148,7 +164,7 @@ def _recorded(
 
 
 def system_of(case: Case, slack: Slack) -> System:
-    """Kept for the next call with the same case and an equal slack."""
+    """Return the system, which is cached for the next call with this case and an equal slack."""
     return _cached(case, slack.shift.tobytes(), slack.gain.tobytes(), slack.island.tobytes())
 
 

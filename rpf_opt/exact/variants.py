@@ -1,8 +1,9 @@
-"""A case's wiring with settings after its controls: voltages that are held, and switches.
+"""Variants of a case's equations, in which voltages are held or elements can be switched off.
 
-The settings are, in this order and where they apply: for each bus with a source, whether it is
-held, then its voltage or else its reactive power; each generator's switch; and a switch for each
-branch's from end, then for each to end.
+A variant has settings after its controls. If voltages are held, there is first a flag for each bus
+with a source, which says whether it is held. Each such bus then has a target: its voltage if it is
+held, and else its reactive power. If elements are switched, there follow a switch for each
+generator, one for each branch's from end, and one for each branch's to end.
 """
 
 from dataclasses import replace
@@ -17,20 +18,24 @@ from rpf_opt.grid.terms import Term, Wiring, wiring
 
 
 def variant(case: Case, holds: bool, switched: bool) -> Wiring:
+    """Return the variant's wiring. If it `holds`, each source bus's reactive power is a state."""
     wires, n = wiring(case), len(case.buses)
-    supplied = np.unique(sources(case).bus)[: None if holds else 0]
-    first_control, count = wires.voltages + wires.states, len(supplied)
+    supplied = np.unique(sources(case).bus) if holds else np.zeros(0, dtype=np.int64)
+    count = len(supplied)
+    first_control = wires.voltages + wires.states  # the new states go here, before the controls
     first_setting = first_control + count + len(case.control_names)
     gen_switch = first_setting + 2 * count + np.arange(len(case.generators))
     end_switch = gen_switch[-1] + 1 + np.arange(2 * len(case.branches)).reshape(2, -1).T
     terms = []
     for term in wires.terms:
-        term = replace(term, inputs=term.inputs + count * (term.inputs >= first_control))
+        is_control = term.inputs >= first_control
+        term = replace(term, inputs=np.where(is_control, term.inputs + count, term.inputs))
         if holds and term.kind == "generator":  # no droop: the bus's own state gives the Q
             term = replace(term, parameters=np.zeros_like(term.parameters))
         if switched and term.kind in ("generator", "branch"):
             switches = gen_switch[:, None] if term.kind == "generator" else end_switch
-            switches = switches if term.branches is None else switches[term.branches]
+            if term.branches is not None:
+                switches = switches[term.branches]
             law = derived_laws.switched(term.law, term.inputs.shape[1], switches.shape[1])
             term = replace(term, law=law, inputs=np.hstack([term.inputs, switches]))
         terms.append(term)
@@ -49,4 +54,5 @@ def variant(case: Case, holds: bool, switched: bool) -> Wiring:
 
 
 def _supply(vm: Any, q: Any, is_held: Any, target: Any) -> tuple[Any, Any]:
+    """Return the imaginary current that q injects, and the equation for either vm or q."""
     return currents.load(vm, 0.0, -q)[1], is_held * vm + (1 - is_held) * q - target

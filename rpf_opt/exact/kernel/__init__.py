@@ -1,1 +1,5 @@
-"""A compiled machine that solves many power flows at once, one in each vector lane."""
+"""A compiled kernel that solves many power flows at once, one in each SIMD lane.
+
+`bytecode` translates a system's equations and their sparse LU into lists of instructions. `simd`
+interprets such a list for a group of conditions, and `iterations` runs Newton's method on top.
+"""

@@ -13,44 +13,50 @@ from rpf_opt.exact.kernel.simd import CODE
 from rpf_opt.exact.system import Part, System
 from rpf_opt.grid.formula import Formula
 
-_DEDUCT = -1  # until `_summed` has made it a subtraction
+# A temporary operation code for "subtract from the target". `_finish_sums` replaces it.
+_DEDUCT = -1
 
 
 class Bytecode(NamedTuple):
-    """Memory holds the point, then the areas that start at the slots named here."""
+    """A system's routines, and the layout of the memory that they work on.
+
+    A slot holds one value for each lane. The memory starts with the system's point, and
+    `equations`, `step` and `normal` are the first slots of those vectors.
+    """
 
     constants: np.ndarray
-    residual: np.ndarray  # point -> equations
-    linearise: np.ndarray  # point -> equations and matrix
-    factorise: np.ndarray  # matrix -> its LU factors, in place
-    solve: np.ndarray  # equations -> step
-    find_normal: np.ndarray  # -> normal, which is orthogonal to all columns but the slacks'
-    solve_transposed: np.ndarray  # the slots `seeds`, in bus angles -> normal
-    seeds: np.ndarray
+    residual: np.ndarray  # evaluates the equations at the point
+    linearise: np.ndarray  # evaluates the equations and their Jacobian
+    factorise: np.ndarray  # replaces the Jacobian by its LU factors
+    solve: np.ndarray  # computes Newton's step from the equations
+    find_normal: np.ndarray  # computes `normal`, which is orthogonal to all columns but the slacks'
+    solve_transposed: np.ndarray  # solves with the transpose, from `seeds` into `normal`
+    seeds: np.ndarray  # the slots of that solve's right-hand side, in bus angles
     equations: int
     step: int
     normal: int
-    slots: int
+    slots: int  # the size of the memory
 
 
 class _Sums(NamedTuple):
     """For each element, output `outputs[k]` is added to `targets[:, k]`, or taken from it."""
 
     outputs: np.ndarray
-    targets: np.ndarray  # -1: nowhere
+    targets: np.ndarray  # an output with a target of -1 is dropped
     negative: np.ndarray
 
 
 def compile_system(system: System, point: np.ndarray) -> Bytecode:
-    """The pivots suit the Jacobian at `point`."""
-    size, at = system.size, system.coordinates
+    """Translate a system into routines, with pivots that suit the Jacobian at `point`."""
+    size = system.size
+    coordinates = system.coordinates
     equations, step, normal, angles, matrix = (len(point) + k * size for k in range(5))
-    entries = [_entries(part, at) for part in system.parts]
+    entries = [_entries(part, coordinates) for part in system.parts]
     rows, columns = (np.concatenate([each[k].ravel() for each in entries]) for k in (0, 1))
     kept = columns >= 0
     pattern = sparse.csc_array((np.ones(kept.sum()), (rows[kept], columns[kept])), (size, size))
-    jacobian = sparse.csc_array(system.linearise(point)[1] @ at.change)
-    factors = LuBytecode(plan_elimination(jacobian, pattern, at.first), matrix)
+    jacobian = sparse.csc_array(system.linearise(point)[1] @ coordinates.change)
+    factors = LuBytecode(plan_elimination(jacobian, pattern, coordinates.first), matrix)
     registers = matrix + factors.count
 
     constants: list[float] = [0.0, 1.0]
@@ -58,45 +64,56 @@ def compile_system(system: System, point: np.ndarray) -> Bytecode:
     for part, (rows, columns, outputs, negative) in zip(system.parts, entries, strict=True):
         count = part.rows.shape[1]
         values = _Sums(np.arange(count), equations + part.rows, np.zeros(count, dtype=bool))
-        slopes = _Sums(count + outputs, factors.slots(rows, columns), negative)
-        both = _Sums(*(np.concatenate(pair, axis=-1) for pair in zip(values, slopes, strict=True)))
-        linearise.append(_tile(part, both, registers, constants))
-        residual.append(_tile(part, values, registers, constants))
+        derivatives = _Sums(count + outputs, factors.slots(rows, columns), negative)
+        both = _Sums(
+            *(np.concatenate(pair, axis=-1) for pair in zip(values, derivatives, strict=True))
+        )
+        linearise.append(_element_instructions(part, both, registers, constants))
+        residual.append(_element_instructions(part, values, registers, constants))
     longest = max(
         p.formula.arguments + len(p.formula.constants + p.formula.steps) for p in system.parts
     )
     sums, each = np.arange(equations, step), np.arange(size)
     found, to_step = _to_step(system, step, angles)
-    is_slack = np.isin(each, at.places[system.first_slack :, 0])
+    is_slack = np.isin(each, coordinates.places[system.first_slack :, 0])
     seed = instructions(CODE["constant"], found, is_slack, 0)
     transposed = factors.solve_transposed(found, normal + each)
+    jacobian_slots = np.arange(matrix, registers)
     return Bytecode(
-        np.array(constants),
-        _summed(np.vstack(residual), sums),
-        _summed(np.vstack(linearise), np.concatenate([sums, np.arange(matrix, registers)])),
-        factors.factorise(),
-        np.vstack([factors.solve(sums, found), to_step]),
-        np.vstack([seed, transposed]),
-        transposed,
-        found,
-        equations,
-        step,
-        normal,
-        registers + longest,
+        constants=np.array(constants),
+        residual=_finish_sums(np.vstack(residual), sums),
+        linearise=_finish_sums(np.vstack(linearise), np.concatenate([sums, jacobian_slots])),
+        factorise=factors.factorise(),
+        solve=np.vstack([factors.solve(sums, found), to_step]),
+        find_normal=np.vstack([seed, transposed]),
+        solve_transposed=transposed,
+        seeds=found,
+        equations=equations,
+        step=step,
+        normal=normal,
+        slots=registers + longest,
     )
 
 
-def _entries(part: Part, at: Coordinates) -> tuple[np.ndarray, ...]:
-    """In bus angles: the rows and columns by element, and each one's derivative and sign."""
-    columns = np.where(part.entry_columns[..., None] < 0, -1, at.places[part.entry_columns])
-    columns[np.isin(part.entry_rows, at.cycles), :2] = -1  # bus angles cancel round a cycle
+def _entries(part: Part, coordinates: Coordinates) -> tuple[np.ndarray, ...]:
+    """Return a part's entries of the Jacobian in bus angles.
+
+    They are the rows and the columns for each element, then which of the formula's derivatives each
+    entry takes, and whether it is negated.
+    """
+    columns = np.where(
+        part.entry_columns[..., None] < 0, -1, coordinates.places[part.entry_columns]
+    )
+    columns[
+        np.isin(part.entry_rows, coordinates.cycles), :2
+    ] = -1  # bus angles cancel round a cycle
     outputs, kinds = np.nonzero((columns >= 0).any(axis=0))
-    negative = np.take(at.SIGNS, kinds) < 0
+    negative = np.take(coordinates.SIGNS, kinds) < 0
     return part.entry_rows[:, outputs], columns[:, outputs, kinds], outputs, negative
 
 
 def _to_step(system: System, step: int, angles: int) -> tuple[np.ndarray, np.ndarray]:
-    """The slots of the solution in bus angles, and the routine that makes the branch angles."""
+    """Return the slots of the solution in bus angles, and the routine for the branch angles."""
     places, unknowns = system.coordinates.places, np.arange(system.size)
     is_angle = (unknowns >= len(system.case.buses)) & (unknowns < system.voltages)
     slots = angles + unknowns
@@ -109,7 +126,8 @@ def _to_step(system: System, step: int, angles: int) -> tuple[np.ndarray, np.nda
     return slots, np.vstack([differences, additions])
 
 
-def _needed(formula: Formula) -> set[int]:
+def _needed_values(formula: Formula) -> set[int]:
+    """Return the numbers of the values that the formula's outputs depend on."""
     needed, first = set(formula.outputs), formula.arguments + len(formula.constants)
     for k in reversed(range(len(formula.steps))):
         if first + k in needed:
@@ -117,10 +135,13 @@ def _needed(formula: Formula) -> set[int]:
     return needed
 
 
-def _tile(part: Part, sums: _Sums, registers: int, constants: list[float]) -> np.ndarray:
-    """The formula's instructions, once for each element."""
+def _element_instructions(
+    part: Part, sums: _Sums, registers: int, constants: list[float]
+) -> np.ndarray:
+    """Repeat the formula's instructions for each element, and add its numbers to `constants`."""
     formula = replace(part.formula, outputs=tuple(part.formula.outputs[k] for k in sums.outputs))
-    count, inputs, needed = len(sums.targets), part.inputs.shape[1], _needed(formula)
+    count, inputs = len(sums.targets), part.inputs.shape[1]
+    needed = _needed_values(formula)
 
     def place(value: int) -> np.ndarray | int:
         return part.inputs[:, value] if value < inputs else registers + value
@@ -145,7 +166,7 @@ def _tile(part: Part, sums: _Sums, registers: int, constants: list[float]) -> np
     return routine[routine[:, :, 1] >= 0]
 
 
-def _summed(routine: np.ndarray, sums: np.ndarray) -> np.ndarray:
+def _finish_sums(routine: np.ndarray, sums: np.ndarray) -> np.ndarray:
     """Let the first term of each sum overwrite it, and clear the sums that have no term."""
     terms = np.flatnonzero((routine[:, 0] == CODE["accumulate"]) | (routine[:, 0] == _DEDUCT))
     written, first = np.unique(routine[terms, 1], return_index=True)

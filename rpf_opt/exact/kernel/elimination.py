@@ -10,7 +10,11 @@ from rpf_opt.exact.angles import sparse_lu
 
 
 class Side(NamedTuple):
-    """For each pivot in turn, the later pivots in whose row, or column, it has an entry."""
+    """The pattern of L below the diagonal, or of U to its right.
+
+    `counts` has the number of entries for each pivot. Each entry lies in the column (for L) or the
+    row (for U) of `pivot`, and in the row or the column of the later pivot `other`.
+    """
 
     counts: np.ndarray
     pivot: np.ndarray
@@ -18,7 +22,7 @@ class Side(NamedTuple):
 
 
 class Plan(NamedTuple):
-    rows: np.ndarray  # of each pivot
+    rows: np.ndarray  # the row and the column of each pivot, in the order of elimination
     columns: np.ndarray
     below: Side
     right: Side
@@ -27,25 +31,31 @@ class Plan(NamedTuple):
 def plan_elimination(
     matrix: sparse.csc_array, pattern: sparse.csc_array, first: np.ndarray
 ) -> Plan:
-    """The diagonal entries `first`, in that order, then the pivots that SuperLU takes.
+    """Order the pivots: the diagonal entries `first`, then those that SuperLU chooses.
 
-    Those first pivots must form a lower triangle. It raises RuntimeError if the matrix is singular.
+    The first pivots must form a lower triangle. `pattern` marks every entry that can be non-zero.
+    It raises RuntimeError if the matrix is singular.
     """
     rest = np.setdiff1d(np.arange(matrix.shape[0]), first)
     scaled = matrix[:, first][rest] @ sparse.diags_array(1 / matrix.diagonal()[first])
-    left = matrix[:, rest][rest] - scaled @ matrix[:, rest][first]
-    # Whatever is 0 at this one point must still count when the pivots are ordered.
+    schur_complement = matrix[:, rest][rest] - scaled @ matrix[:, rest][first]
+    # An entry that happens to be 0 at this point must still count when the pivots are ordered, so
+    # every entry of the pattern gets a value too small to affect the choice by size.
     links = abs(pattern[:, rest][rest]) + abs(pattern[:, first][rest]) @ abs(
         pattern[:, rest][first]
     )
-    factors = sparse_lu(left + 1e-100 * links)
+    factors = sparse_lu(schur_complement + 1e-100 * links)
     rows, columns = (
         np.r_[first, rest[np.argsort(each)]] for each in (factors.perm_r, factors.perm_c)
     )
-    return Plan(rows, columns, *_fill(sparse.csr_array(pattern[:, columns][rows])))
+    return Plan(
+        rows, columns, *_symbolic_factorisation(sparse.csr_array(pattern[:, columns][rows]))
+    )
 
 
-def _fill(pattern: sparse.csr_array) -> tuple[Side, Side]:
+def _symbolic_factorisation(pattern: sparse.csr_array) -> tuple[Side, Side]:
+    """Return the patterns of L and U, with their fill-in, for pivots on the diagonal."""
+
     def sets(matrix: sparse.csr_array) -> list[set[int]]:
         indices, ends = matrix.indices.tolist(), matrix.indptr.tolist()
         return [set(indices[a:b]) for a, b in pairwise(ends)]

@@ -1,7 +1,8 @@
 """Newton and Gauss-Newton for many conditions, `LANES` at a time on the vector machine.
 
-A finished lane is frozen, so that no row's answer depends on its neighbours. numba keeps this
-file's compiled code until the file changes, so edit it whenever `simd` or `acceleration` does.
+A lane that has converged takes no more steps, so that no row's answer depends on its neighbours.
+numba keeps this file's compiled code until the file changes, so edit it whenever you edit `simd` or
+`acceleration`.
 """
 
 from typing import NamedTuple
@@ -13,10 +14,16 @@ from rpf_opt.exact.kernel.bytecode import Bytecode
 from rpf_opt.exact.kernel.cache import compiled
 from rpf_opt.exact.kernel.simd import LANES, new_memory, run
 
-__all__ = ["Effort", "Shape", "measure_rows", "new_memory", "solve_rows"]
+__all__ = ["NewtonOptions", "Shape", "measure_rows", "new_memory", "solve_rows"]
+
+# From this iteration on, most power flows have converged. An accelerated run then evaluates the
+# residual alone at first, and the Jacobian only if another step is needed.
+_USUALLY_CONVERGED = 4
 
 
 class Shape(NamedTuple):
+    """The sizes of a `System`, in a form that numba can take."""
+
     buses: int
     voltages: int
     first_slack: int
@@ -25,19 +32,20 @@ class Shape(NamedTuple):
     island_of_row: np.ndarray
 
 
-class Effort(NamedTuple):
+class NewtonOptions(NamedTuple):
     iterations: int
-    longest_step: float
-    fraction: float  # of the full step, at most
-    tolerance: float
-    is_hasty: bool  # reuse each factorisation once, or in least squares extrapolate further
+    longest_step: float  # of any voltage, in p.u. or radians
+    step_fraction: float  # the largest share of the full step that is taken
+    # A power flow then uses each factorisation twice, and least squares uses Anderson's method.
+    is_accelerated: bool
+    tolerance: float  # on the largest equation, in p.u.
 
 
 @compiled
 def solve_rows(
     code: Bytecode,
     shape: Shape,
-    effort: Effort,
+    options: NewtonOptions,
     least_squares: bool,
     memory: np.ndarray,
     starts: np.ndarray,
@@ -49,7 +57,7 @@ def solve_rows(
 ) -> None:
     """Solve these rows from one start, or from one each. `others` gets the states and slacks.
 
-    A row that does not converge keeps its outputs.
+    The outputs of a row that does not converge are left as they were.
     """
     size, islands = shape.size, shape.size - shape.first_slack
     error, squares, scale = np.empty(LANES), np.empty(LANES), np.empty(LANES)
@@ -58,52 +66,62 @@ def solve_rows(
     history = np.zeros((4, shape.first_slack if least_squares else 0, LANES))
     for first in range(0, len(rows), LANES):
         count = min(LANES, len(rows) - first)
-        own = rows[np.minimum(np.arange(first, first + LANES), len(rows) - 1)]
-        _gather(starts, own if len(starts) > 1 else own * 0, memory[:size])
-        _gather(controls, own, memory[size : size + controls.shape[1]])
+        # The lanes that the last group does not need repeat its last row.
+        lane_rows = rows[np.minimum(np.arange(first, first + LANES), len(rows) - 1)]
+        _gather(starts, lane_rows if len(starts) > 1 else lane_rows * 0, memory[:size])
+        _gather(controls, lane_rows, memory[size : size + controls.shape[1]])
 
-        for iteration in range(effort.iterations + 1):
-            # From the fourth step on, most rows have converged and need no Jacobian.
-            reuses = effort.is_hasty and not least_squares and iteration % 2 == 1
-            doubts = effort.is_hasty and not least_squares and iteration >= 4
-            run(code.residual if reuses or doubts else code.linearise, code.constants, memory)
+        for iteration in range(options.iterations + 1):
+            saves_jacobians = options.is_accelerated and not least_squares
+            reuses_factors = saves_jacobians and iteration % 2 == 1
+            expects_convergence = saves_jacobians and iteration >= _USUALLY_CONVERGED
+            run(
+                code.residual if reuses_factors or expects_convergence else code.linearise,
+                code.constants,
+                memory,
+            )
             _sum_of_squares(memory, code.equations, shape.residuals, squares)
             if least_squares:
                 run(code.factorise, code.constants, memory)
                 _keep_removable_part(code, shape, memory, sums)
             _largest(memory, code.equations, size, error)
-            working = 0
+            unconverged = 0
             for lane in range(LANES):
-                working += error[lane] >= effort.tolerance and squares[lane] < np.inf
-            if not working or iteration == effort.iterations:
+                unconverged += error[lane] >= options.tolerance and squares[lane] < np.inf
+            if not unconverged or iteration == options.iterations:
                 break
-            if not (least_squares or reuses):
-                if doubts:
+            if not (least_squares or reuses_factors):
+                if expects_convergence:
                     run(code.linearise, code.constants, memory)
                 run(code.factorise, code.constants, memory)
             run(code.solve, code.constants, memory)
+
+            # Choose each lane's step length, and take the step.
             length.fill(1.0)
-            if least_squares and effort.is_hasty:
+            if least_squares and options.is_accelerated:
                 extrapolate(memory[code.step :], history, iteration)
             elif least_squares:
                 relax(memory[code.step :], history[0, : shape.voltages], relaxed, iteration >= 2)
                 length[:] = relaxed
             _largest(memory, code.step, shape.voltages, scale)
             for lane in range(LANES):
-                length[lane] = min(length[lane], effort.fraction, effort.longest_step / scale[lane])
-                scale[lane] = length[lane] if error[lane] >= effort.tolerance else 0.0
+                length[lane] = min(
+                    length[lane], options.step_fraction, options.longest_step / scale[lane]
+                )
+                scale[lane] = length[lane] if error[lane] >= options.tolerance else 0.0
                 relaxed[lane] = length[lane]
             for k in range(shape.first_slack if least_squares else size):
                 unknown, step = memory[k], memory[code.step + k]
                 for lane in range(LANES):
                     step[lane] *= scale[lane]
                     unknown[lane] -= step[lane]
-            if least_squares and effort.is_hasty:
+            if least_squares and options.is_accelerated:
                 remember(memory[code.step :], history)
 
-        _sum_of_squares(memory, code.equations, size, scale)  # NaN shows here, not in a maximum
+        # Copy out the converged lanes. `_largest` skips a NaN, but a sum of squares shows it.
+        _sum_of_squares(memory, code.equations, size, scale)
         for lane in range(count):
-            good = error[lane] < effort.tolerance and scale[lane] < np.inf
+            good = error[lane] < options.tolerance and scale[lane] < np.inf
             for k in range(shape.buses):
                 good &= memory[k, lane] > 0.0
             if good:
@@ -117,6 +135,7 @@ def solve_rows(
 
 @compiled
 def _gather(table: np.ndarray, rows: np.ndarray, slots: np.ndarray) -> None:
+    """Copy one row of the table into each lane of the slots."""
     for k in range(len(slots)):
         slot = slots[k]
         for lane in range(LANES):
@@ -133,7 +152,7 @@ def measure_rows(
     balance: np.ndarray,
     rho: np.ndarray,
 ) -> None:
-    """Each island's active power balance, and rho, at given voltages and states."""
+    """Fill in each island's active power balance, and rho, at given voltages and states."""
     squares, sums = np.empty(LANES), np.empty((balance.shape[1], LANES))
     for first in range(0, len(controls), LANES):
         count = min(LANES, len(controls) - first)
@@ -160,21 +179,21 @@ def measure_rows(
 def _keep_removable_part(
     code: Bytecode, shape: Shape, memory: np.ndarray, sums: np.ndarray
 ) -> None:
-    """Leave of the equations what a step in the voltages and states can cancel.
+    """Project the equations onto the part that a step in the voltages and states can cancel.
 
-    An island has one more equation than those unknowns, so one direction lies out of their
-    reach: the left null vector of their Jacobian, which the square system's transpose gives.
-    The states' own equations must hold exactly, so nothing of it remains in them.
+    An island has one more equation than those unknowns, so one direction lies out of their reach.
+    It is the left null vector of their Jacobian, which a solve with the square system's transpose
+    gives. The states' equations must hold exactly, so the projection leaves them whole.
     """
     run(code.find_normal, code.constants, memory)
     sums.fill(0.0)
     for k in range(shape.size):
         normal, equation = memory[code.normal + k], memory[code.equations + k]
         along, norm = sums[0, shape.island_of_row[k]], sums[1, shape.island_of_row[k]]
-        soft = 1.0 if k < shape.residuals else 0.0
+        in_residual = 1.0 if k < shape.residuals else 0.0
         for lane in range(LANES):
             along[lane] += normal[lane] * equation[lane]
-            norm[lane] += soft * normal[lane] * normal[lane]
+            norm[lane] += in_residual * normal[lane] * normal[lane]
     for k in range(shape.residuals):
         normal, equation = memory[code.normal + k], memory[code.equations + k]
         along, norm = sums[0, shape.island_of_row[k]], sums[1, shape.island_of_row[k]]
@@ -184,6 +203,7 @@ def _keep_removable_part(
 
 @compiled
 def _largest(memory: np.ndarray, first: int, count: int, result: np.ndarray) -> None:
+    """Set `result` to each lane's largest absolute value in `count` slots from `first`."""
     result.fill(0.0)
     for k in range(first, first + count):
         values = memory[k]

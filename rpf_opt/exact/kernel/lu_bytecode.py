@@ -11,34 +11,43 @@ _SUBTRACT_PRODUCT, _MUL = CODE["subtract_product"], CODE["mul"]
 
 
 def instructions(*fields: Any) -> np.ndarray:
-    """Rows of (operation, target, a, b), from numbers or arrays."""
+    """Make rows of (operation, target, a, b) from numbers or arrays."""
     return np.column_stack(np.broadcast_arrays(*map(np.atleast_1d, fields))).astype(np.uint32)
 
 
 class LuBytecode:
-    """The factors take `count` slots from `first`: each pivot, then its column, then its row."""
+    """The routines of a sparse LU whose pivots are fixed.
+
+    The factors take `count` slots from `first`: each pivot, then its column of L, then its row of
+    U.
+    """
 
     def __init__(self, plan: Plan, first: int) -> None:
-        self._plan, below, right = plan, plan.below, plan.right
-        sizes, self._size = 1 + below.counts + right.counts, len(plan.rows)
-        self.count, self._pivot = int(sizes.sum()), first + _starts(sizes)
+        self._plan = plan
+        self._size = len(plan.rows)
+        below, right = plan.below, plan.right
+        sizes = 1 + below.counts + right.counts
+        self.count = int(sizes.sum())
+        self._pivot = first + _starts(sizes)
         self._lower = self._pivot[below.pivot] + 1 + _ranks(below.counts)
         self._upper = (self._pivot + 1 + below.counts)[right.pivot] + _ranks(right.counts)
         each = np.arange(self._size)
         rows, columns = np.r_[each, below.other, right.pivot], np.r_[each, below.pivot, right.other]
-        order = np.argsort(keys := rows * self._size + columns)
-        self._keys, self._slots = keys[order], np.r_[self._pivot, self._lower, self._upper][order]
+        keys = rows * self._size + columns
+        order = np.argsort(keys)
+        self._keys = keys[order]
+        self._slots = np.r_[self._pivot, self._lower, self._upper][order]
         self._of_row, self._of_column = np.argsort(plan.rows), np.argsort(plan.columns)
 
     def slots(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Where these entries of the matrix go. A column of -1 gives -1."""
+        """Return the slots of these entries of the matrix. A column of -1 gives -1."""
         return np.where(columns < 0, -1, self._at(self._of_row[rows], self._of_column[columns]))
 
     def _at(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         return self._slots.take(np.searchsorted(self._keys, i * self._size + j), mode="clip")
 
     def factorise(self) -> np.ndarray:
-        """Leaves 1 / pivot on the diagonal, and L's multipliers below it."""
+        """Return the routine that factorises in place. It leaves 1 / pivot on the diagonal."""
         below, right = self._plan.below, self._plan.right
         repeats = right.counts[below.pivot]
         lower = np.repeat(np.arange(len(repeats)), repeats)
@@ -54,7 +63,7 @@ class LuBytecode:
         )
 
     def solve(self, given: np.ndarray, result: np.ndarray) -> np.ndarray:
-        """From the slots of each row, which it overwrites, to those of each column."""
+        """Return the routine that solves from the slots `given`, overwriting them, to `result`."""
         below, right = self._plan.below, self._plan.right
         given, result = given[self._plan.rows], result[self._plan.columns]
         forward = instructions(
@@ -70,7 +79,7 @@ class LuBytecode:
         return np.vstack([forward, backward[::-1]])
 
     def solve_transposed(self, given: np.ndarray, result: np.ndarray) -> np.ndarray:
-        """From the slots of each column, which it overwrites, to those of each row."""
+        """Return the same routine for the transposed matrix."""
         below, right = self._plan.below, self._plan.right
         given, result = given[self._plan.columns], result[self._plan.rows]
         forward = _by_pivot(
@@ -91,14 +100,18 @@ def _starts(counts: np.ndarray) -> np.ndarray:
 
 
 def _ranks(counts: np.ndarray) -> np.ndarray:
-    """0, 1, 2, ... within each group."""
+    """Number the members of consecutive groups of these sizes, from 0 within each group."""
     return np.arange(counts.sum()) - np.repeat(_starts(counts), counts)
 
 
 def _by_pivot(*kinds: tuple[np.ndarray, tuple]) -> np.ndarray:
-    """Pivot by pivot, its instructions of each kind. A kind has its count for each pivot."""
+    """Interleave several kinds of instructions, so that all of one pivot's come together.
+
+    Each kind is a pair: its number of instructions for each pivot, and their four fields.
+    """
     totals = sum(counts for counts, _ in kinds)
-    routine, first = np.empty((np.sum(totals), 4), dtype=np.uint32), _starts(np.asarray(totals))
+    routine = np.empty((np.sum(totals), 4), dtype=np.uint32)
+    first = _starts(np.asarray(totals))
     for counts, fields in kinds:
         places = np.repeat(first - _starts(counts), counts) + np.arange(counts.sum())
         for k, field in enumerate(fields):

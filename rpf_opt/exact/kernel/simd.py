@@ -14,6 +14,8 @@ from numba.extending import intrinsic
 
 from rpf_opt.exact.kernel.cache import compiled
 
+# The number of conditions that each instruction works on. More lanes spread the cost of
+# interpreting an instruction, and fewer keep a large grid's slots in the processor's cache.
 LANES = 32
 OPERATIONS = (
     *("subtract_product", "mul", "accumulate", "add", "sub", "constant", "copy", "div", "neg"),
@@ -25,14 +27,20 @@ CODE = {name: code for code, name in enumerate(OPERATIONS)}
     _SQ, _TWICE, _INV, _SIN, _COS, _POW, _SQRT, _EXP, _LOG, _TANH, _ATAN,
 ) = range(len(OPERATIONS))  # fmt: skip
 
-_PI_HIGH, _PI_LOW = 3.1415926218032837, 3.178650954705639e-08  # k * _PI_HIGH is exact
+# Pi in two parts, to reduce an angle without losing digits (Cody and Waite's method). The first has
+# so few binary digits that its multiples are exact, and the second is the rest.
+_PI_HIGH = 3.1415926218032837
+_PI_LOW = 3.178650954705639e-08
+# The Taylor coefficients of sin(x) / x in powers of x squared, the highest first. Eleven terms
+# reach double precision within a quarter turn of 0.
 _SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))
 
 
 def _whole_slot(compute: Callable[..., Any]) -> Any:
-    """`memory[d] = compute(builder, memory[d], memory[a], memory[b])` in SIMD registers.
+    """Make the operation `memory[d] = compute(builder, memory[d], memory[a], memory[b])`.
 
-    Written as a loop, each instruction would first test whether its slots overlap.
+    It is written in LLVM's vector instructions. As a loop over the lanes, each instruction would
+    first test whether its slots overlap.
     """
 
     @intrinsic
@@ -60,7 +68,7 @@ _copy = _whole_slot(lambda on, d, a, b: a)
 
 
 def new_memory(slots: int) -> np.ndarray:
-    """Zeroed slots that start on a cache line."""
+    """Return zeroed slots that start on a cache line of 64 bytes."""
     raw = np.zeros(slots * LANES + 8)
     first = -raw.ctypes.data % 64 // 8
     return raw[first : first + slots * LANES].reshape(slots, LANES)
@@ -68,7 +76,7 @@ def new_memory(slots: int) -> np.ndarray:
 
 @compiled
 def _shifted_sine(source: np.ndarray, target: np.ndarray, half_turns: float) -> None:
-    """sin(x + half_turns * pi), as a series: the library's sine does not vectorise."""
+    """Compute sin(x + half_turns * pi) by a series, as the library's sine does not vectorise."""
     for lane in range(LANES):
         turns = np.floor(source[lane] / np.pi + half_turns + 0.5)
         x = source[lane] - (turns - half_turns) * _PI_HIGH - (turns - half_turns) * _PI_LOW
@@ -80,7 +88,7 @@ def _shifted_sine(source: np.ndarray, target: np.ndarray, half_turns: float) -> 
 
 @compiled
 def run(routine: np.ndarray, constants: np.ndarray, memory: np.ndarray) -> None:
-    """Each row of the routine is (operation, target, a, b)."""
+    """Execute a routine, each of whose rows is (operation, target, a, b)."""
     for k in range(len(routine)):
         code, d, a, b = routine[k, 0], routine[k, 1], routine[k, 2], routine[k, 3]
         if code == _SUBTRACT_PRODUCT:
@@ -114,14 +122,14 @@ def run(routine: np.ndarray, constants: np.ndarray, memory: np.ndarray) -> None:
             _shifted_sine(memory[a], memory[d], 0.5 if code == _COS else 0.0)
         else:
             for lane in range(LANES):
-                memory[d, lane] = _rare(code, memory[a, lane], memory[b, lane])
+                memory[d, lane] = _scalar_operation(code, memory[a, lane], memory[b, lane])
 
 
 @compiled
 def pruned(routine: np.ndarray, is_zero: np.ndarray, is_needed: np.ndarray) -> np.ndarray:
-    """A solve with factors, without what only adds zeros or leads to no needed slot.
+    """Drop the instructions of a solve that only add zeros, or that lead to no needed slot.
 
-    `is_needed` gains the slots that the rest reads.
+    It also marks in `is_needed` the slots that the remaining instructions read.
     """
     is_kept = np.ones(len(routine), dtype=np.bool_)
     for k in range(len(routine)):
@@ -136,7 +144,7 @@ def pruned(routine: np.ndarray, is_zero: np.ndarray, is_needed: np.ndarray) -> n
 
 
 @compiled
-def _rare(code: int, a: float, b: float) -> float:
+def _scalar_operation(code: int, a: float, b: float) -> float:
     if code == _POW:
         return a**b
     if code == _SQRT:
