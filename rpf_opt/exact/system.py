@@ -9,15 +9,26 @@ import numpy as np
 from scipy import sparse
 
 from rpf_opt.exact.angles import Coordinates, Factors
+from rpf_opt.grid.base_power import power_scale
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.formula import Formula, Law, record_with_derivatives
+from rpf_opt.grid.residual import STEADY_STATE_TOLERANCE
 from rpf_opt.grid.slack import Slack, move
 from rpf_opt.grid.terms import Term, Wiring, wiring
+
+# The largest residual of a converged power flow, as a share of the grid's `power_scale`. That is
+# 0.1 VA on a transmission grid, and a tenth of MATPOWER's default on 100 MVA.
+_MISMATCH_TOLERANCE = 1e-9
+# Rounding leaves about this share of the largest admittance in a residual: nine machine epsilons.
+_ROUNDING_ERROR = 2e-15
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """A term whose formula gives its outputs, then the Jacobian's entries (-1: none)."""
+    """A term whose formula gives its outputs and then its entries of the Jacobian.
+
+    An entry whose column is -1 is dropped.
+    """
 
     formula: Formula
     inputs: np.ndarray
@@ -28,14 +39,16 @@ class Part:
 
 
 class System:
-    """A point holds the unknowns (voltages, states, slacks), then the controls before the slack.
+    """The power flow equations of a case with a slack, and their Jacobian.
 
-    There are as many unknowns as equations, `size`.
+    There are `size` equations and as many unknowns: the voltages, the states, and a slack for each
+    island. A point holds those unknowns, and then the controls before the slack has acted.
     """
 
     def __init__(self, case: Case, slack: Slack, wires: Wiring | None = None) -> None:
-        """Other `wires` may have settings after the controls, on which no slack acts."""
-        self.wires = wires = wires or wiring(case)
+        """`wires` may be a variant, with settings after the controls. No slack acts on those."""
+        wires = wires or wiring(case)
+        self.wires = wires
         self.case, self.slack = case, slack
         self.voltages, self.residuals = wires.voltages, wires.residuals
         self.first_slack = wires.voltages + wires.states
@@ -47,9 +60,7 @@ class System:
         columns = np.concatenate([part.entry_columns.T.ravel() for part in self.parts])
         self._kept = columns >= 0
         self._entries = (rows[self._kept], columns[self._kept])
-        # Rounding leaves about eps times the largest admittance in a residual.
-        stiffest = np.abs(case.branches.admittance).max(initial=1.0)
-        self.tolerance = max(1e-9, 2e-15 * stiffest)
+        self.tolerance = _convergence_tolerance(case)
 
     @cached_property
     def coordinates(self) -> Coordinates:
@@ -59,21 +70,23 @@ class System:
         return Factors(self.coordinates, jacobian)
 
     def point(self, voltages: np.ndarray, states: np.ndarray, controls: np.ndarray) -> np.ndarray:
+        """Join the parts of a point, with every slack at 0."""
         return np.concatenate([voltages, states, np.zeros(self.size - self.first_slack), controls])
 
     def values(self, point: np.ndarray) -> np.ndarray:
-        """Voltages, states, and the controls after the slack."""
+        """Return a point's voltages, its states, and its controls after the slack has acted."""
         controls = self.slack.apply(point[self.size :], point[self.first_slack : self.size])
         return np.concatenate([point[: self.first_slack], controls])
 
     def linearise(self, point: np.ndarray) -> tuple[np.ndarray, sparse.csc_array]:
-        """The equations and their Jacobian."""
+        """Return the equations' values and their Jacobian with respect to the unknowns."""
         equations, jacobian = self.linearise_all(point[None])
         return equations[0], jacobian
 
     def linearise_all(self, points: np.ndarray) -> tuple[np.ndarray, sparse.csc_array]:
-        """A row of equations for each point, and the Jacobians along one matrix's diagonal."""
-        outputs, entries, count = [], [], len(points)
+        """Return a row of equations for each point, and their Jacobians as one block diagonal."""
+        count = len(points)
+        outputs, entries = [], []
         for part in self.parts:
             results = np.empty((count, len(part.formula.outputs), len(part.rows)))
             arguments = (points[:, column] for column in part.inputs.T)
@@ -88,11 +101,14 @@ class System:
         return equations.reshape(count, -1), sparse.csc_array((data, places), shape=(size, size))
 
     def _part(self, term: Term) -> Part:
-        slack, control = self.slack, term.inputs - self.first_slack
+        """Differentiate a term. If the slack moves its controls, the slack is one more input."""
+        slack = self.slack
+        control = term.inputs - self.first_slack  # an index into the controls, where it is >= 0
         is_control = control[0] >= 0
         inputs = np.where(is_control, control + self.size, term.inputs)
-        parameters, moves = term.parameters, np.zeros(len(inputs), dtype=bool)
-        moved = []
+        parameters = term.parameters
+        moves = np.zeros(len(inputs), dtype=bool)  # the elements that the slack acts on
+        moved = []  # the law's arguments that it acts on
         for k in np.flatnonzero(is_control & (control[0] < len(slack.shift))).tolist():
             shift, gain = slack.shift[control[:, k]], slack.gain[control[:, k]]
             if shift.any() or gain.any():
@@ -103,9 +119,9 @@ class System:
         columns = inputs
         if moved:
             unknown.append(inputs.shape[1])
-            at = self.first_slack + slack.island[control[:, moved[0]]]
-            columns = np.column_stack([inputs, np.where(moves, at, -1)])
-            inputs = np.column_stack([inputs, at])
+            slack_column = self.first_slack + slack.island[control[:, moved[0]]]
+            columns = np.column_stack([inputs, np.where(moves, slack_column, -1)])
+            inputs = np.column_stack([inputs, slack_column])
         formula, entries = _recorded(
             term.law, inputs.shape[1], parameters.shape[1], tuple(moved), tuple(unknown)
         )
@@ -115,10 +131,26 @@ class System:
         )
 
 
+def _convergence_tolerance(case: Case) -> float:
+    """Return the largest residual at which Newton's method stops, in p.u."""
+    largest_admittance = np.abs(case.branches.admittance).max(initial=1.0)
+    tolerance = max(_MISMATCH_TOLERANCE * power_scale(case), _ROUNDING_ERROR * largest_admittance)
+    if any(injector.states for injector in case.injectors):
+        # The states' time derivatives are not powers, so a large base does not make them smaller.
+        return max(tolerance, STEADY_STATE_TOLERANCE)
+    return tolerance
+
+
 @lru_cache(maxsize=256)
 def _recorded(
     law: Law, inputs: int, parameters: int, moved: tuple[int, ...], unknown: tuple[int, ...]
 ) -> tuple[Formula, list[tuple[int, int]]]:
+    """Record a law and its derivatives with respect to the `unknown` inputs.
+
+    If any inputs are `moved`, the last input is the slack, and the parameters end with a shift and
+    a gain for each of them.
+    """
+
     def with_slack(*arguments: Any) -> Sequence[Any]:
         own, slack = list(arguments[: inputs - 1]), arguments[inputs - 1]
         extra = len(arguments) - 2 * len(moved)
@@ -132,7 +164,7 @@ def _recorded(
 
 
 def system_of(case: Case, slack: Slack) -> System:
-    """Kept for the next call with the same case and an equal slack."""
+    """Return the system, which is cached for the next call with this case and an equal slack."""
     return _cached(case, slack.shift.tobytes(), slack.gain.tobytes(), slack.island.tobytes())
 
 
