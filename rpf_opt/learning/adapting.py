@@ -14,6 +14,7 @@ from rpf_opt.learning.dataset import Dataset
 from rpf_opt.learning.defaults import training_range
 from rpf_opt.learning.evaluation import evaluate
 from rpf_opt.learning.generation import generate_dataset
+from rpf_opt.learning.memory_needs import require_memory_to_adapt
 from rpf_opt.learning.schedules.aiming import table_like
 from rpf_opt.learning.schedules.readout import read_out
 from rpf_opt.learning.schedules.training import Options, train_for_schedule
@@ -82,6 +83,7 @@ def _for_every_task(start: Surrogate, case: Case, samples: int | None, seed: int
     begun = _carried_over(start, case)
     weights = sum(begun.widths[signal] for signal in begun.connections[-1])
     count = int(samples or max(_USUAL, _FOR_EACH_WEIGHT * weights))
+    require_memory_to_adapt(case, count, sum(begun.widths[1:-1]), weights)
     drawn = start.recipe["data"]
     rows = draw_conditions(start, case, count, seed)
     data = generate_dataset(case, controls=rows, feasible=drawn.get("feasible", False), seed=seed)

@@ -5,6 +5,8 @@ import numpy as np
 from rpf_opt.grid.case import Case
 from rpf_opt.learning.dataset import Dataset
 
+BATCH_SIZE = 512  # conditions in one step of Adam or SOAP
+LBFGS_HISTORY = 50  # steps from which L-BFGS estimates the Hessian
 _PADDING = 0.01  # of a range, so that a limit which samples only touch lies inside it
 
 

@@ -9,6 +9,7 @@ from rpf_opt.errors import InputError, require_count
 from rpf_opt.grid.case import Case
 from rpf_opt.learning.dataset import Dataset, load_dataset, require_sound
 from rpf_opt.learning.generation import generate_dataset
+from rpf_opt.learning.memory_needs import require_memory_to_evaluate
 from rpf_opt.learning.schedules.sampler import ScheduleSampler
 from rpf_opt.studies.batch import solve_batch
 from rpf_opt.surrogate.surrogate import (
@@ -82,8 +83,9 @@ def evaluate(
         if seed == data["seed"]:
             raise InputError(f"seed {seed} made the training data; choose another")
         seed = data["seed"] + 1 if seed is None else seed
+        require_count("samples", samples)
+        require_memory_to_evaluate(surrogate.case, samples, is_drawn=True)
         if data["sampler"] == "schedule":
-            require_count("samples", samples)
             require_count("seed", seed, least=0)
             sampler = ScheduleSampler.unpack(surrogate.case, surrogate.sampling)
             return against_power_flow(
@@ -96,6 +98,7 @@ def evaluate(
     require_sound(dataset)
     if not len(dataset):
         raise InputError("The dataset is empty. Give one with at least one condition.")
+    require_memory_to_evaluate(dataset.case, len(dataset), is_drawn=False)
     case = matching_case(surrogate, dataset.case)
     controls = widen_controls(dataset.case, case, dataset.controls)
     if "schedule" in surrogate.recipe:

@@ -11,6 +11,7 @@ import torch
 
 from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.learning.dataset import Dataset
+from rpf_opt.learning.defaults import BATCH_SIZE, LBFGS_HISTORY
 from rpf_opt.learning.loss import Loss
 from rpf_opt.learning.model import Model, first_matrices
 from rpf_opt.learning.scaling import Scaling
@@ -19,7 +20,6 @@ from rpf_opt.learning.tuning import unfold, with_idle_weights
 from rpf_opt.nlp.progress import progress_bar
 from rpf_opt.surrogate.network import Network
 
-_BATCH = 512
 _RATE, _FINE_TUNING = 3e-3, 0.3
 _ROUND = {"lbfgs": 50, "adam": 250, "soap": 250}  # steps between validations
 _SAVE_EVERY = 10.0  # seconds
@@ -52,6 +52,20 @@ class Objective(Protocol):
     def __call__(self, rows: Any = ...) -> torch.Tensor: ...
 
 
+@contextmanager
+def allocation_failure_as_memory_error() -> Iterator[None]:
+    """torch raises a RuntimeError where Python and numpy raise a MemoryError."""
+    try:
+        yield
+    except RuntimeError as error:
+        if "DefaultCPUAllocator" not in str(error) and "bad_alloc" not in str(error):
+            raise
+        raise MemoryError(
+            "training ran out of memory; use fewer samples or narrower layers"
+        ) from error
+
+
+@allocation_failure_as_memory_error()
 def fit(
     training: Dataset,
     validation: Dataset,
@@ -129,7 +143,7 @@ class _Run:
         if recipe.optimizer == "lbfgs":
             self.optimizer = torch.optim.LBFGS(
                 self.matrices,
-                history_size=50,
+                history_size=LBFGS_HISTORY,
                 line_search_fn="strong_wolfe",
                 tolerance_grad=0,
                 tolerance_change=0,
@@ -151,7 +165,7 @@ class _Run:
             self.optimizer.step(closure)
         else:
             rng = np.random.default_rng([self.recipe.seed, self.step])  # the same after a resume
-            batches = torch.from_numpy(rng.integers(len(loss.x), size=(count, _BATCH)))
+            batches = torch.from_numpy(rng.integers(len(loss.x), size=(count, BATCH_SIZE)))
             for step, rows in enumerate(batches, start=self.step):
                 warming = min(1.0, (step + 1) / min(200, steps / 10))
                 group["lr"] = self.peak * warming * (1 - step / steps) ** 2

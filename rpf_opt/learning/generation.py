@@ -18,6 +18,7 @@ from rpf_opt.grid.terms import wiring
 from rpf_opt.grid.vectors import as_rows
 from rpf_opt.learning.dataset import Dataset
 from rpf_opt.learning.engines import solve_by_pyomo
+from rpf_opt.learning.memory_needs import require_memory_to_generate
 from rpf_opt.learning.operating_points import OperatingPoints, find_operating_points
 from rpf_opt.learning.sampling import SAMPLERS, Sampler, resolve
 from rpf_opt.nlp.progress import progress_bar
@@ -111,6 +112,7 @@ def generate_dataset(
     else:
         given = np.atleast_2d(as_rows(controls, case.control_names, "controls"))
         samples = len(given)
+    require_memory_to_generate(case, samples)
     header, arrays = pack_case(case)
     key = [header, recipe, seed, samples, _REVISION]
     store = Checkpoints(checkpoint, key, given, *arrays.values())

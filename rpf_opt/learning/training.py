@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, replace
+from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
@@ -11,10 +12,12 @@ from rpf_opt.errors import InputError, listing, require_choice, require_count, r
 from rpf_opt.files.access import PathLike
 from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.grid.case import Case
+from rpf_opt.grid.vectors import as_rows
 from rpf_opt.learning.dataset import Dataset, require_sound
 from rpf_opt.learning.defaults import training_range, usual_sizes
 from rpf_opt.learning.evaluation import evaluate
 from rpf_opt.learning.generation import generate_dataset
+from rpf_opt.learning.memory_needs import require_memory_to_train
 from rpf_opt.learning.scaling import fit_scaling
 from rpf_opt.learning.schedules.training import Options, train_for_schedule
 from rpf_opt.learning.tuning import require_tunable
@@ -114,7 +117,7 @@ def train(
     if activation is not None:
         require_choice("activation", activation, _ACTIVATIONS)
     if features == "tanh":
-        require_torch()
+        _load_torch()
     elif activation is not None or start is not None:
         raise InputError('features="linear" has no layers; leave out activation= and start=')
     if start is not None:
@@ -148,6 +151,14 @@ def train(
         hidden, activation = _layers_of(start, hidden, activation)
         bypass, usual_steps = start.network.bypass is not None, usual_steps // 5
     hidden = usual_hidden if hidden is None else hidden
+    require_memory_to_train(
+        case,
+        _count_conditions(source, sampling, usual_samples),
+        is_drawn=isinstance(source, Case),
+        hidden=() if features == "linear" else hidden,
+        optimizer=optimizer,
+        steps=steps or usual_steps,
+    )
     if isinstance(source, Case):
         sampling = {"samples": usual_samples, **sampling}
         source = generate_dataset(
@@ -216,6 +227,29 @@ def _with_activation(surrogate: Surrogate, activation: str | None) -> Surrogate:
 def require_torch() -> None:
     if find_spec("torch") is None:
         raise InputError("training needs torch, from the extra rpf-opt[train]: pip install torch")
+
+
+def _load_torch() -> None:
+    """Import torch before the free memory is measured, since it takes a good part of a low cap."""
+    require_torch()
+    try:
+        import_module("torch")
+    except (ImportError, OSError) as error:
+        raise InputError(
+            f"torch is installed but could not be loaded ({error}); if this process has a cap on "
+            "its memory, raise it, and otherwise install torch again"
+        ) from error
+
+
+def _count_conditions(source: Case | Dataset, sampling: dict[str, Any], default: int) -> int:
+    """The number of conditions that are given, or that will be drawn."""
+    if isinstance(source, Dataset):
+        return len(source)
+    if sampling.get("controls") is not None:
+        return len(np.atleast_2d(as_rows(sampling["controls"], source.control_names, "controls")))
+    samples = sampling.get("samples", default)
+    require_count("samples", samples)
+    return int(samples)
 
 
 def _layers_of(start: Surrogate, hidden: Any, activation: str | None) -> tuple[list[int], str]:

@@ -9,7 +9,7 @@ import torch
 
 from rpf_opt.files.access import PathLike
 from rpf_opt.files.checkpoints import Checkpoints
-from rpf_opt.learning.fitting import Recipe, descend
+from rpf_opt.learning.fitting import Recipe, allocation_failure_as_memory_error, descend
 from rpf_opt.learning.loss import mean_error
 from rpf_opt.learning.model import first_matrices, through
 from rpf_opt.surrogate.network import Layer
@@ -49,6 +49,7 @@ class _Error:
         return torch.linalg.vecdot(error, error) / error.shape[1]
 
 
+@allocation_failure_as_memory_error()
 def learn_features(
     x: np.ndarray,
     y: np.ndarray,

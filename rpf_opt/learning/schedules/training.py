@@ -17,6 +17,7 @@ from rpf_opt.grid.packing import pack_case
 from rpf_opt.grid.vectors import decided_controls
 from rpf_opt.learning.evaluation import against_power_flow
 from rpf_opt.learning.generation import random_stream
+from rpf_opt.learning.memory_needs import require_memory_for_schedule
 from rpf_opt.learning.schedules.aiming import SPARE_UNITS, aimed_layers, with_spare_units
 from rpf_opt.learning.schedules.readout import compressed_targets, read_out
 from rpf_opt.learning.schedules.sampler import ScheduleSampler, plan_sampler
@@ -61,6 +62,10 @@ def train_for_schedule(case: Case, table: Any, decide: Any, options: Options) ->
     periods, seed = read_periods(case, table), options.seed
     case = periods.case
     decided, names = decided_controls(case, decide), case.control_names
+    # Planning may solve OPFs, so refuse first what is too large for even a single input.
+    hidden = _hidden_widths(1, options)
+    count = options.samples or _usual_samples(1, len(case.voltage_names), options)
+    require_memory_for_schedule(case, count, 1, hidden, options.optimizer, options.steps)
     header, arrays = pack_case(case)
     store = Checkpoints(
         options.checkpoint,
@@ -73,6 +78,8 @@ def train_for_schedule(case: Case, table: Any, decide: Any, options: Options) ->
     job = make_job(sampler, tangent, to_scores, seed)
     inputs, voltages = job.jacobian.shape
     count = int(options.samples or _usual_samples(inputs, voltages, options))
+    hidden = _hidden_widths(inputs, options)
+    require_memory_for_schedule(case, count, inputs, hidden, options.optimizer, options.steps)
     samples = solve_samples(job, count, options.executor, store, options.progress)
     if len(samples) < _FEWEST:
         raise InputError(f"training needs at least {_FEWEST} solved conditions, not {len(samples)}")
@@ -102,6 +109,19 @@ def _usual_samples(inputs: int, voltages: int, options: Options) -> int:
     return int(np.clip(min(_FOR_EACH_INPUT * inputs, _MOST_VALUES / voltages), 2000, most))
 
 
+def _default_width(inputs: int) -> int:
+    return int(np.clip(16 * np.ceil(inputs / 8), 32 if inputs <= 6 else 64, 192))
+
+
+def _hidden_widths(inputs: int, options: Options) -> Sequence[int]:
+    """The widths of the hidden layers, for the estimate of memory."""
+    if options.start is not None:
+        return options.start.network.widths[1:-1]
+    if options.features == "linear":
+        return ()
+    return [_default_width(inputs)] * 2 if options.hidden is None else options.hidden
+
+
 def _tangent_matrix(
     tangent: Tangent, periods: Periods, sampler: ScheduleSampler, decided: list[int]
 ) -> np.ndarray | Factored:
@@ -125,7 +145,7 @@ def _fit(
     """The network, and what its recipe gains."""
     mean, spread = samples.inputs.mean(axis=0), samples.inputs.std(axis=0)
     x, inputs = (samples.inputs - mean) / spread, len(mean)
-    width = int(np.clip(16 * np.ceil(inputs / 8), 32 if inputs <= 6 else 64, 192))
+    width = _default_width(inputs)
     y = compressed_targets(x, samples.bends, tangent, 16 if options.steps == 0 else width)
     hidden = (width, width) if options.hidden is None else tuple(map(int, options.hidden))
     layers: list[Layer] = []
