@@ -10,21 +10,27 @@ from rpf_opt.grid.vectors import control_slices
 from rpf_opt.learning.operating_points import OperatingPoints, scaled_loads
 from rpf_opt.learning.set_points import distant_vref
 
-# Shares of all samples. The rest spans the load range.
-_FLOWS_SHARE, _UNBALANCED_SHARE = 0.03, 0.02
-_HELD_SHARE, _EACH_HELD_SHARE = 0.14, 0.01
-_OWN_SHARE = 0.12  # of the rest, round the file's dispatch
-_DISTANT_SHARE, _HELD_DISTANT_SHARE = 0.04, 0.45  # of those round an OPF, and round a held one
+# Shares of all samples that lie round each kind of operating point. The rest span the load range.
+_POWER_FLOW_SHARE = 0.03
+_UNBALANCED_SHARE = 0.02
+_SHARE_PER_OPF_AT_LIMIT = 0.01
+_MAX_AT_LIMIT_SHARE = 0.14
+# Of the samples that span the load range, this share lies round the file's dispatch.
+_FILE_DISPATCH_SHARE = 0.12
+# Shares of the samples round an OPF whose gen_vref is moved far away; see `set_points`.
+_DISTANT_VREF_SHARE = 0.04
+_DISTANT_VREF_SHARE_AT_LIMIT = 0.45  # if the OPF has a generator held at a limit
+_LOAD_MARGIN = 0.04  # of the load range, added at each end so that the ends lie inside the samples
 
 
 @dataclass(frozen=True, eq=False)
 class Centres:
-    """A row to a sample."""
+    """Each array has a row for each sample."""
 
     loads: np.ndarray  # controls with the sample's own loads
-    dispatch: np.ndarray  # controls with a dispatch for about those loads
-    size: np.ndarray  # of the generators' scatter, up to 1
-    left_open: np.ndarray  # the share of the imbalance that stays
+    dispatch: np.ndarray  # controls with a dispatch that suits about those loads
+    scatter: np.ndarray  # the size of the generators' random deviations, up to 1
+    imbalance_kept: np.ndarray  # the share of the power imbalance that is not to be closed
 
 
 def draw_centres(
@@ -36,39 +42,49 @@ def draw_centres(
     spread: float,
 ) -> Centres:
     parts = control_slices(case)
-    margin = 0.04 * (levels[1] - levels[0])  # so that the range's ends lie inside
+    margin = _LOAD_MARGIN * (levels[1] - levels[0])
     level = rng.uniform(max(levels[0] - margin, 0), levels[1] + margin, count)
     loads = scaled_loads(case, rng, level, spread)
-    dispatch, optimal = _over_the_range(case, known, rng, loads[:, parts.load_p].sum(axis=1))
-    distant = _DISTANT_SHARE * optimal
-    size, left_open = rng.uniform(0.1, 1.0, (count, 1)), np.zeros((count, 1))
+    dispatch, is_optimal = _dispatch_for(case, known, rng, loads[:, parts.load_p].sum(axis=1))
+    distant_chance = np.where(is_optimal, _DISTANT_VREF_SHARE, 0.0)
+    scatter = rng.uniform(0.1, 1.0, (count, 1))
+    imbalance_kept = np.zeros((count, 1))
 
+    # Some samples are moved to the operating points of particular tasks.
     tasks = (known.flows, known.unbalanced, known.held)
-    held_share = min(_HELD_SHARE, _EACH_HELD_SHARE * len(known.held))
-    shares = np.array([_FLOWS_SHARE, _UNBALANCED_SHARE, held_share])
-    family = np.searchsorted(np.cumsum(shares), rng.random(count))
-    for k, points in enumerate(tasks):
-        rows = np.flatnonzero(family == k)
+    at_limit_share = min(_MAX_AT_LIMIT_SHARE, _SHARE_PER_OPF_AT_LIMIT * len(known.held))
+    shares = np.array([_POWER_FLOW_SHARE, _UNBALANCED_SHARE, at_limit_share])
+    task_of_sample = np.searchsorted(np.cumsum(shares), rng.random(count))
+    for task, points in enumerate(tasks):
         if not len(points):
             continue
+        rows = np.flatnonzero(task_of_sample == task)
+        if points is known.held:
+            probabilities = _probabilities(points[:, parts.gen_p])
+            distant_chance[rows] = _DISTANT_VREF_SHARE_AT_LIMIT
+        else:
+            probabilities = None
+            distant_chance[rows] = 0.0
         # Few samples go to each task's point, so most of them stay close to it.
-        odds = _odds(points[:, parts.gen_p]) if points is known.held else None
-        point, away = rng.choice(points, len(rows), p=odds), rng.random((len(rows), 1))
-        loads[rows] = _towards(point, loads[rows], away)
-        size[rows] = 0.1 + 0.9 * away
-        distant[rows] = _HELD_DISTANT_SHARE * (points is known.held)
+        point = rng.choice(points, len(rows), p=probabilities)
+        distance = rng.random((len(rows), 1))
+        loads[rows] = _towards(point, loads[rows], distance)
+        scatter[rows] = 0.1 + 0.9 * distance
         if points is known.unbalanced:
             dispatch[rows] = point
-            left_open[rows] = np.minimum(1.0, 3 * rng.random((len(rows), 1)))
+            imbalance_kept[rows] = np.minimum(1.0, 3 * rng.random((len(rows), 1)))
         else:
-            dispatch[rows] = _towards(point, dispatch[rows], away**4)
-    rows = np.flatnonzero(rng.random(count) < distant)
+            dispatch[rows] = _towards(point, dispatch[rows], distance**4)
+    rows = np.flatnonzero(rng.random(count) < distant_chance)
     dispatch[rows, parts.gen_vref] += distant_vref(case, rng, len(rows))
-    return Centres(loads, dispatch, size, left_open)
+    return Centres(loads, dispatch, scatter, imbalance_kept)
 
 
-def _odds(powers: np.ndarray) -> np.ndarray:
-    """By the longest move from the first dispatch: the further, the costlier the OPF's limits."""
+def _probabilities(powers: np.ndarray) -> np.ndarray:
+    """The chance of drawing each dispatch, which grows with its largest move from the first.
+
+    The first is the plain OPF. The further a dispatch lies from it, the costlier are its limits.
+    """
     moves = np.abs(powers - powers[0]).max(axis=1)
     weights = moves + 0.05 * moves.max() + 1e-12
     return weights / weights.sum()
@@ -78,12 +94,18 @@ def _towards(start: np.ndarray, end: np.ndarray, share: np.ndarray) -> np.ndarra
     return start + share * (end - start)
 
 
-def _over_the_range(
+def _dispatch_for(
     case: Case, known: OperatingPoints, rng: np.random.Generator, demand: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each row, a mix of two known points with about its load, and whether both are OPFs."""
-    load_p, centres = control_slices(case).load_p, []
-    for rows in (each for each in (known.optimal, known.own) if len(each)):
+    """For each total demand, interpolate between two known points that have about that load.
+
+    Returns the controls, and whether each row comes from OPFs alone.
+    """
+    load_p = control_slices(case).load_p
+    centres = []
+    for rows in (known.optimal, known.own):
+        if not len(rows):
+            continue
         rows = rows[np.argsort(rows[:, load_p].sum(axis=1), kind="stable")]
         rank = np.searchsorted(rows[:, load_p].sum(axis=1), demand)
         near = rank + rng.integers(-4, 4, (2, len(demand)))
@@ -91,9 +113,15 @@ def _over_the_range(
         centres.append(_towards(first, second, rng.random((len(demand), 1))))
     if not centres:
         raise InputError(
-            f"{case.name} has neither a power flow nor an OPF solution in this load range"
+            f"{case.name} has neither a power flow nor an OPF solution in this load range; "
+            "choose another load_range"
         )
     # Some rows lie between the file's dispatch and an optimal one.
     kind, between = rng.random((2, len(demand), 1))
-    share = np.select([kind < _OWN_SHARE, kind < 1.4 * _OWN_SHARE], [1.0, between], 0.0)
-    return _towards(centres[0], centres[-1], share), (share[:, 0] == 0) & bool(len(known.optimal))
+    share = np.select(
+        [kind < _FILE_DISPATCH_SHARE, kind < 1.4 * _FILE_DISPATCH_SHARE], [1.0, between], 0.0
+    )
+    is_optimal = share[:, 0] == 0
+    if not len(known.optimal):
+        is_optimal[:] = False
+    return _towards(centres[0], centres[-1], share), is_optimal

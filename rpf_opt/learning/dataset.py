@@ -1,7 +1,7 @@
 """Pairs of controls and their RPF voltages, and the `.npz` file that holds them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ class Dataset:
         controls: In p.u., in the order of `case.control_names`.
         voltages: In p.u. and radians, in the order of `case.voltage_names`.
         rho: Half the squared residual, in p.u.
-        seed: That which drew them.
+        seed: The seed from which the conditions were drawn.
         failed: How many more were drawn but not solved.
         recipe: The options that made it.
 
@@ -81,7 +81,7 @@ class Dataset:
 
 
 def require_sound(dataset: Dataset) -> None:
-    """The arrays can be written to, so this is worth asking again before they are used."""
+    """Refuse unequal or non-finite arrays. Users can edit them, so check again before each use."""
     controls, voltages, rho = dataset.controls, dataset.voltages, dataset.rho
     if not len(controls) == len(voltages) == len(rho):
         raise InputError(
@@ -103,8 +103,17 @@ def require_sound(dataset: Dataset) -> None:
             )
 
 
+def select_rows(dataset: Dataset, rows: slice | np.ndarray) -> Dataset:
+    return replace(
+        dataset,
+        controls=dataset.controls[rows],
+        voltages=dataset.voltages[rows],
+        rho=dataset.rho[rows],
+    )
+
+
 def _as_array(values: Any, name: str, columns: Sequence[str] | None) -> np.ndarray:
-    """As floats: a table with a row for each condition, or without `columns` a vector."""
+    """Convert to floats with a row for each condition, or to a vector if `columns` is None."""
     if columns is not None and set(columns) <= set(getattr(values, "columns", ())):
         values = values[list(columns)]
     try:
@@ -128,7 +137,7 @@ def _as_array(values: Any, name: str, columns: Sequence[str] | None) -> np.ndarr
 
 
 def load_dataset(path: PathLike) -> Dataset:
-    """Open a dataset of any release.
+    """Open a dataset that this or an earlier release saved.
 
     Args:
         path: A file from `Dataset.save` or `rpf-opt generate`, of up to 8 GB.
@@ -159,5 +168,6 @@ def _unpack(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Dataset:
     case = unpack_case(header["case"], own)
     controls = as_rows(arrays["controls"], case.control_names, "controls")
     voltages = as_rows(arrays["voltages"], case.voltage_names, "voltages")
-    counts = int(header["seed"]), int(header["failed"])
-    return Dataset(case, controls, voltages, arrays["rho"], *counts, dict(header["recipe"]))
+    seed = int(header["seed"])
+    failed = int(header["failed"])
+    return Dataset(case, controls, voltages, arrays["rho"], seed, failed, dict(header["recipe"]))

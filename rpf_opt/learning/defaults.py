@@ -8,19 +8,34 @@ from rpf_opt.learning.dataset import Dataset
 BATCH_SIZE = 512  # conditions in one step of Adam or SOAP
 LBFGS_HISTORY = 50  # steps from which L-BFGS estimates the Hessian
 _PADDING = 0.01  # of a range, so that a limit which samples only touch lies inside it
+# The defaults were tuned on grids of 9 to 118 buses. A grid's size is its controls plus voltages.
+_LARGE_GRID = 300  # the size from which the wider layers are used
+_SMALL_GRID_LAYERS = (100, 100)
+_LARGE_GRID_LAYERS = (224, 144)
+_SAMPLE_BUDGET = 1e8  # samples times size, which is 800 MB
+_SAMPLE_LIMITS = (5000, 150_000)
+_STEP_BUDGET = 1.35e7  # steps times size, which keeps training to minutes
+_STEP_LIMITS = (3000, 40_000)
+_LBFGS_SAMPLES = 4000  # fewer, since each of its steps takes all of them
+_LBFGS_STEPS = 6000
 
 
-def usual_sizes(case: Case, optimizer: str) -> tuple[int, tuple[int, int], int]:
-    """Samples, layers and steps. Large grids get fewer, to keep within memory and minutes."""
+def default_sizes(case: Case, optimizer: str) -> tuple[int, tuple[int, int], int]:
+    """The default number of samples, widths of the hidden layers, and number of steps.
+
+    Large grids get fewer samples and steps, to limit the memory and the time.
+    """
     size = len(case.control_names) + len(case.voltage_names)
-    hidden = (100, 100) if size < 300 else (224, 144)
+    hidden = _SMALL_GRID_LAYERS if size < _LARGE_GRID else _LARGE_GRID_LAYERS
     if optimizer == "lbfgs":
-        return 4000, hidden, 6000
-    samples, steps = np.clip(1e8 / size, 5000, 150_000), np.clip(1.35e7 / size, 3000, 40_000)
+        return _LBFGS_SAMPLES, hidden, _LBFGS_STEPS
+    samples = np.clip(_SAMPLE_BUDGET / size, *_SAMPLE_LIMITS)
+    steps = np.clip(_STEP_BUDGET / size, *_STEP_LIMITS)
     return int(samples), hidden, int(steps)
 
 
 def training_range(data: Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and the highest value of each control in the data, with a small margin."""
     low, high = data.controls.min(axis=0), data.controls.max(axis=0)
     margin = _PADDING * (high - low)
     return low - margin, high + margin

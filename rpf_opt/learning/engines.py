@@ -17,9 +17,11 @@ from rpf_opt.studies.batch import BatchResult
 
 
 def solve_by_pyomo(case: Case, controls: np.ndarray, slack: Any = None) -> BatchResult:
-    """One model, built once and solved again for each row."""
+    """Build one block, and solve it for each row. A row that fails is left as NaN."""
     block = ResidualPowerFlow(case) if slack is None else PowerFlow(case, slack=slack)
-    count, voltages, solver = len(controls), layout(block).voltages, InProcessIpopt()
+    count = len(controls)
+    voltages = layout(block).voltages
+    solver = InProcessIpopt()
     result = BatchResult(
         voltages=np.full((count, len(voltages)), np.nan),
         controls=np.full(controls.shape, np.nan),
@@ -29,13 +31,16 @@ def solve_by_pyomo(case: Case, controls: np.ndarray, slack: Any = None) -> Batch
         in_range=np.ones(count, dtype=bool),
         at_limit=np.zeros((count, len(case.generators)), dtype=np.int8),
     )
-    start, defaults = read(voltages), default_options([block])
+    start = read(voltages)
+    defaults = default_options([block])
     for k, row in enumerate(controls):
         block.set_controls(row)
         write(voltages, start)
         if routes.run(solver, block, {"tol": 1e-10, "max_iter": 100}, False, defaults).solved:
             point = take_point(block)
-            result.voltages[k], result.controls[k] = point.voltages, point.controls
-            result.rho[k], result.converged[k] = point.rho, True
+            result.voltages[k] = point.voltages
+            result.controls[k] = point.controls
+            result.rho[k] = point.rho
+            result.converged[k] = True
             result.slack[k] = 0.0 if point.slack is None else point.slack
     return result

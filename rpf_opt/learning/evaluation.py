@@ -20,16 +20,18 @@ from rpf_opt.surrogate.surrogate import (
     widen_controls,
 )
 
-_SAMPLING = ("sampler", "load_range", "load_spread", "feasible")
+# The options of `generate_dataset` that a recipe keeps, and that draw more data of the same kind.
+_SAMPLING_OPTIONS = ("sampler", "load_range", "load_spread", "feasible")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation:
-    """Absolute errors, a row per condition. `errors` sums them up.
+    """Absolute errors, with a row for each condition. `errors` summarises them.
 
-    `slack_error` is that of the power flow with a distributed slack, for the conditions that have
-    one; it is infinite where the surrogate finds none. A schedule's surrogate is compared in
-    everything with the power flow of the default slack, which is what it learned.
+    `slack_error` is the error of the slack power in a power flow with a distributed slack. It
+    covers the conditions that have an exact power flow, and is infinite where the surrogate finds
+    none. A schedule's surrogate learned power flows with the default slack, so all its errors are
+    measured against those.
     """
 
     vm_error: np.ndarray
@@ -42,7 +44,8 @@ class Evaluation:
         found = {"conditions": len(self.vm_error), "share_in_range": float(self.in_range.mean())}
         for name, unit in (("vm", "pu"), ("phi", "rad"), ("slack", "pu")):
             values = getattr(self, f"{name}_error")
-            if (finite := values[np.isfinite(values)]).size:
+            finite = values[np.isfinite(values)]
+            if finite.size:
                 found[f"{name}_median_{unit}"] = float(np.median(finite))
                 found[f"{name}_p99_{unit}"] = float(np.quantile(finite, 0.99))
                 found[f"{name}_max_{unit}"] = float(finite.max())
@@ -63,8 +66,8 @@ def evaluate(
     Args:
         surrogate: A `Surrogate`, a shipped name or an `.onnx` path.
         dataset: A `Dataset` or its path. None draws fresh conditions like the training data.
-        samples: How many to draw.
-        seed: Of the draw; by default another than training's.
+        samples: The number of conditions to draw.
+        seed: The seed of the draw. By default it differs from that of the training data.
 
     Returns:
         Absolute errors with a row for each condition: `vm_error` and `slack_error` in p.u.,
@@ -79,9 +82,14 @@ def evaluate(
     if dataset is None:
         data = surrogate.recipe["data"]
         if data["sampler"] == "given":
-            raise InputError("this surrogate learned from your own conditions; give a dataset")
+            raise InputError(
+                "this surrogate learned from your own conditions, so no more can be drawn; "
+                "give a dataset to evaluate it on"
+            )
         if seed == data["seed"]:
-            raise InputError(f"seed {seed} made the training data; choose another")
+            raise InputError(
+                f"seed {seed} made the training data; choose another seed for the test"
+            )
         seed = data["seed"] + 1 if seed is None else seed
         require_count("samples", samples)
         require_memory_to_evaluate(surrogate.case, samples, is_drawn=True)
@@ -91,7 +99,7 @@ def evaluate(
             return against_power_flow(
                 surrogate, sampler.conditions(np.random.default_rng(seed), samples)
             )
-        options = {name: data[name] for name in _SAMPLING}
+        options = {name: data[name] for name in _SAMPLING_OPTIONS}
         dataset = generate_dataset(surrogate.case, samples, seed=seed, **options)
     elif not isinstance(dataset, Dataset):
         dataset = load_dataset(dataset)
@@ -103,9 +111,8 @@ def evaluate(
     controls = widen_controls(dataset.case, case, dataset.controls)
     if "schedule" in surrogate.recipe:
         return against_power_flow(surrogate, controls, case)
-    exact, learned = (
-        solve_batch(case, controls, "distributed", each) for each in (None, surrogate)
-    )
+    exact = solve_batch(case, controls, "distributed")
+    learned = solve_batch(case, controls, "distributed", surrogate)
     slack = np.abs(learned.slack - exact.slack).max(axis=1)[exact.converged]
     return _compared(surrogate, controls, dataset.voltages, slack)
 
@@ -113,21 +120,22 @@ def evaluate(
 def against_power_flow(
     surrogate: Surrogate, controls: np.ndarray, case: Case | None = None
 ) -> Evaluation:
-    """With the default slack. Conditions that have no exact solution are left out."""
+    """Compare with exact power flows that use the default slack, leaving out those that fail."""
     case = surrogate.case if case is None else case
     exact = solve_batch(case, controls, "default")
     if not exact.converged.any():
         raise InputError(f"none of the {len(controls)} conditions of {case.name} has a solution")
-    closed = exact.controls[exact.converged]
-    slack = np.abs(solve_batch(case, closed, "default", surrogate).slack).max(axis=1)
-    return _compared(surrogate, closed, exact.voltages[exact.converged], slack)
+    balanced = exact.controls[exact.converged]
+    slack = np.abs(solve_batch(case, balanced, "default", surrogate).slack).max(axis=1)
+    return _compared(surrogate, balanced, exact.voltages[exact.converged], slack)
 
 
 def _compared(
     surrogate: Surrogate, controls: np.ndarray, voltages: np.ndarray, slack: np.ndarray
 ) -> Evaluation:
-    error, n = np.abs(surrogate.predict(controls) - voltages), len(surrogate.case.buses)
+    error = np.abs(surrogate.predict(controls) - voltages)
+    buses = len(surrogate.case.buses)
     in_range = np.logical_not(at_edge(surrogate, controls).any(axis=1))
     return Evaluation(
-        error[:, :n], error[:, n:], np.where(np.isnan(slack), np.inf, slack), in_range
+        error[:, :buses], error[:, buses:], np.where(np.isnan(slack), np.inf, slack), in_range
     )

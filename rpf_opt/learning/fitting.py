@@ -16,18 +16,24 @@ from rpf_opt.learning.loss import Loss
 from rpf_opt.learning.model import Model, first_matrices
 from rpf_opt.learning.scaling import Scaling
 from rpf_opt.learning.soap import Soap
-from rpf_opt.learning.tuning import unfold, with_idle_weights
+from rpf_opt.learning.tuning import restore_constant_inputs, unfold
 from rpf_opt.nlp.progress import progress_bar
 from rpf_opt.surrogate.network import Network
 
-_RATE, _FINE_TUNING = 3e-3, 0.3
-_ROUND = {"lbfgs": 50, "adam": 250, "soap": 250}  # steps between validations
-_SAVE_EVERY = 10.0  # seconds
-_FOR_ONE_THREAD = 400_000  # weights: below this, more threads only wait for each other
+_LEARNING_RATE = 3e-3  # at the schedule's peak, for a run of `_LONG_RUN` steps or more
+_LONG_RUN = 10_000  # steps. A shorter run has a higher rate, to get far enough,
+_MAX_RATE_FACTOR = 5  # but by no more than this factor.
+_FINE_TUNING_FACTOR = 0.3  # on the rate, so that fine-tuning keeps what the network has learned
+_WARM_UP_STEPS = 200  # over which the rate rises to its peak, or a tenth of a shorter run
+_STEPS_PER_VALIDATION = {"lbfgs": 50, "adam": 250, "soap": 250}
+_CHECKPOINT_SECONDS = 10.0  # trades the work that an interruption loses against writing files
+_MIN_WEIGHTS_FOR_THREADS = 400_000  # With fewer weights, more threads only wait for each other.
 
 
 @dataclass(frozen=True)
 class Recipe:
+    """The settings of a training run. Its fields are saved, by name, in a surrogate's file."""
+
     hidden: tuple[int, ...]
     optimizer: str
     steps: int
@@ -75,25 +81,25 @@ def fit(
     progress: bool,
     start: Network | None = None,
 ) -> Network:
+    """Train a network from random weights, or fine-tune `start`."""
     if start is None:
         sizes = [len(scaling.mean), *recipe.hidden, len(scaling.offset)]
-        first = first_matrices(sizes, recipe.seed, recipe.activation)
-        model = Model(scaling, first, [recipe.activation] * len(recipe.hidden), recipe.dtype)
+        initial = first_matrices(sizes, recipe.seed, recipe.activation)
+        model = Model(scaling, initial, [recipe.activation] * len(recipe.hidden), recipe.dtype)
     else:
-        scaling, first = unfold(start, scaling, training)
-        model = Model(scaling, first, start.kinds, recipe.dtype)
-    loss, held_out = (
-        Loss(model, data, recipe.physics, recipe.squared) for data in (training, validation)
-    )
-    rate = _RATE * float(np.clip((10_000 / recipe.steps) ** 0.5, 1, 5))  # a short run must hurry
+        scaling, initial = unfold(start, scaling, training)
+        model = Model(scaling, initial, start.kinds, recipe.dtype)
+    loss = Loss(model, training, recipe.physics, recipe.squared)
+    held_out = Loss(model, validation, recipe.physics, recipe.squared)
+    rate = _LEARNING_RATE * float(np.clip((_LONG_RUN / recipe.steps) ** 0.5, 1, _MAX_RATE_FACTOR))
     if start is not None:
-        rate *= _FINE_TUNING
-    descend(list(model.matrices), loss, held_out, recipe, rate, store, progress)
+        rate *= _FINE_TUNING_FACTOR
+    optimise(list(model.matrices), loss, held_out, recipe, rate, store, progress)
     network = model.export()
-    return network if start is None else with_idle_weights(network, start, scaling)
+    return network if start is None else restore_constant_inputs(network, start, scaling)
 
 
-def descend(
+def optimise(
     matrices: Sequence[torch.Tensor],
     loss: Objective,
     held_out: Objective,
@@ -102,29 +108,34 @@ def descend(
     store: Checkpoints,
     progress: bool,
 ) -> None:
-    """Leave the matrices at the weights with the least validation loss. `rate` is the peak."""
+    """Optimise the matrices in place, and leave them at the least validation loss.
+
+    `rate` is the peak of the learning rate. `store` keeps checkpoints, from which a run resumes.
+    """
     run = _Run(matrices, recipe, rate)
-    if (saved := store.load("training")) is not None:
+    saved = store.load("training")
+    if saved is not None:
         run.restore(saved)
     else:
         with torch.no_grad():  # fine-tuning must not end worse than it began
             run.keep_if_best(float(held_out()))
-    last_saved, size = time.monotonic(), sum(matrix.numel() for matrix in matrices)
+    last_saved = time.monotonic()
+    size = sum(matrix.numel() for matrix in matrices)
     bar = progress_bar(
         progress, total=recipe.steps, initial=run.step, desc="training", mininterval=1
     )
-    with bar, _threads(1 if size < _FOR_ONE_THREAD else torch.get_num_threads()):
+    with bar, _threads(1 if size < _MIN_WEIGHTS_FOR_THREADS else torch.get_num_threads()):
         state = run.state()
         try:
             while run.step < recipe.steps:
-                count = min(_ROUND[recipe.optimizer], recipe.steps - run.step)
+                count = min(_STEPS_PER_VALIDATION[recipe.optimizer], recipe.steps - run.step)
                 run.advance(loss, count)
                 with torch.no_grad():
                     run.keep_if_best(float(held_out()))
                 state = run.state()
                 bar.set_postfix(validation=f"{run.best_loss:.2e}", refresh=False)
                 bar.update(count)
-                if time.monotonic() - last_saved > _SAVE_EVERY:
+                if time.monotonic() - last_saved > _CHECKPOINT_SECONDS:
                     store.save("training", state)
                     last_saved = time.monotonic()
         finally:
@@ -135,10 +146,15 @@ def descend(
 
 
 class _Run:
+    """The weights and their optimiser during training, with the best weights so far."""
+
     def __init__(self, matrices: Sequence[torch.Tensor], recipe: Recipe, rate: float) -> None:
-        self.peak = rate
-        self.recipe, self.matrices, self.step = recipe, list(matrices), 0
-        self.best, self.best_loss = [matrix.detach().clone() for matrix in self.matrices], np.inf
+        self.peak_rate = rate
+        self.recipe = recipe
+        self.matrices = list(matrices)
+        self.step = 0
+        self.best = [matrix.detach().clone() for matrix in self.matrices]
+        self.best_loss = np.inf
         self.optimizer: Any
         if recipe.optimizer == "lbfgs":
             self.optimizer = torch.optim.LBFGS(
@@ -150,7 +166,7 @@ class _Run:
             )
         else:
             kind = Soap if recipe.optimizer == "soap" else torch.optim.Adam
-            self.optimizer = kind(self.matrices, lr=_RATE)
+            self.optimizer = kind(self.matrices, lr=_LEARNING_RATE)
 
     def advance(self, loss: Objective, count: int) -> None:
         def closure(rows: Any = slice(None)) -> torch.Tensor:
@@ -159,26 +175,32 @@ class _Run:
             value.backward()
             return value
 
-        group, steps = self.optimizer.param_groups[0], self.recipe.steps
+        group = self.optimizer.param_groups[0]
+        steps = self.recipe.steps
         if self.recipe.optimizer == "lbfgs":
             group.update(max_iter=count, max_eval=25 * count)
             self.optimizer.step(closure)
         else:
-            rng = np.random.default_rng([self.recipe.seed, self.step])  # the same after a resume
+            # Seeding by the step gives a resumed run the same batches.
+            rng = np.random.default_rng([self.recipe.seed, self.step])
             batches = torch.from_numpy(rng.integers(len(loss.x), size=(count, BATCH_SIZE)))
             for step, rows in enumerate(batches, start=self.step):
-                warming = min(1.0, (step + 1) / min(200, steps / 10))
-                group["lr"] = self.peak * warming * (1 - step / steps) ** 2
+                warm_up = min(1.0, (step + 1) / min(_WARM_UP_STEPS, steps / 10))
+                group["lr"] = self.peak_rate * warm_up * (1 - step / steps) ** 2
                 closure(rows)
                 self.optimizer.step()
         self.step += count
 
     def keep_if_best(self, loss: float) -> None:
         if loss < self.best_loss:
-            self.best, self.best_loss = [matrix.detach().clone() for matrix in self.matrices], loss
+            self.best = [matrix.detach().clone() for matrix in self.matrices]
+            self.best_loss = loss
 
     def state(self) -> dict[str, np.ndarray]:
-        """L-BFGS starts a new history after a resume. The others go on exactly."""
+        """A snapshot for a checkpoint.
+
+        Adam and SOAP resume from it exactly. L-BFGS starts a new history.
+        """
         tensors: dict[str, torch.Tensor] = {}
         for k, matrix in enumerate(self.matrices):
             tensors |= {f"weights.{k}": matrix, f"best.{k}": self.best[k]}
@@ -189,13 +211,14 @@ class _Run:
         return arrays | {"step": np.array(self.step), "best_loss": np.array(self.best_loss)}
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
-        self.step, self.best_loss = int(arrays["step"]), float(arrays["best_loss"])
+        self.step = int(arrays["step"])
+        self.best_loss = float(arrays["best_loss"])
         for k, matrix in enumerate(self.matrices):
-            matrix.data, self.best[k] = (
-                torch.tensor(arrays[f"{n}.{k}"]) for n in ("weights", "best")
-            )
-            for name in (name for name in arrays if name.startswith(f"optimizer.{k}.")):
-                self.optimizer.state[matrix][name.split(".")[2]] = torch.tensor(arrays[name])
+            matrix.data = torch.tensor(arrays[f"weights.{k}"])
+            self.best[k] = torch.tensor(arrays[f"best.{k}"])
+            for name, array in arrays.items():
+                if name.startswith(f"optimizer.{k}."):
+                    self.optimizer.state[matrix][name.split(".")[2]] = torch.tensor(array)
 
 
 @contextmanager

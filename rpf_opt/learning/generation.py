@@ -26,10 +26,16 @@ from rpf_opt.studies.batch import solve_batch
 from rpf_opt.studies.options import checks_options
 from rpf_opt.studies.parallel import run_chunks
 
-CHUNK = 1000  # part of the seeding: another size would give other samples
+CHUNK = 1000  # conditions. Each chunk has its own random stream, so another size gives other data.
 _ENGINES = {"batch": solve_batch, "pyomo": solve_by_pyomo}
-_POINTS_STREAM, _CHUNK_STREAM = 0, 1
-_REVISION = 2  # of the samplers, so that no run resumes from chunks that were drawn otherwise
+_POINTS_STREAM = 0  # the random stream for the operating points
+_CHUNK_STREAM = 1  # the random streams for the chunks
+_REVISION = 2  # Raise this when a sampler changes, so that no run resumes from the old chunks.
+# The number of OPFs to scatter samples round trades their coverage against the time to find them.
+_SAMPLES_PER_OPF = 100
+_OPF_BUDGET = 48_000  # OPFs times buses, so that a larger grid gets fewer OPFs
+_MIN_OPFS = 8
+_MAX_OPFS = 400
 
 
 @checks_options
@@ -51,29 +57,34 @@ def generate_dataset(
 ) -> Dataset:
     """Draw conditions, or take yours, and solve each exactly.
 
-    "dispatch" first solves everyday tasks, and scatters its samples round them. Up to 14% lie round
-    OPFs with one generator held at its Pmin or Pmax; a large grid tries only the longest such
-    moves, 48,000 divided by its buses. 3% lie round power flows of the file's dispatch, and 2%
-    round that dispatch as it stands. The rest lie round OPFs over the load range, with the case's
-    costs and with scattered ones, and a sixth of those at or towards the file's dispatch. Where
-    `load_range` leaves out the file's loads, its nearer end stands for them.
+    The "dispatch" sampler first solves common tasks, and scatters its samples round their
+    solutions:
 
-    Some samples have `gen_vref` up to 0.12 p.u. away, by whole regions, because an OPF seeks out a
-    network's errors there. For state estimation, a tenth add meter noise to every injection: about
-    1 MW, or 0.5% of the load if that is less. A `load_spread` below 0.1 lessens it.
+    - Up to 14% lie round OPFs with one generator held at its Pmin or Pmax. On a large grid only the
+      largest such moves are tried, at most 48,000 divided by the number of buses.
+    - 3% lie round power flows of the file's dispatch, and 2% round that dispatch unbalanced.
+    - The rest lie round OPFs over the load range, with the case's costs and with perturbed costs.
+      A sixth of these are moved to, or towards, the file's dispatch.
+
+    If `load_range` does not include the file's loads, its nearer end is used in their place.
+
+    In some samples, `gen_vref` is shifted by up to 0.12 p.u. over whole regions, because an OPF
+    would exploit a network's errors there. For state estimation, a tenth of the samples have meter
+    noise on every injection: about 1 MW, or 0.5% of the load if that is less. A `load_spread` below
+    0.1 reduces this noise.
 
     Args:
         case: The grid, from `load_case`.
         samples: The number of conditions to draw.
-        sampler: "dispatch", as above. "paper": random shares of a total that is 1 to 4 p.u. on
-            case9, nearly all of which over-generate. "wide": those, mostly moved near the balance,
-            and some of "dispatch". "auto": "wide" for at most 8 generators and loads and no
-            `load_range`, and otherwise "dispatch".
-        feasible: Closes each balance with a slack. Otherwise each is an RPF, and `rho` may be above
-            0.
-        slack: With `feasible`, which slack, as for `solve_batch`.
+        sampler: "dispatch" is described above. "paper" shares a total power, of 1 to 4 p.u. on
+            case9, at random; nearly all its samples generate too much. "wide" moves most of those
+            near the power balance, and adds some from "dispatch". "auto" is "wide" for at most 8
+            generators and loads without a `load_range`, and is otherwise "dispatch".
+        feasible: Whether a slack closes each condition's power balance. Otherwise each is solved as
+            an RPF, and `rho` may be above 0.
+        slack: The slack that `feasible` uses, as for `solve_batch`.
         load_range: The overall load, as factors of the case's; by default 0.8 to 1.05.
-        load_spread: Each load's variation beside that, as a share.
+        load_spread: How far each load varies about the overall level, as a share of itself.
         controls: Your own conditions, as rows in p.u. They must cover wherever a solver will move
             the controls.
         seed: Each chunk of 1000 has its own stream, so any number of workers gives the same data.
@@ -99,12 +110,12 @@ def generate_dataset(
         raise InputError(f"load_spread must lie between 0 and 1, not {load_spread}")
     slack = "default" if slack is None else slack
     power_slack(case, slack)
-    if not feasible and _plain(slack) != "default":
+    if not feasible and _slack_as_json(slack) != "default":
         message = "slack has no effect without feasible=True. Pass both, or leave slack out."
         warnings.warn(message, UserWarning, stacklevel=3)
     recipe: dict[str, Any] = {"sampler": "given", "feasible": bool(feasible), "engine": engine}
     if feasible:
-        recipe["slack"] = _plain(slack)
+        recipe["slack"] = _slack_as_json(slack)
     given = np.zeros((0, 0))
     if controls is None:
         kind, levels = resolve(case, sampler, load_range)
@@ -116,40 +127,24 @@ def generate_dataset(
     header, arrays = pack_case(case)
     key = [header, recipe, seed, samples, _REVISION]
     store = Checkpoints(checkpoint, key, given, *arrays.values())
-    source = _sampler(case, recipe, samples, seed, store) if controls is None else None
+    source = _make_sampler(case, recipe, samples, seed, store) if controls is None else None
 
-    tables: dict[str, np.ndarray] = {
-        "controls": np.empty((samples, len(case.control_names))),
-        "voltages": np.empty((samples, len(case.voltage_names))),
-        "rho": np.empty(samples),
-    }
-    with progress_bar(progress, total=samples, desc="solving", unit="conditions") as bar:
-
-        def keep(number: int, solved: Mapping[str, np.ndarray]) -> None:
-            for name, table in tables.items():
-                table[number * CHUNK : (number + 1) * CHUNK] = solved[name]
-            bar.update(len(solved["rho"]))
-
-        chunks = {}
-        for number, first in enumerate(range(0, samples, CHUNK)):
-            if (saved := store.load(f"chunk{number}")) is not None:
-                keep(number, saved)
-            else:
-                chunks[number] = (number, min(CHUNK, samples - first), given[first : first + CHUNK])
-        job = _Job(case, source, slack if feasible else None, int(seed), engine)
-        for number, solved in run_chunks(job, chunks, executor):
-            store.save(f"chunk{number}", solved)
-            keep(number, solved)
-
+    job = _Job(case, source, slack if feasible else None, int(seed), engine)
+    tables = _solve_chunks(job, samples, given, executor, store, progress)
     kept = np.flatnonzero(~np.isnan(tables["rho"]))
     if not len(kept):
-        raise InputError(f"none of the {samples} conditions of {case.name} has a solution")
+        raise InputError(
+            f"none of the {samples} conditions of {case.name} has a solution; lower load_range, "
+            "or check that your controls are in p.u."
+        )
     found = {name: _compacted(table, kept) for name, table in tables.items()}
     return Dataset(case, **found, seed=int(seed), failed=int(samples) - len(kept), recipe=recipe)
 
 
 @dataclass(frozen=True, eq=False)
 class _Job:
+    """Draws and solves one chunk. It is sent to the workers, so it must be picklable."""
+
     case: Case
     sampler: Sampler | None
     slack: Any
@@ -157,7 +152,8 @@ class _Job:
     engine: str
 
     def __call__(self, chunk: tuple[int, int, np.ndarray]) -> dict[str, np.ndarray]:
-        (number, count, rows), solve = chunk, _ENGINES[self.engine]
+        number, count, rows = chunk
+        solve = _ENGINES[self.engine]
         if self.sampler is not None:
             rng = random_stream(self.seed, _CHUNK_STREAM, number)
             rows = self.sampler.draw(rng, count, lambda u: solve(self.case, u, "distributed").slack)
@@ -170,18 +166,53 @@ class _Job:
         return {"controls": solved.controls, "voltages": solved.voltages, "rho": solved.rho}
 
 
+def _solve_chunks(
+    job: _Job, samples: int, given: np.ndarray, executor: Any, store: Checkpoints, progress: bool
+) -> dict[str, np.ndarray]:
+    """Solve the chunks that `store` lacks, and return all rows. `rho` is NaN in a failed row."""
+    tables: dict[str, np.ndarray] = {
+        "controls": np.empty((samples, len(job.case.control_names))),
+        "voltages": np.empty((samples, len(job.case.voltage_names))),
+        "rho": np.empty(samples),
+    }
+    with progress_bar(progress, total=samples, desc="solving", unit="conditions") as bar:
+
+        def keep(number: int, solved: Mapping[str, np.ndarray]) -> None:
+            for name, table in tables.items():
+                table[number * CHUNK : (number + 1) * CHUNK] = solved[name]
+            bar.update(len(solved["rho"]))
+
+        chunks = {}
+        for number, first in enumerate(range(0, samples, CHUNK)):
+            saved = store.load(f"chunk{number}")
+            if saved is not None:
+                keep(number, saved)
+            else:
+                chunks[number] = (number, min(CHUNK, samples - first), given[first : first + CHUNK])
+        for number, solved in run_chunks(job, chunks, executor):
+            store.save(f"chunk{number}", solved)
+            keep(number, solved)
+
+    return tables
+
+
 def random_stream(seed: int, *stream: int) -> np.random.Generator:
+    """One of the independent random streams that a seed gives."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=stream))
 
 
-def _sampler(
+def _make_sampler(
     case: Case, recipe: dict[str, Any], samples: int, seed: int, store: Checkpoints
 ) -> Sampler:
-    kind, levels, spread = recipe["sampler"], tuple(recipe["load_range"]), recipe["load_spread"]
+    kind = recipe["sampler"]
+    levels = tuple(recipe["load_range"])
+    spread = recipe["load_spread"]
     if kind == "paper":
         return Sampler(case, kind, levels, spread, None)
-    if (saved := store.load("anchors")) is None:
-        count = int(np.clip(min(samples // 100, 48_000 // len(case.buses)), 8, 400))
+    saved = store.load("anchors")
+    if saved is None:
+        wanted = min(samples // _SAMPLES_PER_OPF, _OPF_BUDGET // len(case.buses))
+        count = int(np.clip(wanted, _MIN_OPFS, _MAX_OPFS))
         rng = random_stream(seed, _POINTS_STREAM)
         saved = asdict(find_operating_points(case, rng, count, levels, spread))
         store.save("anchors", saved)
@@ -189,7 +220,7 @@ def _sampler(
 
 
 def _compacted(table: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """In place, since a copy would double the memory."""
+    """Move the rows `kept` to the front in place, since a copy would double the memory."""
     if len(kept) < len(table):
         for first in range(0, len(kept), CHUNK):
             rows = kept[first : first + CHUNK]
@@ -197,7 +228,8 @@ def _compacted(table: np.ndarray, kept: np.ndarray) -> np.ndarray:
     return table[: len(kept)]
 
 
-def _plain(slack: Any) -> Any:
+def _slack_as_json(slack: Any) -> Any:
+    """The slack in a form that JSON can hold, for the recipe."""
     if isinstance(slack, Mapping):
         return [[int(generator), float(weight)] for generator, weight in slack.items()]
     return slack if isinstance(slack, str) else int(slack)

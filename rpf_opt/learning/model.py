@@ -15,6 +15,8 @@ from rpf_opt.learning.scaling import Scaling, times
 from rpf_opt.nlp.activations import ACTIVATIONS
 from rpf_opt.surrogate.network import Network
 
+# For each activation, about its value at 0, and the factor on the weights on either side of it that
+# gives it about the gain of tanh there.
 _LIKE_TANH = {"tanh": (0.0, 1.0), "softplus": (0.7, 1.5)}
 
 
@@ -29,16 +31,17 @@ class Model(torch.nn.Module):
         dtype: torch.dtype,
     ) -> None:
         super().__init__()
-        self.scaling, self.kinds = scaling, tuple(kinds)
+        self.scaling = scaling
+        self.kinds = tuple(kinds)
         self.matrices = torch.nn.ParameterList(torch.tensor(each, dtype=dtype) for each in first)
 
     def forward(self, signal: torch.Tensor) -> torch.Tensor:
-        return through(self.matrices, self.kinds, signal)
+        return forward_pass(self.matrices, self.kinds, signal)
 
     def voltages(self, x: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
-        """From the scaled input and output, in float64."""
+        """The voltages in float64, from the network's scaled input `x` and output `y`."""
         scaling = self.scaling
-        result = times(y.double(), torch.from_numpy(scaling.colour))
+        result = times(y.double(), torch.from_numpy(scaling.unwhiten))
         if scaling.linear is not None:
             result = result + x.double() @ torch.from_numpy(scaling.linear)
         return result + torch.from_numpy(scaling.offset)
@@ -49,15 +52,21 @@ class Model(torch.nn.Module):
         return replace(network, kinds=self.kinds)
 
 
-def through(matrices: Iterable[Any], kinds: Sequence[str], signal: torch.Tensor) -> torch.Tensor:
+def forward_pass(
+    matrices: Iterable[Any], kinds: Sequence[str], signal: torch.Tensor
+) -> torch.Tensor:
+    """Pass `signal` through the layers, with the activations `kinds` between them."""
     for matrix, kind in zip(matrices, (None, *kinds), strict=True):
-        signal = signal if kind is None else ACTIVATIONS[kind].value(signal)
+        if kind is not None:
+            signal = ACTIVATIONS[kind].value(signal)
         signal = torch.addmm(matrix[-1], signal, matrix[:-1])
     return signal
 
 
 def first_matrices(sizes: Sequence[int], seed: int, activation: str) -> list[np.ndarray]:
-    rng, matrices = np.random.default_rng(seed), []
+    """Random initial weights for layers of these sizes, each with its biases as a last row."""
+    rng = np.random.default_rng(seed)
+    matrices = []
     for inputs, outputs in pairwise(sizes):
         matrix = rng.standard_normal((inputs + 1, outputs)) * 0.5 / np.sqrt(inputs)
         matrix[-1] = rng.uniform(-0.5, 0.5, outputs)

@@ -1,4 +1,4 @@
-"""Dispatches to scatter samples round: where optimisers go, and the file's own."""
+"""The operating points that samples are scattered round: OPFs, and the file's own dispatch."""
 
 import warnings
 from dataclasses import dataclass
@@ -21,77 +21,96 @@ from rpf_opt.solving.restarts import has_collapsed
 from rpf_opt.solving.tolerances import default_options
 from rpf_opt.studies.batch import solve_batch
 
-_GIVE_UP = 6  # failed OPFs at the start
-_PRICE_SCATTER = 0.25  # of each generator's cost, as a logarithm
+_MAX_INITIAL_FAILURES = 6  # If this many OPFs fail before any solves, the rest are not tried.
+_PRICE_SCATTER = 0.25  # the standard deviation of the logarithm of a generator's cost factor
 _SLACKS = ("default", "distributed")
-_AT_LIMIT = 1e-3  # p.u.
-_SOUND = 0.5  # p.u.: how far from 1 an RPF's voltages may be and still be worth learning
+_AT_LIMIT = 1e-3  # p.u. A generator this close to a limit is already at it.
+_MAX_VM_DEVIATION = 0.5  # p.u. An RPF with a voltage further from 1 is not worth learning.
+_FILE_DISPATCH_LEVELS = 12  # load levels at which the file's dispatch is solved
+# These solutions are only the centres of random samples, so they need little accuracy.
+CENTRE_OPTIONS = {"max_iter": 150, "tol": 1e-6}
 
 
 @dataclass(frozen=True, eq=False)
 class OperatingPoints:
-    """Rows of controls. Any set may be empty.
+    """Sets of operating points, as rows of controls. Any set may be empty.
 
-    The first two span the load range. The others are everyday tasks that lie far from those.
+    The first two span the load range. The others are the solutions of common tasks that lie far
+    from those. Checkpoints keep the sets by these names.
     """
 
     optimal: np.ndarray  # OPFs
-    own: np.ndarray  # power flows of the file's dispatch
-    flows: np.ndarray  # the same at the file's loads, and with the voltages held
-    unbalanced: np.ndarray  # the file's dispatch as it stands, which an RPF solves
+    own: np.ndarray  # power flows of the file's own dispatch
+    flows: np.ndarray  # such power flows at the file's loads, and with the bus voltages held
+    unbalanced: np.ndarray  # the file's dispatch without a slack, which an RPF solves
     held: np.ndarray  # the plain OPF, then OPFs with one generator held at a limit
 
 
 def scaled_loads(
     case: Case, rng: np.random.Generator, level: np.ndarray, spread: float
 ) -> np.ndarray:
-    """Each load at its row's level, within +-spread. In half the rows Q varies apart from P."""
-    parts, shape = control_slices(case), (len(level), len(case.loads))
-    of_p, of_q = (level[:, None] * rng.uniform(1 - spread, 1 + spread, shape) for _ in "pq")
+    """A row of controls for each load level, with each load varied by up to `spread`.
+
+    In half of the rows, the reactive power varies independently of the active power.
+    """
+    parts = control_slices(case)
+    shape = (len(level), len(case.loads))
+    p_factor = level[:, None] * rng.uniform(1 - spread, 1 + spread, shape)
+    q_factor = level[:, None] * rng.uniform(1 - spread, 1 + spread, shape)
     rows = np.tile(case.controls, (len(level), 1))
-    rows[:, parts.load_p] *= of_p
-    rows[:, parts.load_q] *= np.where(rng.random((len(level), 1)) < 0.5, of_p, of_q)
+    rows[:, parts.load_p] *= p_factor
+    rows[:, parts.load_q] *= np.where(rng.random((len(level), 1)) < 0.5, p_factor, q_factor)
     return rows
 
 
 def find_operating_points(
     case: Case, rng: np.random.Generator, count: int, levels: tuple[float, float], spread: float
 ) -> OperatingPoints:
+    """Solve `count` OPFs over the range of load `levels`, and the other common tasks."""
     level = np.linspace(*levels, count)
     level = level[np.argsort(np.abs(level - np.mean(levels)))]  # the likeliest to solve come first
-    home = at_levels(case, [np.clip(1.0, *levels)])[0]  # the file's loads, if the range has them
-    dispatcher = _Dispatcher(case)
-    optimal = _optimal(dispatcher, rng, scaled_loads(case, rng, level, spread))
+    # The base case has the file's loads, or those at the nearer end of the range.
+    base_case = at_levels(case, [np.clip(1.0, *levels)])[0]
+    repeated_opf = _RepeatedOpf(case)
+    optimal = _solve_opfs(repeated_opf, rng, scaled_loads(case, rng, level, spread))
     others = scaled_loads(case, rng, rng.uniform(*levels, count // 4), spread)
-    held = _held(dispatcher, home, others, count) if len(optimal) else []
-    flows = _flows(case, home, at_levels(case, [levels[0], np.mean(levels)]))
-    found = (optimal, _own(case, levels), flows, _unbalanced(case, home), held)
-    return OperatingPoints(*(np.reshape(rows, (len(rows), len(home))) for rows in found))
+    held = _solve_opfs_at_limits(repeated_opf, base_case, others, count) if len(optimal) else []
+    flows = _base_power_flows(case, base_case, at_levels(case, [levels[0], np.mean(levels)]))
+    found = (optimal, _file_dispatches(case, levels), flows, _unbalanced(case, base_case), held)
+    return OperatingPoints(*(np.reshape(rows, (len(rows), len(base_case))) for rows in found))
 
 
 def optimal_rows(case: Case, rows: np.ndarray) -> list[np.ndarray | None]:
     """The OPF at each row's loads, or None where it has no solution."""
-    return list(map(_Dispatcher(case).solve, rows))
+    return list(map(_RepeatedOpf(case).solve, rows))
 
 
 def marginal_costs(case: Case) -> np.ndarray:
-    """Near the file's dispatch, in $/h per p.u. 0 for a generator without a cost."""
-    price, base = np.zeros(len(case.generators)), np.clip(case.generators.p, 0.1, None).tolist()
-    for cost in (each for each in costs(case) if each.quantity == "gen_p"):
+    """Each generator's marginal cost near the file's dispatch, in $/h per p.u.
+
+    It is 0 for a generator without a cost.
+    """
+    price = np.zeros(len(case.generators))
+    base = np.clip(case.generators.p, 0.1, None).tolist()
+    for cost in costs(case):
+        if cost.quantity != "gen_p":
+            continue
         ends = [max(cost.piece_values(base[cost.position] + step)) for step in (0.0, 0.01)]
         price[cost.position] = (ends[1] - ends[0]) / 0.01
     return price
 
 
 def at_levels(case: Case, levels: Any) -> np.ndarray:
-    parts, rows = control_slices(case), np.tile(case.controls, (len(levels), 1))
+    """The case's controls, with all loads scaled by each of the `levels` in turn."""
+    parts = control_slices(case)
+    rows = np.tile(case.controls, (len(levels), 1))
     rows[:, parts.load_p.start : parts.load_q.stop] *= np.reshape(levels, (-1, 1))
     return rows
 
 
-def _own(case: Case, levels: tuple[float, float]) -> np.ndarray:
-    """The file's dispatch, as it is or scaled with the load, closed by either usual slack."""
-    level = np.linspace(*levels, 12)
+def _file_dispatches(case: Case, levels: tuple[float, float]) -> np.ndarray:
+    """Power flows of the file's dispatch, as it is and scaled with the load, with either slack."""
+    level = np.linspace(*levels, _FILE_DISPATCH_LEVELS)
     rows = at_levels(case, level)
     scaled = rows.copy()
     scaled[:, control_slices(case).gen_p] *= level[:, None]
@@ -99,36 +118,44 @@ def _own(case: Case, levels: tuple[float, float]) -> np.ndarray:
     return np.vstack([batch.controls[batch.converged] for batch in batches])
 
 
-def _flows(case: Case, home: np.ndarray, others: np.ndarray) -> list[np.ndarray]:
-    """To hold its bus's voltage, a weak machine's gen_vref goes far beyond any OPF's."""
+def _base_power_flows(case: Case, base_case: np.ndarray, others: np.ndarray) -> list[np.ndarray]:
+    """Power flows of the base case, with and without the generators' bus voltages held.
+
+    To hold its bus's voltage, a weak machine needs a gen_vref far beyond that of any OPF.
+    """
     found = []
     for slack in _SLACKS:
-        batch = solve_batch(case, home, slack)
+        batch = solve_batch(case, base_case, slack)
         found += list(batch.controls[batch.converged])
         block = PowerFlow(case, slack=slack, hold_voltage=True)
-        for row in (home, *others) if slack == "default" else (home,):
+        rows = [base_case]
+        if slack == "default":
+            rows.extend(others)
+        for row in rows:
             block.set_controls(row)
-            if (controls := _solved(block, block)) is not None and not has_collapsed(block):
+            controls = _solve_for_controls(block, block)
+            if controls is not None and not has_collapsed(block):
                 found.append(controls)
     return found
 
 
-def _unbalanced(case: Case, home: np.ndarray) -> list[np.ndarray]:
-    vm = solve_batch(case, home).voltages[0, : len(case.buses)]
-    return [home] if (np.abs(vm - 1) < _SOUND).all() else []
+def _unbalanced(case: Case, base_case: np.ndarray) -> list[np.ndarray]:
+    vm = solve_batch(case, base_case).voltages[0, : len(case.buses)]
+    return [base_case] if (np.abs(vm - 1) < _MAX_VM_DEVIATION).all() else []
 
 
-def _solved(model: Any, block: Any) -> np.ndarray | None:
-    """The block's controls. A failure leaves no poor start for the next solve."""
+def _solve_for_controls(model: Any, block: Any) -> np.ndarray | None:
+    """Solve, and return the block's controls. On failure, restore the start and return None."""
     variables = list(model.component_data_objects(pyo.Var))
-    start, options = [variable.value for variable in variables], {"max_iter": 150, "tol": 1e-6}
+    start = [variable.value for variable in variables]
+    options = dict(CENTRE_OPTIONS)
     if routes.run(InProcessIpopt(), model, options, False, default_options([block])).solved:
         return read(layout(block).controls)
     write(variables, start)
     return None
 
 
-class _Dispatcher:
+class _RepeatedOpf:
     """One exact OPF, solved for many loads and prices."""
 
     def __init__(self, case: Case) -> None:
@@ -151,51 +178,61 @@ class _Dispatcher:
                 variable.fix(value)
         surcharges = (self.price * markup).tolist()
         model.surcharge.store_values(dict(zip(opf.generators, surcharges, strict=True)))
-        return _solved(model, opf)
+        return _solve_for_controls(model, opf)
 
     def solve_holding(self, row: np.ndarray, generator: int, power: float) -> np.ndarray | None:
         variable = layout(self.model.opf).controls[generator]
-        bounds, variable.bounds = variable.bounds, (power, power)
+        bounds = variable.bounds
+        variable.bounds = (power, power)
         found = self.solve(row)
         variable.bounds = bounds
         return found
 
 
-def _optimal(
-    dispatcher: _Dispatcher, rng: np.random.Generator, rows: np.ndarray
+def _solve_opfs(
+    repeated_opf: _RepeatedOpf, rng: np.random.Generator, rows: np.ndarray
 ) -> list[np.ndarray]:
-    """Every other OPF has its costs scattered, since users add constraints and change prices."""
+    """Solve an OPF for each row of loads.
+
+    Every second one has perturbed costs, since users add constraints and change prices.
+    """
     found: list[np.ndarray] = []
     for k, row in enumerate(rows):
-        if k == _GIVE_UP and not found:
+        if k == _MAX_INITIAL_FAILURES and not found:
             break
-        markup = np.expm1(_PRICE_SCATTER * (k % 2) * rng.standard_normal(len(dispatcher.price)))
-        if (controls := dispatcher.solve(row, markup)) is not None:
+        scatter = _PRICE_SCATTER if k % 2 else 0.0
+        markup = np.expm1(scatter * rng.standard_normal(len(repeated_opf.price)))
+        controls = repeated_opf.solve(row, markup)
+        if controls is not None:
             found.append(controls)
     return found
 
 
-def _held(
-    dispatcher: _Dispatcher, home: np.ndarray, others: np.ndarray, most: int
+def _solve_opfs_at_limits(
+    repeated_opf: _RepeatedOpf, base_case: np.ndarray, others: np.ndarray, most: int
 ) -> list[np.ndarray]:
-    """Each generator at each limit that the plain OPF leaves, the longest moves first.
+    """Solve OPFs with one generator held at a limit that it does not reach in the plain OPF.
 
-    All are tried at the file's loads. Those that solve are tried at `others`, twice at most.
+    The `most` largest moves are tried in the base case. Each that solves is tried at up to two of
+    the loads in `others`.
     """
-    gens = dispatcher.case.generators
-    plain = dispatcher.solve(home)
+    gens = repeated_opf.case.generators
+    plain = repeated_opf.solve(base_case)
     if plain is None:
         return []
     ends = np.array([gens.p_min, gens.p_max])
     moves = np.abs(ends - plain[: len(gens)])
     sides, generators = np.nonzero(np.isfinite(moves) & (moves > _AT_LIMIT))
     order = np.argsort(-moves[sides, generators], kind="stable")[:most]
-    found, possible = [plain], []
+    found = [plain]
+    possible = []
     for side, k in zip(sides[order].tolist(), generators[order].tolist(), strict=True):
-        if (controls := dispatcher.solve_holding(home, k, float(ends[side, k]))) is not None:
+        controls = repeated_opf.solve_holding(base_case, k, float(ends[side, k]))
+        if controls is not None:
             found.append(controls)
             possible.append((k, float(ends[side, k])))
     for row, hold in zip(others, 2 * possible, strict=False):
-        if (controls := dispatcher.solve_holding(row, *hold)) is not None:
+        controls = repeated_opf.solve_holding(row, *hold)
+        if controls is not None:
             found.append(controls)
     return found

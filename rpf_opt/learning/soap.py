@@ -5,9 +5,10 @@ from typing import Any
 
 import torch
 
-_MOMENTUM, _AVERAGING = 0.95, 0.99
-_REFRESH = 40  # steps between new bases
-_LARGEST_SIDE = 1200  # a longer side stays unrotated, since its basis would cost too much
+_BETA_1 = 0.95  # Adam's decay per step of the mean gradient
+_BETA_2 = 0.99  # that of the mean squared gradient, and of the Gram matrices
+_STEPS_PER_BASIS = 40  # A new eigenbasis costs a QR factorisation, so one serves this many steps.
+_LARGEST_SIDE = 1200  # A longer side of a matrix is not rotated: its basis would cost too much.
 
 
 class Soap(torch.optim.Optimizer):
@@ -33,27 +34,33 @@ class Soap(torch.optim.Optimizer):
         step = int(state["step"].add_(1))
         for side in sides:
             along = gradient.T if side else gradient
-            state[f"gram{side}"].addmm_(along, along.T, beta=_AVERAGING, alpha=1 - _AVERAGING)
-        if step % _REFRESH == 1:
-            _refresh(state, sides)
+            state[f"gram{side}"].addmm_(along, along.T, beta=_BETA_2, alpha=1 - _BETA_2)
+        if step % _STEPS_PER_BASIS == 1:
+            _update_bases(state, sides)
         rotated = _rotate(gradient, state, back=False)
-        state["mean"].lerp_(rotated, 1 - _MOMENTUM)
-        state["square"].lerp_(rotated.square_(), 1 - _AVERAGING)
-        unbiased = (1 - _AVERAGING**step) ** 0.5 / (1 - _MOMENTUM**step)
+        state["mean"].lerp_(rotated, 1 - _BETA_1)
+        state["square"].lerp_(rotated.square_(), 1 - _BETA_2)
+        bias_correction = (1 - _BETA_2**step) ** 0.5 / (1 - _BETA_1**step)
         direction = state["mean"] / state["square"].sqrt().add_(1e-12)
-        matrix.sub_(_rotate(direction, state, back=True), alpha=rate * unbiased)
+        matrix.sub_(_rotate(direction, state, back=True), alpha=rate * bias_correction)
 
 
 def _rotate(matrix: torch.Tensor, state: dict[str, torch.Tensor], back: bool) -> torch.Tensor:
-    if (left := state.get("basis0")) is not None:
+    """Express a matrix in the eigenbases, or with `back` in the original coordinates again."""
+    left = state.get("basis0")
+    if left is not None:
         matrix = (left if back else left.T) @ matrix
-    if (right := state.get("basis1")) is not None:
+    right = state.get("basis1")
+    if right is not None:
         matrix = matrix @ (right.T if back else right)
     return matrix
 
 
-def _refresh(state: dict[str, torch.Tensor], sides: list[int]) -> None:
-    """One step of subspace iteration, which keeps each direction near its running square."""
+def _update_bases(state: dict[str, torch.Tensor], sides: list[int]) -> None:
+    """Update the eigenbases by one step of subspace iteration.
+
+    This moves each direction only a little, so its running mean of squared gradients stays valid.
+    """
     mean = _rotate(state["mean"], state, back=True)
     for side in sides:
         basis, gram = state[f"basis{side}"], state[f"gram{side}"]

@@ -1,4 +1,4 @@
-"""From a case or a dataset to a surrogate."""
+"""Train a surrogate on a case or a dataset."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, replace
@@ -13,8 +13,8 @@ from rpf_opt.files.access import PathLike
 from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.vectors import as_rows
-from rpf_opt.learning.dataset import Dataset, require_sound
-from rpf_opt.learning.defaults import training_range, usual_sizes
+from rpf_opt.learning.dataset import Dataset, require_sound, select_rows
+from rpf_opt.learning.defaults import default_sizes, training_range
 from rpf_opt.learning.evaluation import evaluate
 from rpf_opt.learning.generation import generate_dataset
 from rpf_opt.learning.memory_needs import require_memory_to_train
@@ -28,8 +28,11 @@ from rpf_opt.surrogate.surrogate import Surrogate, as_surrogate
 from rpf_opt.tables.periods import read_periods
 
 _ACTIVATIONS = ("tanh", "sigmoid", "softplus")
-_FEWEST = 10  # conditions
-_HELD_OUT, _MOST_HELD_OUT = 0.05, 2000  # each for validation and for the test
+_MIN_SAMPLES = 10  # so that some are left to train on after the split
+_HELD_OUT_SHARE = 0.05  # of the samples are for validation, and as many again for the test
+_MAX_HELD_OUT = 2000  # samples for each of the two; more would slow down every validation
+_FINE_TUNING_DIVISOR = 5  # Fine-tuning takes the default number of steps divided by this.
+_MAX_STEPS_PER_SAMPLE = 2  # by default, since a small dataset is overfitted long before the end
 
 
 def train(
@@ -53,21 +56,22 @@ def train(
 ) -> Surrogate:
     """Fit a surrogate. Hidden layers need torch.
 
-    Up to 5% of the conditions choose the weights, and as many others give `errors`. What is left as
-    None follows the grid's size, or with `periods` the number of decisions.
+    Up to 5% of the conditions are held out for validation, and as many others for the test that
+    gives `errors`. An option left as None is chosen from the grid's size, or with `periods` from
+    the number of decisions.
 
     With `periods`, the samples cover:
 
-    - what is not decided: mixes of the table's rows, up to 25% further from their mean, with all
-      power scaled by up to 5%;
-    - a battery's ratings, another injector's `ranges`, and the limits of `gen_p`, where
-      `gen_p_max_mw` counts with 25% to spare, up to Pmax;
-    - whatever `gen_vref` keeps its bus's voltage and `gen_q` within their limits;
+    - for controls that are not decided, mixtures of the table's rows, up to 25% further from their
+      mean, with all power scaled by up to 5%;
+    - a battery's ratings, another injector's `ranges`, and the limits of `gen_p`. The table's
+      `gen_p_max_mw` is raised by 25% for this, but not above Pmax;
+    - every `gen_vref` that keeps its bus's voltage and `gen_q` within their limits;
     - the surroundings of 6 to 48 exact OPFs of the table's rows, if a meshed grid has over four
       generators, or a quarter of the samples would have no power flow.
 
-    The hidden layers then see the decisions, and up to 16 directions in which the table varies. Any
-    other change is right to first order, by the exact Jacobian at the samples' centre.
+    The hidden layers then take the decisions, and up to 16 directions in which the table varies.
+    Any other change is modelled to first order, by the exact Jacobian at the samples' centre.
 
     Args:
         source: A `Dataset`, or a `Case` to draw one for.
@@ -81,13 +85,13 @@ def train(
         start: A surrogate with the same controls and voltages, to fine-tune. Its layers are kept,
             its bypass is fitted again, and it takes a fifth of the usual steps.
         optimizer: "soap" (Vyas and others, arXiv:2409.11321), "adam" or "lbfgs".
-        steps: The optimiser's. With `periods`, None stops when more no longer help.
+        steps: The number of optimiser steps. With `periods`, None stops when more no longer help.
         bypass: Adds a least-squares linear map beside the network.
         whiten: Weighs an error by the residual that it leaves, with Stiasny and Cremer's `(mean
             J'J)^(-1/2)`, and by its effect on the power balance. It also scales each control by how
             far it moves the voltages. It is skipped above 3000 voltages.
         physics: The weight of the Kirchhoff residual itself in the loss.
-        seed: Of the samples and the first weights.
+        seed: The seed of the samples and of the initial weights.
         checkpoint: A folder for finished work, from which the same call resumes.
         progress: Shows a bar on a terminal or in a notebook.
         **sampling: For a case, the options of `generate_dataset`. It draws up to 150,000 samples.
@@ -122,81 +126,111 @@ def train(
         raise InputError('features="linear" has no layers; leave out activation= and start=')
     if start is not None:
         start = as_surrogate(start)
-        source = alike(source, start.case) if isinstance(source, Case) else source
+        if isinstance(source, Case):
+            source = alike(source, start.case)
+    options = Options(features, hidden, optimizer, steps, int(seed), checkpoint, progress)
+    options = replace(options, activation=_trained_as(activation), start=start)
     if periods is not None:
         if not isinstance(source, Case):
             raise InputError("periods= draws its own conditions; give train a case, not a dataset")
-        changed = {
-            "bypass": not bypass,
-            "whiten": not whiten,
-            "physics": physics,
-        }
-        idle = [name for name in sampling if name not in ("samples", "executor")]
-        if idle := idle + [name for name in changed if changed[name]]:
-            raise InputError(f"{listing(idle)} would have no effect with periods=; leave it out")
-        options = Options(features, hidden, optimizer, steps, int(seed), checkpoint, progress)
-        options = replace(options, activation=_trained_as(activation), **sampling)
-        if start is not None:
-            require_tunable(start, read_periods(source, periods).case)
-            _layers_of(start, hidden, activation)
-            return train_for_schedule(source, periods, decide, replace(options, start=start))
-        return _with_activation(train_for_schedule(source, periods, decide, options), activation)
+        _refuse_unused_with_periods(sampling, bypass, whiten, physics)
+        return _for_schedule(source, periods, decide, replace(options, **sampling), activation)
     if decide is not None:
         raise InputError("decide= needs periods=, the table of the schedule to train for")
+    return _for_every_task(source, options, sampling, activation, bypass, whiten, physics)
 
+
+def _refuse_unused_with_periods(
+    sampling: dict[str, Any], bypass: bool, whiten: bool, physics: float
+) -> None:
+    unused = [name for name in sampling if name not in ("samples", "executor")]
+    if not bypass:
+        unused.append("bypass")
+    if not whiten:
+        unused.append("whiten")
+    if physics:
+        unused.append("physics")
+    if unused:
+        raise InputError(f"{listing(unused)} would have no effect with periods=; leave it out")
+
+
+def _for_schedule(
+    case: Case, periods: Any, decide: Any, options: Options, activation: str | None
+) -> Surrogate:
+    if options.start is None:
+        return _with_activation(train_for_schedule(case, periods, decide, options), activation)
+    require_tunable(options.start, read_periods(case, periods).case)
+    _layers_of(options.start, options.hidden, activation)
+    return train_for_schedule(case, periods, decide, options)
+
+
+def _for_every_task(
+    source: Case | Dataset,
+    options: Options,
+    sampling: dict[str, Any],
+    activation: str | None,
+    bypass: bool,
+    whiten: bool,
+    physics: float,
+) -> Surrogate:
+    """Choose the sizes, get the data, fit the network, and measure its errors."""
     case = source if isinstance(source, Case) else source.case
-    usual_samples, usual_hidden, usual_steps = usual_sizes(case, optimizer)
+    start = options.start
+    is_linear = options.features == "linear"
+    default_samples, default_hidden, default_steps = default_sizes(case, options.optimizer)
+    hidden = default_hidden if options.hidden is None else options.hidden
     if start is not None:
         require_tunable(start, case)
-        hidden, activation = _layers_of(start, hidden, activation)
-        bypass, usual_steps = start.network.bypass is not None, usual_steps // 5
-    hidden = usual_hidden if hidden is None else hidden
+        hidden, activation = _layers_of(start, options.hidden, activation)
+        bypass = start.network.bypass is not None
+        default_steps //= _FINE_TUNING_DIVISOR
     require_memory_to_train(
         case,
-        _count_conditions(source, sampling, usual_samples),
+        _count_conditions(source, sampling, default_samples),
         is_drawn=isinstance(source, Case),
-        hidden=() if features == "linear" else hidden,
-        optimizer=optimizer,
-        steps=steps or usual_steps,
+        hidden=() if is_linear else hidden,
+        optimizer=options.optimizer,
+        steps=options.steps or default_steps,
     )
-    if isinstance(source, Case):
-        sampling = {"samples": usual_samples, **sampling}
-        source = generate_dataset(
-            case, **sampling, seed=seed, checkpoint=checkpoint, progress=progress
-        )
-    elif sampling:
-        raise InputError(f"{listing(sampling)} would have no effect, since the dataset is given")
-    training, validation, test = _split(source, seed)
-    linear = features == "linear"
+
+    dataset = _dataset_from(source, sampling, default_samples, options)
+    training, validation, test = _split(dataset, options.seed)
     scaling = fit_scaling(
-        case, training.controls, training.voltages, bypass or linear, whiten and not linear
+        case, training.controls, training.voltages, bypass or is_linear, whiten and not is_linear
     )
-    data = {**source.recipe, "samples": len(source), "failed": source.failed, "seed": source.seed}
-    recipe: dict[str, Any] = {"features": features, "seed": int(seed), "data": data}
-    if linear:
+    data = dataset.recipe | {
+        "samples": len(dataset),
+        "failed": dataset.failed,
+        "seed": dataset.seed,
+    }
+    recipe: dict[str, Any] = {"features": options.features, "seed": options.seed, "data": data}
+    if is_linear:
         network = scaling.fold([])
     else:
-        from rpf_opt.learning.fitting import Recipe, fit
+        from rpf_opt.learning.fitting import Recipe, fit  # This imports torch.
 
-        # A small dataset is learned by heart long before the usual number of steps.
-        steps = steps or (
-            usual_steps if optimizer == "lbfgs" else min(usual_steps, 2 * len(source))
+        if options.optimizer != "lbfgs":
+            default_steps = min(default_steps, _MAX_STEPS_PER_SAMPLE * len(dataset))
+        plan = Recipe(
+            hidden=tuple(map(int, hidden)),
+            optimizer=options.optimizer,
+            steps=int(options.steps or default_steps),
+            physics=float(physics),
+            seed=options.seed,
+            activation=_trained_as(activation),
         )
-        plan = Recipe(tuple(map(int, hidden)), optimizer, int(steps), float(physics), int(seed))
-        plan = replace(plan, activation=_trained_as(activation))
-        recipe |= {
-            **asdict(plan),
-            "hidden": list(plan.hidden),
-            "bypass": bool(bypass),
-            "whiten": bool(whiten),
-        }
-        begun = None if start is None else start.network
-        weights = [] if begun is None else begun.arrays()
+        recipe |= asdict(plan)
+        recipe |= {"hidden": list(plan.hidden), "bypass": bool(bypass), "whiten": bool(whiten)}
+        arrays = [dataset.controls, dataset.voltages]
+        initial = None
         if start is not None:
+            initial = start.network
+            arrays += initial.arrays()
             recipe["start"] = start.recipe
-        store = Checkpoints(checkpoint, recipe, source.controls, source.voltages, *weights)
-        network = fit(training, validation, scaling, plan, store, progress, begun)
-    surrogate = Surrogate(case, network, *training_range(source), {}, recipe)
+        store = Checkpoints(options.checkpoint, recipe, *arrays)
+        network = fit(training, validation, scaling, plan, store, options.progress, initial)
+
+    surrogate = Surrogate(case, network, *training_range(dataset), {}, recipe)
     if start is None:
         surrogate = _with_activation(surrogate, activation)
     elif activation is not None:
@@ -204,22 +238,40 @@ def train(
     return replace(surrogate, errors=evaluate(surrogate, test).errors)
 
 
+def _dataset_from(
+    source: Case | Dataset, sampling: dict[str, Any], default_samples: int, options: Options
+) -> Dataset:
+    if isinstance(source, Dataset):
+        if sampling:
+            raise InputError(
+                f"{listing(sampling)} would have no effect, since the dataset is given; "
+                "leave it out"
+            )
+        return source
+    sampling = {"samples": default_samples, **sampling}
+    return generate_dataset(
+        source,
+        **sampling,
+        seed=options.seed,
+        checkpoint=options.checkpoint,
+        progress=options.progress,
+    )
+
+
 def _trained_as(activation: str | None) -> str:
-    """Sigmoid layers can hold the same functions as tanh layers, which learn faster."""
+    """The activation to train with. Sigmoid layers are trained as tanh, which learns faster."""
     return "softplus" if activation == "softplus" else "tanh"
 
 
 def _with_activation(surrogate: Surrogate, activation: str | None) -> Surrogate:
-    """By tanh(x) = 2 sigmoid(2 x) - 1."""
+    """Convert tanh layers to sigmoid if that was asked for, by tanh(x) = 2 sigmoid(2 x) - 1."""
     if activation != "sigmoid":
         return surrogate
     layers = list(surrogate.network.layers)
     for k in range(len(layers) - 1):
         (weights, biases), (following, shift) = layers[k : k + 2]
-        layers[k : k + 2] = (
-            (2 * weights, 2 * biases),
-            (2 * following, shift - following.sum(axis=0)),
-        )
+        layers[k] = (2 * weights, 2 * biases)
+        layers[k + 1] = (2 * following, shift - following.sum(axis=0))
     network = Network(tuple(layers), surrogate.network.bypass, ("sigmoid",) * (len(layers) - 1))
     return replace(surrogate, network=network, recipe=surrogate.recipe | {"activation": "sigmoid"})
 
@@ -253,8 +305,12 @@ def _count_conditions(source: Case | Dataset, sampling: dict[str, Any], default:
 
 
 def _layers_of(start: Surrogate, hidden: Any, activation: str | None) -> tuple[list[int], str]:
-    widths, kinds = [len(biases) for _, biases in start.network.layers[:-1]], start.network.kinds
-    if (hidden is not None and list(hidden) != widths) or {activation} - {None, *kinds}:
+    """The widths and the activation of `start`. Options that contradict them are refused."""
+    widths = [len(biases) for _, biases in start.network.layers[:-1]]
+    kinds = start.network.kinds
+    has_other_widths = hidden is not None and list(hidden) != widths
+    has_other_activation = activation is not None and activation not in kinds
+    if has_other_widths or has_other_activation:
         raise InputError(
             f"start= brings its own layers, {start!r}; leave out hidden and activation"
         )
@@ -269,13 +325,12 @@ def _require_widths(hidden: Any) -> None:
 
 
 def _split(data: Dataset, seed: int) -> list[Dataset]:
-    if len(data) < _FEWEST:
-        raise InputError(f"training needs at least {_FEWEST} solved conditions, not {len(data)}")
-    held = int(np.clip(_HELD_OUT * len(data), 1, _MOST_HELD_OUT))
-    order = np.random.default_rng(seed).permutation(len(data))
-    return [
-        replace(
-            data, controls=data.controls[rows], voltages=data.voltages[rows], rho=data.rho[rows]
+    """Split the data at random into the training, validation and test sets."""
+    if len(data) < _MIN_SAMPLES:
+        raise InputError(
+            f"training needs at least {_MIN_SAMPLES} solved conditions, not {len(data)}"
         )
-        for rows in np.split(order, [len(data) - 2 * held, len(data) - held])
-    ]
+    held = int(np.clip(_HELD_OUT_SHARE * len(data), 1, _MAX_HELD_OUT))
+    order = np.random.default_rng(seed).permutation(len(data))
+    parts = np.split(order, [len(data) - 2 * held, len(data) - held])
+    return [select_rows(data, rows) for rows in parts]

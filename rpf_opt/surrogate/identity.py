@@ -16,12 +16,14 @@ from rpf_opt.grid.elements import live_bus_rows
 from rpf_opt.grid.topology import cycle_entries
 
 _BRANCH_COLUMNS = {"from bus": c.F_BUS, "to bus": c.T_BUS, "r": c.BR_R, "x": c.BR_X, "b": c.BR_B}
-_ROUNDING = 1e-8  # relative: what a case may lose on its way through a text file
+_ROUNDING = 1e-8  # the relative error that a value may gain by being saved as text
 
 
 def describe(case: Case) -> dict[str, dict[Any, dict[str, Any]]]:
-    """For each kind of element, by its number, all that the exact equations depend on."""
-    buses, gens, rows = case.buses, case.generators, case.branches.number - 1
+    """Everything that the exact equations depend on, by kind of element and then by number."""
+    buses = case.buses
+    gens = case.generators
+    rows = case.branches.number - 1
     branch = case.data.branch[rows]
 
     def table(numbers: np.ndarray, columns: dict[str, np.ndarray]) -> dict[Any, dict[str, Any]]:
@@ -34,7 +36,8 @@ def describe(case: Case) -> dict[str, dict[Any, dict[str, Any]]]:
     branches = {name: branch[:, column] for name, column in _BRANCH_COLUMNS.items()}
     branches["tap"] = unless_a_control("tap", case.branches.tap)
     branches |= {"shift": unless_a_control("shift", branch[:, c.SHIFT])}
-    branches["g"], shunt_b = case.data.branch_g[rows], unless_a_control("shunt_b", buses.shunt_b)
+    branches["g"] = case.data.branch_g[rows]
+    shunt_b = unless_a_control("shunt_b", buses.shunt_b)
     if "branch_shunts" in case.data.extras:
         branches["shunts at its ends"] = case.data.extras["branch_shunts"][rows]
     controls: dict[Any, Any] = {each.name: {} for each in case.equipment.controls}
@@ -44,7 +47,7 @@ def describe(case: Case) -> dict[str, dict[Any, dict[str, Any]]]:
         "control": controls,
         "DC line": table(lines.number, ends | {"losses": lines.losses}),
     }
-    return (equipment if controls else {}) | {
+    grid: dict[str, dict[Any, dict[str, Any]]] = {
         "case": {"": {"baseMVA": case.base_mva}},
         "bus": table(buses.number, {"shunt G": buses.shunt_g, "shunt B": shunt_b}),
         "branch": table(case.branches.number, branches),
@@ -60,24 +63,30 @@ def describe(case: Case) -> dict[str, dict[Any, dict[str, Any]]]:
             for each in case.injectors
         },
     }
+    # Saved fingerprints of grids without such controls have no entries for equipment.
+    return equipment | grid if controls else grid
 
 
 def fingerprint(case: Case) -> str:
+    """A digest of the grid, which a surrogate's file keeps."""
     return _digest(describe(case))
 
 
 def adopt(case: Case, trained_on: Case) -> Case:
-    """`case` with the surrogate's cycle basis, load buses and, where it sets none, K_V.
+    """Return `case` with the surrogate's cycle basis, its load buses and, where none is set, its
+    K_V.
 
-    The default K_V follows the limits, and the load buses follow the loads; neither makes
-    another grid. Any real difference is refused. `warn_of_adoption` says what an answer may feel.
+    The default K_V follows the generators' limits, and the load buses follow the loads, so neither
+    makes another grid. Any real difference is refused. `warn_of_adoption` tells the user where
+    these replacements change an answer.
     """
     adopted = _with_loads_and_k_v(case, trained_on)
-    if found := _differences(adopted, trained_on):
+    found = _differences(adopted, trained_on)
+    if found:
         raise InputError(
             f"the surrogate was trained on another grid ({trained_on.name}) than {case.name}: "
             + "; ".join(found[:3])
-            + ". After a change of the grid, surrogate.adapt(case) or `rpf-opt adapt` follows it"
+            + ". After a change of the grid, surrogate.adapt(case) or `rpf-opt adapt` adapts it"
         )
     cycles = cycle_entries(trained_on.cycles)
     if describe(case) == describe(adopted) and np.array_equal(cycle_entries(case.cycles), cycles):
@@ -86,7 +95,10 @@ def adopt(case: Case, trained_on: Case) -> Case:
 
 
 def alike(case: Case, trained_on: Case) -> Case:
-    """With the surrogate's load buses and K_V, if it has their buses. Nothing is refused."""
+    """Return `case` with the surrogate's load buses and K_V, if it has all the surrogate's buses.
+
+    Unlike `adopt`, this refuses nothing, since it serves adapting and fine-tuning.
+    """
     adopted = _with_loads_and_k_v(case, trained_on)
     warn_of_adoption(case, adopted)
     return adopted
@@ -99,7 +111,8 @@ def warn_of_adoption(case: Case, adopted: Case, task: str | None = None) -> None
     """
     if adopted is case:
         return
-    own, theirs = case.generators.k_v, adopted.generators.k_v
+    own = case.generators.k_v
+    theirs = adopted.generators.k_v
     changes = [
         f"generator {case.generators.number[k]} has {theirs[k]:.6g} in place of {own[k]:.6g}"
         for k in np.flatnonzero(~np.isclose(own, theirs, rtol=_ROUNDING, atol=0.0))
@@ -112,7 +125,10 @@ def warn_of_adoption(case: Case, adopted: Case, task: str | None = None) -> None
             "case.with_k_v or mpc.k_v. To keep the case's own, set those, and then use "
             "surrogate.adapt(case) or `rpf-opt adapt`"
         )
-    if task == "estimation" and len(buses := np.setxor1d(case.loads.number, adopted.loads.number)):
+    if task != "estimation":
+        return
+    buses = np.setxor1d(case.loads.number, adopted.loads.number)
+    if len(buses):
         _warn(
             f"{case.name}: the surrogate's load buses replace the case's, and differ at bus "
             f"{listing(buses)}. A state estimate takes the power of a load bus as unknown, and "
@@ -122,9 +138,11 @@ def warn_of_adoption(case: Case, adopted: Case, task: str | None = None) -> None
 
 def _warn(message: str) -> None:
     """Python shows a warning once for each line that it blames, so blame the user's line."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("rpf_opt."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, CaseWarning, stacklevel=level)
 
 
@@ -146,22 +164,31 @@ def _with_loads_and_k_v(case: Case, trained_on: Case) -> Case:
 
 
 def _differences(case: Case, trained_on: Case) -> list[str]:
-    found, theirs = [], describe(trained_on)
+    """Phrases that say how the surrogate's grid ("it") differs from `case`."""
     if len(case.buses) != len(trained_on.buses):
         return [f"it has {len(trained_on.buses)} buses, not {len(case.buses)}"]
+    found = []
+    theirs = describe(trained_on)
     ours = describe(case)
-    if (needed := list(theirs.get("control", ()))) != (given := list(ours.get("control", ()))):
-        had, has = (listing(names) or "none" for names in (needed, given))
+    needed = list(theirs.get("control", ()))
+    given = list(ours.get("control", ()))
+    if needed != given:
+        had = listing(needed) or "none"
+        has = listing(given) or "none"
         return [f"its equipment's controls are {had}, not {has}"]
     for kind, here in ours.items():
         there = theirs[kind]
-        if extra := [key for key in here if key not in there]:
+        extra = [key for key in here if key not in there]
+        missing = [key for key in there if key not in here]
+        if extra:
             found.append(f"it has no {kind} {listing(extra)}")
-        if missing := [key for key in there if key not in here]:
+        if missing:
             found.append(f"it needs {kind} {listing(missing)} in service")
         if not extra and not missing and list(here) != list(there):
             return [*found, f"it has each {kind} in another order"]
-        for key in (key for key in here if key in there):
+        for key in here:
+            if key not in there:
+                continue
             found += [
                 f"{kind} {key} has {name} {there[key].get(name)} there "
                 f"and {here[key].get(name)} here"

@@ -19,8 +19,8 @@ from rpf_opt.surrogate.identity import adopt, fingerprint, warn_of_adoption
 from rpf_opt.surrogate.network import Network
 from rpf_opt.surrogate.omlt_block import SPACES, require_space
 
-_EDGE = 1e-6  # p.u.: closer than this to the end of a range is on it
-_MOST_LAYERS_LISTED = 6
+_EDGE = 1e-6  # p.u. A control this close to an end of its range counts as on the edge.
+_MOST_LAYERS_LISTED = 6  # `repr` sums up a deeper network, to stay on one line.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,12 +31,12 @@ class Surrogate:
 
     Attributes:
         case: The grid that it was trained on.
-        control_names: Its inputs.
-        low: The lowest value of each control that it saw, in p.u.
-        high: The highest.
-        errors: Those on held-out conditions, as `evaluate` names them.
+        control_names: The names of its inputs.
+        low: The lowest value of each control in training, in p.u.
+        high: The highest value of each control in training, in p.u.
+        errors: Its errors on held-out conditions, as `evaluate` names them.
         recipe: The options that trained it.
-        network: Its layers, in plain units.
+        network: Its layers, in p.u. and radians, with all scaling folded in.
         sampling: For a schedule's surrogate, what `evaluate` needs to draw more conditions.
 
     Examples:
@@ -54,13 +54,18 @@ class Surrogate:
     sampling: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __repr__(self) -> str:
-        widths = " x ".join(map(str, self.network.widths[1:-1]))
-        kinds = " and ".join(dict.fromkeys(self.network.kinds))
-        if len(hidden := self.network.widths[1:-1]) > _MOST_LAYERS_LISTED:
-            return f"<Surrogate of {self.case.name}: {sum(hidden)} units in {len(hidden)} layers>"
-        return f"<Surrogate of {self.case.name}: {f'{kinds} {widths}' if widths else 'linear'}>"
+        hidden = self.network.widths[1:-1]
+        if not hidden:
+            layers = "linear"
+        elif len(hidden) > _MOST_LAYERS_LISTED:
+            layers = f"{sum(hidden)} units in {len(hidden)} layers"
+        else:
+            activations = " and ".join(dict.fromkeys(self.network.kinds))
+            layers = f"{activations} {' x '.join(map(str, hidden))}"
+        return f"<Surrogate of {self.case.name}: {layers}>"
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Surrogate":
+        """A surrogate never changes, so copies of a model can share it."""
         return self
 
     @cached_property
@@ -68,7 +73,7 @@ class Surrogate:
         return self.case.control_names
 
     def predict(self, controls: Any) -> np.ndarray:
-        """The voltages for these controls. Nothing checks them.
+        """Predict the voltages for these controls, without checking them against the equations.
 
         Args:
             controls: One vector in p.u., or a row for each condition.
@@ -93,7 +98,7 @@ class Surrogate:
         return jacobians if given.ndim == 2 else jacobians[0]
 
     def omlt_formulation(self, space: str = "full") -> Any:
-        """The network as a formulation for an `OmltBlock` of your own. Nothing checks its answer.
+        """The network as a formulation for an `OmltBlock` of your own, with no check of answers.
 
         The block's `inputs` are the controls, bounded by the training range, and its `outputs` are
         the voltages. Both count from 0, in the order of `control_names` and `case.voltage_names`.
@@ -144,7 +149,7 @@ class Surrogate:
     def adapt(
         self, case: Case, *, periods: Any = None, samples: int | None = None, seed: int = 0
     ) -> "Surrogate":
-        """Follow a changed grid or another table, in seconds and without torch.
+        """Adapt to a changed grid or another table, in seconds and without torch.
 
         It keeps the hidden layers, and fits the rest again on exact conditions. A split grid or a
         new control is refused, and errors above five times the original's get a warning.
@@ -154,7 +159,7 @@ class Surrogate:
                 without some generators.
             periods: For a schedule's surrogate, the new table. By default one like the old.
             samples: The number of exact conditions; by default a few thousand.
-            seed: Of those conditions.
+            seed: The seed from which those conditions are drawn.
 
         Returns:
             A new surrogate, with its own errors and range.
@@ -225,17 +230,21 @@ class Surrogate:
         }
         version = case_version(self.case)
         if "schedule" in self.recipe:
-            version, metadata["sampling"] = max(version, 2), _as_text(self.sampling)
+            version = max(version, 2)  # the format version that added schedules
+            metadata["sampling"] = _as_text(self.sampling)
         write_onnx(path, self.network, metadata, version)
 
 
 def _learning(module: str) -> Any:
-    """The one call into a later room: importing and adapting need samples."""
+    """Import a module of `learning` on demand.
+
+    That package imports this one, so we cannot at the top.
+    """
     return import_module(f"rpf_opt.learning.{module}")
 
 
 def _as_text(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
-    """JSON has no Inf or NaN."""
+    """Write arrays as text, since JSON's numbers include no Inf or NaN."""
     return {
         name: {"shape": array.shape, "values": " ".join(map(repr, (array * 1.0).ravel().tolist()))}
         for name, array in arrays.items()
@@ -250,10 +259,10 @@ def _from_text(saved: dict[str, Any]) -> dict[str, np.ndarray]:
 
 
 def load_surrogate(source: PathLike) -> Surrogate:
-    """Open a surrogate of any release.
+    """Open a surrogate that this or an earlier release saved.
 
     Args:
-        source: A shipped surrogate's name, which is its case's, or an `.onnx` file of up to 1 GB.
+        source: The name of a shipped surrogate, such as "case9", or an `.onnx` file of up to 1 GB.
 
     Returns:
         The `Surrogate`, with its case.
@@ -279,7 +288,8 @@ def load_surrogate(source: PathLike) -> Surrogate:
     try:
         case = unpack_case(metadata["case"], _from_text(metadata["case"]["arrays"]))
         low, high = (np.array(metadata["training_range"][end]) for end in ("low", "high"))
-        errors, sampling = metadata["test_errors"], _from_text(metadata.get("sampling", {}))
+        errors = metadata["test_errors"]
+        sampling = _from_text(metadata.get("sampling", {}))
         surrogate = Surrogate(case, network, low, high, errors, metadata["recipe"], sampling)
         if not np.isfinite(surrogate.predict([low, high])).all():
             raise ValueError("it predicts NaN")
@@ -293,6 +303,7 @@ def as_surrogate(surrogate: Any) -> Surrogate:
 
 
 def matching_case(surrogate: Surrogate, case: Case, task: str | None = None) -> Case:
+    """`case` as the surrogate needs it; see `identity.adopt`. Another grid is refused."""
     matched = _matching_case(surrogate, case)
     warn_of_adoption(case, matched, task)
     return matched
@@ -304,20 +315,29 @@ def _matching_case(surrogate: Surrogate, case: Case) -> Case:
 
 
 def widen_controls(case: Case, matched: Case, controls: np.ndarray) -> np.ndarray:
-    """Rows of `case`'s controls in the layout of `matched`, where other loads may be zero."""
-    if matched is case or (names := case.control_names) == matched.control_names:
+    """Rearrange rows of `case`'s controls for `matched`, with 0 for the loads that only it has."""
+    if matched is case:
+        return controls
+    names = case.control_names
+    if names == matched.control_names:
         return controls
     place = {name: k for k, name in enumerate(matched.control_names)}
     kept = np.array([name in place for name in names])
     if controls[..., ~kept].any():
         lost = (name for name in names if name not in place)
-        raise InputError(f"the surrogate has no input for {listing(lost)}")
+        raise InputError(
+            f"the surrogate has no input for {listing(lost)}; keep such controls at 0, "
+            "or train a surrogate on this case"
+        )
     wide = np.zeros((*controls.shape[:-1], len(place)))
     wide[..., [place[name] for name in names if name in place]] = controls[..., kept]
     return wide
 
 
 def at_edge(surrogate: Surrogate, controls: np.ndarray) -> np.ndarray:
-    """Which controls sit on or beyond the edge of the range. A constant one may keep its value."""
+    """Which controls lie on or beyond the edge of the training range.
+
+    A control that was constant in training is not at the edge while it keeps that value.
+    """
     margin = np.where(surrogate.high - surrogate.low > 4 * _EDGE, _EDGE, -_EDGE)
     return (controls < surrogate.low + margin) | (controls > surrogate.high - margin)

@@ -6,19 +6,29 @@ import numpy as np
 
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.vectors import control_buses, control_slices
-from rpf_opt.learning.sampling import equipment_ranges, vref_reach
+from rpf_opt.learning.sampling import equipment_ranges, vref_deviation
 from rpf_opt.tables.periods import Periods
 
-_BEYOND = 0.04  # of a range: optimisers sit on the bounds, so the slopes there must be learned
-_MORE_AVAILABLE = 1.25  # times the table's most wind or sun, for other weeks
-_PLAUSIBLE_VM, _MOST_DROOP = (0.8, 1.2), 0.15  # p.u., for files whose limits say nothing
+# Samples go past the bounds by this share of the range. Optima lie on the bounds, so the
+# sensitivities there must be learned.
+_RANGE_MARGIN = 0.04
+_MORE_AVAILABLE = 1.25  # times the table's highest wind or solar power, to cover other weeks
+_MORE_LOAD = 1.2  # times the table's highest value, for a load that is decided
+# These two bound the range of gen_vref where a file's limits are very wide.
+_PLAUSIBLE_VM = (0.8, 1.2)  # p.u.
+_MAX_DROOP = 0.15  # p.u., between gen_vref and its bus's voltage
+# Standard deviations round an optimal dispatch. They trade coverage against accuracy.
+_POWER_DEVIATION = 0.06  # of a generator's range
+_COMMON_VREF_DEVIATION = 0.008  # p.u., of all generators together
 
 
 @dataclass(frozen=True, eq=False)
 class Decisions:
-    """`low` and `high` are by control, and equal unless it is drawn here.
+    """The ranges over which the decisions are drawn.
 
-    `anchors` are optimal rows of controls. If there are any, the generators stay near them.
+    `low` and `high` have an entry for each control, and are equal for a control that is not drawn.
+    `anchors` are the controls of optimal dispatches. If there are any, the generators stay near
+    them. A surrogate's file keeps the fields by these names.
     """
 
     low: np.ndarray
@@ -30,15 +40,22 @@ class Decisions:
         return self.high > self.low
 
     def draw(self, case: Case, rng: np.random.Generator, rows: np.ndarray) -> np.ndarray:
-        """`rows` with their decisions drawn: half singly, and half with each kind together."""
-        moving, count = np.flatnonzero(self.moving), len(rows)
-        names, shape = case.control_names, (count, len(moving))
+        """Return a copy of `rows` with the decisions drawn.
+
+        In half of the rows they are independent. In the other half, the controls of one kind, such
+        as all batteries' active powers, move together.
+        """
+        moving = np.flatnonzero(self.moving)
+        count = len(rows)
+        names = case.control_names
+        shape = (count, len(moving))
         kinds = [names[k].partition("[")[0].rpartition(".")[2] for k in moving]
         kind = np.unique(kinds, return_inverse=True)[1].astype(np.int64)
         common = rng.uniform(-0.1, 1.1, shape)[:, kind]
         together = common + 0.4 * rng.random((count, 1)) * rng.standard_normal(shape)
         share = np.where(rng.random((count, 1)) < 0.5, together, rng.uniform(-0.1, 1.1, shape))
-        # Reflected, since a heap of samples on one value would say nothing of the slope there.
+        # Reflect at the ends. Clipping would put many samples on one value, where they would say
+        # nothing about the sensitivity.
         share = np.clip(1 - np.abs(1 - np.abs(share)), 0, 1)
         rows = rows.copy()
         rows[:, moving] = self.low[moving] + share * (self.high - self.low)[moving]
@@ -47,8 +64,10 @@ class Decisions:
         return rows
 
     def _near_anchors(self, case: Case, rng: np.random.Generator, rows: np.ndarray) -> None:
-        """Put the generators round a mix of two anchors with about each row's load."""
-        parts, count, shape = control_slices(case), len(rows), (len(rows), len(case.generators))
+        """Scatter the generators round a mixture of two anchors with about each row's load."""
+        parts = control_slices(case)
+        count = len(rows)
+        shape = (len(rows), len(case.generators))
         anchors = self.anchors[np.argsort(self.anchors[:, parts.load_p].sum(axis=1))]
         demand = anchors[:, parts.load_p].sum(axis=1)
         rank = np.searchsorted(demand, rows[:, parts.load_p].sum(axis=1))
@@ -58,12 +77,14 @@ class Decisions:
 
         low, high, moving = (each[parts.gen_p] for each in (self.low, self.high, self.moving))
         size = rng.uniform(0.1, 1.0, (count, 1))
-        power = centre[:, parts.gen_p] + 0.06 * size * (high - low) * rng.standard_normal(shape)
+        power = centre[:, parts.gen_p] + _POWER_DEVIATION * size * (
+            high - low
+        ) * rng.standard_normal(shape)
         anywhere = rng.random(shape) < min(0.15, 2 / len(case.generators))
         power = np.clip(np.where(anywhere, rows[:, parts.gen_p], power), low, high)
         rows[:, parts.gen_p] = np.where(moving, power, rows[:, parts.gen_p])
-        shift = 0.008 * rng.standard_normal((count, 1))
-        shift = shift + 0.5 * vref_reach(case) * rng.standard_normal(shape)
+        shift = _COMMON_VREF_DEVIATION * rng.standard_normal((count, 1))
+        shift = shift + 0.5 * vref_deviation(case) * rng.standard_normal(shape)
         vref = centre[:, parts.gen_vref] + size * shift
         np.copyto(rows[:, parts.gen_vref], vref, where=self.moving[parts.gen_vref])
         self._share_shortage(case, rng, rows, centre)
@@ -72,7 +93,8 @@ class Decisions:
         self, case: Case, rng: np.random.Generator, rows: np.ndarray, centre: np.ndarray
     ) -> None:
         """Bring each island near the balance of `centre`, so that its slack has little to do."""
-        parts, slacks = control_slices(case), case.islands.slack_generator
+        parts = control_slices(case)
+        slacks = case.islands.slack_generator
         member = np.eye(len(case.islands))[case.islands.of_bus[control_buses(case)]]
         drawn = np.zeros(len(member))  # the power that a p.u. of each control takes from the grid
         drawn[[name.endswith(".p") for name in case.control_names]] = -1.0
@@ -83,7 +105,8 @@ class Decisions:
         leeway = np.minimum(0.2 * (gens.p_max - gens.p_min)[slacks], 0.03 * demand)
         lacking = (rows - centre) * drawn @ member + leeway * rng.standard_normal(demand.shape)
 
-        member, power = member[parts.gen_p], rows[:, parts.gen_p]
+        member = member[parts.gen_p]
+        power = rows[:, parts.gen_p]
         lacking = lacking @ member.T
         room = np.where(lacking > 0, self.high[parts.gen_p] - power, power - self.low[parts.gen_p])
         room = np.where(self.moving[parts.gen_p], room, 0.0)
@@ -93,10 +116,14 @@ class Decisions:
 
 
 def bounded_decisions(periods: Periods, decided: np.ndarray) -> Decisions:
-    """Over their limits, for the controls in this mask."""
-    case, table, parts = periods.case, periods.controls, control_slices(periods.case)
+    """Ranges that span the limits of the controls in the mask `decided`."""
+    case = periods.case
+    table = periods.controls
+    parts = control_slices(periods.case)
     # A load has no limits of its own: it may be shed, or raised a little.
-    ends = np.array([1.2 * table.min(axis=0).clip(None, 0), 1.2 * table.max(axis=0).clip(0)])
+    ends = np.array(
+        [_MORE_LOAD * table.min(axis=0).clip(None, 0), _MORE_LOAD * table.max(axis=0).clip(0)]
+    )
     ranges = [each for injector in case.injectors for each in injector.ranges.values()]
     ends[:, parts.injectors] = np.reshape(ranges, (-1, 2)).T
     ends[:, parts.equipment] = equipment_ranges(case)
@@ -104,13 +131,13 @@ def bounded_decisions(periods: Periods, decided: np.ndarray) -> Decisions:
     most = 2 * (demand + np.abs(ends[:, parts.injectors]).max(axis=0).sum()) or 1.0
     ends[:, parts.gen_p] = _power_range(periods, most)
     ends[:, parts.gen_vref] = _vref_range(case, most / 2)
-    margin = _BEYOND * (ends[1] - ends[0])
+    margin = _RANGE_MARGIN * (ends[1] - ends[0])
     low, high = np.where(decided, [ends[0] - margin, ends[1] + margin], 0.0)
     return Decisions(low, high, np.zeros((0, len(low))))
 
 
 def _power_range(periods: Periods, most: float) -> np.ndarray:
-    """`most` is more than the grid can take, and stands in for a larger limit."""
+    """The range of each gen_p. `most` is more than the grid can take, and caps a larger limit."""
     least, available = periods.power_limits()
     low, high = least.min(axis=0), available.max(axis=0)
     high = np.maximum(high, np.minimum(_MORE_AVAILABLE * high, periods.case.generators.p_max))
@@ -120,7 +147,8 @@ def _power_range(periods: Periods, most: float) -> np.ndarray:
 
 def _vref_range(case: Case, most: float) -> np.ndarray:
     """A generator gives q = K_V * vm * (vref - vm), with vm and q within their limits."""
-    gens, buses = case.generators, case.buses
+    gens = case.generators
+    buses = case.buses
     vm = np.clip([buses.vm_min[gens.bus], buses.vm_max[gens.bus]], *_PLAUSIBLE_VM)
     droop = np.clip([gens.q_min, gens.q_max], -most, most) / (gens.k_v * vm)
-    return vm + np.clip(droop, -_MOST_DROOP, _MOST_DROOP)
+    return vm + np.clip(droop, -_MAX_DROOP, _MAX_DROOP)

@@ -1,4 +1,4 @@
-"""Learning the hidden layers. Least squares makes the last layer from them afterwards."""
+"""Train the hidden layers. The output layer is fitted afterwards, by least squares."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
@@ -9,19 +9,27 @@ import torch
 
 from rpf_opt.files.access import PathLike
 from rpf_opt.files.checkpoints import Checkpoints
-from rpf_opt.learning.fitting import Recipe, allocation_failure_as_memory_error, descend
+from rpf_opt.learning.fitting import Recipe, allocation_failure_as_memory_error, optimise
 from rpf_opt.learning.loss import mean_error
-from rpf_opt.learning.model import first_matrices, through
+from rpf_opt.learning.model import first_matrices, forward_pass
 from rpf_opt.surrogate.network import Layer
 
-_RATE = 1e-2  # for layers of up to 64 units
-_STAGES = (500, 1000, 2000, 4000)  # steps
-_ENOUGH = 0.05  # of the error that a linear fit leaves: below it, a schedule saves no more rounds
-_LEAST_GAIN = 0.3  # of the error, for a stage to be followed by another
+_LEARNING_RATE = 1e-2  # at the schedule's peak
+_FULL_RATE_WIDTH = 64  # units. Wider layers get a lower rate.
+_STAGES = (500, 1000, 2000, 4000)  # steps in each stage, if the user gives no number
+# Training stops at this share of a linear fit's error. More accuracy would not speed up the solve.
+_TARGET_ERROR = 0.05
+_MIN_IMPROVEMENT = (
+    0.3  # It also stops after a stage that removes less than this share of the error.
+)
 
 
-class _Error:
-    """The last matrix is a bypass that learns too, so that no unit is spent on being linear."""
+class _Loss:
+    """The loss of a network from x to y.
+
+    The last matrix is a linear bypass that is trained too, so that no hidden unit is spent on the
+    linear part.
+    """
 
     def __init__(
         self,
@@ -31,21 +39,22 @@ class _Error:
         recipe: Recipe,
         kinds: Sequence[str],
     ) -> None:
-        self.matrices, self.squared = matrices, recipe.squared
+        self.matrices = matrices
+        self.squared = recipe.squared
         self.kinds = kinds
         self.x, self.y = (torch.tensor(each, dtype=recipe.dtype) for each in (x, y))
 
     def __call__(self, rows: Any = slice(None)) -> torch.Tensor:
         return mean_error(self._squares(rows), self.squared)
 
-    def size(self) -> float:
+    def mean_norm(self) -> float:
         with torch.no_grad():
             return float(self._squares(slice(None)).sqrt().mean())
 
     def _squares(self, rows: Any) -> torch.Tensor:
         *layers, bypass = self.matrices
         x = self.x[rows]
-        error = torch.addmm(through(layers, self.kinds, x), x, bypass) - self.y[rows]
+        error = torch.addmm(forward_pass(layers, self.kinds, x), x, bypass) - self.y[rows]
         return torch.linalg.vecdot(error, error) / error.shape[1]
 
 
@@ -57,28 +66,32 @@ def learn_features(
     recipe: Recipe,
     checkpoint: PathLike | None,
     progress: bool,
-    begun: Sequence[Layer],
+    initial: Sequence[Layer],
     kinds: Sequence[str],
 ) -> tuple[list[Layer], int]:
-    """The hidden layers of a network from x to y, and the steps taken.
+    """Train a network from x to y, and return its hidden layers and the number of steps taken.
 
-    The last `held` rows choose the weights. If the recipe has 0 steps, they also say when to stop.
+    The last `held` rows are the validation set. If the recipe has 0 steps, their error also decides
+    when to stop. `initial` holds any layers to start from.
     """
     start = first_matrices([x.shape[1], *recipe.hidden, y.shape[1]], recipe.seed, recipe.activation)
-    start[: len(begun)] = map(np.vstack, begun)
+    start[: len(initial)] = map(np.vstack, initial)
     start.append(np.zeros((x.shape[1], y.shape[1])))
     matrices = [torch.tensor(each, dtype=recipe.dtype, requires_grad=True) for each in start]
-    loss = _Error(matrices, x[:-held], y[:-held], recipe, kinds)
-    held_out = _Error(matrices, x[-held:], y[-held:], recipe, kinds)
-    rate = _RATE * min(1.0, 64 / max(recipe.hidden)) ** 0.5
+    loss = _Loss(matrices, x[:-held], y[:-held], recipe, kinds)
+    held_out = _Loss(matrices, x[-held:], y[-held:], recipe, kinds)
+    rate = _LEARNING_RATE * min(1.0, _FULL_RATE_WIDTH / max(recipe.hidden)) ** 0.5
     linear = error = float(np.sqrt(np.mean(y[-held:] ** 2, axis=1)).mean())
     taken = 0
-    for steps in (recipe.steps,) if recipe.steps else _STAGES:
+    stages = (recipe.steps,) if recipe.steps else _STAGES
+    for steps in stages:
         stage = replace(recipe, steps=steps)
         store = Checkpoints(checkpoint, [asdict(stage), taken], x, y, *start)
-        descend(matrices, loss, held_out, stage, rate, store, progress)
-        before, error, taken = error, held_out.size(), taken + steps
-        if error < _ENOUGH * linear or error > (1 - _LEAST_GAIN) * before:
+        optimise(matrices, loss, held_out, stage, rate, store, progress)
+        before = error
+        error = held_out.mean_norm()
+        taken += steps
+        if error < _TARGET_ERROR * linear or error > (1 - _MIN_IMPROVEMENT) * before:
             break
     learned = [matrix.detach().double().numpy() for matrix in matrices[:-2]]
     return [(matrix[:-1].copy(), matrix[-1].copy()) for matrix in learned], taken

@@ -1,4 +1,4 @@
-"""The power flow's first-order model at a central point, and what an error of voltage causes."""
+"""The power flow linearised at a central point, and the effects of an error in the voltages."""
 
 from dataclasses import dataclass
 
@@ -11,16 +11,19 @@ from rpf_opt.grid.residual import start_states
 from rpf_opt.grid.terms import wiring
 from rpf_opt.studies.batch import solve_batch
 
-# Each kind's part in the loss, as a multiple of its own error after the linear fit.
-_SLACK_WEIGHT, _CURRENT_WEIGHT, _VM_WEIGHT, _REACTIVE_WEIGHT = 4.0, 1.0, 0.5, 0.3
+# The weight of each kind of error in the loss, relative to its size after the linear fit.
+_SLACK_WEIGHT = 4.0  # With samples near the limits, raising this cut sensitivity errors to a third.
+_CURRENT_WEIGHT = 1.0
+_VM_WEIGHT = 0.5
+_REACTIVE_WEIGHT = 0.3
 
 
 @dataclass(frozen=True, eq=False)
 class Tangent:
-    """The voltages are about `voltages + (u - controls) @ slopes`.
+    """The linearised power flow: at controls u it gives `voltages + (u - controls) @ jacobian`.
 
-    The sparse matrices turn a change of the voltages into one of the branches' currents, and of
-    the real current into each slack bus.
+    `currents` maps a change of the voltages to the change of the branch currents. `slack` maps it
+    to the change of the real current into each slack bus.
     """
 
     case: Case
@@ -31,8 +34,12 @@ class Tangent:
     slack: sparse.csr_array
 
     def metric(self, errors: np.ndarray) -> sparse.csr_array:
-        """Rows that weigh an error of the voltages by what it causes, in any grid's units."""
-        gens, vm = self.case.generators, sparse.eye_array(len(self.voltages), format="csr")
+        """A matrix that weighs an error of the voltages by its effects.
+
+        Each kind of effect is divided by its size in `errors`, so that no grid's units matter.
+        """
+        gens = self.case.generators
+        vm = sparse.eye_array(len(self.voltages), format="csr")
         kinds = (
             (_SLACK_WEIGHT, self.slack),
             (_CURRENT_WEIGHT, self.currents),
@@ -46,19 +53,23 @@ class Tangent:
 
 
 def central_tangent(case: Case, solved: np.ndarray, idle: np.ndarray) -> Tangent:
-    """At the mean of these rows of controls, or at the nearest if the mean has no solution."""
+    """Linearise at the mean of the rows `solved`, or at the nearest row if the mean has no
+    solution.
+    """
     mean = solved.mean(axis=0)
     nearest = solved[np.linalg.norm(solved - mean, axis=1).argmin()]
     batch = solve_batch(case, [mean, nearest], "default")
     k = int(batch.converged.argmax())
-    voltages, controls = batch.voltages[k], batch.controls[k]
+    voltages = batch.voltages[k]
+    controls = batch.controls[k]
     values = np.concatenate([voltages, start_states(case, voltages, controls), controls])
     terms = wiring(case).of_kind("branch")
     from_ends = sparse.vstack([term_jacobian(t, values)[: 2 * len(t.rows)] for t in terms], "csr")
     slack_buses = case.generators.bus[case.islands.slack_generator]
     into_slack = sparse.csr_array(equation_jacobian(case, values))[slack_buses]
-    slopes, size = VoltageSlopes(case, voltages, controls, idle), len(voltages)
-    return Tangent(case, controls, voltages, slopes, from_ends[:, :size], into_slack[:, :size])
+    jacobian = VoltageSlopes(case, voltages, controls, idle)
+    size = len(voltages)
+    return Tangent(case, controls, voltages, jacobian, from_ends[:, :size], into_slack[:, :size])
 
 
 def principal_rows(rows: np.ndarray, most: int, least: float) -> tuple[np.ndarray, np.ndarray]:
