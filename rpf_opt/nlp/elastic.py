@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rpf_opt.nlp.problem import Data
+from rpf_opt.nlp.scaling import Scaling
 from rpf_opt.nlp.stack import Program
 
 
@@ -104,6 +105,13 @@ class Elastic:
     def hessian(self, weight: float, multipliers: np.ndarray) -> np.ndarray:
         rows = self._program.hessian(0.0, self.gathered(multipliers)[: self._program.count])
         return np.append(rows, weight * self._weights) if self._is_squared else rows
+
+    def user_scaling(self) -> Scaling:
+        """A bound's row is scaled as its variable is. The user's objective has no part here."""
+        of_x, of_g, _ = self._program.user_scaling()
+        return Scaling(of_x, np.concatenate([of_g, of_x])[self.source]).padded(
+            self.size, self.count
+        )
 
     def gathered(self, multipliers: np.ndarray) -> np.ndarray:
         """For the program's own rows, then its variables."""

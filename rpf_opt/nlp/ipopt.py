@@ -1,4 +1,4 @@
-"""Run the IPOPT library of the casadi wheel on a compiled problem."""
+"""Run the IPOPT library of the casadi wheel, on a compiled Pyomo model or a program in arrays."""
 
 import contextlib
 import io
@@ -6,10 +6,10 @@ import re
 import signal
 import threading
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import casadi
 import numpy as np
@@ -19,10 +19,10 @@ from pyomo.opt import TerminationCondition as Ending
 from rpf_opt.errors import InputError, listing
 from rpf_opt.nlp.components import excess, write
 from rpf_opt.nlp.options import library_options, uses_files
-from rpf_opt.nlp.problem import Problem
+from rpf_opt.nlp.problem import Data, Problem
 from rpf_opt.nlp.progress import Progress, Watcher
 from rpf_opt.nlp.redundancy import Reduction
-from rpf_opt.nlp.scaling import Scaling, read_scaling
+from rpf_opt.nlp.scaling import Scaling
 
 _ENDINGS = {
     "Solve_Succeeded": Ending.optimal,
@@ -37,27 +37,43 @@ _ENDINGS = {
     "User_Requested_Stop": Ending.userInterrupt,
     "Not_Enough_Degrees_Of_Freedom": Ending.invalidProblem,
 }
-_FINAL = (Ending.optimal, Ending.maxTimeLimit, Ending.userInterrupt)  # no cause to try again
+# After these endings there is no reason to try again.
+_FINAL_ENDINGS = (Ending.optimal, Ending.maxTimeLimit, Ending.userInterrupt)
 # A parameter at 0 or 1 may leave a derivative without a value, or an equation without a variable.
 _MENDED_BY_FOLDING = ("invalid number detected", "not enough degrees of freedom")
-_WARM = {
+_WARM_START = {
     "warm_start_init_point": "yes",
     "mu_init": 1e-4,
     "warm_start_bound_push": 1e-4,
     "warm_start_slack_bound_push": 1e-4,
     "warm_start_mult_bound_push": 1e-4,
 }
-_WARM_ITERATIONS = 100  # then a cold start is the better bet
+# If a warm start has not converged after this many iterations, a cold start is the better bet.
+_WARM_START_ITERATIONS = 100
+# How many casadi solvers a problem keeps, one for each set of options. It trades memory for time.
 _SOLVERS_KEPT = 6
-_CONTRADICTION = 1e-6  # the least violation of a row that IPOPT was not given
-ONE_AT_A_TIME = threading.RLock()  # MUMPS keeps global state
+# An equation that was left out as redundant contradicts the others if it is violated by more.
+_CONTRADICTION = 1e-6
+# Only one thread may run IPOPT at a time, because its linear solver MUMPS keeps global state.
+ONE_AT_A_TIME = threading.RLock()
+
+
+class IpoptProblem(Protocol):
+    """What IPOPT needs of a problem. A compiled Pyomo model has it, and so has a program."""
+
+    sign: float  # -1 if the functions hold the negative of an objective that is maximised
+    functions: dict[str, Any]  # casadi's, under the names of `derivatives.py`
+    solvers: dict[Any, Any]  # casadi's, which are kept here between runs
+    multipliers: Mapping[str, Any] | None  # for a warm start; each run replaces them
+
+    def user_scaling(self) -> Scaling: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """Where IPOPT stopped. Multipliers have Pyomo's signs: the objective's gain per bound."""
+    """Where a solver stopped. A dual has Pyomo's sign: it is the objective's change per bound."""
 
-    problem: Problem
+    problem: Problem | None  # None for a program in arrays
     ending: Ending
     message: str
     iterations: int
@@ -69,11 +85,18 @@ class Answer:
     # The same of each variable. IPOPT widens its bounds by `bound_relax_factor`.
     bound_violations: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
+    @property
+    def compiled(self) -> Problem:
+        """The compiled Pyomo model that this answer belongs to."""
+        if self.problem is None:
+            raise ValueError("this answer belongs to a program in arrays, and not to a Pyomo model")
+        return self.problem
+
     def load(self) -> None:
-        """As after any Pyomo solve, a variable that it did not set is `stale`."""
+        """Write the point into the model. As after any Pyomo solve, other variables are `stale`."""
         StaleFlagManager.mark_all_as_stale()
-        write(self.problem.free, self.x)
-        for embedding in self.problem.structure.embeddings:
+        write(self.compiled.free, self.x)
+        for embedding in self.compiled.structure.embeddings:
             embedding.forward_pass()
         StaleFlagManager.mark_all_as_stale(delayed=True)
 
@@ -85,92 +108,127 @@ class Answer:
 
     @cached_property
     def _bound_duals(self) -> dict[int, float]:
-        return dict(zip(map(id, self.problem.free), self.bound_duals.tolist(), strict=True))
+        return dict(zip(map(id, self.compiled.free), self.bound_duals.tolist(), strict=True))
 
     @cached_property
     def _duals(self) -> dict[int, float]:
-        return dict(zip(map(id, self.problem.constraints), self.duals.tolist(), strict=True))
+        return dict(zip(map(id, self.compiled.constraints), self.duals.tolist(), strict=True))
 
 
-def run_ipopt(problem: Problem, options: Mapping[str, Any], tee: bool) -> Answer:
-    """Start from the model's values, and from the last solution's multipliers if there is one."""
-    options = library_options(options)
+def run_compiled(problem: Problem, options: Mapping[str, Any], tee: bool) -> Answer:
+    """Run IPOPT on a Pyomo model, with its parameters folded in as numbers if that is needed."""
+    with ONE_AT_A_TIME:
+        data = problem.data()
+        if not problem.has_a_term_switched_off(data):
+            answer = run_ipopt(problem, data, options, tee)
+            if answer.message not in _MENDED_BY_FOLDING or not len(data.parameters):
+                return replace(answer, problem=problem)
+        folded = Problem(problem.structure, folded=True)
+        return replace(run_ipopt(folded, folded.data(), options, tee), problem=folded)
+
+
+def run_ipopt(problem: IpoptProblem, data: Data, options: Mapping[str, Any], tee: bool) -> Answer:
+    """Start from `data.start`, and from the last solution's multipliers if there are any."""
     with ONE_AT_A_TIME, Progress(wanted=not tee) as progress:
-        run = _Run(problem, options, tee, progress)
-        if not problem.has_a_term_switched_off(run.data):
-            answer = run.answer()
-            if answer.message not in _MENDED_BY_FOLDING or not len(run.data.parameters):
-                return answer
-        return _Run(Problem(problem.structure, folded=True), options, tee, progress).answer()
+        return _Run(problem, data, library_options(options), tee, progress).answer()
 
 
 class _Run:
+    """One call of `run_ipopt`, which may start IPOPT several times."""
+
     def __init__(
-        self, problem: Problem, options: dict[str, Any], tee: bool, progress: Progress
+        self,
+        problem: IpoptProblem,
+        data: Data,
+        options: dict[str, Any],
+        tee: bool,
+        progress: Progress,
     ) -> None:
-        self.problem, self.data, self.progress = problem, problem.data(), progress
+        self.problem = problem
+        self.data = data
+        self.progress = progress
         log = {"print_level": 5 if tee else 0, "sb": "no" if tee else "yes"}
-        # An ipopt.opt is among the options already, if this is a run that it is meant for.
+        # IPOPT must not read ipopt.opt. If that is meant for this run, it is in `options` already.
         self.settings: dict[str, Any] = {**log, "option_file_name": "", **options}
         self.scaling = Scaling()
         if options.get("nlp_scaling_method") == "user-scaling":
-            self.scaling = read_scaling(problem)
+            self.scaling = problem.user_scaling()
             self.settings = self.scaling.settings(self.settings)
 
     def answer(self) -> Answer:
-        problem, settings, start = self.problem, self.settings, self.data.start
-        if self.data.conflicts or not problem.free:
+        """Try a warm start, then a cold one, and then one without the dependent equations."""
+        settings, start = self.settings, self.data.start
+        if self.data.conflicts or not len(start):
             return self._without_solver()
-        answer, self.reduction = None, Reduction(problem.functions, self.data)
-        if problem.multipliers is not None and "warm_start_init_point" not in settings:
-            few = int(settings.get("max_iter", 1000)) < 1000
-            limit = {} if few else {"max_iter": _WARM_ITERATIONS}
-            answer = self._attempt(_WARM | settings | limit, start)
-        if answer is None or answer.ending not in _FINAL:
+        self.reduction = Reduction(self.problem.functions, self.data)
+        answer = None
+        if self.problem.multipliers is not None and "warm_start_init_point" not in settings:
+            warm = _WARM_START | settings
+            has_own_limit = int(settings.get("max_iter", 1000)) < 1000
+            if not has_own_limit:
+                warm["max_iter"] = _WARM_START_ITERATIONS
+            answer = self._attempt(warm, start)
+        if answer is None or answer.ending not in _FINAL_ENDINGS:
             answer = self._attempt(settings, start)
-        if answer.ending not in _FINAL and self.reduction.drop_dependent_equations():
+        if answer.ending not in _FINAL_ENDINGS and self.reduction.drop_dependent_equations():
             answer = self._attempt(settings, start)
         if answer.ending == Ending.optimal and self.scaling.hides(answer.violations, settings):
             return self._attempt(self.scaling.tightened(settings), answer.x)
         return answer
 
     def _attempt(self, settings: dict[str, Any], start: np.ndarray) -> Answer:
-        problem, data = self.problem, self.reduction.data
+        problem = self.problem
         of_x, of_g, of_f = self.scaling
-        given = {"x0": of_x * start, "lbx": of_x * data.lower, "ubx": of_x * data.upper}
-        given |= {"p": data.parameters, "lbg": of_g * data.row_lower, "ubg": of_g * data.row_upper}
-        if (last := problem.multipliers) is not None:
-            given |= {"lam_g0": last["rows"] * of_f / of_g, "lam_x0": last["bounds"] * of_f / of_x}
         solver = self._solver(settings)
         # casadi warns of more equations than variables, which the ending says as well.
         with interruptible(), contextlib.redirect_stderr(io.StringIO()):
-            found = {name: value.full().ravel() for name, value in solver(**given).items()}
+            outputs = solver(**self._scaled_inputs(start))
+            found = {name: value.full().ravel() for name, value in outputs.items()}
         stats = solver.stats()
         status = stats["return_status"]
-        ending, g = _ENDINGS.get(status, Ending.error), found["g"] / of_g
+        ending = _ENDINGS.get(status, Ending.error)
+        x = found["x"] / of_x
         duals, bound_duals = self.reduction.multipliers(
             found["lam_g"] * of_g / of_f, found["lam_x"] * of_x / of_f
         )
-        violations = excess(g, self.data.row_lower, self.data.row_upper)
+        violations = excess(found["g"] / of_g, self.data.row_lower, self.data.row_upper)
         allowed = max(settings.get("constr_viol_tol", 0.0), _CONTRADICTION)
         if ending == Ending.optimal and (violations[self.reduction.dropped] > allowed).any():
             ending, status = Ending.infeasible, "the equations contradict each other"
-        solved = ending == Ending.optimal
-        problem.multipliers = {"rows": duals, "bounds": bound_duals} if solved else None
+        is_solved = ending == Ending.optimal
+        problem.multipliers = {"rows": duals, "bounds": bound_duals} if is_solved else None
         return Answer(
-            problem,
-            ending,
-            status.replace("_", " ").lower(),
-            stats.get("iter_count", 0),
-            found["x"] / of_x,
-            problem.sign * float(found["f"][0]) / of_f,
-            -problem.sign * duals,
-            -problem.sign * bound_duals,
-            violations,
-            excess(found["x"] / of_x, self.data.lower, self.data.upper),
+            problem=None,
+            ending=ending,
+            message=status.replace("_", " ").lower(),
+            iterations=stats.get("iter_count", 0),
+            x=x,
+            objective=problem.sign * float(found["f"][0]) / of_f,
+            duals=-problem.sign * duals,
+            bound_duals=-problem.sign * bound_duals,
+            violations=violations,
+            bound_violations=excess(x, self.data.lower, self.data.upper),
         )
 
+    def _scaled_inputs(self, start: np.ndarray) -> dict[str, np.ndarray]:
+        """The arguments of casadi's solver, under casadi's names."""
+        data = self.reduction.data
+        of_x, of_g, of_f = self.scaling
+        inputs = {
+            "x0": of_x * start,
+            "p": data.parameters,
+            "lbx": of_x * data.lower,
+            "ubx": of_x * data.upper,
+            "lbg": of_g * data.row_lower,
+            "ubg": of_g * data.row_upper,
+        }
+        if (last := self.problem.multipliers) is not None:
+            inputs["lam_g0"] = last["rows"] * of_f / of_g
+            inputs["lam_x0"] = last["bounds"] * of_f / of_x
+        return inputs
+
     def _without_solver(self) -> Answer:
+        """The answer for a problem that has no free variable, or whose bounds are contradictory."""
         problem, data = self.problem, self.data
         objective = problem.sign * float(problem.functions["nlp_f"](data.start, data.parameters))
         ending, message = Ending.optimal, "nothing is free, and the constraints hold"
@@ -179,13 +237,17 @@ class _Run:
             message = f"the fixed values or bounds contradict {listing(data.conflicts)}"
         elif not np.isfinite(objective):
             ending, message = Ending.error, "nothing is free, and the objective has no finite value"
-        if log := self.settings.get("output_file"):  # or it would show an earlier run
+        if log := self.settings.get("output_file"):  # The file would still show an earlier run.
             Path(log).write_text(f"IPOPT did not run: {message}\n")
-        rows, free = np.zeros(len(problem.constraints)), np.zeros(len(problem.free))
-        return Answer(problem, ending, message, 0, data.start, objective, rows, free, rows)
+        of_rows, of_variables = np.zeros(len(data.row_lower)), np.zeros(len(data.start))
+        return Answer(
+            None, ending, message, 0, data.start, objective, of_rows, of_variables, of_rows
+        )
 
     def _solver(self, settings: dict[str, Any]) -> Any:
-        kept, shown = self.problem.solvers, self.progress.is_shown
+        """casadi's solver for these options. It fixes them when it is made, which takes long."""
+        kept = self.problem.solvers
+        shown = self.progress.is_shown
         key = (repr(sorted(settings.items())), self.scaling.key(), shown)
         # IPOPT opens its files when the solver is made, and closes them when it is dropped.
         reusable = not uses_files(settings)
@@ -219,7 +281,8 @@ def _new_solver(functions: dict[str, Any], settings: dict[str, Any], watcher: An
 @contextlib.contextmanager
 def interruptible() -> Iterator[None]:
     """casadi stops IPOPT on Ctrl-C but swallows the exception, so note it and raise it again."""
-    previous, raised = signal.getsignal(signal.SIGINT), []
+    previous = signal.getsignal(signal.SIGINT)
+    raised = []
     if threading.current_thread() is not threading.main_thread() or not callable(previous):
         yield
         return

@@ -17,7 +17,7 @@ from pyomo.opt import TerminationCondition as Ending
 
 from rpf_opt.errors import InputError, listing, require_positive
 from rpf_opt.nlp.embedding import UnbuiltLink
-from rpf_opt.nlp.ipopt import Answer, run_ipopt
+from rpf_opt.nlp.ipopt import Answer, run_compiled
 from rpf_opt.nlp.kinks import kinked_networks, solve_through_kinks
 from rpf_opt.nlp.options import library_options
 from rpf_opt.nlp.options_file import with_options_file
@@ -89,7 +89,7 @@ class InProcessIpopt(SmoothSolver):
 def _answer(model: Any, settings: Mapping[str, Any], tee: bool) -> Answer:
     """The model keeps its values, although ReLUs take several runs, each from the one before."""
     if not kinked_networks(model):
-        return run_ipopt(problem_of(model), settings, tee)
+        return run_compiled(problem_of(model), settings, tee)
     earlier: dict[int, tuple[Any, Any]] = {}
 
     def run(defaults: Mapping[str, Any]) -> Answer:
@@ -97,7 +97,7 @@ def _answer(model: Any, settings: Mapping[str, Any], tee: bool) -> Answer:
         inner = [variable for each in problem.structure.embeddings for variable in each.inner]
         for variable in problem.free + inner:
             earlier.setdefault(id(variable), (variable, variable.value))
-        answer = run_ipopt(problem, {**defaults, **settings}, tee)
+        answer = run_compiled(problem, {**defaults, **settings}, tee)
         if answer.ending == Ending.optimal:
             answer.load()
         return answer
@@ -139,7 +139,7 @@ def ipopt_version() -> tuple[int, ...]:
 
 
 def _suffix(name: str, answer: Answer) -> Iterator[tuple[Any, float]]:
-    problem = answer.problem
+    problem = answer.compiled
     if name == "dual":
         links = [link for each in problem.structure.embeddings for link in each.links]
         links = [link for link in links if not isinstance(link, UnbuiltLink)]
@@ -152,7 +152,7 @@ def _suffix(name: str, answer: Answer) -> Iterator[tuple[Any, float]]:
 
 
 def _results(model: Any, answer: Answer) -> SolverResults:
-    results, problem = SolverResults(), answer.problem
+    results, problem = SolverResults(), answer.compiled
     results.problem.name = model.name
     results.problem.number_of_variables = len(problem.free)
     results.problem.number_of_constraints = len(problem.constraints)
@@ -171,7 +171,7 @@ def _results(model: Any, answer: Answer) -> SolverResults:
 
 def _attach_solution(results: SolverResults, answer: Answer) -> None:
     """In the form that `model.solutions.load_from(results)` reads."""
-    problem, solution, symbols = answer.problem, Solution(), SymbolMap()
+    problem, solution, symbols = answer.compiled, Solution(), SymbolMap()
     variables = problem.free + [v for each in problem.structure.embeddings for v in each.inner]
     values = answer.x.tolist()
     point = dict(zip(map(id, problem.free), values, strict=True))

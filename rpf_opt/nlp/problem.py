@@ -15,6 +15,7 @@ from pyomo.core.expr import EqualityExpression
 from rpf_opt.errors import InputError, listing
 from rpf_opt.nlp.components import read, read_bounds, same_objects
 from rpf_opt.nlp.derivatives import Link, scalar_functions, with_networks
+from rpf_opt.nlp.scaling import Scaling, read_scaling
 from rpf_opt.nlp.structure import Structure, read_structure, refuse_integers
 from rpf_opt.nlp.symbolic import Graph
 from rpf_opt.nlp.values import value_of
@@ -121,6 +122,10 @@ class Problem:
             return False
         anywhere = np.random.default_rng(0).uniform(0.3, 0.7, len(self.free))
         return not self._switches(anywhere, data.parameters).full().all()
+
+    def user_scaling(self) -> Scaling:
+        structure = self.structure
+        return read_scaling(structure.model, self.free, self.constraints, structure.objectives)
 
     def data(self) -> Data:
         parameters = self._given_values()

@@ -1,15 +1,14 @@
-"""Run IPOPT on a program in arrays, whose functions it calls back in Python."""
+"""The IPOPT back end for a program in arrays, whose functions it calls back in Python."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, cast
+from typing import Any
 
 import casadi
 import numpy as np
 
-from rpf_opt.errors import InputError
 from rpf_opt.nlp.ipopt import Answer, run_ipopt
-from rpf_opt.nlp.options import library_options
-from rpf_opt.nlp.problem import Data, Problem
+from rpf_opt.nlp.problem import Data
+from rpf_opt.nlp.scaling import Scaling
 from rpf_opt.nlp.stack import Program
 
 Multipliers = Mapping[str, np.ndarray]  # "rows" and "bounds", with IPOPT's signs
@@ -22,14 +21,12 @@ def run_program(
     tee: bool,
     multipliers: Multipliers | None = None,
 ) -> Answer:
-    """The answer's duals are those of a minimisation, and its `problem` means nothing."""
-    if library_options(options).get("nlp_scaling_method") == "user-scaling":
-        raise InputError("a schedule takes user-scaling only from an IPOPT executable")
-    adapter = _Adapter(program, data, multipliers)
+    """Minimise the program, from a warm start if `multipliers` are given."""
+    adapter = _Adapter(program, multipliers)
     try:
-        answer = run_ipopt(cast(Problem, adapter), options, tee)
+        answer = run_ipopt(adapter, data, options, tee)
     finally:
-        adapter.solvers.clear()  # IPOPT's factors are the largest thing in memory
+        adapter.solvers.clear()  # IPOPT's factorisations are the largest thing in memory.
         adapter.functions.clear()
     if adapter.raised:
         raise adapter.raised[0]
@@ -37,51 +34,58 @@ def run_program(
 
 
 class _Adapter:
-    """Has what `run_ipopt` reads of a `Problem`."""
+    """Presents a `Program` as an `IpoptProblem`."""
 
     sign = 1.0
 
-    def __init__(self, program: Program, data: Data, multipliers: Multipliers | None) -> None:
-        self._program, self._data, self.multipliers = program, data, multipliers
-        self.free, self.constraints = range(program.size), range(program.count)
+    def __init__(self, program: Program, multipliers: Multipliers | None) -> None:
+        self._program = program
+        self._x = np.full(program.size, np.nan)
+        self.multipliers = multipliers
         self.solvers: dict[Any, Any] = {}
         self.raised: list[BaseException] = []
-        self._x = np.full(program.size, np.nan)
-        size, count = program.size, program.count
-        jacobian, slopes = _summed(program.jacobian_entries, (count, size))
-        first, second = program.hessian_entries
-        upper = np.minimum(first, second), np.maximum(first, second)
-        hessian, curvatures = _summed(upper, (size, size))
-        x, rows, one = (casadi.Sparsity.dense(each) for each in (size, count, 1))
-        at = {"x": x, "p": casadi.Sparsity.dense(0)}
-        f, g = {"f": (one, program.objective)}, {"g": (rows, program.values)}
-        signatures: dict[str, Any] = {
-            "nlp_f": (at, f),
-            "nlp_g": (at, g),
-            "nlp_grad_f": (at, f | {"grad_f_x": (x, program.gradient)}),
-            "nlp_jac_g": (at, g | {"jac_g_x": (jacobian, lambda: slopes(program.jacobian()))}),
-            "nlp_hess_l": (
-                at | {"lam_f": one, "lam_g": rows},
-                {
-                    "triu_hess_gamma_x_x": (
-                        hessian,
-                        lambda weight, lam: curvatures(program.hessian(weight[0], lam)),
-                    )
-                },
-            ),
+        self.functions: dict[str, Any] = {
+            name: _Callback(self, name, inputs, outputs)
+            for name, (inputs, outputs) in _signatures(program).items()
         }
-        self.functions = {name: _Callback(self, name, *each) for name, each in signatures.items()}
 
-    def data(self) -> Data:
-        return self._data
-
-    def has_a_term_switched_off(self, data: Data) -> bool:
-        return False
+    def user_scaling(self) -> Scaling:
+        return self._program.user_scaling()
 
     def move(self, x: np.ndarray) -> None:
         if not np.array_equal(x, self._x):
             self._x = x.copy()
             self._program.move(self._x)
+
+
+def _signatures(program: Program) -> dict[str, Any]:
+    """For each of casadi's functions: its inputs' patterns, and its outputs' with their sources."""
+    size, count = program.size, program.count
+    jacobian_pattern, sum_jacobian = _summed(program.jacobian_entries, (count, size))
+    first, second = program.hessian_entries
+    upper_triangle = np.minimum(first, second), np.maximum(first, second)
+    hessian_pattern, sum_hessian = _summed(upper_triangle, (size, size))
+
+    def jacobian() -> np.ndarray:
+        return sum_jacobian(program.jacobian())
+
+    def hessian(weight: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+        return sum_hessian(program.hessian(weight[0], multipliers))
+
+    x, rows, one = (casadi.Sparsity.dense(each) for each in (size, count, 1))
+    point = {"x": x, "p": casadi.Sparsity.dense(0)}
+    f = {"f": (one, program.objective)}
+    g = {"g": (rows, program.values)}
+    return {
+        "nlp_f": (point, f),
+        "nlp_g": (point, g),
+        "nlp_grad_f": (point, f | {"grad_f_x": (x, program.gradient)}),
+        "nlp_jac_g": (point, g | {"jac_g_x": (jacobian_pattern, jacobian)}),
+        "nlp_hess_l": (
+            point | {"lam_f": one, "lam_g": rows},
+            {"triu_hess_gamma_x_x": (hessian_pattern, hessian)},
+        ),
+    }
 
 
 def _summed(entries: Any, shape: tuple[int, int]) -> tuple[Any, Callable[[np.ndarray], np.ndarray]]:
@@ -95,11 +99,15 @@ def _summed(entries: Any, shape: tuple[int, int]) -> tuple[Any, Callable[[np.nda
 
 
 class _Callback(casadi.Callback):
+    """One of the program's functions, in the form in which casadi can call it."""
+
     def __init__(
         self, adapter: _Adapter, name: str, inputs: dict[str, Any], outputs: dict[str, Any]
     ) -> None:
         super().__init__()
-        self._adapter, self._in, self._out = adapter, list(inputs.items()), list(outputs.items())
+        self._adapter = adapter
+        self._in = list(inputs.items())
+        self._out = list(outputs.items())
         self.construct(name, {})
 
     def get_n_in(self) -> int:

@@ -137,7 +137,7 @@ def _without_far(bounds: np.ndarray) -> np.ndarray:
 
 
 def _projected_on_rows(qp: QuadraticStep, step: np.ndarray, is_rescaled: np.ndarray) -> np.ndarray:
-    """Remove what PIQP's tolerance leaves in the rescaled rows, which is large in their own unit."""
+    """Remove what PIQP's tolerance leaves in the rescaled rows: it is large in their own unit."""
     step = step.clip(*qp.bounds)
     values = qp.jacobian @ step
     lower, upper = qp.row_bounds

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from rpf_opt.nlp.problem import Problem
+from rpf_opt.nlp.scaling import Scaling
 
 
 class Part(Protocol):
@@ -45,6 +46,9 @@ class Program(Protocol):
 
     def hessian(self, weight: float, multipliers: np.ndarray) -> np.ndarray: ...
 
+    def user_scaling(self) -> Scaling:
+        """The factors of the model's `scaling_factor` suffix, and 1 for all that it lacks."""
+
 
 class Stack:
     """The problem's variables and rows come first. `linear @ x` is added to the rows.
@@ -59,6 +63,7 @@ class Stack:
         parts: Sequence[tuple[Part, int]],
         linear: sparse.coo_array,
     ) -> None:
+        self._problem = problem
         self._own, self._linear = len(problem.free), linear
         self._parts = [(part, slice(k, k + part.count)) for part, k in parts if part.count]
         self.count, self.size = linear.shape
@@ -106,6 +111,9 @@ class Stack:
         own = self._calls["nlp_hess_l"](*self._at, np.array([weight]), multipliers[self._rows])
         return np.concatenate([own, *(p.hessian(multipliers[rows]) for p, rows in self._parts)])
 
+    def user_scaling(self) -> Scaling:
+        return self._problem.user_scaling().padded(self.size, self.count)
+
 
 class WithQuadraticTerm:
     """A program whose objective gains `d' matrix d / 2`, where d is the distance from `centre`.
@@ -134,6 +142,9 @@ class WithQuadraticTerm:
 
     def hessian(self, weight: float, multipliers: np.ndarray) -> np.ndarray:
         return np.append(self._program.hessian(weight, multipliers), weight * self._curvatures)
+
+    def user_scaling(self) -> Scaling:
+        return self._program.user_scaling()
 
 
 def _entries(function: Any, output: int) -> np.ndarray:
