@@ -17,6 +17,7 @@ from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import TerminationCondition as Ending
 
 from rpf_opt.errors import InputError, listing
+from rpf_opt.nlp import deadline
 from rpf_opt.nlp.components import excess, write
 from rpf_opt.nlp.options import library_options, uses_files
 from rpf_opt.nlp.problem import Data, Problem
@@ -130,7 +131,11 @@ def run_compiled(problem: Problem, options: Mapping[str, Any], tee: bool) -> Ans
 def run_ipopt(problem: IpoptProblem, data: Data, options: Mapping[str, Any], tee: bool) -> Answer:
     """Start from `data.start`, and from the last solution's multipliers if there are any."""
     with ONE_AT_A_TIME, Progress(wanted=not tee) as progress:
-        return _Run(problem, data, library_options(options), tee, progress).answer()
+        options = library_options(options)
+        limit = options.get("max_wall_time")
+        is_limited = isinstance(limit, int | float) and limit > 0  # IPOPT refuses a bad value.
+        with deadline.within(options["max_wall_time"] if is_limited else np.inf):
+            return _Run(problem, data, options, tee, progress).answer()
 
 
 class _Run:
@@ -179,7 +184,7 @@ class _Run:
     def _attempt(self, settings: dict[str, Any], start: np.ndarray) -> Answer:
         problem = self.problem
         of_x, of_g, of_f = self.scaling
-        solver = self._solver(settings)
+        solver = self._solver(deadline.applied_to(settings))
         # casadi warns of more equations than variables, which the ending says as well.
         with interruptible(), contextlib.redirect_stderr(io.StringIO()):
             outputs = solver(**self._scaled_inputs(start))

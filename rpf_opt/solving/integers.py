@@ -11,13 +11,15 @@ import numpy as np
 import pyomo.environ as pyo
 
 from rpf_opt.errors import InputError, require_positive
+from rpf_opt.nlp import deadline
 from rpf_opt.nlp.components import read, read_bounds, write
 from rpf_opt.nlp.integers.bonmin import branch
+from rpf_opt.nlp.integers.exhaustive import try_every_choice
 from rpf_opt.nlp.integers.linearised import Relaxed
 from rpf_opt.nlp.integers.search import Search, Trial
 from rpf_opt.nlp.options import library_options
 from rpf_opt.nlp.plugin import load_suffixes
-from rpf_opt.nlp.problem import problem_of
+from rpf_opt.nlp.problem import current_problem, problem_of
 from rpf_opt.nlp.structure import active
 from rpf_opt.results.result import Result
 from rpf_opt.solving.attempt import Attempt
@@ -27,6 +29,10 @@ _FEW, _SMALL = 40, 1000  # integers and variables, up to which "auto" takes Bonm
 _MIDDLING = 3000  # variables, up to which Bonmin follows rounds that have not settled
 _BONMIN_WORK = 300_000  # its nodes times the variables, after which "auto" stops it
 _VM_RADIUS = 0.02  # p.u.
+# A point that Bonmin returns at the deadline has still to be checked. That may take this share of
+# the time limit, or this many seconds if that is longer.
+_OVERTIME_SHARE = 0.1
+_OVERTIME_SECONDS = 5.0
 _LIMITS = ("max_wall_time", "max_cpu_time")
 
 
@@ -45,7 +51,9 @@ class IntegerSolve:
         self._new_attempt, self._checked = new_attempt, checked
         self._options = library_options(options)
         limits = [require_positive(k, self._options.pop(k)) for k in _LIMITS if k in self._options]
-        self._deadline = time.monotonic() + min(limits, default=np.inf)
+        time_limit = min(limits, default=np.inf)
+        self._deadline = time.monotonic() + time_limit
+        self._overtime = max(_OVERTIME_SHARE * time_limit, _OVERTIME_SECONDS)
         self._latest: Trial | None = None
         objectives = active(model, pyo.Objective)
         self._sign = float(objectives[0].sense) if objectives else 1.0
@@ -68,19 +76,29 @@ class IntegerSolve:
         return result
 
     def _solve(self, method: str, first: np.ndarray | None) -> Result:
-        attempt = self._attempt()
-        relaxation = attempt.result(self._checked)
+        attempt, relaxation = self._solve_continuous(self._seconds_left())
         if relaxation.status != "solved":
+            if self._is_late():  # A diagnosis that was cut short proves nothing.
+                message = (
+                    "the time limit ended the solve of the relaxation, before the search for "
+                    "integers began; give a longer time_limit"
+                )
+                return replace(relaxation._emptied("failed", message), timed_out=True)
             message = f"even with the integers relaxed, {relaxation.message}"
-            return replace(relaxation, message=message, timed_out=self._is_late())
+            return replace(relaxation, message=message)
         relaxed = self._as_relaxed(attempt)
         search = Search(relaxed, self._settle, self._deadline, attempt.tee)
         self._solutions: dict[int, tuple[Result, list[Any]]] = {}
         methods = _methods(method, attempt, relaxed)
         search.start(first)
         names = self._search(search, methods, method == BONMIN)
-        is_late = self._is_late() or search.was_hurried
-        found = self._best(search, is_late) or _none_found(relaxation, search, is_late)
+        is_infeasible = False
+        if search.best is None and not self._is_late():
+            is_infeasible = try_every_choice(search, current_problem(self._model))
+        is_late = not is_infeasible and (self._is_late() or search.was_hurried)
+        found = self._best(search, is_late) or _none_found(
+            relaxation, search, is_infeasible, is_late
+        )
         bound, sign = relaxation.objective, self._sign
         if bound is not None and found.objective is not None:
             bound = sign * search.relaxation_below(sign * bound, sign * found.objective)
@@ -98,13 +116,21 @@ class IntegerSolve:
                 return methods[:count]
         return methods
 
-    def _is_late(self) -> bool:
-        return time.monotonic() >= self._deadline
+    def _seconds_left(self) -> float:
+        return self._deadline - time.monotonic()
 
-    def _attempt(self, is_timed: bool = True) -> Attempt:
-        left = self._deadline - time.monotonic()
-        limit = {"max_wall_time": max(left, 1e-3)} if is_timed and left < np.inf else {}
-        return self._new_attempt(self._options | limit)
+    def _is_late(self) -> bool:
+        return self._seconds_left() <= 0
+
+    def _solve_continuous(self, seconds: float, is_thorough: bool = True) -> tuple[Attempt, Result]:
+        """Solve the model as it stands. Only a thorough solve retries and diagnoses a failure."""
+        options = dict(self._options)
+        if seconds < np.inf:
+            options["max_wall_time"] = max(seconds, deadline.SHORTEST_LIMIT)
+        with deadline.within(seconds):
+            attempt = self._new_attempt(options)
+            attempt.is_hasty = not is_thorough
+            return attempt, attempt.result(self._checked)
 
     def _as_relaxed(self, attempt: Attempt) -> Relaxed:
         program, data, self._free, magnitudes = attempt.program()
@@ -115,16 +141,16 @@ class IntegerSolve:
         radius[magnitudes] = _VM_RADIUS
         return Relaxed(program, data, integers, radius)
 
-    def _settle(self, x: np.ndarray) -> Trial:
+    def _settle(self, x: np.ndarray, is_thorough: bool) -> Trial:
+        """Solve the model from the point `x`, with the integers fixed at their values there."""
         write(self._free, x[: len(self._free)])
+        seconds = self._overtime if self._is_late() else self._seconds_left()
         with _fixed(self._integers):
-            # A point that a solver has returned as integer and feasible is worth some overtime.
-            attempt = self._attempt(is_timed=not self._is_late())
-            attempt.is_hasty = True
-            result = attempt.result(self._checked)
+            attempt, result = self._solve_continuous(seconds, is_thorough)
         is_solved = result.status == "solved"
         objective = self._sign * (result.objective or 0.0) if is_solved else None
-        self._latest = trial = Trial(objective, self._as_relaxed(attempt))
+        is_infeasible = is_thorough and result.status == "infeasible" and not self._is_late()
+        self._latest = trial = Trial(objective, self._as_relaxed(attempt), is_infeasible)
         self._solutions[id(trial)] = result, [variable.value for variable in self._variables]
         return trial
 
@@ -137,7 +163,7 @@ class IntegerSolve:
             write(self._variables, values)
             write(self._integers, search.best.relaxed.data.start[search.best.relaxed.integers])
             with _fixed(self._integers):
-                result = self._attempt(is_timed=False).result(self._checked)
+                _, result = self._solve_continuous(seconds=np.inf)
         found = "the time limit ended the search, and this is the best integer point so far"
         found = (
             found
@@ -158,15 +184,21 @@ def _methods(method: str, attempt: Attempt, relaxed: Relaxed) -> list[str]:
     return [BONMIN, HIGHS] if len(relaxed.integers) <= _FEW and size <= _SMALL else [HIGHS, BONMIN]
 
 
-def _none_found(relaxation: Result, search: Search, is_late: bool) -> Result:
-    cause = (
-        f"none of the {len(search.tried)} choices of the integers that were tried has a solution"
-    )
-    if search.is_exhausted:
-        cause = "the relaxation has a solution, but no choice of the integers was found to have one"
-    elif is_late:
-        cause = "the time limit ended the search before it found an integer point"
-    return relaxation._emptied("infeasible" if search.is_exhausted else "failed", cause)
+def _none_found(relaxation: Result, search: Search, is_infeasible: bool, is_late: bool) -> Result:
+    if is_infeasible:
+        message = "the relaxation has a solution, but no choice of the integers has one"
+        return relaxation._emptied("infeasible", message)
+    if is_late:
+        message = (
+            "the time limit ended the search before it found an integer point; "
+            "give a longer time_limit, or fix some of the integers"
+        )
+    else:
+        message = (
+            f"none of the {len(search.tried)} choices of the integers that were tried has a "
+            "solution, but another may; fix some of the integers, or narrow their bounds"
+        )
+    return relaxation._emptied("failed", message)
 
 
 @contextmanager

@@ -4,6 +4,7 @@ import contextlib
 import io
 import math
 import sys
+import time
 from typing import Any
 
 import casadi
@@ -29,12 +30,14 @@ def branch(search: Search, problem: Problem, nodes: int | None) -> None:
     big_m = _largest_big_m(problem, search.relaxed.integers)
     limits = {"integer_tolerance": _WHOLE * min(1.0, _SAFE_M / big_m)}
     limits |= {} if nodes is None else {"node_limit": nodes}
+    # Bonmin counts CPU time, which with several threads runs out before the deadline.
+    cpu_deadline = time.process_time() + search.seconds_left
     proposal, is_finished = _run(search, problem, limits)
+    search.was_hurried |= not is_finished and time.process_time() >= cpu_deadline
     if proposal.x is not None:
         search.consider(proposal.x)
     is_borne_out = math.isclose(search.least, proposal.objective, rel_tol=1e-5, abs_tol=1e-6)
     search.has_settled = is_finished and is_borne_out and big_m <= _SAFE_M
-    search.is_exhausted |= is_finished and proposal.x is None
 
 
 def _largest_big_m(problem: Problem, integers: np.ndarray) -> float:

@@ -12,12 +12,15 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from rpf_opt.nlp.deadline import SHORTEST_LIMIT
 from rpf_opt.nlp.problem import Data
 from rpf_opt.nlp.stack import Program
 
 _TANGENTS_IN_ALL, _FEWEST, _MOST = 6000, 9, 65  # under the objective's squares
 _FAR = 100.0  # times its size: the radius of a curved variable without bounds
 _NEGLIGIBLE = 1e-9
+# HiGHS's options for a run that is to end at its first feasible point.
+UNTIL_A_POINT: dict[str, Any] = {"mip_max_nodes": 100_000, "mip_max_improving_sols": 1}
 _Status = highspy.HighsModelStatus
 
 
@@ -33,7 +36,7 @@ class Relaxed(NamedTuple):
 class Proposal(NamedTuple):
     x: np.ndarray | None
     objective: float = np.inf
-    is_proven: bool = False  # that there is none
+    is_infeasible: bool = False  # that there is none
     bound: float = -np.inf  # on the objective of any proposal
 
 
@@ -41,7 +44,12 @@ class Linearised:
     """Its columns are the changes from `at`, but an integer's is the integer itself."""
 
     def __init__(
-        self, relaxed: Relaxed, at: np.ndarray, seen: Sequence[np.ndarray], tee: bool
+        self,
+        relaxed: Relaxed,
+        at: np.ndarray,
+        seen: Sequence[np.ndarray],
+        tee: bool,
+        seconds: float,
     ) -> None:
         """`seen` are points of earlier rounds, at which it is to be accurate too."""
         self._relaxed, self._at, self._integers = relaxed, at, relaxed.integers
@@ -51,10 +59,14 @@ class Linearised:
         self._origin[self._integers] = 0.0
         self._highs = highs = highspy.Highs()
         highs.setOptionValue("output_flag", tee)
+        highs.setOptionValue("time_limit", max(seconds, SHORTEST_LIMIT))  # for `_multipliers`
         highs.HandleUserInterrupt = True
         program.move(at)
-        gradient, values, slopes = program.gradient(), program.values(), self._slopes()
-        highs.changeObjectiveOffset(program.objective() + gradient @ (self._origin - at))
+        # A proposal that has failed may lie where the objective has no value.
+        objective = float(np.nan_to_num(program.objective(), posinf=0.0, neginf=0.0))
+        gradient = np.nan_to_num(program.gradient(), posinf=0.0, neginf=0.0)
+        values, slopes = program.values(), self._slopes()
+        highs.changeObjectiveOffset(objective + gradient @ (self._origin - at))
         self._add_columns(gradient, data.lower - self._origin, data.upper - self._origin)
         self.trust(1.0)
         self._add_rows(slopes, at, data.row_lower - values, data.row_upper - values)
@@ -114,8 +126,10 @@ class Linearised:
         highs.run()
         info = highs.getInfo()
         if info.primal_solution_status != highspy.kSolutionStatusFeasible:
-            is_proven = highs.getModelStatus() == _Status.kInfeasible
-            return Proposal(None, is_proven=is_proven, bound=np.inf if is_proven else -np.inf)
+            is_infeasible = highs.getModelStatus() == _Status.kInfeasible
+            return Proposal(
+                None, is_infeasible=is_infeasible, bound=np.inf if is_infeasible else -np.inf
+            )
         x = self._origin + np.array(highs.getSolution().col_value[: len(self._at)])
         x[self._integers] = x[self._integers].round()
         return Proposal(x, info.objective_function_value, bound=info.mip_dual_bound)

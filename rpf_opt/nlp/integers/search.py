@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyomo.opt import TerminationCondition as Ending
 
-from rpf_opt.nlp.integers.linearised import Linearised, Proposal, Relaxed
+from rpf_opt.nlp.integers.linearised import UNTIL_A_POINT, Linearised, Proposal, Relaxed
 from rpf_opt.nlp.programs import run_program
 from rpf_opt.nlp.progress import Progress
 from rpf_opt.nlp.routes import ACCEPTED_VIOLATION, DEFAULT_OPTIONS
 
 _MOST_ROUNDS, _MOST_POINTS = 40, 24
 _WIDTHS = (1.0, 4.0, np.inf)  # of the trust region
-_UNTIL_A_POINT = {"mip_max_nodes": 100_000, "mip_max_improving_sols": 1}
 _FOR_HIGHS = 0.7  # of the time left; the rest is for checking its proposal
 _SHARE_OF_THE_GAP = 0.05  # to the relaxation: a gain that is worth a round on any objective
 _LARGE_GAIN = 10  # times what is worth a round: more than the error of a wide region
@@ -39,6 +38,7 @@ _BRISK = Effort(1e-4, 1e-3, {"mip_max_nodes": 30, "mip_pscost_minreliable": 0}, 
 class Trial(NamedTuple):
     objective: float | None  # to be minimised; None if these integers have no solution
     relaxed: Relaxed  # which starts at the solution
+    is_infeasible: bool  # The solve has shown that there is none, and has not merely failed.
 
 
 @dataclass(eq=False)
@@ -46,12 +46,11 @@ class Search:
     """`settle` solves the nonlinear model from a point, with the integers fixed at its values."""
 
     relaxed: Relaxed  # which at first starts at the relaxation's solution
-    settle: Callable[[np.ndarray], Trial]
+    settle: Callable[[np.ndarray, bool], Trial]
     deadline: float
     tee: bool
     best: Trial | None = None
     least: float = np.inf  # the objective of `best`
-    is_exhausted: bool = False  # no other integers fit even the linearised rows
     has_settled: bool = False  # the last method promises no further gain
     was_hurried: bool = False  # HiGHS ran out of time
     tried: list[np.ndarray] = field(default_factory=list)
@@ -60,6 +59,7 @@ class Search:
     def __post_init__(self) -> None:
         program, data, integers, _ = self.relaxed
         program.move(data.start)
+        self.relaxation_point = data.start
         self._at, self._fractions = data.start, data.start[integers]
         self._relaxation = program.objective()
         self._effort = _BRISK if len(integers) > _MANY else _THOROUGH
@@ -87,8 +87,13 @@ class Search:
         x[integers] = assignment = x[integers].round().clip(*ends)
         if any(np.array_equal(assignment, each) for each in self.tried):
             return False
-        self.tried.append(assignment)
-        trial, goal = self.settle(x), self._goal
+        return self.record(x, self.settle(x, False))
+
+    def record(self, x: np.ndarray, trial: Trial) -> bool:
+        """Note the trial that started from `x`. Returns whether it gains enough to go on."""
+        goal, assignment = self._goal, x[self.relaxed.integers]
+        if not any(np.array_equal(assignment, each) for each in self.tried):
+            self.tried.append(assignment)
         self._seen += [self._at, x]
         if trial.objective is None:
             # Linearised at the proposal itself, the next round sees what it lacked.
@@ -114,7 +119,7 @@ class Search:
             if proposal.x is None or proposal.objective >= self._goal:
                 if proposal.x is not None and proposal.objective < self.least:
                     self.consider(proposal.x)  # too little for another round, but cheap to check
-                self.is_exhausted, self.has_settled = proposal.is_proven, True
+                self.has_settled = True
                 return
             idle = 0 if self.consider(proposal.x) or self.best is None else idle + 1
             may_leap &= not idle
@@ -153,7 +158,7 @@ class Search:
         found: list[Proposal] = []
         for width in _WIDTHS:
             proposal = self._within(width, holds)
-            if holds and proposal.is_proven and self.best is None:
+            if holds and proposal.is_infeasible and self.best is None:
                 proposal = self._within(width, holds := False)
             if proposal.objective < self._goal:
                 return proposal
@@ -177,7 +182,7 @@ class Search:
             None if self.best is None else self.best.relaxed.data.start[self.best.relaxed.integers]
         )
         seen = list({each.tobytes(): each for each in self._seen}.values())[-_MOST_POINTS:]
-        model = Linearised(self.relaxed, self._at, seen, self.tee)
+        model = Linearised(self.relaxed, self._at, seen, self.tee, self.seconds_left)
         model.trust(width)
         for assignment in self.tried:
             if best is None or not np.array_equal(assignment, best):
@@ -190,8 +195,8 @@ class Search:
         # Given a start, HiGHS's heuristics often stay near it. What is held is guidance enough.
         proposal = self._solve(model, None if holds else best, limits)
         if best is None:
-            is_open = proposal.x is None and not (proposal.is_proven or self.was_hurried)
-            return self._solve(model, None, _UNTIL_A_POINT) if is_open else proposal
+            is_open = proposal.x is None and not (proposal.is_infeasible or self.was_hurried)
+            return self._solve(model, None, UNTIL_A_POINT) if is_open else proposal
         is_known = proposal.x is not None and np.array_equal(proposal.x[integers], best)
         if is_known and proposal.objective < self._goal:  # a gain that its check did not find
             model.exclude(best)
