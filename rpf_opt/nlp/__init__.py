@@ -1,1 +1,5 @@
-"""Any Pyomo model to IPOPT, in process or by an executable. It knows no grid."""
+"""Solve any Pyomo model, or a program in arrays. Nothing here knows about grids.
+
+`routes.py` runs a Pyomo model, in this process or by another solver. `stack.py` defines a `Program`
+in arrays, which `programs.py` gives to IPOPT and `qp.py` to PIQP. `integers/` has the searches.
+"""

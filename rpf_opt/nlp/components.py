@@ -17,10 +17,12 @@ def indexed(kind: Any, index: Any, items: Sequence[Any]) -> Any:
 
 
 def total(terms: Sequence[Any]) -> Any:
+    """The sum of the terms, built in one step."""
     return SumExpression(list(terms)) if terms else 0.0
 
 
 def read(variables: Sequence[Any]) -> np.ndarray:
+    """The variables' values, with NaN for those that have none."""
     return np.array([variable.value for variable in variables], dtype=float)
 
 
@@ -29,7 +31,7 @@ def read_bounds(variables: Iterable[Any]) -> np.ndarray:
 
 
 def as_bounds(pairs: Sequence[Any]) -> np.ndarray:
-    """The lower bounds, then the upper ones, infinite where there is none."""
+    """A row of lower bounds and a row of upper bounds. A bound of None becomes infinite."""
     bounds = np.array(pairs, dtype=float).reshape(-1, 2)
     return np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T
 
@@ -41,11 +43,12 @@ def excess(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarr
 
 
 def bound(value: float) -> float | None:
+    """A bound as Pyomo takes it, which is None if it is infinite."""
     return float(value) if np.isfinite(value) else None
 
 
 def between(low: float, body: Any, high: float) -> Any:
-    """An equation, or an inequality with the ends that are finite."""
+    """`low <= body <= high`, without an end that is infinite. Equal ends give an equation."""
     if low == high:
         return body == float(low)
     if np.isfinite(low) and np.isfinite(high):
@@ -75,8 +78,13 @@ class ComputedBound(NumericValue):
 
 
 def variables_in(expression: Any) -> list[Any]:
-    """Each once, fixed or free. Pyomo's own walker is shared, so two threads would upset it."""
-    found, seen, pending = [], set(), [expression]
+    """Each variable in the expression once, whether fixed or free.
+
+    Pyomo's own `identify_variables` shares one walker, so it is not safe in two threads.
+    """
+    found = []
+    seen = set()
+    pending = [expression]
     while pending:
         node = pending.pop()
         if node.__class__ in native_types or id(node) in seen:
@@ -94,22 +102,32 @@ def same_objects(a: list[Any], b: list[Any]) -> bool:
 
 
 def write(variables: Sequence[Any], values: Any) -> None:
+    """Set the values without Pyomo's validation: IPOPT may end a rounding error outside a bound."""
     numbers = values.tolist() if isinstance(values, np.ndarray) else values
     for variable, number in zip(variables, numbers, strict=True):
-        variable.set_value(number, True)  # IPOPT may end a rounding error outside a bound
+        variable.set_value(number, True)
 
 
 @contextmanager
 def switched(component: Any, active: bool) -> Iterator[None]:
-    before = component.active
-    component.activate() if active else component.deactivate()
+    """Activate or deactivate a component for the length of a `with` block."""
+    was_active = component.active
+    _set_active(component, active)
     try:
         yield
     finally:
-        component.activate() if before else component.deactivate()
+        _set_active(component, was_active)
+
+
+def _set_active(component: Any, active: bool) -> None:
+    if active:
+        component.activate()
+    else:
+        component.deactivate()
 
 
 def is_positive_definite(matrix: Any) -> bool:
+    """SciPy has no sparse Cholesky, so ask for a symmetric LU whose pivots are all positive."""
     if abs(matrix - matrix.T).max() > 1e-10 * abs(matrix).max():
         return False
     try:

@@ -1,4 +1,7 @@
-"""The functions that IPOPT calls: values, gradient, Jacobian and Hessian."""
+"""The functions that IPOPT calls: values, gradient, Jacobian and Hessian.
+
+The names are casadi's: x are the variables, p the parameters, f the objective and g the rows.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,7 +11,7 @@ import casadi
 from rpf_opt.nlp.embedding import Layers
 from rpf_opt.nlp.network_derivatives import network_derivatives
 
-_XP = ["x", "p"]
+_INPUT_NAMES = ["x", "p"]
 
 
 class Link(NamedTuple):
@@ -21,6 +24,7 @@ class Link(NamedTuple):
 
 
 def scalar_functions(x: Any, p: Any, f: Any, g: Any, jacobian: Any) -> dict[str, Any]:
+    """The functions of a model that is written in casadi's scalar expressions."""
     weight, multipliers = casadi.SX.sym("weight"), casadi.SX.sym("multipliers", g.numel())
     hessian = casadi.hessian(weight * f + casadi.dot(multipliers, g), x)[0]
     gradient = casadi.densify(casadi.gradient(f, x))
@@ -29,7 +33,7 @@ def scalar_functions(x: Any, p: Any, f: Any, g: Any, jacobian: Any) -> dict[str,
 
 def with_networks(scalar: dict[str, Any], links: Sequence[Link]) -> dict[str, Any]:
     """Append each network's rows, evaluated by matrix products."""
-    x, p = (casadi.MX.sym(name, scalar["nlp_f"].numel_in(name)) for name in _XP)
+    x, p = (casadi.MX.sym(name, scalar["nlp_f"].numel_in(name)) for name in _INPUT_NAMES)
     count = scalar["nlp_g"].numel_out(0)
     weight = casadi.MX.sym("weight")
     multipliers = casadi.MX.sym("multipliers", count + sum(len(k.outputs) for k in links))
@@ -42,13 +46,13 @@ def with_networks(scalar: dict[str, Any], links: Sequence[Link]) -> dict[str, An
         free = sorted((at, k) for k, at in enumerate(link.inputs) if at < x.numel())
         columns, varied = [at for at, _ in free], [k for _, k in free]
         width = None if link.kink_width is None else values[link.kink_width]
-        output, slope, curvature = network_derivatives(
+        output, jacobian, hessian = network_derivatives(
             link.network, values[link.inputs], varied, own, width
         )
         spread = _selection(columns, x.numel())
         rows.append(values[link.outputs] - output)
-        jacobians.append(_selection(link.outputs, x.numel()) - casadi.mtimes(slope, spread))
-        hessians.append(-casadi.mtimes([spread.T, casadi.triu(curvature), spread]))
+        jacobians.append(_selection(link.outputs, x.numel()) - casadi.mtimes(jacobian, spread))
+        hessians.append(-casadi.mtimes([spread.T, casadi.triu(hessian), spread]))
     f, gradient = scalar["nlp_f"](x, p), scalar["nlp_grad_f"](x, p)[1]
     g, jacobian = casadi.vertcat(*rows), casadi.vertcat(*jacobians)
     return _functions(
@@ -57,31 +61,31 @@ def with_networks(scalar: dict[str, Any], links: Sequence[Link]) -> dict[str, An
 
 
 def rescaled(plain: dict[str, Any], of_x: Any, of_g: Any, of_f: float) -> dict[str, Any]:
-    """The same problem in the variables `of_x * x`, with rows `of_g * g` and goal `of_f * f`."""
-    x, p = (casadi.MX.sym(name, plain["nlp_f"].numel_in(name)) for name in _XP)
+    """The same problem in the variables `of_x * x`, with `of_g * g` and `of_f * f`."""
+    x, p = (casadi.MX.sym(name, plain["nlp_f"].numel_in(name)) for name in _INPUT_NAMES)
     weight, multipliers = casadi.MX.sym("weight"), casadi.MX.sym("multipliers", len(of_g))
     columns, rows = casadi.diag(casadi.DM(1 / of_x)), casadi.diag(casadi.DM(of_g))
     at = (casadi.mtimes(columns, x), p)
     f, g = of_f * plain["nlp_f"](*at), casadi.mtimes(rows, plain["nlp_g"](*at))
     gradient = of_f * casadi.mtimes(columns, plain["nlp_grad_f"](*at)[1])
     jacobian = casadi.mtimes([rows, plain["nlp_jac_g"](*at)[1], columns])
-    curvature = plain["nlp_hess_l"](*at, of_f * weight, casadi.mtimes(rows, multipliers))
-    hessian = casadi.mtimes([columns, curvature, columns])
+    unscaled = plain["nlp_hess_l"](*at, of_f * weight, casadi.mtimes(rows, multipliers))
+    hessian = casadi.mtimes([columns, unscaled, columns])
     return _functions(x, p, weight, multipliers, f, gradient, g, jacobian, hessian)
 
 
 def _functions(x: Any, p: Any, weight: Any, multipliers: Any, *outputs: Any) -> dict[str, Any]:
-    """Under the names by which casadi's IPOPT interface looks for them."""
+    """The five functions, under the names by which casadi's IPOPT interface looks for them."""
     f, gradient, g, jacobian, hessian = outputs
     signatures = {
-        "nlp_f": ([x, p], [f], _XP, ["f"]),
-        "nlp_g": ([x, p], [g], _XP, ["g"]),
-        "nlp_grad_f": ([x, p], [f, gradient], _XP, ["f", "grad_f_x"]),
-        "nlp_jac_g": ([x, p], [g, jacobian], _XP, ["g", "jac_g_x"]),
+        "nlp_f": ([x, p], [f], _INPUT_NAMES, ["f"]),
+        "nlp_g": ([x, p], [g], _INPUT_NAMES, ["g"]),
+        "nlp_grad_f": ([x, p], [f, gradient], _INPUT_NAMES, ["f", "grad_f_x"]),
+        "nlp_jac_g": ([x, p], [g, jacobian], _INPUT_NAMES, ["g", "jac_g_x"]),
         "nlp_hess_l": (
             [x, p, weight, multipliers],
             [hessian],
-            [*_XP, "lam_f", "lam_g"],
+            [*_INPUT_NAMES, "lam_f", "lam_g"],
             ["triu_hess_gamma_x_x"],
         ),
     }
@@ -89,6 +93,7 @@ def _functions(x: Any, p: Any, weight: Any, multipliers: Any, *outputs: Any) -> 
 
 
 def _selection(positions: list[int], size: int) -> Any:
+    """A matrix that picks these variables. A parameter's position gives a row of zeros."""
     rows = [row for row, at in enumerate(positions) if at < size]
     pattern = casadi.Sparsity.triplet(len(positions), size, rows, [positions[k] for k in rows])
     return casadi.DM.ones(pattern)

@@ -1,4 +1,4 @@
-"""A program whose limits may be exceeded at a price, to find out which of them conflict."""
+"""An elastic program: its limits may be violated at a price, which shows those that conflict."""
 
 from dataclasses import dataclass, replace
 
@@ -11,64 +11,70 @@ from rpf_opt.nlp.stack import Program
 
 @dataclass(frozen=True, eq=False)
 class Elasticity:
-    """For the program's rows followed by its variables. Group -1 keeps its limits."""
+    """Which limits get a slack. `group` and `give` cover a program's rows, then its variables."""
 
-    group: np.ndarray  # limits of one group share a slack
+    group: np.ndarray  # The limits of one group share a slack. Those of group -1 stay hard.
     give: np.ndarray  # how far a limit moves for each unit of its slack
     weights: np.ndarray  # of each group's slack in the objective
-    is_squared: bool = False  # each group is then one equation, whose slack has either sign
+    is_squared: bool = False  # If so, each group is one equation, whose slack has either sign.
 
 
 class Elastic:
-    """Minimise the weighted slacks, or half their squares. They follow the program's variables.
+    """Minimise the weighted sum of the slacks, or of half their squares.
 
-    Each side of a limit that gives way is a row of its own. `source` gives each row's origin,
-    among the program's rows followed by its variables.
+    The slacks follow the program's own variables. Each side of a soft limit becomes a row of its
+    own. `source` gives each row's origin, among the program's rows followed by its variables.
     """
 
     def __init__(self, program: Program, data: Data, elasticity: Elasticity) -> None:
-        self._program, self._weights, group = program, elasticity.weights, elasticity.group
+        self._program = program
+        self._weights = elasticity.weights
+        self._is_squared = elasticity.is_squared
+        group = elasticity.group
         low, high = np.hstack([[data.row_lower, data.row_upper], [data.lower, data.upper]])
-        self._is_squared, is_split = (
-            elasticity.is_squared,
-            (group >= 0) & (not elasticity.is_squared),
-        )
-        whole = ~is_split & (np.arange(len(group)) < program.count)
-        kinds = [whole, is_split & np.isfinite(low), is_split & np.isfinite(high)]
+        is_split = (group >= 0) & (not elasticity.is_squared)
+        is_unsplit = ~is_split & (np.arange(len(group)) < program.count)
+        # The rows come in three kinds: those that stay in one piece, lower sides and upper sides.
+        kinds = [is_unsplit, is_split & np.isfinite(low), is_split & np.isfinite(high)]
         self.source = np.concatenate([np.flatnonzero(kind) for kind in kinds])
         side = np.repeat([0.0, -1.0, 1.0], [kind.sum() for kind in kinds])
         self.size, self.count = program.size + len(self._weights), len(self.source)
         self._group = group[self.source]
-        self._give = (self._group >= 0) * np.where(side, side, 1.0) * elasticity.give[self.source]
+        signed_give = np.where(side, side, 1.0) * elasticity.give[self.source]
+        self._give = np.where(self._group >= 0, signed_give, 0.0)
         self._slack = np.where(self._group >= 0, program.size + self._group, 0)
-        self._prepare_slopes(kinds)
+        self._prepare_jacobian(kinds)
         squares = np.tile(np.arange(program.size, self.size if self._is_squared else 0), (2, 1))
         self.hessian_entries = np.hstack([program.hessian_entries, squares])
 
-        keeps, none = group[program.count :] < 0, np.zeros(len(self._weights))
+        keeps_bounds = group[program.count :] < 0
+        zeros = np.zeros(len(self._weights))
         least = -np.inf if self._is_squared else 0.0
         self.data = replace(
             data,
-            start=np.concatenate([data.start, none]),
-            lower=np.concatenate([np.where(keeps, data.lower, -np.inf), none + least]),
-            upper=np.concatenate([np.where(keeps, data.upper, np.inf), none + np.inf]),
+            start=np.concatenate([data.start, zeros]),
+            lower=np.concatenate([np.where(keeps_bounds, data.lower, -np.inf), zeros + least]),
+            upper=np.concatenate([np.where(keeps_bounds, data.upper, np.inf), zeros + np.inf]),
             row_lower=np.where(side <= 0, low[self.source], -np.inf),
             row_upper=np.where(side >= 0, high[self.source], np.inf),
         )
         self.data.start[program.size :] = self.needs(data.start)
 
     def needs(self, x: np.ndarray) -> np.ndarray:
-        """The least slack of each group that lets the program's own point `x` pass."""
+        """The smallest slack of each group with which the program's own point `x` is feasible."""
         needs = np.zeros(len(self._weights))
         self.move(np.concatenate([x, needs]))
-        values, soft = self.values(), self._group >= 0
+        values = self.values()
+        soft = self._group >= 0
         excess = values - np.clip(values, self.data.row_lower, self.data.row_upper)
         gather = np.add if self._is_squared else np.maximum
         gather.at(needs, self._group[soft], np.nan_to_num(excess[soft] / self._give[soft]))
         return needs
 
-    def _prepare_slopes(self, kinds: list[np.ndarray]) -> None:
-        program, first = self._program, 0
+    def _prepare_jacobian(self, kinds: list[np.ndarray]) -> None:
+        """Find the program's entries that each row takes. Bounds and slacks add constant ones."""
+        program = self._program
+        first = 0
         rows, columns = program.jacobian_entries
         taken, new_rows = [], []
         for kind in kinds:
@@ -76,10 +82,8 @@ class Elastic:
             new_rows.append(first + np.cumsum(kind)[rows[taken[-1]]] - 1)
             first += kind.sum()
         self._taken = np.concatenate(taken)
-        bounds, soft = (
-            np.flatnonzero(self.source >= program.count),
-            np.flatnonzero(self._group >= 0),
-        )
+        bounds = np.flatnonzero(self.source >= program.count)
+        soft = np.flatnonzero(self._group >= 0)
         self._constants = np.concatenate([np.ones(len(bounds)), -self._give[soft]])
         variables = [columns[self._taken], self.source[bounds] - program.count, self._slack[soft]]
         self.jacobian_entries = np.concatenate([*new_rows, bounds, soft]), np.concatenate(variables)
@@ -114,5 +118,5 @@ class Elastic:
         )
 
     def gathered(self, multipliers: np.ndarray) -> np.ndarray:
-        """For the program's own rows, then its variables."""
+        """The multipliers summed by their source: the program's own rows, then its variables."""
         return np.bincount(self.source, multipliers, self._program.count + self._program.size)

@@ -13,8 +13,8 @@ import pyomo.environ as pyo
 from rpf_opt.nlp.components import read, same_objects
 from rpf_opt.nlp.pyomo_private import DeferredBlock, leaving_networks_unbuilt
 
-_COMPONENTS = ("omlt", "feed", "predict")
-SHARP_KINK = 1e-9  # the rounding of a ReLU between solves, in the unit of its input
+_COMPONENTS = ("omlt", "feed", "predict")  # what `NetworkBlock.build` adds to the block
+SHARP_KINK = 1e-9  # the width over which a ReLU is rounded between solves, in its input's unit
 
 
 class Layers(Protocol):
@@ -102,6 +102,7 @@ class Embedding:
         return float(np.abs(read(self.outputs) - self.network(read(self.inputs))).max(initial=0.0))
 
     def is_untouched(self, block: Any) -> bool:
+        """Whether the OMLT block is unbuilt, or still exactly as it was built."""
         return not self.inner or (
             same_objects(contents(block), self.contents)
             and not any(variable.fixed for variable in self.inner)
@@ -111,11 +112,14 @@ class Embedding:
 
 
 class NetworkBlock(DeferredBlock):
+    """A network's block. `fill` adds OMLT's components when something first looks at them."""
+
     def __init__(self, embedding: Embedding, fill: Callable[[Any], None]) -> None:
         super().__init__(concrete=True)
         if "relu" in embedding.network.kinds:
             embedding.kink_width = self.kink_width = pyo.Param(initialize=SHARP_KINK, mutable=True)
-        self._rpf_embedding, self._rpf_fill = embedding, fill
+        self._rpf_embedding = embedding
+        self._rpf_fill = fill
 
     def build(self) -> None:
         if (fill := self.__dict__.pop("_rpf_fill", None)) is not None:
@@ -148,6 +152,7 @@ def embedding_of(block: Any) -> Embedding | None:
 
 
 def contents(block: Any) -> list[Any]:
+    """The block's active expressions. Pyomo replaces one that is edited, so they show any edit."""
     kinds = (pyo.Constraint, pyo.Objective, pyo.Expression, pyo.SOSConstraint)
     return [
         getattr(data, "expr", data)

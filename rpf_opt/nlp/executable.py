@@ -1,4 +1,4 @@
-"""Find IPOPT's executable, and start it as its owner would."""
+"""Find IPOPT's executable. The one from IDAES is started in the environment that IDAES gives it."""
 
 import os
 import shutil
@@ -8,7 +8,7 @@ from typing import Any
 
 from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
 
-_FIRST_WITH_WALL_TIME = (3, 14)  # an older IPOPT ends on that option with "Unknown keyword"
+_FIRST_WITH_WALL_TIME = (3, 14)  # An older IPOPT ends on `max_wall_time` with "Unknown keyword".
 
 
 class Executable(IPOPT):
@@ -16,7 +16,9 @@ class Executable(IPOPT):
 
     def __init__(self, path: Path, optional: bool = False) -> None:
         super().__init__(executable=str(path))
-        self.path, self.optional, self.is_broken = path, optional, False
+        self.path = path
+        self.optional = optional
+        self.is_broken = False
 
     def create_command_line(self, executable: str, problem_files: Any) -> Any:
         command = super().create_command_line(executable, problem_files)
@@ -36,7 +38,7 @@ def path_executable() -> Path | None:
 
 
 def is_ipopt(solver: Any) -> bool:
-    """Through any of Pyomo's interfaces: `ipopt`, `ipopt_v2`, `appsi_ipopt`, `asl:ipopt`."""
+    """Whether it is IPOPT by any interface: `ipopt`, `ipopt_v2`, `appsi_ipopt` or `asl:ipopt`."""
     if isinstance(solver, str):
         return "ipopt" in solver.lower()
     names = [getattr(solver, "name", ""), *(kind.__name__ for kind in type(solver).__mro__)]

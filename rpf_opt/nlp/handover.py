@@ -18,18 +18,18 @@ from rpf_opt.nlp.values import has_branches, value_of
 
 
 def require_smooth(model: Any) -> None:
-    """IPOPT's executable would relax integers and drop special ordered sets without a word."""
+    """Refuse integers and special ordered sets, which IPOPT's executable would silently ignore."""
     read_structure(model, as_matrices=True)
     refuse_integers([variable.name for variable in free_integers(model)])
 
 
 def free_integers(model: Any) -> list[Any]:
-    """Those that an active constraint, objective or network reads."""
+    """The free integer variables that an active constraint, objective or network reads."""
     return in_use(model, [each for each in free_variables(model) if not each.is_continuous()])
 
 
 def free_variables(model: Any) -> list[Any]:
-    """Whether or not anything reads them."""
+    """All variables that are not fixed, whether or not anything reads them."""
     declared = model.model() or model  # a block may read variables from outside itself
     groups = {id(g): g for each in (declared, model) for g in each.component_objects(pyo.Var)}
     return [each for group in groups.values() for each in group.values() if not each.fixed]
@@ -41,9 +41,8 @@ def in_use(model: Any, variables: list[Any]) -> list[Any]:
         return []
     parts = [constraint.body for constraint in active(model, pyo.Constraint)]
     parts += [objective.expr for objective in active(model, pyo.Objective)]
-    parts += [
-        v for e in filter(None, map(embedding_of, active(model, pyo.Block))) for v in e.inputs
-    ]
+    for embedding in filter(None, map(embedding_of, active(model, pyo.Block))):
+        parts += embedding.inputs
     wanted = set(map(id, variables))
     used = {id(variable): variable for part in parts for variable in variables_in(part)}
     return [variable for key, variable in used.items() if key in wanted]
@@ -51,7 +50,7 @@ def in_use(model: Any, variables: list[Any]) -> list[Any]:
 
 @contextmanager
 def handed_over(model: Any) -> Iterator[None]:
-    """The model as Pyomo's writers need it."""
+    """In this block, the model is as Pyomo's writers need it."""
     if not hasattr(model, "solutions"):  # a block, which only some of Pyomo's writers provide for
         model.solutions = ModelSolutions(model)
     with ExitStack() as stack:
@@ -107,7 +106,8 @@ def with_plain_objective(model: Any) -> Iterator[None]:
         yield
         return
     with ExitStack() as stack:
-        model.add_component(unique_component_name(model, "plain"), block := pyo.Block())
+        block = pyo.Block()
+        model.add_component(unique_component_name(model, "plain"), block)
         stack.callback(model.del_component, block)
         if objective is None:
             block.objective = pyo.Objective(expr=0.0)
@@ -146,10 +146,12 @@ def _revived_by_references(model: Any) -> Iterator[Any]:
 
 @contextmanager
 def _not_imported(suffix: Any) -> Iterator[None]:
+    """Keep a suffix from importing for one solve, in which the solver cannot give its values."""
     if not (isinstance(suffix, pyo.Suffix) and suffix.import_enabled()):
         yield
         return
-    direction, suffix.direction = suffix.direction, pyo.Suffix.LOCAL
+    direction = suffix.direction
+    suffix.direction = pyo.Suffix.LOCAL
     suffix.clear()
     try:
         yield
@@ -163,7 +165,7 @@ def _imports(suffix: Any) -> bool:
 
 @contextmanager
 def _suffix(model: Any, name: str) -> Iterator[Any]:
-    """The model's own if it imports, or else one lent for this solve."""
+    """An importing suffix of this name: the model's own, or else one added for this solve."""
     own = model.component(name)
     if _imports(own):
         yield own
@@ -177,7 +179,8 @@ def _suffix(model: Any, name: str) -> Iterator[Any]:
             if own is not None:  # such as a variable that is called `dual`
                 _rename(model, own, unique_component_name(model, name))
                 stack.callback(_rename, model, own, name)
-            model.add_component(name, lent := pyo.Suffix(direction=pyo.Suffix.IMPORT))
+            lent = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+            model.add_component(name, lent)
             stack.callback(model.del_component, lent)
             yield lent
 

@@ -79,15 +79,15 @@ def _call_classic(solver: Any, model: Any, options: Mapping[str, Any], tee: bool
         if isinstance(solver, OptSolver) and is_ipopt(solver):
             options = stack.enter_context(_for_command_line(options))
             name = {key: value for key, value in solver.options.items() if key == "solver"}
-            stack.enter_context(_holding(solver.options, name))
+            stack.enter_context(_with_options(solver.options, name))
         keywords = {"options": dict(options)} if options else {}
         results = solver.solve(model, tee=tee, load_solutions=False, **keywords)
-        ending, said = results.solver.termination_condition, results.solver.message
-        said = said if isinstance(said, str) else ""
-        if ending == Ending.other and not said and not len(results.solution):
+        ending = results.solver.termination_condition
+        message = results.solver.message if isinstance(results.solver.message, str) else ""
+        if ending == Ending.other and not message and not len(results.solution):
             raise NoAnswer("it wrote no solution")
         if ending not in _OPTIMAL:
-            return _failure(ending, said)
+            return _failure(ending, message)
         if not len(results.solution):
             return Reply(Ending.other, "it returned no point")
         model.solutions.load_from(results)
@@ -100,21 +100,24 @@ def _call_classic(solver: Any, model: Any, options: Mapping[str, Any], tee: bool
 
 
 def _call_newer(solver: Any, model: Any, options: Mapping[str, Any], tee: bool) -> Reply:
-    """Also for those that `pyo.SolverFactory` wraps, as its wrappers lose messages and points."""
+    """Call a solver of APPSI or `contrib.solver`.
+
+    The wrappers that `pyo.SolverFactory` puts round them lose messages and points, and are skipped.
+    """
     with ExitStack() as stack:
         if is_ipopt(solver):
             options = _in_library_names(solver, options)
             stack.enter_context(with_plain_objective(model))
-        stack.enter_context(_holding(own_options(solver), options))
+        stack.enter_context(_with_options(own_options(solver), options))
         try:
             if isinstance(solver, SolverBase):
-                results, ending, said = _solve_by_contrib(solver, model, tee)
+                results, ending, message = _solve_by_contrib(solver, model, tee)
             else:
-                results, ending, said = _solve_by_appsi(solver, model, tee)
+                results, ending, message = _solve_by_appsi(solver, model, tee)
         except ValueError as error:  # how they refuse an expression or an option
             raise NotImplementedError(str(error)) from None
         if ending not in _OPTIMAL:
-            return _failure(ending, said)
+            return _failure(ending, message)
         loader = results.solution_loader
         loader.load_vars()
         found = {}
@@ -162,17 +165,18 @@ def _solve_by_appsi(solver: Any, model: Any, tee: bool) -> tuple[Any, Ending, st
     return results, appsi.legacy_termination_condition_map[results.termination_condition], ""
 
 
-def _failure(ending: Ending, said: str) -> Reply:
+def _failure(ending: Ending, message: str) -> Reply:
     # Pyomo takes every limit of a solver that reads .nl files for one on iterations.
-    if ending == Ending.maxTimeLimit or (ending == Ending.maxIterations and "time" in said.lower()):
+    ran_out_of_time = ending == Ending.maxIterations and "time" in message.lower()
+    if ending == Ending.maxTimeLimit or ran_out_of_time:
         return Reply(Ending.maxTimeLimit, "the time limit was reached")
     if ending == Ending.error:
         return Reply(ending, "the solver ended with an error, which tee=True shows")
-    return Reply(ending, said if said and ending == Ending.other else str(ending))
+    return Reply(ending, message if message and ending == Ending.other else str(ending))
 
 
 def _ask(loader: Any, method: str) -> Any:
-    """Nothing, if the solver does not give it."""
+    """What this method of the solution loader returns, or nothing if the solver lacks it."""
     try:
         return getattr(loader, method)() if hasattr(loader, method) else {}
     except (PyomoException, RuntimeError):
@@ -185,14 +189,15 @@ def _by_id(values: Any) -> dict[int, float]:
 
 @contextmanager
 def _for_command_line(options: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
-    """With the `OF_` options in a file. Only one of Pyomo's classic interfaces would write it."""
+    """Move the `OF_` options to a file. Only one of Pyomo's classic interfaces would do that."""
     in_file = {library_name(k): v for k, v in options.items() if k.startswith(FOR_THE_OPTIONS_FILE)}
     others = {k: v for k, v in options.items() if not k.startswith(FOR_THE_OPTIONS_FILE)}
     if not in_file and others.get("option_file_name") != "":
         yield others
         return
     with tempfile.TemporaryDirectory() as folder:
-        write_options_file(path := Path(folder, "ipopt.opt"), in_file)
+        path = Path(folder, "ipopt.opt")
+        write_options_file(path, in_file)
         yield others | {"option_file_name": str(path)}
 
 
@@ -206,10 +211,10 @@ def _in_library_names(solver: Any, options: Mapping[str, Any]) -> dict[str, Any]
 
 
 @contextmanager
-def _holding(store: Any, options: Mapping[str, Any]) -> Iterator[None]:
+def _with_options(store: Any, options: Mapping[str, Any]) -> Iterator[None]:
     """Put these options in place of those in a solver's own store, for one solve."""
 
-    def hold(wanted: Mapping[str, Any]) -> None:
+    def replace_by(wanted: Mapping[str, Any]) -> None:
         for name in list(store):
             del store[name]
         for name, value in wanted.items():
@@ -217,7 +222,7 @@ def _holding(store: Any, options: Mapping[str, Any]) -> Iterator[None]:
 
     before = dict(store.items())
     try:
-        hold(options)
+        replace_by(options)
         yield
     finally:
-        hold(before)
+        replace_by(before)

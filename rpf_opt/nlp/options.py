@@ -8,7 +8,7 @@ import numpy as np
 
 from rpf_opt.errors import require_positive
 
-FOR_THE_OPTIONS_FILE = "OF_"
+FOR_THE_OPTIONS_FILE = "OF_"  # Pyomo's prefix for an option that it writes to IPOPT's options file
 _AMPL_NAMES = {"maxit": "max_iter", "outlev": "print_level"}
 _FOR_THE_EXECUTABLE_ONLY = ("halt_on_ampl_error", "wantsol", "solver")
 _FILES = ("output_file", "option_file_name")
@@ -20,7 +20,7 @@ def library_name(name: str) -> str:
 
 
 def library_options(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Of two spellings of one option, the later wins."""
+    """The options as the IPOPT library takes them. Of two spellings of one, the later wins."""
     named = {library_name(name): value for name, value in options.items()}
     return {
         name: str(value) if name in _FILES else plain_value(value)

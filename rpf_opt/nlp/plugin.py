@@ -24,7 +24,7 @@ from rpf_opt.nlp.options_file import with_options_file
 from rpf_opt.nlp.problem import problem_of
 from rpf_opt.nlp.pyomo_private import SmoothSolver, insert_solution, leaving_networks_unbuilt
 
-# Other solvers' keywords, about files that this one never writes.
+# Keywords of other solvers that we accept and ignore. Most are about files that we never write.
 _WITHOUT_EFFECT = {
     *("keepfiles", "solnfile", "report_timing", "warmstart", "suffixes", "select", "available"),
     *("use_signal_handling", "symbolic_solver_labels", "show_section_timing", "file_determinism"),
@@ -87,7 +87,7 @@ class InProcessIpopt(SmoothSolver):
 
 
 def _answer(model: Any, settings: Mapping[str, Any], tee: bool) -> Answer:
-    """The model keeps its values, although ReLUs take several runs, each from the one before."""
+    """Solve, and leave the model's values alone. ReLUs take several runs, each from the last."""
     if not kinked_networks(model):
         return run_compiled(problem_of(model), settings, tee)
     earlier: dict[int, tuple[Any, Any]] = {}
@@ -115,7 +115,7 @@ def require_model(model: Any) -> None:
     if not model.is_constructed():
         raise InputError("the model is abstract; call create_instance() first")
     if not model.active:
-        raise InputError(f"{model.name} is deactivated")
+        raise InputError(f"{model.name} is deactivated; call its activate() first")
 
 
 def load_suffixes(model: Any, answer: Answer | None) -> None:
@@ -139,27 +139,33 @@ def ipopt_version() -> tuple[int, ...]:
 
 
 def _suffix(name: str, answer: Answer) -> Iterator[tuple[Any, float]]:
+    """The components and values of the suffix `dual`, `ipopt_zL_out` or `ipopt_zU_out`."""
     problem = answer.compiled
     if name == "dual":
         links = [link for each in problem.structure.embeddings for link in each.links]
         links = [link for link in links if not isinstance(link, UnbuiltLink)]
         yield from ((c, answer.dual(c)) for c in problem.structure.constraints + links)
         return
-    side = problem.sign if name == "ipopt_zL_out" else -problem.sign
+    is_lower = name == "ipopt_zL_out"
+    side = problem.sign if is_lower else -problem.sign
     for variable, dual in zip(problem.free, answer.bound_duals.tolist(), strict=True):
-        if variable.has_lb() if name == "ipopt_zL_out" else variable.has_ub():
+        has_bound = variable.has_lb() if is_lower else variable.has_ub()
+        if has_bound:
             yield variable, dual if side * dual > 0 else 0.0
 
 
 def _results(model: Any, answer: Answer) -> SolverResults:
-    results, problem = SolverResults(), answer.compiled
+    results = SolverResults()
+    problem = answer.compiled
     results.problem.name = model.name
     results.problem.number_of_variables = len(problem.free)
     results.problem.number_of_constraints = len(problem.constraints)
     results.problem.number_of_objectives = len(problem.structure.objectives)
     results.problem.sense = pyo.minimize if problem.sign > 0 else pyo.maximize
     solver = results.solver
-    solver.name, solver.message, solver.iterations = "rpf_ipopt", answer.message, answer.iterations
+    solver.name = "rpf_ipopt"
+    solver.message = answer.message
+    solver.iterations = answer.iterations
     solver.termination_condition = answer.ending
     solver.status = SolverStatus.warning if answer.ending in _WARNINGS else SolverStatus.error
     if answer.ending == Ending.optimal:
@@ -170,8 +176,10 @@ def _results(model: Any, answer: Answer) -> SolverResults:
 
 
 def _attach_solution(results: SolverResults, answer: Answer) -> None:
-    """In the form that `model.solutions.load_from(results)` reads."""
-    problem, solution, symbols = answer.compiled, Solution(), SymbolMap()
+    """Add the answer to the results, in the form that `model.solutions.load_from` reads."""
+    problem = answer.compiled
+    solution = Solution()
+    symbols = SymbolMap()
     variables = problem.free + [v for each in problem.structure.embeddings for v in each.inner]
     values = answer.x.tolist()
     point = dict(zip(map(id, problem.free), values, strict=True))

@@ -20,7 +20,10 @@ from rpf_opt.nlp.structure import Structure, read_structure, refuse_integers
 from rpf_opt.nlp.symbolic import Graph
 from rpf_opt.nlp.values import value_of
 
-_KEPT = 3  # problems per model: on the surrogate, polished, and one more
+# How many compiled problems a model keeps: one on the surrogate, one polished, and one more.
+_PROBLEMS_KEPT = 3
+# By how much a fixed variable, or a constraint without a free one, may violate a bound. It is
+# relative to the value where that exceeds 1.
 _CONSTANT_TOLERANCE = 1e-8
 
 
@@ -34,7 +37,7 @@ class Data:
     upper: np.ndarray
     row_lower: np.ndarray
     row_upper: np.ndarray
-    conflicts: list[str]  # what no choice of the free variables could mend
+    conflicts: list[str]  # the names of components that no choice of the free variables satisfies
 
 
 class Problem:
@@ -45,21 +48,25 @@ class Problem:
     """
 
     def __init__(self, structure: Structure, folded: bool = False) -> None:
-        self.structure, graph = structure, Graph()
+        self.structure = structure
+        graph = Graph()
         bodies, bounds = [], []
         for constraint, relation in zip(structure.constraints, structure.relations, strict=True):
             if relation is None:
-                raise InputError(f"{constraint.name} has no expression")
+                raise InputError(f"{constraint.name} has no expression; set one, or deactivate it")
             body, ends = _standard_form(relation, graph)
             bodies.append(body)
             bounds.append(ends)
-        goals = [graph.add(goal.arg(0)) for goal in structure.objectives] or [graph.add(0.0)]
+        objectives = [graph.add(objective.arg(0)) for objective in structure.objectives] or [
+            graph.add(0.0)
+        ]
         linked = [v for each in structure.embeddings for v in each.inputs + each.outputs]
         linked += [each.kink_width for each in structure.embeddings if each.kink_width is not None]
         for leaf in linked:
             graph.add(leaf)
         self.sign = -1.0 if any(g.sense == pyo.maximize for g in structure.objectives) else 1.0
-        self.variables, self._named = graph.variables, graph.named
+        self.variables = graph.variables
+        self._named = graph.named
         self._fingerprint = self._inner_state()
         self.free = [variable for variable in self.variables if not variable.fixed]
         refuse_integers([variable.name for variable in self.free if not variable.is_continuous()])
@@ -69,13 +76,21 @@ class Problem:
         x, p = casadi.SX.sym("x", len(self.free)), casadi.SX.sym("p", len(leaves) - len(self.free))
         given = casadi.SX(casadi.DM(self._given_values())) if folded else p
         column = graph.build(leaves, casadi.vertcat(x, given))
-        g, f = column(bodies), self.sign * column(goals)
+        g, f = column(bodies), self.sign * column(objectives)
         self._switches = casadi.Function("switches", [x, p], [column(graph.switches())])
         self.has_switches = bool(self._switches.numel_out(0))
 
-        # A row without free variables would make IPOPT's Jacobian singular.
+        self._make_functions(x, p, f, g)
+        if structure.embeddings:
+            self._add_networks(leaves)
+        self._store_row_bounds(bounds)
+        self.solvers: dict[Any, Any] = {}  # casadi fixes IPOPT's options when it makes a solver.
+        self.multipliers: Mapping[str, Any] | None = None  # of the last solution
+
+    def _make_functions(self, x: Any, p: Any, f: Any, g: Any) -> None:
+        """Rows without a free variable are kept apart, as they would make the Jacobian singular."""
         jacobian = casadi.jacobian(g, x)
-        varies = np.zeros(len(bodies), dtype=bool)
+        varies = np.zeros(g.size1(), dtype=bool)
         varies[jacobian.sparsity().row()] = True
         self._rows, self._constant_rows = np.flatnonzero(varies), np.flatnonzero(~varies)
         rows = self._rows.tolist()
@@ -83,32 +98,37 @@ class Problem:
         if len(self._constant_rows):
             g, jacobian = g[rows, 0], jacobian[rows, :]
         self.functions = scalar_functions(x, p, f, g, jacobian)
-        self.constraints = [structure.constraints[k] for k in rows]
-        if structure.embeddings:
-            at = {id(leaf): k for k, leaf in enumerate(leaves)}
-            links = [
-                Link(
-                    each.network,
-                    [at[id(variable)] for variable in each.inputs],
-                    [at[id(variable)] for variable in each.outputs],
-                    at.get(id(each.kink_width)),
-                )
-                for each in structure.embeddings
-            ]
-            self.functions = with_networks(self.functions, links)
-            self.constraints += [link for each in structure.embeddings for link in each.links]
-        self._ends = np.zeros((len(bounds), 2))
-        self._changing_ends = []
+        self.constraints = [self.structure.constraints[k] for k in rows]
+
+    def _add_networks(self, leaves: list[Any]) -> None:
+        """Add a row for each output of each neural network that is evaluated as matrices."""
+        embeddings = self.structure.embeddings
+        position = {id(leaf): k for k, leaf in enumerate(leaves)}
+        links = [
+            Link(
+                each.network,
+                [position[id(variable)] for variable in each.inputs],
+                [position[id(variable)] for variable in each.outputs],
+                position.get(id(each.kink_width)),
+            )
+            for each in embeddings
+        ]
+        self.functions = with_networks(self.functions, links)
+        self.constraints += [link for each in embeddings for link in each.links]
+
+    def _store_row_bounds(self, bounds: list[tuple[Any, Any]]) -> None:
+        """Numbers are stored now. A bound that is an expression is evaluated for each solve."""
+        self._row_bounds = np.zeros((len(bounds), 2))
+        self._changing_bounds = []
         for row, pair in enumerate(bounds):
             for side, end in enumerate(pair):
                 if end.__class__ in native_types:
-                    self._ends[row, side] = end
+                    self._row_bounds[row, side] = end
                 else:
-                    self._changing_ends.append((row, side, end))
-        self.solvers: dict[Any, Any] = {}  # casadi fixes IPOPT's options when it makes a solver
-        self.multipliers: Mapping[str, Any] | None = None  # of the last solution
+                    self._changing_bounds.append((row, side, end))
 
     def fits(self, structure: Structure) -> bool:
+        """Whether the model has changed in nothing but its numbers since it was compiled."""
         same = self.structure.matches(structure)
         return same and same_objects(self._fingerprint, self._inner_state())
 
@@ -117,7 +137,10 @@ class Problem:
         return any(id(variable) in inner for variable in self.variables)
 
     def has_a_term_switched_off(self, data: Data) -> bool:
-        """A factor that is 0 at an arbitrary point is 0 everywhere."""
+        """Whether a parameter makes a factor 0, as `p` can in `p * log(x)`.
+
+        A factor that is 0 at a random point is taken to be 0 everywhere.
+        """
         if not self.has_switches or not len(data.parameters):
             return False
         anywhere = np.random.default_rng(0).uniform(0.3, 0.7, len(self.free))
@@ -132,13 +155,14 @@ class Problem:
         lower, upper = read_bounds(self.free + self._fixed)
         start = read(self.free)
         start[~np.isfinite(start)] = 0.0
-        ends, count = self._ends.copy(), len(start)
+        ends = self._row_bounds.copy()
+        count = len(start)
         constraints, rows = self.structure.constraints, self._constant_rows
-        for row, side, end in self._changing_ends:
+        for row, side, end in self._changing_bounds:
             ends[row, side] = _bound_value(end, constraints[row])
         if np.isnan(ends).any():
             unset = constraints[np.isnan(ends).any(1).argmax()]
-            raise InputError(f"a bound of {unset.name} is NaN or unset")
+            raise InputError(f"a bound of {unset.name} is NaN or unset; give it a number")
 
         held = parameters[: len(self._fixed)]
         conflicts = [self.free[k] for k in np.flatnonzero(lower[:count] > upper[:count])]
@@ -163,6 +187,7 @@ class Problem:
         return numbers
 
     def _inner_state(self) -> list[Any]:
+        """What can change inside the expressions, while the constraints stay the same objects."""
         return [
             *[named.arg(0) for named in self._named],
             *[bool(variable.fixed) for variable in self.variables],
@@ -177,7 +202,8 @@ class Memory:
         self.problems: list[Problem] = []
         self.as_matrices = True
         self.solves = 0
-        self.restart: list[tuple[Any, Any, Any]] = []  # variable, value left, value to go back to
+        # After an infeasible solve: each variable, the value it was left at, and its earlier one.
+        self.restart: list[tuple[Any, Any, Any]] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Memory, ()
@@ -190,9 +216,10 @@ def memory_of(model: Any) -> Memory:
 
 @contextmanager
 def networks_through_omlt(model: Any) -> Iterator[None]:
-    """Meanwhile the in-process IPOPT gets each network's OMLT constraints, and not its matrices."""
+    """In this block, the in-process IPOPT gets a network's OMLT constraints, not its matrices."""
     memory = memory_of(model)
-    before, memory.as_matrices = memory.as_matrices, False
+    before = memory.as_matrices
+    memory.as_matrices = False
     try:
         yield
     finally:
@@ -200,6 +227,7 @@ def networks_through_omlt(model: Any) -> Iterator[None]:
 
 
 def problem_of(model: Any) -> Problem:
+    """The model compiled, which is that of an earlier solve if one still fits."""
     memory = memory_of(model)
     structure = read_structure(model, memory.as_matrices)
     problem = next((each for each in memory.problems if each.fits(structure)), None)
@@ -209,19 +237,21 @@ def problem_of(model: Any) -> Problem:
         if problem.reads_inside_a_network():
             memory.as_matrices = False
             return problem_of(model)
-    memory.problems = [problem, *(each for each in memory.problems if each is not problem)][:_KEPT]
+    memory.problems = [problem, *(each for each in memory.problems if each is not problem)][
+        :_PROBLEMS_KEPT
+    ]
     return problem
 
 
 def current_problem(model: Any) -> Problem:
-    """Whose functions have values at the present parameters, also if one switches a term off."""
+    """Like `problem_of`, but folded if a parameter now switches off a term that has no value."""
     problem = problem_of(model)
     is_off = problem.has_switches and problem.has_a_term_switched_off(problem.data())
     return Problem(problem.structure, folded=True) if is_off else problem
 
 
 def _standard_form(relation: Any, graph: Graph) -> tuple[int, tuple[Any, Any]]:
-    """The body's number and its bounds, arranged as Pyomo does, which sets the dual's sign."""
+    """The body's node and its bounds. Arranging them as Pyomo does gives the dual Pyomo's sign."""
     if len(relation.args) == 3:
         low, body, high = relation.args
         return graph.add(body), (-np.inf if low is None else low, np.inf if high is None else high)

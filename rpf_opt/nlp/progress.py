@@ -11,8 +11,8 @@ from tqdm import tqdm
 from rpf_opt.nlp.problem import Data
 from rpf_opt.nlp.scaling import Scaling
 
-QUIET_SECONDS = 2.0  # a solve that is shorter shows nothing
-_REFRESH_SECONDS = 0.2
+QUIET_SECONDS = 2.0  # A solve that is shorter than this shows nothing.
+_REFRESH_SECONDS = 0.2  # The line is rewritten at most this often.
 
 
 class Progress:
@@ -22,7 +22,8 @@ class Progress:
         self._stream = sys.stderr
         self.is_shown = wanted and _is_terminal(self._stream)
         self._began = time.monotonic()
-        self._due, self._width = self._began + QUIET_SECONDS, 0
+        self._due = self._began + QUIET_SECONDS
+        self._width = 0
 
     def __enter__(self) -> "Progress":
         return self
@@ -37,7 +38,8 @@ class Progress:
     def show(self, solver: str, state: str) -> None:
         now = time.monotonic()
         line = f"{solver}: {now - self._began:.0f} s, {state}"
-        self._due, self._width = now + _REFRESH_SECONDS, max(self._width, len(line))
+        self._due = now + _REFRESH_SECONDS
+        self._width = max(self._width, len(line))
         self._write(line.ljust(self._width))
 
     def _write(self, text: str) -> None:
@@ -53,7 +55,11 @@ class Watcher(casadi.Callback):
         self.construct("watcher", {})
 
     def follow(self, progress: Progress, data: Data, scaling: Scaling) -> None:
-        self._progress, self._data, self._of_g, self._iteration = progress, data, scaling.of_g, 0
+        """Report on a new run, since a solver is kept for several."""
+        self._progress = progress
+        self._data = data
+        self._of_g = scaling.of_g
+        self._iteration = 0
 
     def get_n_in(self) -> int:
         return casadi.nlpsol_n_out()
@@ -69,7 +75,7 @@ class Watcher(casadi.Callback):
             state = f"iteration {self._iteration}, violation {excess.max(initial=0.0):.1e}"
             self._progress.show("IPOPT", state)
         self._iteration += 1
-        return [0]  # go on
+        return [0]  # IPOPT is to go on.
 
 
 def progress_bar(wanted: bool, **options: Any) -> tqdm:
@@ -81,5 +87,5 @@ def progress_bar(wanted: bool, **options: Any) -> tqdm:
 def _is_terminal(stream: Any) -> bool:
     try:
         return bool(stream.isatty())
-    except (AttributeError, ValueError):  # there is none, or it is closed
+    except (AttributeError, ValueError):  # There is no stream, or it is closed.
         return False

@@ -19,11 +19,12 @@ from pyomo.opt import OptSolver
 
 from rpf_opt.errors import InputError
 
-_SPARSE, _DEFERRED = ContextVar("sparse", default=False), ContextVar("deferred", default=False)
+_IN_SPARSE_VIEW = ContextVar("sparse", default=False)
+_LEAVING_UNBUILT = ContextVar("deferred", default=False)
 
 
 @contextmanager
-def _raised(flag: ContextVar[bool]) -> Iterator[None]:
+def _flag_set(flag: ContextVar[bool]) -> Iterator[None]:
     token = flag.set(True)
     try:
         yield
@@ -32,13 +33,16 @@ def _raised(flag: ContextVar[bool]) -> Iterator[None]:
 
 
 def sparse_view() -> AbstractContextManager[None]:
-    """Shows only the entries made so far, and of the constraints those that a user rewrote."""
-    return _raised(_SPARSE)
+    """In this block, lazy components show only the entries that have been made.
+
+    A lazy constraint shows only those that a user has rewritten.
+    """
+    return _flag_set(_IN_SPARSE_VIEW)
 
 
 def leaving_networks_unbuilt() -> Any:
-    """Walking the model builds no network. Whatever hands it to another solver must `build`."""
-    return _raised(_DEFERRED)
+    """In this block, walking the model builds no network, so call `build` for another solver."""
+    return _flag_set(_LEAVING_UNBUILT)
 
 
 class Source(Protocol):
@@ -47,7 +51,7 @@ class Source(Protocol):
 
 
 def _on_every_entry(name: str) -> Callable[..., Any]:
-    """For those of Pyomo's methods that read its dictionary of entries directly."""
+    """Wrap a method of Pyomo's that reads the dictionary of entries, so that all are made first."""
 
     def method(self: Any, *arguments: Any, **keywords: Any) -> Any:
         list(self.values())
@@ -57,21 +61,24 @@ def _on_every_entry(name: str) -> Callable[..., Any]:
 
 
 class _Lazy:
+    """An indexed component whose entries its `Source` fills when they are first asked for."""
+
     _data: dict[Any, Any]
     _index_set: Any
     name: str
-    is_dense = True  # false once entries have been removed; no more are then made
+    is_dense = True  # It is false once entries have been removed, and no more are then made.
 
     def __init__(self, source: Source, key: str, *sets: Any, **options: Any) -> None:
         super().__init__(*sets, **options)
-        self._source, self._key = source, key
+        self._source = source
+        self._key = key
         self.as_made: dict[Any, Any] = {}  # each entry's first expression
 
     def made(self) -> dict[Any, Any]:
         return self._data
 
     def _shown(self) -> Any:
-        return list(self._data) if _SPARSE.get() or not self.is_dense else self._index_set
+        return list(self._data) if _IN_SPARSE_VIEW.get() or not self.is_dense else self._index_set
 
     def __len__(self) -> int:
         return len(self._shown())
@@ -81,10 +88,9 @@ class _Lazy:
 
     def keys(self, sort: Any = SortComponents.UNSORTED, ordered: Any = None) -> Iterator[Any]:
         shown = self._shown()
-        in_order = shown is self._index_set and SortComponents.SORTED_INDICES in SortComponents(
-            sort
-        )
-        return shown.sorted_iter() if in_order else iter(shown)
+        if shown is self._index_set and SortComponents.SORTED_INDICES in SortComponents(sort):
+            return shown.sorted_iter()
+        return iter(shown)
 
     def __setitem__(self, index: Any, value: Any) -> None:
         if self.is_dense:
@@ -92,8 +98,10 @@ class _Lazy:
         super().__setitem__(index, value)  # type: ignore[misc]
 
     def __delitem__(self, index: Any) -> None:
-        mend = "; deactivate it instead" * hasattr(self, "deactivate")
-        raise InputError(f"an entry of {self.name} cannot be deleted{mend}")
+        message = f"an entry of {self.name} cannot be deleted"
+        if hasattr(self, "deactivate"):
+            message += "; deactivate it instead"
+        raise InputError(message)
 
     def clear(self) -> None:
         self.__delitem__(None)
@@ -111,7 +119,7 @@ class _Lazy:
 
 
 class _Switched(_Lazy):
-    """Switching the whole component makes no entry."""
+    """A lazy component that can be activated or deactivated as a whole, without making entries."""
 
     unmade_are_active = True
 
@@ -186,7 +194,7 @@ class LazyExpression(_Lazy, IndexedExpression):
 
 class LazyConstraint(_Switched, IndexedConstraint):
     display = _on_every_entry("display")
-    is_short = False  # if so, it costs little to make every entry, and one may be deleted
+    is_short = False  # If so, it costs little to make every entry, and one may be deleted.
 
     def _getitem_when_not_present(self, index: Any) -> Any:
         entry = super()._getitem_when_not_present(index)
@@ -197,7 +205,7 @@ class LazyConstraint(_Switched, IndexedConstraint):
         return [k for k, entry in self._data.items() if entry.expr is not self.as_made.get(k)]
 
     def _shown(self) -> Any:
-        return self.rewritten() if _SPARSE.get() else super()._shown()
+        return self.rewritten() if _IN_SPARSE_VIEW.get() else super()._shown()
 
     def __delitem__(self, index: Any) -> None:
         if self.is_dense and not self.is_short:
@@ -218,7 +226,7 @@ class RefilledBlocks(LazyBlocks):
     """Its source may renew a block whenever that is asked for. `rpf.solve` sees none of them."""
 
     def _shown(self) -> Any:
-        return [] if _SPARSE.get() else self._index_set
+        return [] if _IN_SPARSE_VIEW.get() else self._index_set
 
     def __getitem__(self, index: Any) -> Any:
         was_made = isinstance(index, int) and index in self._data
@@ -236,7 +244,7 @@ class RefilledBlocks(LazyBlocks):
 
 def _built_when_read(name: str) -> property:
     def get(block: "DeferredBlock") -> Any:
-        if not _DEFERRED.get():
+        if not _LEAVING_UNBUILT.get():
             block.build()
         return block.__dict__[name]
 
@@ -257,6 +265,8 @@ class DeferredBlock(ScalarBlock):
 
 
 class SmoothSolver(OptSolver):
+    """A Pyomo solver that declares the capabilities of IPOPT's own interface, without integers."""
+
     def __init__(self, **keywords: Any) -> None:
         super().__init__(**keywords)
         for ability in ("linear", "quadratic_objective", "quadratic_constraint"):
@@ -267,12 +277,13 @@ class SmoothSolver(OptSolver):
 
 
 def insert_solution(results: Any, solution: Any, symbols: Any) -> None:
-    """So that `model.solutions.load_from(results)` finds its components by their `symbols`."""
+    """Add a solution, whose components `model.solutions.load_from` then finds by `symbols`."""
     solution._cuid = False
     results.solution.insert(solution)
     results._smap = symbols
 
 
 def forget_rule(component: Any) -> None:
-    for name in {"_rule", "rule"} & vars(component).keys():  # by Pyomo's version
+    """Drop a constructed component's rule, whose attribute differs between Pyomo's versions."""
+    for name in {"_rule", "rule"} & vars(component).keys():
         setattr(component, name, None)

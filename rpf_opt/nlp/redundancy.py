@@ -18,30 +18,36 @@ from scipy.sparse.linalg import splu
 
 from rpf_opt.nlp.problem import Data
 
+# Two limits of a variable meet if they differ by no more than this rounding error.
 _ROUNDING = 1e-12
-_DAMPING = 1e-10  # of a least-squares solve, on rows whose largest entry is 1
+# The regularisation of a least-squares solve, on rows whose largest entry is 1.
+_DAMPING = 1e-10
+# How far from the start the Jacobian is sampled, in each variable's own unit.
+_SAMPLE_DISTANCE = 0.01
 
 
 class Reduction:
     """`data` is the problem without the rows in `dropped`, which its solution must still meet."""
 
     def __init__(self, functions: Mapping[str, Any], data: Data) -> None:
-        self._rows_and_slopes, self.data = functions["nlp_jac_g"], data
+        self._rows_and_jacobian = functions["nlp_jac_g"]
+        self.data = data
         self.dropped = np.zeros(len(data.row_lower), dtype=bool)
-        self._limits: list[tuple[int, np.ndarray, np.ndarray, np.ndarray]] = []
-        self._is_examined = False
+        # For the lower side (-1) and the upper (1): the rows, their variables and coefficients.
+        self._pinning_rows: list[tuple[int, np.ndarray, np.ndarray, np.ndarray]] = []
+        self._rank_is_known = False
         self._pin_variables()
         equations = np.count_nonzero(data.row_lower == data.row_upper)
         if equations >= np.count_nonzero(self.data.lower < self.data.upper):
             self.drop_dependent_equations()
 
     def drop_dependent_equations(self) -> bool:
-        """Whether any more were found. That costs a factorisation, so most solves go without."""
+        """Returns whether any were found. It costs a factorisation, so most solves go without."""
         equations = np.flatnonzero(self.data.row_lower == self.data.row_upper)
         free = np.flatnonzero(self.data.lower < self.data.upper)
-        if self._is_examined or not len(equations):
+        if self._rank_is_known or not len(equations):
             return False
-        self._is_examined = True
+        self._rank_is_known = True
         jacobian = self._near_start(seed=0)[2][equations][:, free]
         if not np.isfinite(jacobian.data).all():
             return False
@@ -50,28 +56,30 @@ class Reduction:
         return bool(len(dependent))
 
     def multipliers(self, of_rows: np.ndarray, of_bounds: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The whole problem's: a pinned variable's multiplier goes to the row that holds it."""
+        """The original problem's multipliers. A pinned variable's goes to the row that pins it."""
         of_rows, of_bounds = np.where(self.dropped, 0.0, of_rows), of_bounds.copy()
-        for side, rows, columns, slopes in self._limits:
+        for side, rows, columns, coefficients in self._pinning_rows:
             binds = side * of_bounds[columns] > 0
-            of_rows[rows[binds]] = of_bounds[columns[binds]] / slopes[binds]
+            of_rows[rows[binds]] = of_bounds[columns[binds]] / coefficients[binds]
             of_bounds[columns[binds]] = 0.0
         return of_rows, of_bounds
 
     def _pin_variables(self) -> None:
-        """Fix each variable that linear inequalities in it alone hold to one value."""
+        """Fix each variable whose single-variable linear inequalities leave it only one value."""
         data = self.data
-        lengths = casadi.sum2(casadi.DM.ones(self._rows_and_slopes.sparsity_out(1))).full().ravel()
+        lengths = (
+            casadi.sum2(casadi.DM.ones(self._rows_and_jacobian.sparsity_out(1))).full().ravel()
+        )
         rows = np.flatnonzero((lengths == 1) & (data.row_lower < data.row_upper))
         if not len(rows):
             return
         x, values, jacobian = self._near_start(seed=0)
-        columns, slopes = jacobian[rows].indices, jacobian[rows].data
-        is_linear = (slopes == self._near_start(seed=1)[2][rows].data) & (slopes != 0)
-        is_linear &= np.isfinite(slopes) & np.isfinite(values[rows])
-        rows, columns, slopes = rows[is_linear], columns[is_linear], slopes[is_linear]
-        offsets = values[rows] - slopes * x[columns]
-        ends = (np.array([data.row_lower[rows], data.row_upper[rows]]) - offsets) / slopes
+        columns, coefficients = jacobian[rows].indices, jacobian[rows].data
+        is_linear = (coefficients == self._near_start(seed=1)[2][rows].data) & (coefficients != 0)
+        is_linear &= np.isfinite(coefficients) & np.isfinite(values[rows])
+        rows, columns, coefficients = rows[is_linear], columns[is_linear], coefficients[is_linear]
+        offsets = values[rows] - coefficients * x[columns]
+        ends = (np.array([data.row_lower[rows], data.row_upper[rows]]) - offsets) / coefficients
         lows, highs = np.sort(ends, axis=0)
         lower, upper = data.lower.copy(), data.upper.copy()
         np.maximum.at(lower, columns, lows)
@@ -81,7 +89,7 @@ class Reduction:
         for side, own, tightest in ((-1, lows, lower), (1, highs, upper)):
             holds = is_pinned[columns] & (own == tightest[columns])
             first = np.flatnonzero(holds)[np.unique(columns[holds], return_index=True)[1]]
-            self._limits.append((side, rows[first], columns[first], slopes[first]))
+            self._pinning_rows.append((side, rows[first], columns[first], coefficients[first]))
         value = np.where(np.abs(lower) < _ROUNDING, 0.0, lower).clip(data.lower, data.upper)
         lower, upper = (np.where(is_pinned, value, end) for end in (data.lower, data.upper))
         self.data = replace(data, lower=lower, upper=upper)
@@ -96,15 +104,16 @@ class Reduction:
         )
 
     def _near_start(self, seed: int) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
-        """A point, with its rows and their Jacobian. At a flat start itself, slopes vanish."""
+        """A random point, its rows and their Jacobian. At a flat start, some derivatives vanish."""
         data = self.data
         start = data.start.clip(data.lower, data.upper)
-        low, high = np.maximum(start - 0.01, data.lower), np.minimum(start + 0.01, data.upper)
+        low = np.maximum(start - _SAMPLE_DISTANCE, data.lower)
+        high = np.minimum(start + _SAMPLE_DISTANCE, data.upper)
         x = low + (high - low) * np.random.default_rng(seed).random(len(low))
         try:
-            values, jacobian = self._rows_and_slopes(x, data.parameters)
-        except RuntimeError:  # a callback has failed, and its owner raises the real cause
-            shapes = map(self._rows_and_slopes.sparsity_out, (0, 1))
+            values, jacobian = self._rows_and_jacobian(x, data.parameters)
+        except RuntimeError:  # A callback has failed, and its owner raises the real cause.
+            shapes = map(self._rows_and_jacobian.sparsity_out, (0, 1))
             values, jacobian = (casadi.DM(shape, np.nan) for shape in shapes)
         return x, values.full().ravel(), sparse.csr_array(jacobian.sparse())
 

@@ -1,4 +1,4 @@
-"""Rows that are the same for many instances, as a part of a program."""
+"""Constraints that many instances share, such as a grid's periods, as a part of a program."""
 
 from typing import Any, NamedTuple
 
@@ -6,7 +6,10 @@ import numpy as np
 
 
 class Placing(NamedTuple):
-    """For each instance and slot: the program's variable, or -1 and a constant."""
+    """Where each input of each instance comes from.
+
+    `column` has the number of the program's variable, or -1 if the input is the `constant`.
+    """
 
     column: np.ndarray
     constant: np.ndarray
@@ -16,33 +19,38 @@ class Placing(NamedTuple):
 
 
 class Repeated:
-    """The rows where `used` is true, instance by instance.
+    """The pattern's rows for which `used` is true, for one instance after another.
 
-    The pattern has `values`, `slopes` and `curvatures`, each a function with its `entries`.
+    The pattern has the functions `values`, `jacobian` and `hessian`. The last two have their
+    sparsity in `entries`.
     """
 
     def __init__(self, pattern: Any, placing: Placing, used: np.ndarray) -> None:
-        self._pattern, self._placing, self._used = pattern, placing, used
+        self._pattern = pattern
+        self._placing = placing
+        self._used = used
         self._row = np.where(used, np.cumsum(used).reshape(used.shape) - 1, -1)
         self.count = int(used.sum())
         rows, columns = pattern.jacobian.entries
-        self.jacobian_entries, self._slopes = _present(
+        self.jacobian_entries, self._jacobian_places = _present(
             self._row[:, rows], placing.column[:, columns]
         )
         first, second = (placing.column[:, each] for each in pattern.hessian.entries)
-        self.hessian_entries, self._curvatures = _present(first, second)
+        self.hessian_entries, self._hessian_places = _present(first, second)
 
     def move(self, x: np.ndarray) -> None:
-        self._z = self._placing.filled(x)
+        self._slot_values = self._placing.filled(x)
 
     def values(self) -> np.ndarray:
-        return self._pattern.values(self._z)[self._used]
+        return self._pattern.values(self._slot_values)[self._used]
 
     def jacobian(self) -> np.ndarray:
-        return self._pattern.jacobian(self._z).take(self._slopes)
+        return self._pattern.jacobian(self._slot_values).take(self._jacobian_places)
 
     def hessian(self, multipliers: np.ndarray) -> np.ndarray:
-        return self._pattern.hessian(self._z, self._spread(multipliers)).take(self._curvatures)
+        return self._pattern.hessian(self._slot_values, self._spread(multipliers)).take(
+            self._hessian_places
+        )
 
     def _spread(self, multipliers: np.ndarray) -> np.ndarray:
         spread = np.zeros(self._used.shape)

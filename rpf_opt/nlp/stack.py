@@ -1,4 +1,7 @@
-"""A compiled Pyomo model with further variables and rows, as one program in arrays."""
+"""`Program`, a nonlinear program in arrays, and how one is stacked from a Pyomo model and parts.
+
+A row is a constraint. Sparse derivatives come as values, whose rows and columns are the `entries`.
+"""
 
 from collections.abc import Sequence
 from typing import Any, Protocol
@@ -11,9 +14,9 @@ from rpf_opt.nlp.scaling import Scaling
 
 
 class Part(Protocol):
-    """Rows in the program's variables. An entry may come several times, and is then summed."""
+    """Some rows in a program's variables. Entries that come several times are summed."""
 
-    count: int
+    count: int  # of rows
     jacobian_entries: Any
     hessian_entries: Any  # each pair of variables once, in either order
 
@@ -27,10 +30,13 @@ class Part(Protocol):
 
 
 class Program(Protocol):
-    """Minimise `objective`. After `move`, the other methods answer for that point."""
+    """Minimise `objective`. `move` sets the point at which the other methods are evaluated.
 
-    size: int
-    count: int
+    `values` are those of the rows. `hessian` is that of `weight * objective + multipliers @ rows`.
+    """
+
+    size: int  # the number of variables
+    count: int  # the number of rows
     jacobian_entries: Any
     hessian_entries: Any
 
@@ -51,9 +57,9 @@ class Program(Protocol):
 
 
 class Stack:
-    """The problem's variables and rows come first. `linear @ x` is added to the rows.
+    """A compiled Pyomo model, followed by further variables and by the rows of the `parts`.
 
-    Each part comes with the number of its first row.
+    Each part comes with the number of its first row. `linear @ x` is added to all rows.
     """
 
     def __init__(
@@ -64,18 +70,20 @@ class Stack:
         linear: sparse.coo_array,
     ) -> None:
         self._problem = problem
-        self._own, self._linear = len(problem.free), linear
+        self._model_size = len(problem.free)
+        self._linear = linear
         self._parts = [(part, slice(k, k + part.count)) for part, k in parts if part.count]
         self.count, self.size = linear.shape
-        self._parameters, functions = parameters, problem.functions
-        self._calls = {name: _Call(function) for name, function in functions.items()}
+        self._parameters = parameters
+        functions = problem.functions
+        self._calls = {name: _BufferedCall(function) for name, function in functions.items()}
         self._rows = slice(0, len(problem.constraints))
-        slopes = [_entries(functions["nlp_jac_g"], 1), np.array(linear.coords)]
+        jacobian_entries = [_entries(functions["nlp_jac_g"], 1), np.array(linear.coords)]
         for part, rows in self._parts:
-            slopes.append(
+            jacobian_entries.append(
                 np.array([rows.start + part.jacobian_entries[0], part.jacobian_entries[1]])
             )
-        self.jacobian_entries = np.hstack(slopes)
+        self.jacobian_entries = np.hstack(jacobian_entries)
         self.hessian_entries = np.hstack(
             [
                 _entries(functions["nlp_hess_l"], 0),
@@ -84,7 +92,8 @@ class Stack:
         )
 
     def move(self, x: np.ndarray) -> None:
-        self._x, self._at = x, (x[: self._own], self._parameters)
+        self._x = x
+        self._at = x[: self._model_size], self._parameters
         for part, _ in self._parts:
             part.move(x)
 
@@ -93,7 +102,7 @@ class Stack:
 
     def gradient(self) -> np.ndarray:
         return np.concatenate(
-            [self._calls["nlp_grad_f"](*self._at), np.zeros(self.size - self._own)]
+            [self._calls["nlp_grad_f"](*self._at), np.zeros(self.size - self._model_size)]
         )
 
     def values(self) -> np.ndarray:
@@ -118,11 +127,13 @@ class Stack:
 class WithQuadraticTerm:
     """A program whose objective gains `d' matrix d / 2`, where d is the distance from `centre`.
 
-    `matrix` has one triangle. Both are for the program's first variables.
+    `matrix` holds one triangle. It and `centre` cover only the program's first variables.
     """
 
     def __init__(self, program: Program, matrix: sparse.coo_array, centre: np.ndarray) -> None:
-        self._program, self._curvatures, self._centre = program, matrix.data, centre
+        self._program = program
+        self._hessian_values = matrix.data
+        self._centre = centre
         self._matrix = sparse.csr_array(matrix + matrix.T - sparse.diags_array(matrix.diagonal()))
         self.size, self.count = program.size, program.count
         self.values, self.jacobian = program.values, program.jacobian
@@ -131,17 +142,19 @@ class WithQuadraticTerm:
 
     def move(self, x: np.ndarray) -> None:
         self._program.move(x)
-        self._away = x[: len(self._centre)] - self._centre
-        self._pull = self._matrix @ self._away
+        self._distance = x[: len(self._centre)] - self._centre
+        self._term_gradient = self._matrix @ self._distance
 
     def objective(self) -> float:
-        return self._program.objective() + 0.5 * float(self._away @ self._pull)
+        return self._program.objective() + 0.5 * float(self._distance @ self._term_gradient)
 
     def gradient(self) -> np.ndarray:
-        return self._program.gradient() + np.pad(self._pull, (0, self.size - len(self._pull)))
+        return self._program.gradient() + np.pad(
+            self._term_gradient, (0, self.size - len(self._term_gradient))
+        )
 
     def hessian(self, weight: float, multipliers: np.ndarray) -> np.ndarray:
-        return np.append(self._program.hessian(weight, multipliers), weight * self._curvatures)
+        return np.append(self._program.hessian(weight, multipliers), weight * self._hessian_values)
 
     def user_scaling(self) -> Scaling:
         return self._program.user_scaling()
@@ -151,8 +164,8 @@ def _entries(function: Any, output: int) -> np.ndarray:
     return np.array(function.sparsity_out(output).get_triplet(), dtype=np.int64).reshape(2, -1)
 
 
-class _Call:
-    """The non-zeros of a casadi function's last output, without casadi's own matrices."""
+class _BufferedCall:
+    """Gives the non-zeros of a casadi function's last output, without making casadi's matrices."""
 
     def __init__(self, function: Any) -> None:
         self._last = function.n_out() - 1

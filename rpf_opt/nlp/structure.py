@@ -11,11 +11,12 @@ from rpf_opt.errors import InputError, listing
 from rpf_opt.nlp.components import same_objects
 from rpf_opt.nlp.embedding import Embedding, embedding_of
 
-_UNDERSTOOD = (
+_SMOOTH_KINDS = (
     *(pyo.Block, pyo.Constraint, pyo.Objective, pyo.Var, pyo.Param, pyo.Expression),
     *(pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.BuildAction, pyo.BuildCheck, pyo.ExternalFunction),
 )
-_PASSIVE = ("Port", "BooleanVar", "ContinuousSet")
+# These add no equation themselves. They are known by name, so that we need not import them.
+_PASSIVE_KINDS = ("Port", "BooleanVar", "ContinuousSet")
 
 
 @dataclass(eq=False)
@@ -25,14 +26,18 @@ class Structure:
     relations: list[Any] = field(default_factory=list)  # each constraint's expression
     objectives: list[Any] = field(default_factory=list)
     embeddings: list[Embedding] = field(default_factory=list)
-    identity: list[Any] = field(default_factory=list)  # Pyomo replaces what it edits
+    # Pyomo replaces an expression that is edited, so these objects show whether anything changed.
+    identity: list[Any] = field(default_factory=list)
 
     def matches(self, other: "Structure") -> bool:
         return same_objects(self.identity, other.identity)
 
 
 def active(model: Any, ctype: Any) -> list[Any]:
-    """Each active data object once, however many references lead to it. Blocks: the model first."""
+    """Each active entry of this type once, however many references lead to it.
+
+    Of the blocks, the model itself comes first.
+    """
     blocks = list(_blocks(model, model, set())) if model.active else []
     if ctype is pyo.Block:
         return blocks
@@ -76,8 +81,10 @@ def _each_once(objects: Iterable[Any]) -> list[Any]:
 
 
 def read_structure(model: Any, as_matrices: bool) -> Structure:
-    """With `as_matrices`, an untouched network stands in for its constraints."""
-    found, blocks, seen = Structure(model), [model], set()
+    """With `as_matrices`, a neural network that nobody has edited stands in for its constraints."""
+    found = Structure(model)
+    blocks = [model]
+    seen = set()
     for block in blocks:
         if id(block) in seen:
             continue
@@ -105,7 +112,7 @@ def read_structure(model: Any, as_matrices: bool) -> Structure:
         *found.constraints,
         *found.relations,
         *found.objectives,
-        *[part for goal in found.objectives for part in (goal.arg(0), goal.sense)],
+        *[part for objective in found.objectives for part in (objective.arg(0), objective.sense)],
         *[each.links for each in found.embeddings],  # a new list once it is built
     ]
     return found
@@ -125,18 +132,24 @@ def _require_smooth(component: Any, model: Any) -> None:
         if component.local_name != "sosno" or not any(component.values()):
             return
         kind = pyo.SOSConstraint  # declared in the .nl format's own way
-    elif kind in _UNDERSTOOD or kind.__name__ in _PASSIVE or _is_idle(component, model):
+    elif (
+        kind in _SMOOTH_KINDS
+        or kind.__name__ in _PASSIVE_KINDS
+        or _has_no_active_entry(component, model)
+    ):
         return
-    mend = (
-        "; use a solver that takes special ordered sets, or write it with binaries, as Piecewise "
-        'does with pw_repn="INC"'
-    ) * (kind is pyo.SOSConstraint)
+    advice = ""
+    if kind is pyo.SOSConstraint:
+        advice = (
+            "; use a solver that takes special ordered sets, or write it with binaries, as "
+            'Piecewise does with pw_repn="INC"'
+        )
     raise InputError(
-        f"IPOPT takes smooth models only, but {component.name} is a {kind.__name__}{mend}"
+        f"IPOPT takes smooth models only, but {component.name} is a {kind.__name__}{advice}"
     )
 
 
-def _is_idle(component: Any, model: Any) -> bool:
+def _has_no_active_entry(component: Any, model: Any) -> bool:
     return hasattr(component, "values") and not _members(component, model)
 
 

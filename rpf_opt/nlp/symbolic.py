@@ -15,12 +15,13 @@ from pyomo.core import expr as pyomo
 
 from rpf_opt.errors import InputError
 
-_DEEPEST = 150  # levels of recursion, before the rest is put off
+# Deeper parts of an expression are visited first, on their own, to stay within Python's stack.
+_MAX_RECURSION = 150
 _FUNCTIONS = (
     *("sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan"),
     *("asinh", "acosh", "atanh", "exp", "log", "log10", "sqrt", "ceil", "floor"),
 )
-_PARTIAL = ("log", "log10", "sqrt", "asin", "acos", "acosh", "atanh")  # NaN outside a domain
+_WITH_A_DOMAIN = ("log", "log10", "sqrt", "asin", "acos", "acosh", "atanh")  # else NaN
 _BUILD: dict[str, Callable[..., Any]] = {
     **{name: getattr(casadi, name) for name in _FUNCTIONS},
     "abs": casadi.fabs,
@@ -52,11 +53,14 @@ _KINDS = (
 
 
 class _TooDeep(Exception):
-    pass
+    """Carries a node that lies too deep for recursion, so that `add` visits it first."""
 
 
 class Graph:
-    """Number expressions with `add`, then `build` them. The expressions must outlive it."""
+    """`add` gives each expression a node's number, and `build` makes casadi's expressions.
+
+    Nodes are known by their `id`, so the Pyomo expressions must outlive the graph.
+    """
 
     def __init__(self) -> None:
         self.variables: list[Any] = []  # fixed or free
@@ -84,25 +88,32 @@ class Graph:
 
     def switches(self) -> list[int]:
         """The nodes which, at 0, switch off a term that may have no value: `p` in `p * log(x)`."""
-        whole = {number for value, number in self._constants.items() if value.is_integer()}
-        partial = {
+        integer_constants = {
+            number for value, number in self._constants.items() if value.is_integer()
+        }
+        may_be_nan = {
             node[0]
             for (_, kind), nodes in self._groups.items()
-            if kind in _PARTIAL or kind == "pow"
+            if kind in _WITH_A_DOMAIN or kind == "pow"
             for node in nodes
-            if kind != "pow" or node[2] not in whole
+            if kind != "pow" or node[2] not in integer_constants
         }
+        if not may_be_nan:
+            return []
         found = []
-        for (_, kind), nodes in sorted(self._groups.items()) if partial else ():
+        for (_, kind), nodes in sorted(self._groups.items()):
             for number, *parts in nodes:
-                if not partial.isdisjoint(parts):
-                    partial.add(number)
+                if not may_be_nan.isdisjoint(parts):
+                    may_be_nan.add(number)
                     if kind in ("mul", "div", "pow"):
-                        found += [a for a, b in (parts, parts[::-1]) if b in partial]
+                        found += [a for a, b in (parts, parts[::-1]) if b in may_be_nan]
         return found
 
     def build(self, leaves: Sequence[Any], symbols: Any) -> Callable[[Sequence[int]], Any]:
-        """With a symbol for each variable and parameter, a function from numbers to a column."""
+        """Returns a function from nodes' numbers to a column of their casadi expressions.
+
+        `leaves` are the variables and parameters, and `symbols` has casadi's symbol for each.
+        """
         pool = casadi.SX.zeros(len(self._depth))
         if leaves:
             pool.nz[[self._numbers[id(leaf)] for leaf in leaves]] = symbols
@@ -129,7 +140,7 @@ class Graph:
             return self._constant(node)
         if (number := self._numbers.get(id(node))) is not None:
             return number
-        if level > _DEEPEST:
+        if level > _MAX_RECURSION:
             raise _TooDeep(node)
         kind = self._kinds.get(node.__class__) or self._classify(node)
         if kind == "variable" or kind == "parameter":
@@ -150,7 +161,10 @@ class Graph:
         if kind == "function":
             kind = node.getname()
             if kind not in _BUILD:
-                raise InputError(f"the in-process IPOPT does not know the function {kind}")
+                raise InputError(
+                    f"the in-process IPOPT does not know the function {kind}; "
+                    "use an IPOPT executable for this model"
+                )
         elif kind == "inequality":
             strict = node.strict if len(parts) == 3 else [node.strict]
             tests = [self._node("<" if s else "<=", parts[k : k + 2]) for k, s in enumerate(strict)]
@@ -163,7 +177,7 @@ class Graph:
 
     def _classify(self, node: Any) -> str:
         if not hasattr(node, "is_expression_type"):
-            raise InputError(f"an expression holds a {type(node).__name__}, which is no number")
+            raise InputError(f"an expression holds a {type(node).__name__}, which is not a number")
         if node.is_variable_type():
             kind = "variable"
         elif node.is_named_expression_type():

@@ -9,7 +9,7 @@ from pyomo.core import expr
 
 
 def value_of(expression: Any) -> float:
-    """NaN where it has no value.
+    """The expression's value, or NaN if it has none.
 
     `pyo.value` fails if any part has none. A solver ignores the branch of an `Expr_if` that is not
     taken, and a term that a parameter at 0 switches off, as in `p * log(x)`.
@@ -69,7 +69,9 @@ def _is_switched_off(node: Any, arguments: list[Any]) -> bool:
 
 def _leaves_first(expression: Any) -> list[Any]:
     """Each node once, after its arguments. An expression may be too deep for recursion."""
-    ordered, seen, pending = [], set(), [(expression, False)]
+    ordered = []
+    seen = set()
+    pending = [(expression, False)]
     while pending:
         node, has_its_arguments = pending.pop()
         if has_its_arguments:

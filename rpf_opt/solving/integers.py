@@ -1,4 +1,4 @@
-"""A model with integer variables: its relaxation, a search, and a last solve with them fixed."""
+"""Solve a model with integers: first its relaxation, then a search, and last with them fixed."""
 
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -24,20 +24,31 @@ from rpf_opt.nlp.structure import active
 from rpf_opt.results.result import Result
 from rpf_opt.solving.attempt import Attempt
 
-BONMIN, HIGHS = "rpf_bonmin", "rpf_highs"
-_FEW, _SMALL = 40, 1000  # integers and variables, up to which "auto" takes Bonmin first
-_MIDDLING = 3000  # variables, up to which Bonmin follows rounds that have not settled
-_BONMIN_WORK = 300_000  # its nodes times the variables, after which "auto" stops it
-_VM_RADIUS = 0.02  # p.u.
+BONMIN = "rpf_bonmin"
+HIGHS = "rpf_highs"
+# Bonmin solves the nonlinear model at every node, so it is accurate, but slow on large models.
+# "auto" runs it first on a model with at most this many integers and this many variables.
+_BONMIN_FIRST_INTEGERS = 40
+_BONMIN_FIRST_VARIABLES = 1000
+# Up to this many variables, "auto" runs Bonmin after rounds of HiGHS that have not converged.
+_BONMIN_MAX_VARIABLES = 3000
+# "auto" stops Bonmin when its nodes times the model's variables reach this number.
+_BONMIN_WORK = 300_000
+# How far a voltage magnitude may move, in p.u., before a linearised grid is no longer trusted.
+_VM_TRUST_RADIUS = 0.02
 # A point that Bonmin returns at the deadline has still to be checked. That may take this share of
 # the time limit, or this many seconds if that is longer.
 _OVERTIME_SHARE = 0.1
 _OVERTIME_SECONDS = 5.0
-_LIMITS = ("max_wall_time", "max_cpu_time")
+_TIME_LIMITS = ("max_wall_time", "max_cpu_time")
 
 
 class IntegerSolve:
-    """`new_attempt(options)` prepares one continuous solve of the model as it then stands."""
+    """One solve of a model with integers.
+
+    `new_attempt(options)` prepares one continuous solve of the model as it then stands. `checked`
+    are the blocks whose surrogate's answer is checked against the exact equations.
+    """
 
     def __init__(
         self,
@@ -47,19 +58,24 @@ class IntegerSolve:
         checked: Sequence[Any],
         options: Mapping[str, Any],
     ) -> None:
-        self._model, self._integers = model, integers
-        self._new_attempt, self._checked = new_attempt, checked
+        self._model = model
+        self._integers = integers
+        self._new_attempt = new_attempt
+        self._checked = checked
         self._options = library_options(options)
-        limits = [require_positive(k, self._options.pop(k)) for k in _LIMITS if k in self._options]
+        given = [name for name in _TIME_LIMITS if name in self._options]
+        limits = [require_positive(name, self._options.pop(name)) for name in given]
         time_limit = min(limits, default=np.inf)
         self._deadline = time.monotonic() + time_limit
         self._overtime = max(_OVERTIME_SHARE * time_limit, _OVERTIME_SECONDS)
         self._latest: Trial | None = None
+        # For each trial, by its id: its result, and the values of the model's variables.
+        self._solutions: dict[int, tuple[Result, list[Any]]] = {}
         objectives = active(model, pyo.Objective)
         self._sign = float(objectives[0].sense) if objectives else 1.0
 
     def result(self, method: str, first: np.ndarray | None = None) -> Result:
-        """`first` are integers to try before any others."""
+        """`first` are values of the integers that are to be tried before any others."""
         self._variables = active(self._model, pyo.Var) + self._integers
         start = [variable.value for variable in self._variables]
         try:
@@ -86,33 +102,40 @@ class IntegerSolve:
                 return replace(relaxation._emptied("failed", message), timed_out=True)
             message = f"even with the integers relaxed, {relaxation.message}"
             return replace(relaxation, message=message)
+        return self._search(attempt, relaxation, method, first)
+
+    def _search(
+        self, attempt: Attempt, relaxation: Result, method: str, first: np.ndarray | None
+    ) -> Result:
+        """Search for the integers, from the relaxation that `attempt` has solved."""
         relaxed = self._as_relaxed(attempt)
-        search = Search(relaxed, self._settle, self._deadline, attempt.tee)
-        self._solutions: dict[int, tuple[Result, list[Any]]] = {}
-        methods = _methods(method, attempt, relaxed)
+        search = Search(relaxed, self._solve_fixed, self._deadline, attempt.tee)
+        methods = _choose_methods(method, attempt, relaxed)
         search.start(first)
-        names = self._search(search, methods, method == BONMIN)
+        names = self._run_methods(search, methods, is_unlimited=method == BONMIN)
         is_infeasible = False
         if search.best is None and not self._is_late():
             is_infeasible = try_every_choice(search, current_problem(self._model))
-        is_late = not is_infeasible and (self._is_late() or search.was_hurried)
-        found = self._best(search, is_late) or _none_found(
-            relaxation, search, is_infeasible, is_late
-        )
-        bound, sign = relaxation.objective, self._sign
+        is_late = not is_infeasible and (self._is_late() or search.ran_out_of_time)
+        if search.best is None:
+            found = _none_found(relaxation, search, is_infeasible, is_late)
+        else:
+            found = self._load_best(search.best, is_late)
+        bound = relaxation.objective
+        sign = self._sign
         if bound is not None and found.objective is not None:
             bound = sign * search.relaxation_below(sign * bound, sign * found.objective)
         return replace(found, solver=" and ".join(names), relaxation=bound, timed_out=is_late)
 
-    def _search(self, search: Search, methods: list[str], is_unlimited: bool) -> list[str]:
-        """Each method in turn, until one has finished. Returns those that ran."""
+    def _run_methods(self, search: Search, methods: list[str], is_unlimited: bool) -> list[str]:
+        """Run each method in turn, until one has converged at a point. Returns those that ran."""
         for count, method in enumerate(methods, start=1):
             if method == HIGHS:
                 search.run()
             else:
                 nodes = None if is_unlimited else _BONMIN_WORK // search.relaxed.program.size
                 branch(search, problem_of(self._model), nodes)
-            if (search.has_settled and search.best is not None) or self._is_late():
+            if (search.has_converged and search.best is not None) or self._is_late():
                 return methods[:count]
         return methods
 
@@ -133,15 +156,16 @@ class IntegerSolve:
             return attempt, attempt.result(self._checked)
 
     def _as_relaxed(self, attempt: Attempt) -> Relaxed:
+        """The model as one program in arrays, which starts where this attempt has ended."""
         program, data, self._free, magnitudes = attempt.program()
         column = {id(variable): k for k, variable in enumerate(self._free)}
         integers = np.array([column[id(variable)] for variable in self._integers])
         data.lower[integers], data.upper[integers] = read_bounds(self._integers)
         radius = np.full(program.size, np.inf)
-        radius[magnitudes] = _VM_RADIUS
+        radius[magnitudes] = _VM_TRUST_RADIUS
         return Relaxed(program, data, integers, radius)
 
-    def _settle(self, x: np.ndarray, is_thorough: bool) -> Trial:
+    def _solve_fixed(self, x: np.ndarray, is_thorough: bool) -> Trial:
         """Solve the model from the point `x`, with the integers fixed at their values there."""
         write(self._free, x[: len(self._free)])
         seconds = self._overtime if self._is_late() else self._seconds_left()
@@ -154,34 +178,36 @@ class IntegerSolve:
         self._solutions[id(trial)] = result, [variable.value for variable in self._variables]
         return trial
 
-    def _best(self, search: Search, is_late: bool) -> Result | None:
-        """Loaded into the model, with its duals."""
-        if search.best is None:
-            return None
-        result, values = self._solutions[id(search.best)]
-        if search.best is not self._latest:
+    def _load_best(self, best: Trial, is_late: bool) -> Result:
+        """Put the best point into the model. After other trials, a solve restores its duals."""
+        result, values = self._solutions[id(best)]
+        if best is not self._latest:
             write(self._variables, values)
-            write(self._integers, search.best.relaxed.data.start[search.best.relaxed.integers])
+            write(self._integers, best.assignment)
             with _fixed(self._integers):
                 _, result = self._solve_continuous(seconds=np.inf)
-        found = "the time limit ended the search, and this is the best integer point so far"
-        found = (
-            found
-            if is_late
-            else "the best integer point found, which need not be the global optimum"
-        )
-        return replace(result, message=f"{result.message}; {found}")
+        if is_late:
+            remark = "the time limit ended the search, and this is the best integer point so far"
+        else:
+            remark = "this is the best integer point found, which need not be the global optimum"
+        return replace(result, message=f"{result.message}; {remark}")
 
 
-def _methods(method: str, attempt: Attempt, relaxed: Relaxed) -> list[str]:
-    is_plain, size = not attempt.has_copies, relaxed.program.size
-    if method == BONMIN and not is_plain:
-        raise InputError(f'{BONMIN} takes no Schedule or secure OPF; use solver="auto"')
+def _choose_methods(method: str, attempt: Attempt, relaxed: Relaxed) -> list[str]:
+    """The searches to run, in their order."""
+    if method == BONMIN:
+        if attempt.has_copies:
+            raise InputError(f'{BONMIN} takes no Schedule or secure OPF; use solver="auto"')
+        return [BONMIN, HIGHS]
     if method != "auto":
-        return [BONMIN, HIGHS] if method == BONMIN else [method]
-    if not (is_plain and size <= _MIDDLING and len(relaxed.program.hessian_entries[0])):
+        return [method]
+    size = relaxed.program.size
+    is_linear = not len(relaxed.program.hessian_entries[0])
+    if attempt.has_copies or is_linear or size > _BONMIN_MAX_VARIABLES:
         return [HIGHS]
-    return [BONMIN, HIGHS] if len(relaxed.integers) <= _FEW and size <= _SMALL else [HIGHS, BONMIN]
+    if len(relaxed.integers) <= _BONMIN_FIRST_INTEGERS and size <= _BONMIN_FIRST_VARIABLES:
+        return [BONMIN, HIGHS]
+    return [HIGHS, BONMIN]
 
 
 def _none_found(relaxation: Result, search: Search, is_infeasible: bool, is_late: bool) -> Result:
@@ -203,7 +229,7 @@ def _none_found(relaxation: Result, search: Search, is_infeasible: bool, is_late
 
 @contextmanager
 def _relaxed(integers: Sequence[Any]) -> Iterator[None]:
-    """The bounds stay as they are, so that those with parameters still follow them."""
+    """Relax the domains, and leave the bounds alone, since they may depend on parameters."""
     with ExitStack() as stack:
         for variable in integers:
             if not variable.is_integer():
@@ -215,14 +241,14 @@ def _relaxed(integers: Sequence[Any]) -> Iterator[None]:
         yield
 
 
-@cache  # a compiled model is kept only while its domains are the same objects
+@cache  # A compiled model is kept only while its domains are the same objects.
 def _interval(low: float | None, high: float | None) -> Any:
     return pyo.Reals if low is None and high is None else pyo.RangeSet(low, high, 0)
 
 
 @contextmanager
 def _fixed(integers: Sequence[Any]) -> Iterator[None]:
-    write(integers, read(integers).round() + 0.0)
+    write(integers, read(integers).round() + 0.0)  # Adding 0.0 turns -0.0 into 0.0.
     for variable in integers:
         variable.fix()
     try:

@@ -1,1 +1,1 @@
-"""Models with integer variables: Bonmin for small ones, and rounds of HiGHS for any."""
+"""Searches for integers: Bonmin for small models, and rounds of HiGHS for models of any size."""

@@ -11,6 +11,7 @@ import casadi
 import numpy as np
 from scipy import sparse
 
+from rpf_opt.nlp.deadline import SHORTEST_LIMIT
 from rpf_opt.nlp.integers.linearised import Proposal
 from rpf_opt.nlp.integers.search import Search
 from rpf_opt.nlp.ipopt import ONE_AT_A_TIME, interruptible
@@ -20,49 +21,69 @@ from rpf_opt.nlp.problem import Problem
 # stays the default: "most-fractional" crashes this build.
 _OPTIONS = {"algorithm": "B-BB", "nlp_failure_behavior": "fathom"}
 _QUIET = {"print_level": 0, "sb": "yes", "nlp_log_level": 0}
-# Bonmin takes a value this near to a whole one as whole. Times a big M, that is a unit which runs
-# while it is off. So a large M gets a finer tolerance, and Bonmin does not have the last word.
-_WHOLE, _SAFE_M, _HOPELESS_M = 1e-6, 1e3, 1e9
+# Bonmin takes a value this near to a whole one as whole. Multiplied by a big M, the difference lets
+# a unit run while it is off.
+_INTEGER_TOLERANCE = 1e-6
+# Above this M the tolerance shrinks in proportion, and rounds of HiGHS follow Bonmin.
+_SAFE_BIG_M = 1e3
+# Above this M the tolerance shrinks no further, as it would come near to rounding errors.
+_LARGEST_BIG_M = 1e9
+# Without a point, Bonmin returns an objective of at least this size.
+_NO_OBJECTIVE = 1e49
 
 
 def branch(search: Search, problem: Problem, nodes: int | None) -> None:
-    """`problem` is the search's own, with the integers relaxed. The search checks the answer."""
+    """Run Bonmin for at most this many nodes, and let the search try its answer.
+
+    `problem` is the search's own model, with the integers relaxed.
+    """
     big_m = _largest_big_m(problem, search.relaxed.integers)
-    limits = {"integer_tolerance": _WHOLE * min(1.0, _SAFE_M / big_m)}
-    limits |= {} if nodes is None else {"node_limit": nodes}
+    limits = {"integer_tolerance": _INTEGER_TOLERANCE * min(1.0, _SAFE_BIG_M / big_m)}
+    if nodes is not None:
+        limits["node_limit"] = nodes
     # Bonmin counts CPU time, which with several threads runs out before the deadline.
     cpu_deadline = time.process_time() + search.seconds_left
     proposal, is_finished = _run(search, problem, limits)
-    search.was_hurried |= not is_finished and time.process_time() >= cpu_deadline
+    search.ran_out_of_time |= not is_finished and time.process_time() >= cpu_deadline
     if proposal.x is not None:
         search.consider(proposal.x)
-    is_borne_out = math.isclose(search.least, proposal.objective, rel_tol=1e-5, abs_tol=1e-6)
-    search.has_settled = is_finished and is_borne_out and big_m <= _SAFE_M
+    is_confirmed = math.isclose(
+        search.best_objective, proposal.objective, rel_tol=1e-5, abs_tol=1e-6
+    )
+    search.has_converged = is_finished and is_confirmed and big_m <= _SAFE_BIG_M
 
 
 def _largest_big_m(problem: Problem, integers: np.ndarray) -> float:
     """How far a row, or a continuous variable in it, moves when an integer moves by 1."""
     data = problem.data()
     jacobian = problem.functions["nlp_jac_g"](data.start, data.parameters)[1].sparse()
-    slopes = abs(sparse.coo_array(jacobian))
-    is_integer = np.isin(slopes.col, integers)
-    own, others = np.zeros((2, slopes.shape[0]))
-    np.fmax.at(own, slopes.row[is_integer], slopes.data[is_integer])
-    np.fmax.at(others, slopes.row[~is_integer], slopes.data[~is_integer])
+    entries = abs(sparse.coo_array(jacobian))
+    is_integer = np.isin(entries.col, integers)
+    own, others = np.zeros((2, entries.shape[0]))
+    np.fmax.at(own, entries.row[is_integer], entries.data[is_integer])
+    np.fmax.at(others, entries.row[~is_integer], entries.data[~is_integer])
     ratios = own / np.where(others > 0, np.minimum(others, 1.0), 1.0)
-    return float(np.clip(ratios.max(initial=1.0), 1.0, _HOPELESS_M))
+    return float(np.clip(ratios.max(initial=1.0), 1.0, _LARGEST_BIG_M))
 
 
 def _run(search: Search, problem: Problem, limits: dict[str, Any]) -> tuple[Proposal, bool]:
-    data, functions, tee = problem.data(), problem.functions, search.tee
-    integers, seconds = search.relaxed.integers, max(search.seconds_left, 1e-3)
+    """Bonmin's best point, and whether it has finished its tree."""
+    data = problem.data()
+    functions = problem.functions
+    tee = search.tee
     x, p = (casadi.MX.sym(name, functions["nlp_f"].numel_in(name)) for name in "xp")
     f, g = (casadi.densify(functions[name](x, p)) for name in ("nlp_f", "nlp_g"))
-    settings = {**_OPTIONS, **_QUIET, "bb_log_level": int(tee), "time_limit": min(seconds, 1e10)}
-    settings |= limits
-    options = {"bonmin": settings, "discrete": np.isin(np.arange(x.numel()), integers).tolist()}
-    options |= dict.fromkeys(("print_time", "calc_lam_p", "show_eval_warnings"), False)
-    options |= {"calc_multipliers": False, "no_nlp_grad": True, "cache": functions}
+    seconds = float(np.clip(search.seconds_left, SHORTEST_LIMIT, 1e10))
+    options = {
+        "bonmin": {**_OPTIONS, **_QUIET, "bb_log_level": int(tee), "time_limit": seconds, **limits},
+        "discrete": np.isin(np.arange(x.numel()), search.relaxed.integers).tolist(),
+        "cache": functions,
+        "no_nlp_grad": True,
+        "calc_multipliers": False,
+        "calc_lam_p": False,
+        "print_time": False,
+        "show_eval_warnings": False,
+    }
     bounds = {"lbx": data.lower, "ubx": data.upper, "lbg": data.row_lower, "ubg": data.row_upper}
     with (
         ONE_AT_A_TIME,
@@ -73,10 +94,12 @@ def _run(search: Search, problem: Problem, limits: dict[str, Any]) -> tuple[Prop
         try:
             solver = casadi.nlpsol("search", "bonmin", {"x": x, "p": p, "f": f, "g": g}, options)
             found = solver(x0=data.start, p=data.parameters, **bounds)
-        except RuntimeError:  # it gives up by an exception
+        except RuntimeError:  # This is how Bonmin gives up.
             return Proposal(None), False
-    point, status = found["x"].full().ravel(), solver.stats()["return_status"]
+    point = found["x"].full().ravel()
+    status = solver.stats()["return_status"]
     objective = float(found["f"])
-    has_point = np.isfinite(point).all() and abs(objective) < 1e49 and status != "INFEASIBLE"
+    has_objective = abs(objective) < _NO_OBJECTIVE
+    has_point = np.isfinite(point).all() and has_objective and status != "INFEASIBLE"
     proposal = Proposal(point, objective) if has_point else Proposal(None)
     return proposal, status in ("SUCCESS", "INFEASIBLE")

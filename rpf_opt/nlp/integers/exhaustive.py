@@ -31,7 +31,7 @@ def try_every_choice(search: Search, problem: Problem) -> bool:
     choices = np.floor(linear.data.upper[integers]) - np.ceil(linear.data.lower[integers]) + 1
     are_few = math.prod(choices.tolist()) <= _MAX_COMBINATIONS
     model = Linearised(linear, linear.data.start, [], search.tee, search.seconds_left)
-    model.trust(np.inf)
+    model.set_trust_region(np.inf)
     all_are_infeasible = True
     for _ in range(_MAX_COMBINATIONS + 1):
         if search.seconds_left <= 0:
@@ -41,7 +41,7 @@ def try_every_choice(search: Search, problem: Problem) -> bool:
             return proposal.is_infeasible and all_are_infeasible
         x = start.copy()
         x[integers] = proposal.x[integers]
-        trial = search.settle(x, True)
+        trial = search.solve_fixed(x, True)
         search.record(x, trial)
         all_are_infeasible &= trial.is_infeasible
         model.exclude(x[integers])

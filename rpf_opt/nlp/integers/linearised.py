@@ -1,7 +1,8 @@
 """A nonlinear program near one point, as a mixed-integer linear one for HiGHS.
 
-The rows are linearised. Curvature enters the objective, as in SQP, from below by tangents: the
-objective's own by variable, and the rest, such as a grid's losses, by each coupled group.
+The constraints are linearised. As in SQP, the Hessian of the Lagrangian enters the objective, where
+tangents approximate it from below. Each square in the objective has tangents of its own. The rest
+of the Hessian, such as a grid's losses, has tangents for each group of coupled variables.
 """
 
 from collections.abc import Iterable, Sequence
@@ -13,12 +14,20 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from rpf_opt.nlp.deadline import SHORTEST_LIMIT
+from rpf_opt.nlp.outcome import ACCEPTED_VIOLATION
 from rpf_opt.nlp.problem import Data
 from rpf_opt.nlp.stack import Program
 
-_TANGENTS_IN_ALL, _FEWEST, _MOST = 6000, 9, 65  # under the objective's squares
-_FAR = 100.0  # times its size: the radius of a curved variable without bounds
-_NEGLIGIBLE = 1e-9
+# The objective's squares share this many tangents. More are more accurate, but slow HiGHS down.
+_TANGENTS_IN_TOTAL = 6000
+_MIN_TANGENTS = 9  # for each square
+_MAX_TANGENTS = 65  # for each square
+# The trust radius of a nonlinear variable that lacks a bound, as a multiple of 1 + its magnitude.
+_OPEN_RADIUS = 100.0
+# Smaller entries of the Hessian are dropped, as HiGHS drops those of its own matrix.
+_NEGLIGIBLE_CURVATURE = 1e-9
+# `exclude` looks for another value of an integer within this distance, which is its big M.
+_EXCLUSION_RANGE = 1e6
 # HiGHS's options for a run that is to end at its first feasible point.
 UNTIL_A_POINT: dict[str, Any] = {"mip_max_nodes": 100_000, "mip_max_improving_sols": 1}
 _Status = highspy.HighsModelStatus
@@ -30,31 +39,35 @@ class Relaxed(NamedTuple):
     program: Program
     data: Data
     integers: np.ndarray  # their columns
-    radius: np.ndarray  # by column: how far a linearisation can be trusted
+    radius: np.ndarray  # for each variable, how far a linearisation can be trusted
 
 
 class Proposal(NamedTuple):
+    """A point that a search suggests, with the objective that it predicts there."""
+
     x: np.ndarray | None
     objective: float = np.inf
-    is_infeasible: bool = False  # that there is none
-    bound: float = -np.inf  # on the objective of any proposal
+    is_infeasible: bool = False  # The linear model has no point. The nonlinear one still may.
+    bound: float = -np.inf  # HiGHS's lower bound on the linear model's objective
 
 
 class Linearised:
-    """Its columns are the changes from `at`, but an integer's is the integer itself."""
+    """HiGHS's columns are the changes from `at`, except that an integer's is the integer itself."""
 
     def __init__(
         self,
         relaxed: Relaxed,
         at: np.ndarray,
-        seen: Sequence[np.ndarray],
+        earlier_points: Sequence[np.ndarray],
         tee: bool,
         seconds: float,
     ) -> None:
-        """`seen` are points of earlier rounds, at which it is to be accurate too."""
-        self._relaxed, self._at, self._integers = relaxed, at, relaxed.integers
+        """The model is made accurate at the `earlier_points` too. `seconds` limits building it."""
+        self._relaxed = relaxed
+        self._at = at
+        self._integers = relaxed.integers
         program, data = relaxed.program, relaxed.data
-        self._seen = [x for x in seen if len(x) == len(at)]
+        self._earlier_points = [x for x in earlier_points if len(x) == len(at)]
         self._origin = at.copy()
         self._origin[self._integers] = 0.0
         self._highs = highs = highspy.Highs()
@@ -65,55 +78,61 @@ class Linearised:
         # A proposal that has failed may lie where the objective has no value.
         objective = float(np.nan_to_num(program.objective(), posinf=0.0, neginf=0.0))
         gradient = np.nan_to_num(program.gradient(), posinf=0.0, neginf=0.0)
-        values, slopes = program.values(), self._slopes()
+        values, jacobian = program.values(), self._jacobian()
         highs.changeObjectiveOffset(objective + gradient @ (self._origin - at))
         self._add_columns(gradient, data.lower - self._origin, data.upper - self._origin)
-        self.trust(1.0)
-        self._add_rows(slopes, at, data.row_lower - values, data.row_upper - values)
-        squares = self._curvature(np.zeros(program.count)).diagonal().clip(0)
+        self.set_trust_region(1.0)
+        self._add_rows(jacobian, at, data.row_lower - values, data.row_upper - values)
+        squares = self._hessian(np.zeros(program.count)).diagonal().clip(0)
         self._add_squares(squares)
-        rest = self._curvature(self._multipliers()) - sparse.diags_array(squares)
-        self._add_groups(sparse.csr_array(rest))
-        self._add_earlier_limits()
+        rest = self._hessian(self._multipliers()) - sparse.diags_array(squares)
+        self._add_coupled_curvature(sparse.csr_array(rest))
+        self._add_rows_violated_earlier()
 
-    def trust(self, width: float) -> None:
-        """Keep the variables within this multiple of their radius.
+    def set_trust_region(self, width: float) -> None:
+        """Keep each variable within this multiple of its radius.
 
-        One that enters only linearly, such as a start-up cost, is modelled exactly and needs none.
+        A variable that enters only linearly, such as a start-up cost, is exact and has no radius.
         """
         program, data, at = self._relaxed.program, self._relaxed.data, self._at
         is_curved = np.isin(np.arange(len(at)), program.hessian_entries)
         is_open = is_curved & (data.upper - data.lower == np.inf)
-        far = np.where(is_open, width * _FAR * (1 + abs(at)), np.inf)
+        far = np.where(is_open, width * _OPEN_RADIUS * (1 + abs(at)), np.inf)
         radius = np.fmin(width * self._relaxed.radius, far)
         near = at.clip(data.lower, data.upper)
         self._low, self._high = (
             end.clip(data.lower, data.upper) for end in (near - radius, near + radius)
         )
-        self._bound(np.arange(len(at)), self._low - self._origin, self._high - self._origin)
+        self._set_bounds(np.arange(len(at)), self._low - self._origin, self._high - self._origin)
 
     def exclude(self, assignment: np.ndarray) -> None:
-        """Some integer must differ. One inside its range needs a binary for each direction."""
+        """Add a no-good cut, by which some integer must differ from this assignment.
+
+        An integer in the middle of its range needs a binary for each direction.
+        """
         columns: list[int] = []
         entries: list[float] = []
         least = 1.0
         for k, value in zip(self._integers.tolist(), assignment.tolist(), strict=True):
             low, high = np.ceil(self._low[k]), np.floor(self._high[k])
             if not low <= value <= high:
-                return
+                return  # The trust region excludes it already.
             if value in (low, high):
                 sign = 1.0 if value == low else -1.0
-                columns, entries, least = [*columns, k], [*entries, sign], least + sign * value
+                columns.append(k)
+                entries.append(sign)
+                least += sign * value
                 continue
             up, down = self._add_columns(np.zeros(2), np.zeros(2), np.ones(2), integer=True)
-            low, high = max(low, value - 1e6), min(high, value + 1e6)
+            low, high = max(low, value - _EXCLUSION_RANGE), min(high, value + _EXCLUSION_RANGE)
             self._highs.addRow(low, np.inf, 2, [k, up], [1.0, low - value - 1])
             self._highs.addRow(-np.inf, high, 2, [k, down], [1.0, high - value + 1])
-            columns, entries = [*columns, up, down], [*entries, 1.0, 1.0]
+            columns += [up, down]
+            entries += [1.0, 1.0]
         self._highs.addRow(least, np.inf, len(columns), columns, entries)
 
-    def hold(self, integers: np.ndarray, values: np.ndarray) -> None:
-        self._bound(integers, values, values)
+    def fix(self, integers: np.ndarray, values: np.ndarray) -> None:
+        self._set_bounds(integers, values, values)
 
     def solve(self, start: np.ndarray | None, options: dict[str, Any]) -> Proposal:
         highs, count = self._highs, len(self._integers)
@@ -139,40 +158,42 @@ class Linearised:
         return self._highs.getModelStatus() == _Status.kTimeLimit
 
     def _multipliers(self) -> np.ndarray:
-        """From the linear program with the integers as they are, or failing that, relaxed."""
-        count, held = self._relaxed.program.count, self._at[self._integers]
-        self._bound(self._integers, held, held)
+        """Those of the linear program with the integers fixed, or failing that, relaxed."""
+        count = self._relaxed.program.count
+        self.fix(self._integers, self._at[self._integers])
         for _ in range(2):
             self._highs.run()
             is_solved = self._highs.getModelStatus() == _Status.kOptimal
             duals = np.array(self._highs.getSolution().row_dual[:count])
-            self.trust(1.0)
+            self.set_trust_region(1.0)  # This frees the integers again.
             if is_solved:
                 return -duals
         return np.zeros(count)
 
     def _add_squares(self, squares: np.ndarray) -> None:
-        curved = np.flatnonzero(squares > _NEGLIGIBLE)
+        """Add tangents to each square, across the trust region and at the earlier points."""
+        curved = np.flatnonzero(squares > _NEGLIGIBLE_CURVATURE)
         if not len(curved):
             return
-        count = int(np.clip(_TANGENTS_IN_ALL // len(curved), _FEWEST, _MOST))
+        count = int(np.clip(_TANGENTS_IN_TOTAL // len(curved), _MIN_TANGENTS, _MAX_TANGENTS))
         points = np.linspace(self._low[curved], self._high[curved], count)
-        moves = np.vstack([points, *(x[curved] for x in self._seen)]) - self._at[curved]
+        moves = np.vstack([points, *(x[curved] for x in self._earlier_points)]) - self._at[curved]
         extra = self._add_columns(np.ones(len(curved)), np.zeros(len(curved)), np.inf)
         for move in np.unique(moves, axis=0):
             slope, each = squares[curved] * move, np.arange(len(curved))
             slopes = sparse.csr_array((slope, (each, curved)), (len(curved), len(self._at)))
             self._add_tangents(slopes, 0.5 * slope * move, extra)
 
-    def _add_groups(self, curvature: sparse.csr_array) -> None:
-        curvature.data[np.abs(curvature.data) < _NEGLIGIBLE] = 0.0
+    def _add_coupled_curvature(self, curvature: sparse.csr_array) -> None:
+        """Add a tangent at each earlier point, for each group of variables that this couples."""
+        curvature.data[np.abs(curvature.data) < _NEGLIGIBLE_CURVATURE] = 0.0
         curvature.eliminate_zeros()
         curved = np.flatnonzero(np.diff(curvature.indptr))
-        if not (len(curved) and self._seen):
+        if not (len(curved) and self._earlier_points):
             return
         count, group = connected_components(curvature[curved][:, curved], directed=False)
         extra = self._add_columns(np.ones(count), np.zeros(count), np.inf)
-        for move in (x - self._at for x in self._seen):
+        for move in (x - self._at for x in self._earlier_points):
             slope = (curvature @ move)[curved]
             slopes = sparse.csr_array((slope, (group, curved)), (count, len(move)))
             self._add_tangents(slopes, 0.5 * (slopes @ move), extra)
@@ -180,7 +201,7 @@ class Linearised:
     def _add_tangents(
         self, slopes: sparse.csr_array, heights: np.ndarray, extra: np.ndarray
     ) -> None:
-        """`extra >= slopes @ move - heights`, where the curve bends upward."""
+        """Add `extra >= slopes @ move - heights`, for the directions of positive curvature."""
         kept = np.flatnonzero(heights > 1e-7)
         shape = (len(kept), self._highs.getNumCol() - len(self._at))
         own = sparse.csr_array(
@@ -188,22 +209,20 @@ class Linearised:
         )
         self._add_rows(sparse.hstack([slopes[kept], own], "csr"), self._at, -np.inf, heights[kept])
 
-    def _add_earlier_limits(self) -> None:
-        """Each inequality again where an earlier point broke it, unless that cuts off `at`."""
+    def _add_rows_violated_earlier(self) -> None:
+        """Linearise an inequality again where an earlier point violated it, if `at` allows that."""
         program, data = self._relaxed.program, self._relaxed.data
-        for x in self._seen:
+        for x in self._earlier_points:
             program.move(x)
-            values, slopes = program.values(), self._slopes()
-            low, high, here = (
-                data.row_lower - values,
-                data.row_upper - values,
-                slopes @ (self._at - x),
-            )
-            is_broken = (data.row_lower < data.row_upper) & ((low > 1e-6) | (high < -1e-6))
-            kept = np.flatnonzero(is_broken & (low - 1e-6 <= here) & (here <= high + 1e-6))
-            self._add_rows(slopes[kept], x, low[kept], high[kept])
+            values, jacobian = program.values(), self._jacobian()
+            low, high = data.row_lower - values, data.row_upper - values
+            here = jacobian @ (self._at - x)
+            is_violated = (low > ACCEPTED_VIOLATION) | (high < -ACCEPTED_VIOLATION)
+            holds_here = (low - ACCEPTED_VIOLATION <= here) & (here <= high + ACCEPTED_VIOLATION)
+            kept = np.flatnonzero((data.row_lower < data.row_upper) & is_violated & holds_here)
+            self._add_rows(jacobian[kept], x, low[kept], high[kept])
 
-    def _slopes(self) -> sparse.csr_array:
+    def _jacobian(self) -> sparse.csr_array:
         program = self._relaxed.program
         entries = (
             np.nan_to_num(program.jacobian(), posinf=1e9, neginf=-1e9),
@@ -211,7 +230,7 @@ class Linearised:
         )
         return sparse.csr_array(entries, (program.count, program.size))
 
-    def _curvature(self, multipliers: np.ndarray) -> sparse.csr_array:
+    def _hessian(self, multipliers: np.ndarray) -> sparse.csr_array:
         program = self._relaxed.program
         values = np.nan_to_num(program.hessian(1.0, multipliers), posinf=0.0, neginf=0.0)
         half = sparse.csr_array((values, tuple(program.hessian_entries)), (program.size,) * 2)
@@ -229,11 +248,11 @@ class Linearised:
         return columns
 
     def _add_rows(self, rows: sparse.csr_array, at: np.ndarray, low: Any, high: Any) -> None:
-        """Bounds on `rows @ (x - at)`. Any further columns count as they are."""
+        """Add `low <= rows @ (x - at) <= high`. Columns beyond `x` are not shifted."""
         if count := rows.shape[0]:
             shift = rows[:, : len(at)] @ (self._origin - at)
             ends = (np.full(count, end) - shift for end in (low, high))
             self._highs.addRows(count, *ends, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
 
-    def _bound(self, columns: np.ndarray, low: Iterable[float], high: Iterable[float]) -> None:
+    def _set_bounds(self, columns: np.ndarray, low: Iterable[float], high: Iterable[float]) -> None:
         self._highs.changeColsBounds(len(columns), columns, low, high)

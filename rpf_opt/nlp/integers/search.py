@@ -1,4 +1,4 @@
-"""Rounds in which HiGHS proposes the integers, and the nonlinear model is solved with them."""
+"""A search in rounds: HiGHS proposes the integers, and the nonlinear model is solved with them."""
 
 import time
 from collections.abc import Callable
@@ -8,61 +8,97 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyomo.opt import TerminationCondition as Ending
 
+from rpf_opt.nlp.deadline import SHORTEST_LIMIT
 from rpf_opt.nlp.integers.linearised import UNTIL_A_POINT, Linearised, Proposal, Relaxed
 from rpf_opt.nlp.programs import run_program
 from rpf_opt.nlp.progress import Progress
 from rpf_opt.nlp.routes import ACCEPTED_VIOLATION, DEFAULT_OPTIONS
 
-_MOST_ROUNDS, _MOST_POINTS = 40, 24
-_WIDTHS = (1.0, 4.0, np.inf)  # of the trust region
-_FOR_HIGHS = 0.7  # of the time left; the rest is for checking its proposal
-_SHARE_OF_THE_GAP = 0.05  # to the relaxation: a gain that is worth a round on any objective
-_LARGE_GAIN = 10  # times what is worth a round: more than the error of a wide region
-_AGREES = 0.1  # how near to a whole value the relaxation must be to agree with it
+# The constants of this search trade its time against the quality of its answer.
+_MAX_ROUNDS = 40
+# The linear model is made accurate at this many of the latest points as well.
+_MAX_EARLIER_POINTS = 24
+# The trust regions that a round tries in turn, as multiples of each variable's radius.
+_TRUST_WIDTHS = (1.0, 4.0, np.inf)
+# HiGHS gets this share of the time that is left. The rest is for solving with its proposal.
+_TIME_SHARE_OF_HIGHS = 0.7
+# A gain of this share of the gap to the relaxation is worth another round.
+_SHARE_OF_THE_GAP = 0.05
+# A wide trust region is inaccurate, so it must promise this many times the usual gain.
+_LARGE_GAIN = 10
+# An integer's value in the relaxation agrees with a whole value that is this near.
+_AGREEMENT = 0.1
+# With more integers than this, a model is large, and gets the heuristic strategy.
+_MANY_INTEGERS = 200
 
 
-class Effort(NamedTuple):
-    gap: float  # of the objective: HiGHS stops this near to its bound
-    gain: float  # of the objective: what is always worth another round
-    options: dict[str, Any]  # of HiGHS
-    patience: int  # rounds without a gain
+class Strategy(NamedTuple):
+    """How hard the search tries. The gap and the gain are shares of the objective."""
+
+    mip_gap: float  # HiGHS stops this near to its bound.
+    worthwhile_gain: float  # A gain of this size is always worth another round.
+    highs_options: dict[str, Any]
+    max_idle_rounds: int  # The search ends after so many rounds in a row without a gain.
 
 
-_MANY = 200  # integers
-_THOROUGH = Effort(1e-6, 1e-6, {"mip_max_nodes": 5000}, 8)
-# Over many periods no tree closes the gap, so the nodes are for finding points, and strong
-# branching, which serves the bound, is left out.
-_BRISK = Effort(1e-4, 1e-3, {"mip_max_nodes": 30, "mip_pscost_minreliable": 0}, 2)
+_THOROUGH = Strategy(
+    mip_gap=1e-6, worthwhile_gain=1e-6, highs_options={"mip_max_nodes": 5000}, max_idle_rounds=8
+)
+# Over many periods no tree closes the gap, so the nodes are for finding points. Strong branching
+# only serves the bound, and is left out.
+_HEURISTIC = Strategy(
+    mip_gap=1e-4,
+    worthwhile_gain=1e-3,
+    highs_options={"mip_max_nodes": 30, "mip_pscost_minreliable": 0},
+    max_idle_rounds=2,
+)
 
 
 class Trial(NamedTuple):
-    objective: float | None  # to be minimised; None if these integers have no solution
-    relaxed: Relaxed  # which starts at the solution
-    is_infeasible: bool  # The solve has shown that there is none, and has not merely failed.
+    """A solve of the nonlinear model with the integers fixed."""
+
+    objective: float | None  # to be minimised; None if no solution was found
+    relaxed: Relaxed  # the model with its integers free again, which starts at that solution
+    is_infeasible: bool  # The solve has shown that there is no solution, and has not merely failed.
+
+    @property
+    def point(self) -> np.ndarray:
+        return self.relaxed.data.start
+
+    @property
+    def assignment(self) -> np.ndarray:
+        """The values of the integers."""
+        return self.point[self.relaxed.integers]
 
 
 @dataclass(eq=False)
 class Search:
-    """`settle` solves the nonlinear model from a point, with the integers fixed at its values."""
+    """The state of a search for integers, which Bonmin and the rounds of HiGHS share.
 
-    relaxed: Relaxed  # which at first starts at the relaxation's solution
-    settle: Callable[[np.ndarray, bool], Trial]
-    deadline: float
+    `solve_fixed(x, is_thorough)` solves the nonlinear model from the point `x`, with the integers
+    fixed at their values there. Only a thorough solve retries and diagnoses a failure.
+    """
+
+    relaxed: Relaxed  # At first it starts at the relaxation's solution.
+    solve_fixed: Callable[[np.ndarray, bool], Trial]
+    deadline: float  # on the clock `time.monotonic`
     tee: bool
     best: Trial | None = None
-    least: float = np.inf  # the objective of `best`
-    has_settled: bool = False  # the last method promises no further gain
-    was_hurried: bool = False  # HiGHS ran out of time
-    tried: list[np.ndarray] = field(default_factory=list)
-    _seen: list[np.ndarray] = field(default_factory=list)
+    best_objective: float = np.inf
+    has_converged: bool = False  # The last method promises no further gain.
+    ran_out_of_time: bool = False  # A run of HiGHS or Bonmin was stopped by its time limit.
+    tried: list[np.ndarray] = field(default_factory=list)  # assignments of the integers
+    _earlier_points: list[np.ndarray] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         program, data, integers, _ = self.relaxed
         program.move(data.start)
         self.relaxation_point = data.start
-        self._at, self._fractions = data.start, data.start[integers]
-        self._relaxation = program.objective()
-        self._effort = _BRISK if len(integers) > _MANY else _THOROUGH
+        self._relaxation_objective = program.objective()
+        self._fractions = data.start[integers]
+        self._at = data.start  # where the next round linearises
+        self._is_large = len(integers) > _MANY_INTEGERS
+        self._strategy = _HEURISTIC if self._is_large else _THOROUGH
         self._progress = Progress(wanted=not self.tee)
 
     @property
@@ -70,10 +106,11 @@ class Search:
         return self.deadline - time.monotonic()
 
     def start(self, first: np.ndarray | None) -> None:
-        """Try these integers, or else the relaxation's nearest, if they are likely to be good."""
-        x, (_, data, integers, _) = self._at.copy(), self.relaxed
+        """Try the integers `first`, or else the rounded relaxation if that is likely to be good."""
+        _, data, integers, _ = self.relaxed
+        x = self._at.copy()
         is_whole = np.abs(self._fractions - self._fractions.round()).max() < 1e-6
-        # Positions in a wide range lie near the relaxation's. Binaries seldom do.
+        # The best positions of taps lie near the relaxation's. The best binaries seldom do.
         are_positions = ((data.upper - data.lower)[integers] > 1).all()
         if first is not None:
             x[integers] = first
@@ -82,135 +119,156 @@ class Search:
 
     def consider(self, x: np.ndarray) -> bool:
         """Try the nearest integers to this point. Returns whether they gain enough to go on."""
-        x, (_, data, integers, _) = x.copy(), self.relaxed
-        ends = np.ceil(data.lower[integers]), np.floor(data.upper[integers])
-        x[integers] = assignment = x[integers].round().clip(*ends)
-        if any(np.array_equal(assignment, each) for each in self.tried):
+        _, data, integers, _ = self.relaxed
+        x = x.copy()
+        lowest, highest = np.ceil(data.lower[integers]), np.floor(data.upper[integers])
+        x[integers] = x[integers].round().clip(lowest, highest)
+        if self._was_tried(x[integers]):
             return False
-        return self.record(x, self.settle(x, False))
+        return self.record(x, self.solve_fixed(x, False))
 
     def record(self, x: np.ndarray, trial: Trial) -> bool:
         """Note the trial that started from `x`. Returns whether it gains enough to go on."""
-        goal, assignment = self._goal, x[self.relaxed.integers]
-        if not any(np.array_equal(assignment, each) for each in self.tried):
+        target = self._target
+        assignment = x[self.relaxed.integers]
+        if not self._was_tried(assignment):
             self.tried.append(assignment)
-        self._seen += [self._at, x]
+        self._earlier_points += [self._at, x]
         if trial.objective is None:
-            # Linearised at the proposal itself, the next round sees what it lacked.
+            # Linearised at the failed proposal itself, the next round sees why it failed.
             self.relaxed = trial.relaxed
-            self._at = x if len(x) == trial.relaxed.program.size else trial.relaxed.data.start
+            self._at = x if len(x) == trial.relaxed.program.size else trial.point
             return False
-        self._seen.append(trial.relaxed.data.start)
-        if self.best is None or trial.objective < self.least:
-            self.best, self.least = trial, trial.objective
-        self.relaxed, self._at = self.best.relaxed, self.best.relaxed.data.start
-        return trial.objective < goal
+        self._earlier_points.append(trial.point)
+        if self.best is None or trial.objective < self.best_objective:
+            self.best = trial
+            self.best_objective = trial.objective
+        self.relaxed = self.best.relaxed
+        self._at = self.best.point
+        return trial.objective < target
 
     def run(self) -> None:
-        idle, may_leap, self.has_settled = 0, True, False
-        fulfilled = None  # the last proposal, if its check has left nothing more to expect
-        for count in range(_MOST_ROUNDS):
-            if self.seconds_left <= 0 or idle >= self._effort.patience:
+        """Run rounds of HiGHS until none promises a gain, or a limit is reached."""
+        self.has_converged = False
+        idle_rounds = 0
+        may_widen = True
+        carried_over = None  # the last proposal, if its trial has left nothing more to expect
+        for count in range(_MAX_ROUNDS):
+            if self.seconds_left <= 0 or idle_rounds >= self._strategy.max_idle_rounds:
                 return
-            holds = self._effort is _BRISK and count > 0
-            proposal = fulfilled or self._propose(holds)
-            if may_leap and self._is_all_to_expect(proposal) and not self.was_hurried:
-                proposal = self._leap() or proposal
-            if proposal.x is None or proposal.objective >= self._goal:
-                if proposal.x is not None and proposal.objective < self.least:
-                    self.consider(proposal.x)  # too little for another round, but cheap to check
-                self.has_settled = True
+            fix_agreed = self._is_large and count > 0
+            proposal = carried_over or self._propose(fix_agreed)
+            if may_widen and self._has_stalled(proposal) and not self.ran_out_of_time:
+                proposal = self._propose_from_wide_region() or proposal
+            if proposal.x is None or proposal.objective >= self._target:
+                if proposal.x is not None and proposal.objective < self.best_objective:
+                    self.consider(proposal.x)  # The gain is not worth a round, but is cheap to try.
+                self.has_converged = True
                 return
-            idle = 0 if self.consider(proposal.x) or self.best is None else idle + 1
-            may_leap &= not idle
-            fulfilled = proposal if holds and self._is_all_to_expect(proposal) else None
+            if self.consider(proposal.x) or self.best is None:
+                idle_rounds = 0
+            else:
+                idle_rounds += 1
+                may_widen = False
+            carried_over = proposal if fix_agreed and self._has_stalled(proposal) else None
 
     def relaxation_below(self, first: float, reached: float) -> float:
-        """The relaxation's objective. `first` is only a local optimum, and `reached` may beat it.
+        """The relaxation's objective, which is at most the objective that the search `reached`.
 
-        The relaxation is then solved again from the best point, which is one of its own points.
+        The `first` solve of the relaxation found only a local optimum. If the search has beaten
+        it, the relaxation is solved again from the best integer point.
         """
-        if first <= reached + _THOROUGH.gap * abs(reached) or self.best is None:
+        if first <= reached + _THOROUGH.mip_gap * abs(reached) or self.best is None:
             return min(first, reached)
         program, data, _, _ = self.best.relaxed
-        limit = {"max_wall_time": float(np.clip(self.seconds_left, 1e-3, 1e10))}
+        limit = {"max_wall_time": float(np.clip(self.seconds_left, SHORTEST_LIMIT, 1e10))}
         answer = run_program(program, data, DEFAULT_OPTIONS | limit, self.tee)
         is_feasible = (answer.violations <= ACCEPTED_VIOLATION).all()
         is_solved = answer.ending == Ending.optimal and is_feasible
         return min(answer.objective, reached) if is_solved else reached
 
+    def _was_tried(self, assignment: np.ndarray) -> bool:
+        return any(np.array_equal(assignment, each) for each in self.tried)
+
     @property
-    def _goal(self) -> float:
+    def _target(self) -> float:
         """The objective that a proposal must beat to be worth a round."""
         if self.best is None:
             return np.inf
-        smallest, largest = (abs(self.least) * k for k in (self._effort.gap, self._effort.gain))
-        share = _SHARE_OF_THE_GAP * (self.least - self._relaxation)
-        return self.least - float(np.clip(share, smallest, largest)) - 1e-9
+        size = abs(self.best_objective)
+        smallest, largest = size * self._strategy.mip_gap, size * self._strategy.worthwhile_gain
+        gain = _SHARE_OF_THE_GAP * (self.best_objective - self._relaxation_objective)
+        return self.best_objective - float(np.clip(gain, smallest, largest)) - 1e-9
 
-    def _is_all_to_expect(self, proposal: Proposal) -> bool:
-        """Of a large model: no gain, from a tree that HiGHS left open and would leave so again."""
-        has_no_gain = self.best is not None and proposal.objective >= self._goal
-        return self._effort is _BRISK and has_no_gain and proposal.bound < self._goal
+    def _has_stalled(self, proposal: Proposal) -> bool:
+        """Whether HiGHS has found no gain in a large tree that it left open, as it would again."""
+        has_no_gain = self.best is not None and proposal.objective >= self._target
+        return self._is_large and has_no_gain and proposal.bound < self._target
 
-    def _propose(self, holds: bool) -> Proposal:
-        """From the narrowest trust region that has a gain, or failing that, has a point."""
-        found: list[Proposal] = []
-        for width in _WIDTHS:
-            proposal = self._within(width, holds)
-            if holds and proposal.is_infeasible and self.best is None:
-                proposal = self._within(width, holds := False)
-            if proposal.objective < self._goal:
+    def _propose(self, fix_agreed: bool) -> Proposal:
+        """Propose from the narrowest trust region that has a gain, or failing that, has a point."""
+        without_gain: list[Proposal] = []
+        for width in _TRUST_WIDTHS:
+            proposal = self._propose_within(width, fix_agreed)
+            if fix_agreed and proposal.is_infeasible and self.best is None:
+                fix_agreed = False
+                proposal = self._propose_within(width, fix_agreed)
+            if proposal.objective < self._target:
                 return proposal
-            found.append(proposal)
-            if self._is_all_to_expect(proposal) or self.was_hurried:
+            without_gain.append(proposal)
+            if self._has_stalled(proposal) or self.ran_out_of_time:
                 break
-        return next((each for each in found if each.x is not None), proposal)
+        return next((each for each in without_gain if each.x is not None), proposal)
 
-    def _leap(self) -> Proposal | None:
-        """From a wider region, which is less accurate, so that only a large gain counts."""
-        cutoff = self.least - _LARGE_GAIN * (self.least - self._goal)
-        proposal = self._within(_WIDTHS[1], holds=True, cutoff=cutoff)
-        if proposal.x is not None and cutoff <= proposal.objective < self._goal:
-            self.consider(proposal.x)  # too doubtful for more rounds, but cheap to check
+    def _propose_from_wide_region(self) -> Proposal | None:
+        """A wider trust region is less accurate, so only a large gain counts."""
+        cutoff = self.best_objective - _LARGE_GAIN * (self.best_objective - self._target)
+        proposal = self._propose_within(_TRUST_WIDTHS[1], fix_agreed=True, cutoff=cutoff)
+        if proposal.x is not None and cutoff <= proposal.objective < self._target:
+            self.consider(proposal.x)  # The gain is too doubtful for a round, but is cheap to try.
         return proposal if proposal.objective < cutoff else None
 
-    def _within(self, width: float, holds: bool, cutoff: float = np.inf) -> Proposal:
-        """`holds` fixes the integers on which the relaxation and every round so far agree."""
-        integers, limits = self.relaxed.integers, self._effort.options | {"objective_bound": cutoff}
-        best = (
-            None if self.best is None else self.best.relaxed.data.start[self.best.relaxed.integers]
-        )
-        seen = list({each.tobytes(): each for each in self._seen}.values())[-_MOST_POINTS:]
-        model = Linearised(self.relaxed, self._at, seen, self.tee, self.seconds_left)
-        model.trust(width)
+    def _propose_within(self, width: float, fix_agreed: bool, cutoff: float = np.inf) -> Proposal:
+        """`fix_agreed` fixes the integers on which the relaxation and every round so far agree."""
+        best = None if self.best is None else self.best.assignment
+        model = self._linear_model(width, fix_agreed, best)
+        options = self._strategy.highs_options | {"objective_bound": cutoff}
+        if self._is_large and (not fix_agreed or cutoff < np.inf):
+            options["mip_max_nodes"] = 1  # A later round refines what this one finds.
+        # Given a start, HiGHS's heuristics often stay near it. Fixed integers are guidance enough.
+        proposal = self._run_highs(model, None if fix_agreed else best, options)
+        if best is None:
+            if proposal.x is None and not (proposal.is_infeasible or self.ran_out_of_time):
+                return self._run_highs(model, None, UNTIL_A_POINT)
+            return proposal
+        integers = self.relaxed.integers
+        repeats_best = proposal.x is not None and np.array_equal(proposal.x[integers], best)
+        if repeats_best and proposal.objective < self._target:  # Its trial found no such gain.
+            model.exclude(best)
+            return self._run_highs(model, None, options)
+        return proposal
+
+    def _linear_model(self, width: float, fix_agreed: bool, best: np.ndarray | None) -> Linearised:
+        """The model at the present point, without the assignments that were worse than `best`."""
+        distinct = list({point.tobytes(): point for point in self._earlier_points}.values())
+        earlier = distinct[-_MAX_EARLIER_POINTS:]
+        model = Linearised(self.relaxed, self._at, earlier, self.tee, self.seconds_left)
+        model.set_trust_region(width)
         for assignment in self.tried:
             if best is None or not np.array_equal(assignment, best):
                 model.exclude(assignment)
-        if self._effort is _BRISK and (not holds or cutoff < np.inf):
-            limits["mip_max_nodes"] = 1  # a later round refines what these find
-        if holds:
-            agreed = (np.abs(np.array(self.tried) - self._fractions) < _AGREES).all(axis=0)
-            model.hold(integers[agreed], self.tried[0][agreed])
-        # Given a start, HiGHS's heuristics often stay near it. What is held is guidance enough.
-        proposal = self._solve(model, None if holds else best, limits)
-        if best is None:
-            is_open = proposal.x is None and not (proposal.is_infeasible or self.was_hurried)
-            return self._solve(model, None, UNTIL_A_POINT) if is_open else proposal
-        is_known = proposal.x is not None and np.array_equal(proposal.x[integers], best)
-        if is_known and proposal.objective < self._goal:  # a gain that its check did not find
-            model.exclude(best)
-            return self._solve(model, None, limits)
-        return proposal
+        if fix_agreed:
+            agreed = (np.abs(np.array(self.tried) - self._fractions) < _AGREEMENT).all(axis=0)
+            model.fix(self.relaxed.integers[agreed], self.tried[0][agreed])
+        return model
 
-    def _solve(self, model: Linearised, start: Any, limits: dict[str, Any]) -> Proposal:
-        seconds = _FOR_HIGHS * max(self.seconds_left, 1e-3)
+    def _run_highs(self, model: Linearised, start: Any, options: dict[str, Any]) -> Proposal:
+        seconds = _TIME_SHARE_OF_HIGHS * max(self.seconds_left, SHORTEST_LIMIT)
+        options = options | {"mip_rel_gap": self._strategy.mip_gap, "time_limit": seconds}
         with self._progress as progress:
             if progress.is_shown and progress.is_due():
                 state = "no solution yet" if self.best is None else "improving a solution"
                 progress.show("HiGHS", f"round {len(self.tried) + 1}, {state}")
-            proposal = model.solve(
-                start, limits | {"mip_rel_gap": self._effort.gap, "time_limit": seconds}
-            )
-        self.was_hurried |= model.ran_out_of_time
+            proposal = model.solve(start, options)
+        self.ran_out_of_time |= model.ran_out_of_time
         return proposal
