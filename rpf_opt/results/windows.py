@@ -35,6 +35,10 @@ _FIELDS_BY_PERIOD = {
 # An objective within this share of the cost is taken to be the cost. A piecewise linear cost is a
 # variable of its own, so it agrees only to the solver's tolerance.
 _COST_TOLERANCE = 1e-6
+_COST_OF_NO_PERIOD = (
+    "the result's cost leaves out what was added to the window's cost, since only some of its "
+    "periods are kept (add it to period_cost instead)"
+)
 
 
 class Windows:
@@ -48,6 +52,7 @@ class Windows:
         self._objectives: list[float | None] = []  # of the kept periods of each window
         self._checks: dict[str, Any] = {}
         self._remarks: list[str] = []
+        self._added_cost = 0.0
         self._solver = ""
         self._timed_out = False
 
@@ -65,6 +70,10 @@ class Windows:
         if result.check is not None:
             self._checks[where] = result.check
         solver_remarks = result.message.split("; ")[1:]
+        if keep == len(solved.hours):
+            self._added_cost += solved.added_cost
+        elif abs(solved.added_cost) > _COST_TOLERANCE * abs(solved.cost):
+            solver_remarks.append(_COST_OF_NO_PERIOD)
         self._remarks += [f"{where}, {remark}" for remark in (*remarks, *solver_remarks)]
         self._solver = result.solver
         self._timed_out = self._timed_out or result.timed_out
@@ -78,6 +87,9 @@ class Windows:
         if self._remarks:
             message += f"; {listing(self._remarks, 3)}"
         known = [each for each in self._objectives if each is not None]
+        solved = replace(
+            self._solved, periods=self._periods(slice(None)), added_cost=self._added_cost
+        )
         return ScheduleResult(
             "solved",
             message,
@@ -86,7 +98,7 @@ class Windows:
             timed_out=self._timed_out,
             _checks={"plan": combined(self._checks)} if self._checks else {},
             _outages={"plan": self._outage_report} if self._outage_report else {},
-            _schedules={"plan": replace(self._solved, periods=self._periods(slice(None)))},
+            _schedules={"plan": solved},
         )
 
     def ended_by(self, result: Any, where: str) -> Result:
