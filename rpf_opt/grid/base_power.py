@@ -8,6 +8,7 @@ from rpf_opt.grid.elements import USUAL_BASE_MVA
 # In MVA. A grid with less load counts as this large, so that no tolerance shrinks to rounding
 # error. It is pandapower's default base power.
 _SMALLEST_GRID_MVA = 1.0
+_SMALL_RATING = 0.01  # as a share of `power_scale`
 
 
 def power_scale(case: Case) -> float:
@@ -23,3 +24,12 @@ def power_scale(case: Case) -> float:
 def violation_scale(case: Case, quantity: str) -> float:
     """Return what a violation of this quantity's limit is measured against, in p.u. or radians."""
     return 1.0 if quantity in ("vm", "phi") else power_scale(case)
+
+
+def rating_scale(case: Case, ratings: np.ndarray) -> np.ndarray:
+    """Return what a violation of each rating is measured against, in p.u.
+
+    A rating that is small beside the grid is measured against its own size, so that it holds to the
+    same number of digits as any other.
+    """
+    return np.minimum(power_scale(case), ratings / _SMALL_RATING)

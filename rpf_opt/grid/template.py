@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from rpf_opt.grid import derived_laws as laws
+from rpf_opt.grid.base_power import power_scale, rating_scale
 from rpf_opt.grid.bounds import injector_bounds, operating_bounds, rated_ends
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.equipment import KINDS
@@ -151,6 +152,16 @@ class Template:
         ends[0, self.rows["flow_limit"]] = -np.inf
         ends[1, self.rows["flow_limit"]] = np.square(list(self._ratings.values()))
         return ends
+
+    @cached_property
+    def limit_scales(self) -> np.ndarray:
+        """For each of the rows `limits`, what its violation is measured against, in p.u."""
+        scales = np.full(self.row_count, power_scale(self.case))
+        is_power = np.isin(self.dependent, np.r_[self.columns["gen_q"], self.columns["slack"]])
+        scales[self.rows["bound"]][~is_power] = 1.0
+        ratings = np.array(list(self._ratings.values()))
+        scales[self.rows["flow_limit"]] = rating_scale(self.case, ratings)
+        return scales[self.limits]
 
     @cached_property
     def terms(self) -> list[Term]:

@@ -175,7 +175,7 @@ def dc_line_table(point: Point) -> pd.DataFrame:
         "to_bus": case.buses.number[lines.to_bus],
         "p_from_mw": case.base_mva * p,
         "q_from_mvar": -case.base_mva * q_from,
-        "p_to_mw": -case.base_mva * currents.delivered(p, *lines.losses.T),
+        "p_to_mw": -case.base_mva * currents.delivered(p, *lines.loss_parameters.T),
         "q_to_mvar": -case.base_mva * q_to,
     }
     columns |= _labels(case, "dcline", lines.number - 1)

@@ -42,7 +42,9 @@ def case_at(point: Point) -> Case:
         changed[matrix][row, column] = value * unit_of(each.kind, base)[1]
     k = lines.number - 1
     dcline[k, c.DC_VF], dcline[k, c.DC_VT] = vm[lines.from_bus], vm[lines.to_bus]
-    dcline[k, c.DC_PT] = base * currents.delivered(dcline[k, c.DC_PF] / base, *lines.losses.T)
+    dcline[k, c.DC_PT] = base * currents.delivered(
+        dcline[k, c.DC_PF] / base, *lines.loss_parameters.T
+    )
 
     own = iter(controls[parts.injectors].tolist())
     states = iter(point.values[wiring(case).voltages :].tolist())

@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 
 from rpf_opt.blocks.layout import layout
+from rpf_opt.grid.base_power import power_scale
 from rpf_opt.grid.case import Case
 from rpf_opt.nlp.routes import ACCEPTED_VIOLATION, DEFAULT_OPTIONS
 
 # What rounding leaves in a sum of currents, as a share of the largest admittance: about two eps.
 _ROUNDING = 4e-16
+# IPOPT widens each bound a little. That of a squared flow may widen by this share at most.
+_RELAXATION_OF_A_RATING = 1e-7
 
 
 def default_options(blocks: Sequence[Any], cases: Sequence[Case] = ()) -> dict[str, Any]:
@@ -19,9 +22,19 @@ def default_options(blocks: Sequence[Any], cases: Sequence[Case] = ()) -> dict[s
     tasks = {layout(block).task for block in blocks}
     if len(tasks) == 1 and len(cases) <= len(blocks):
         options |= tasks.pop().ipopt_options
-    admittances = (case.branches.admittance for case in cases or [layout(b).case for b in blocks])
-    largest = max((float(np.abs(each).max(initial=0.0)) for each in admittances), default=0.0)
-    reachable = min(_ROUNDING * largest, ACCEPTED_VIOLATION)
-    for name in ("constr_viol_tol", "acceptable_constr_viol_tol"):
-        options[name] = max(options[name], reachable)
+    grids = cases or [layout(block).case for block in blocks]
+    if grids:
+        _fit_to_the_grids(options, grids)
     return options
+
+
+def _fit_to_the_grids(options: dict[str, Any], cases: Sequence[Case]) -> None:
+    """IPOPT's tolerances are absolute, so they shrink for what is small in per unit."""
+    scale = min(1.0, *map(power_scale, cases))
+    rating = min(float(case.branches.rating.min(initial=np.inf)) for case in cases)
+    relaxation = scale * options["bound_relax_factor"]
+    options["bound_relax_factor"] = min(relaxation, _RELAXATION_OF_A_RATING * rating**2)
+    admittance = max(float(np.abs(case.branches.admittance).max(initial=0.0)) for case in cases)
+    reachable = min(_ROUNDING * admittance, ACCEPTED_VIOLATION)
+    for name in ("constr_viol_tol", "acceptable_constr_viol_tol"):
+        options[name] = max(scale * options[name], reachable)

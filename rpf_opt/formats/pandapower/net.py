@@ -34,6 +34,7 @@ _ALMOST_ZERO_MW = 1e-10  # above 0, but far below any solver's tolerance
 # An external grid's voltage would drop by this much, in p.u., if it supplied the net's whole load
 # as reactive power. A smaller droop is closer to an ideal source, but makes the equations stiffer.
 _EXTERNAL_GRID_DROOP = 0.01
+_SMALLEST_EXTERNAL_GRID_MVA = 1.0  # pandapower's default base power
 
 
 def case_from_net(name: str, net: Any) -> Case:
@@ -168,7 +169,9 @@ def _generator_fields(
     gen[:, c.MBASE] = np.nan_to_num(gen[:, c.MBASE])
     tables = np.array([table for table, _ in origins])
     is_external = np.isin(tables, ("ext_grid", "xward")) & np.isinf(gen[:, c.QMAX])
-    external_k_v = max(total_load_mva / net.sn_mva, 1.0) / _EXTERNAL_GRID_DROOP
+    external_k_v = (
+        max(total_load_mva, _SMALLEST_EXTERNAL_GRID_MVA) / net.sn_mva / _EXTERNAL_GRID_DROOP
+    )
     fields: dict[str, Any] = {"gen": gen, "k_v": np.where(is_external, external_k_v, np.nan)}
     is_pq = np.isin(tables, PQ_TABLES)
     if is_pq.any():

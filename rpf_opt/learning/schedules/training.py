@@ -81,13 +81,13 @@ def train_for_schedule(case: Case, table: Any, decide: Any, options: Options) ->
     count = options.samples or _default_samples(1, len(case.voltage_names), options)
     require_memory_for_schedule(case, count, 1, hidden, options.optimizer, options.steps)
     header, arrays = pack_case(case)
+    opfs = _MAX_OPFS if options.steps != 0 else _MAX_OPFS // 4
     store = Checkpoints(
         options.checkpoint,
-        [header, decided, seed, options.samples, options.optimizer],
+        [header, decided, seed, options.samples, options.optimizer, opfs],
         *(periods.controls, periods.price, periods.available, *arrays.values()),
     )
     rng = random_stream(seed, _PLAN_STREAM)
-    opfs = _MAX_OPFS if options.steps != 0 else _MAX_OPFS // 4
     sampler, tangent, to_scores = plan_sampler(periods, decided, rng, store, opfs)
     job = make_job(sampler, tangent, to_scores, seed)
     inputs, voltages = job.jacobian.shape

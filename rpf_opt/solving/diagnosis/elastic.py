@@ -221,7 +221,8 @@ class ElasticRounds(Rounds):
         gives &= ~((stands_for >= 0) & is_given[part.copy, stands_for])
         self.group[rows[gives]] = first_group + part.copy[gives]
         is_rating = np.isin(part.row, np.r_[template.rows["flow_limit"]])
-        self.give[rows[is_rating]] = 2 * template.row_bounds[1, part.row[is_rating]]
+        squares = template.row_bounds[1, part.row[is_rating]] * part.row_scale[is_rating]
+        self.give[rows[is_rating]] = 2 * squares
         copy, column = part.places
         gives = ~part.has_row() & ~np.isin(column, np.r_[template.columns["injector_control"]])
         gives &= ~is_given[copy, column]

@@ -107,7 +107,8 @@ def _misses(rounds: ElasticRounds, found: list[Clash]) -> dict[GridModel, np.nda
     for grid in rounds.elastic:
         iterate, needs = grid.iterate, rounds.needs_of(grid)
         beyond = np.maximum(iterate.lower - iterate.values, iterate.values - iterate.upper)
-        excess = np.maximum(grid.check_limits(np.full(len(iterate), np.inf))[0], beyond.max(axis=1))
+        of_rows = grid.in_own_unit(*grid.check_limits(np.full(len(iterate), np.inf)))
+        excess = np.maximum(of_rows, beyond.max(axis=1))
         own = np.where(excess > TOLERANCE, excess, USUAL_WIDTH * needs) * (needs > rounds.floor)
         np.maximum.at(misses[grid.intact or grid], iterate.period, own)
     for each in found:

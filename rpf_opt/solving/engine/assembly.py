@@ -15,6 +15,7 @@ from rpf_opt.solving.engine.grid_model import GridModel
 
 # In p.u. While the limits give way, these bounds keep a voltage where the equations are sound.
 _WIDEST_VM = (0.2, 2.0)
+_SMALL_RATING = 0.03  # p.u.: the linear row of a smaller one is scaled up to this size
 # With more schedules than this, a period of them all is too wide a stage for PIQP's banded solver.
 _MOST_SCHEDULES_IN_STAGES = 2
 
@@ -32,6 +33,7 @@ class GridPart:
         copy: The copy of each row. Rows in the full space come first, and then the linear ones.
         row: The template's number of each row.
         link: For each linear row, the program's column of the variable that it links, or -1.
+        row_scale: What each row has been multiplied by.
         linear_entries: The values, rows and columns of the linear rows' matrix.
     """
 
@@ -99,12 +101,25 @@ class GridPart:
         constant = linear.level - (jacobian * self.grid.decisions[linear.copy]).sum(axis=1)
         for bounds in (self.row_lower, self.row_upper):
             bounds[first:] = np.where(self.link >= 0, 0.0, bounds[first:]) - constant
+        self._scale_small_ratings(first)
+        jacobian *= self.row_scale[first:, None]
         (row, decision), linked = np.nonzero(jacobian), np.flatnonzero(self.link >= 0)
         self.linear_entries = (
             np.append(jacobian[row, decision], np.full(len(linked), -1.0)),
             first + np.append(row, linked),
             np.append(decisions[row, decision], self.link[linked]),
         )
+
+    def _scale_small_ratings(self, first: int) -> None:
+        """The square of a small rating would be lost in a solver's absolute tolerance."""
+        template = self.grid.template
+        is_rating = np.isin(self.row, np.r_[template.rows["flow_limit"]])
+        is_rating[:first] = False
+        squares = template.row_bounds[1, self.row[is_rating]]
+        self.row_scale = np.ones(len(self.row))
+        self.row_scale[is_rating] = np.maximum(1.0, _SMALL_RATING**2 / squares)
+        self.row_lower *= self.row_scale
+        self.row_upper *= self.row_scale
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """Of its variables. Where rows have taken their place, they only keep the physics sound."""
@@ -140,7 +155,7 @@ class GridPart:
         iterate.duals[:], iterate.bound_duals[:] = 0.0, 0.0
         iterate.bound_duals[self._made_at] = np.append(bound_duals, 0.0)[self._known]
         iterate.bound_duals[self.places] = bound_duals[self.numbers]
-        iterate.duals[self.copy, self.row] = duals
+        iterate.duals[self.copy, self.row] = duals * self.row_scale
 
 
 class Assembly:

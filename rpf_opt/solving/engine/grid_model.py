@@ -134,6 +134,10 @@ class GridModel:
                 self._screen.use_worst(iterate, some[own], excess[own], is_lower[own])
         return largest, rows
 
+    def in_own_unit(self, excess: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """What `check_limits` has found, in p.u. or radians."""
+        return excess * self.template.limit_scales[rows - self.template.limits.start]
+
     def linearise(self) -> None:
         is_elastic = self.method.limits_give_way
         self.local.linearise(self.iterate, self.sensitivities, self.scale, is_elastic)

@@ -154,7 +154,7 @@ class InProcess:
         of_bounds = np.pad(sign * last.bound_duals, (0, assembly.program.size - len(last.x)))
         of_rows = [sign * last.duals]
         for part in assembly.parts:
-            of_rows.append(part.iterate.duals[part.copy, part.row])
+            of_rows.append(part.iterate.duals[part.copy, part.row] / part.row_scale)
             of_bounds[part.numbers] = part.iterate.bound_duals[part.places]
         return {"rows": -np.concatenate(of_rows), "bounds": -of_bounds}
 

@@ -10,14 +10,16 @@ from rpf_opt.grid.template import Template
 from rpf_opt.solving.engine.iterate import Iterate
 
 USUAL_WIDTH = 0.1  # p.u.: of a limit with one end, or with both at one value
-_NEAR = 0.03  # in the decisions' own ranges
-_NEAR_RATING = 0.8
-_PARALLEL = 0.97  # the cosine above which one limit stands in for another
-_VALUES = 400_000  # at once
+_WIDTH_RANGE = (1e-3, 10.0)  # p.u.: a narrower or a wider limit gives way as one of this width does
+_NEAR = 0.03  # a limit is near if the decisions reach it within this share of their ranges
+_NEAR_RATING = 0.8  # in the full space, a rating is near from this loading on
+_PARALLEL = 0.97  # the cosine between two gradients above which one limit stands in for the other
+_NO_FLOW = 1e-9  # p.u.: keeps the gradient of an idle branch's flow finite
+_VALUES_AT_ONCE = 400_000  # bounds the working memory
 
 
 def groups(iterate: Iterate, first: int = 0) -> Iterator[np.ndarray]:
-    step = max(1, _VALUES // iterate.template.row_count)
+    step = max(1, _VALUES_AT_ONCE // iterate.template.row_count)
     return (np.arange(k, min(k + step, len(iterate))) for k in range(first, len(iterate), step))
 
 
@@ -41,7 +43,7 @@ def limit_bounds(iterate: Iterate, some: np.ndarray) -> tuple[np.ndarray, ...]:
 def widths(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """How far limits give way for each unit of their slack."""
     width = upper - lower
-    return np.where(np.isfinite(width) & (width > 0), width.clip(1e-3, 10.0), USUAL_WIDTH)
+    return np.where(np.isfinite(width) & (width > 0), width.clip(*_WIDTH_RANGE), USUAL_WIDTH)
 
 
 def excess(
@@ -49,7 +51,8 @@ def excess(
 ) -> tuple[np.ndarray, ...]:
     """By how much each limit is exceeded, and whether at its lower end. Below 0 it has room.
 
-    With `needs`, each copy's limits have given way by that share of their widths.
+    It is a share of the template's `limit_scales`, so that it is the same on any base power. With
+    `needs`, each copy's limits have given way by that share of their widths.
     """
     template, (lower, upper) = iterate.template, limit_bounds(iterate, some)
     values, ratings = iterate.values[some], ratings_among(template)
@@ -65,13 +68,14 @@ def excess(
         give[:, ratings], give[:, -len(template.keys["slack"]) :] = upper[:, ratings], 0.0
         found -= needs[some, None] * give
     found[~iterate.on[some, template.limits]] = -np.inf
-    return found, below > above
+    return found / template.limit_scales, below > above
 
 
 def use_near_ratings(iterate: Iterate, some: np.ndarray, found: np.ndarray) -> None:
-    """For whole copies, whose rows are sparse and cost little."""
+    """For copies in the full space, whose rows are sparse and cost little."""
     rows = iterate.template.rows["flow_limit"]
     room = (1 - _NEAR_RATING) * np.sqrt(iterate.template.row_bounds[1, rows])
+    room /= iterate.template.limit_scales[ratings_among(iterate.template)]
     iterate.used[some, rows] |= found[:, ratings_among(iterate.template)] > -room
 
 
@@ -85,14 +89,15 @@ class Screen:
         is_limit = np.arange(template.row_count) >= template.limits.start
         every = np.broadcast_to(is_limit, iterate.on.shape)
         try:
-            slopes = scale * model.linearise(values, np.array([copy]), every, None)[0]
+            jacobian = scale * model.linearise(values, np.array([copy]), every, None)[0]
         except RuntimeError:  # the Jacobian is singular
-            slopes = np.zeros((is_limit.sum(), len(scale)))
+            jacobian = np.zeros((is_limit.sum(), len(scale)))
         squares = pattern_of(template, np.r_[template.rows["flow_limit"]]).values(values[[copy]])
-        slopes[ratings_among(template)] /= 2 * np.sqrt(squares.T + 1e-12)
-        np.nan_to_num(slopes, copy=False)
-        self._steepness = np.maximum(np.linalg.norm(slopes, axis=1), 1e-9)
-        self._directions = (slopes / self._steepness[:, None]).astype(np.float32)
+        jacobian[ratings_among(template)] /= 2 * np.sqrt(squares.T + _NO_FLOW**2)
+        jacobian /= template.limit_scales[:, None]
+        np.nan_to_num(jacobian, copy=False)
+        self._steepness = np.maximum(np.linalg.norm(jacobian, axis=1), 1e-9)
+        self._directions = (jacobian / self._steepness[:, None]).astype(np.float32)
 
     def use_worst(
         self, iterate: Iterate, some: np.ndarray, found: np.ndarray, is_lower: np.ndarray

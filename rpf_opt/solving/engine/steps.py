@@ -111,5 +111,6 @@ def _check(grids: Sequence[GridModel], allowance: Allowance) -> Verdict:
         if (excess > tolerance).any() and not fault:
             worst = int((excess - tolerance).argmax())
             name = iterate.row_name(worst, rows[worst])
-            fault = f"the exact power flow violates {name} by {excess[worst]:.2g}"
+            amount = grid.in_own_unit(excess, rows)[worst]
+            fault = f"the exact power flow violates {name} by {amount:.2g}"
     return Verdict(float(violation), float(total), fault)
