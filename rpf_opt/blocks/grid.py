@@ -16,7 +16,7 @@ from rpf_opt.grid.vectors import control_position, control_value, control_vector
 from rpf_opt.nlp.components import total, write
 from rpf_opt.nlp.roles import Role, constraints
 from rpf_opt.surrogate.omlt_block import embed
-from rpf_opt.surrogate.surrogate import as_surrogate, matching_case, widen_controls
+from rpf_opt.surrogate.surrogate import as_surrogate, controls_in_layout, matching_case
 
 DEFAULT_PENALTY = 1e7
 
@@ -68,7 +68,7 @@ class GridBlock(DeclaredBlock):
             if isinstance(controls, Mapping):
                 vector = control_vector(case, controls)
             else:
-                vector = widen_controls(given, case, control_vector(given, controls))
+                vector = controls_in_layout(given, case, control_vector(given, controls))
         super().__init__(concrete=True)
         self._rpf_layout = Layout(task, case, surrogate)
         physics.add_variables(self, vector)

@@ -26,7 +26,7 @@ from rpf_opt.grid.limits import rates_current
 from rpf_opt.grid.vectors import control_position, decided_controls
 from rpf_opt.nlp.components import indexed, total
 from rpf_opt.nlp.pyomo_private import RefilledBlocks
-from rpf_opt.surrogate.surrogate import as_surrogate, matching_case, widen_controls
+from rpf_opt.surrogate.surrogate import as_surrogate, controls_in_layout, matching_case
 from rpf_opt.tables.periods import Periods, read_periods
 
 
@@ -128,7 +128,7 @@ class Schedule(DeclaredBlock):
         if surrogate is not None:
             surrogate = as_surrogate(surrogate)
             matched = matching_case(surrogate, table.case)
-            table = table.on(matched, widen_controls(table.case, matched, table.controls))
+            table = table.on(matched, controls_in_layout(table.case, matched, table.controls))
         case, lengths = table.case, table.lengths(hours)
         decided = decided_controls(case, decide)
         rates = ramp_rates(table, ramp, np.isin(np.arange(len(case.generators)), decided))

@@ -60,7 +60,7 @@ def _text(table: pd.DataFrame, holds_voltage: bool) -> str:
     lines = [f"{len(table)} outages: {counts}; {(table.violations > 0).sum()} violate a limit"]
     if not holds_voltage:
         lines.append(display.DROOP_NOTE)
-    rows = table if len(table) <= display.WHOLE else table.head(_ROWS_SHOWN)
+    rows = table if len(table) <= display.MAX_ROWS_SHOWN else table.head(_ROWS_SHOWN)
     shown = rows[_COLUMNS_SHOWN].astype({"violations": "string"}).fillna({"violations": "-"})
     if shown.rho.isna().all():
         shown = shown.drop(columns="rho_buses")

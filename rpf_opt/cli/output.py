@@ -16,7 +16,7 @@ from rpf_opt.files.tables import write_csv
 from rpf_opt.files.workbooks import write_workbook
 from rpf_opt.formats.saving import save_case
 from rpf_opt.results.display import flat
-from rpf_opt.results.result import OCCASIONAL, Result, is_solution
+from rpf_opt.results.result import OPTIONAL_TABLES, Result, is_solution
 
 # The resolution of a picture, in dots per inch. It is meant for a screen, and not for print.
 _PICTURE_DPI = 110
@@ -47,7 +47,7 @@ def write_tables(
             stream.write(json.dumps(content(), allow_nan=False).encode() + b"\n")
         return [path]
     tables = {name: tables.get(name, pd.DataFrame()) for name in destination.files}
-    wanted = [name for name, table in tables.items() if name not in OCCASIONAL or len(table)]
+    wanted = [name for name, table in tables.items() if name not in OPTIONAL_TABLES or len(table)]
     if path.suffix.lower() == ".xlsx" and not path.is_dir():
         write_workbook(path, {name: flat(tables[name]) for name in wanted})
         return [path]
@@ -63,7 +63,7 @@ def write_tables(
 def summary_table(result: Result, figures: Sequence[str]) -> pd.DataFrame:
     """One row with the status and these figures."""
     row = {name: getattr(result, name) for name in ("status", "message", "solver", *figures)}
-    return pd.DataFrame([row | result._of_the_search()])
+    return pd.DataFrame([row | result._integer_search_figures()])
 
 
 def save_cases(

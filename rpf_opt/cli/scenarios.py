@@ -81,7 +81,7 @@ def _overview(table: pd.DataFrame) -> str:
     vm = table.filter(regex=r"^vm_pu\[")
     if vm.size:
         figures = figures.assign(vm_min_pu=vm.min(axis=1), vm_max_pu=vm.max(axis=1))
-    if len(figures) <= display.WHOLE:
+    if len(figures) <= display.MAX_ROWS_SHOWN:
         return table_text(tidied(figures))
     sections = []
     for column, sign, reason in (

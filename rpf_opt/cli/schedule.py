@@ -163,8 +163,8 @@ def _decisions(result: ScheduleResult) -> pd.DataFrame:
 def _plot(result: ScheduleResult, path: str) -> None:
     from matplotlib.figure import Figure
 
-    from rpf_opt.plots.periods import panels_of, schedule
+    from rpf_opt.plots.periods import schedule, schedule_axes
 
     figure = Figure(layout="constrained")
-    schedule(result, panels_of(result, figure))
+    schedule(result, schedule_axes(result, figure))
     output.save_figure(figure, path)

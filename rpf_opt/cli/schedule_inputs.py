@@ -13,7 +13,7 @@ from rpf_opt.errors import InputError
 from rpf_opt.files.labels import find_labels
 from rpf_opt.files.numerals import NUMBER
 from rpf_opt.files.tables import read_table
-from rpf_opt.files.time_rows import as_index, rows_from
+from rpf_opt.files.time_rows import as_index, select_rows
 from rpf_opt.files.units import in_our_unit
 from rpf_opt.formats.names import is_simbench_code
 from rpf_opt.formats.pandapower.study import load_study
@@ -75,7 +75,7 @@ def selected_periods(args: Namespace, case: Case, source: Any) -> Periods:
     if args.periods is None or (args.first is None and args.count is None):
         return table
     labels = table.conditions.labels if table.conditions.label_columns else range(len(table))
-    return table.part(rows_from(as_index(pd.Index(labels)), args.first, args.count))
+    return table.part(select_rows(as_index(pd.Index(labels)), args.first, args.count))
 
 
 def _curtailed_plants(words: list[str] | None) -> Any:

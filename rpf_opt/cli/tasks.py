@@ -11,8 +11,8 @@ from rpf_opt.cli.case_input import read_case
 from rpf_opt.cli.destination import plan_destination, require_output, require_picture
 from rpf_opt.errors import InputError
 from rpf_opt.formats.saving import require_case_file
-from rpf_opt.results.display import WHOLE
-from rpf_opt.results.result import FIGURES, OCCASIONAL, TABLES, Result, is_solution
+from rpf_opt.results.display import MAX_ROWS_SHOWN
+from rpf_opt.results.result import FIGURES, OPTIONAL_TABLES, TABLES, Result, is_solution
 from rpf_opt.solving.solve import solve
 from rpf_opt.studies.scenarios import TASKS
 
@@ -45,7 +45,7 @@ def run(args: Namespace) -> int:
     flags.refuse(args, ("jobs", "scheduler"), "needs --scenarios")
 
     inputs = flags.given(args, "case", "surrogate", "measurements").values()
-    table_names = [*TABLES, *OCCASIONAL]
+    table_names = [*TABLES, *OPTIONAL_TABLES]
     if security:
         table_names.append("outages")
     destination = plan_destination(args.out, [*table_names, "summary"], *inputs)
@@ -53,7 +53,9 @@ def run(args: Namespace) -> int:
         require_output(str(require_case_file(args.save)), *inputs)
 
     case = read_case(args)
-    is_large = len(case.buses) > WHOLE  # a small grid is done before a status could be read
+    is_large = (
+        len(case.buses) > MAX_ROWS_SHOWN
+    )  # a small grid is done before a status could be read
     block_class = SecureOptimalPowerFlow if security else _BLOCKS[args.command]
     with status.doing(f"building the model of {len(case.buses)} buses", is_large):
         block = block_class(case, **options, **security)
@@ -80,7 +82,7 @@ def _plot(result: Result, path: str) -> None:
 
     from rpf_opt import plots
 
-    inches = (16, 11) if len(result.buses) > WHOLE else (11, 8)
+    inches = (16, 11) if len(result.buses) > MAX_ROWS_SHOWN else (11, 8)
     figure = Figure(figsize=inches, layout="constrained")
     axes = figure.subplots(2, 2)
     plots.network(result, axes[0, 0], "voltage" if result.status == "solved" else "residual")

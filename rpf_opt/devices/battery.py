@@ -48,7 +48,7 @@ class Batteries(Device):
         table, last = self._table, len(self._hours) - 1
         balances, splits, final_energies = {}, {}, {}
         for k, (name, store) in enumerate(_stores(table).items()):
-            before = at_the_end = store.first_share * schedule.battery_energy[name]
+            before = at_the_end = store.initial_soc * schedule.battery_energy[name]
             if table.earlier is not None:
                 before = float(table.earlier.energy[k])
             elif store.start is None:  # it is cyclic: it begins with whatever it ends with
@@ -56,14 +56,14 @@ class Batteries(Device):
             drains = table.duties.drain[:, k].tolist()
             for t, (hours, drain) in enumerate(zip(self._hours.tolist(), drains, strict=True)):
                 energy, power = schedule.energy[t, name], schedule.injector_control[t, name, "p"]
-                energy.set_value(min(max(store.first_share * store.energy, energy.lb), energy.ub))
+                energy.set_value(min(max(store.initial_soc * store.energy, energy.lb), energy.ub))
                 drawn = hours * power
                 if store.has_directions:
                     charge, discharge = schedule.charge[t, name], schedule.discharge[t, name]
                     charge.value = discharge.value = 0.0
                     splits[t, name] = power - discharge + charge == 0
                     drawn = hours / store.efficiency * discharge
-                    drawn -= hours * store.inward_efficiency * charge
+                    drawn -= hours * store.charging_efficiency * charge
                 kept = (1 - store.loss) ** hours
                 balances[t, name] = energy - kept * before + drawn == 0.0 - hours * drain
                 before = energy
@@ -130,10 +130,10 @@ class Batteries(Device):
         table, hours, periods = self._table, self._hours, list(schedule.periods)
         least, most = read_bounds([schedule.energy[t, name] for t in periods])
         powers = np.array(read_bounds([schedule.injector_control[t, name, "p"] for t in periods]))
-        drawn = powers * np.where(powers > 0, 1 / store.efficiency, store.inward_efficiency)
+        drawn = powers * np.where(powers > 0, 1 / store.efficiency, store.charging_efficiency)
         gains = -hours * (drawn[::-1] + table.duties.drain[:, k])  # the least, and the most
         is_cyclic = store.start is None and table.earlier is None
-        first = store.first_share * store.energy
+        first = store.initial_soc * store.energy
         if is_cyclic:
             low, high = least[-1], most[-1]
         else:

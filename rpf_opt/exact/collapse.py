@@ -22,7 +22,7 @@ _PLACEHOLDER_VM = 2.0
 _HOLDING_K_V = 1e7
 
 
-def is_absurd(case: Case, voltages: np.ndarray) -> np.ndarray:
+def has_overvoltage(case: Case, voltages: np.ndarray) -> np.ndarray:
     """Say whether some voltage is far above its limit and all set points, for each row.
 
     Such solutions appear where no source holds a voltage, as when all are at a reactive limit.
@@ -60,7 +60,7 @@ def is_collapsed(system: System, point: np.ndarray, held: np.ndarray | None = No
     """
     case, n = system.case, len(system.case.buses)
     voltages, controls = point[: system.voltages], point[system.size :][: len(system.slack.shift)]
-    if _exceeds_peak_angle(case, voltages, controls) or is_absurd(case, voltages):
+    if _exceeds_peak_angle(case, voltages, controls) or has_overvoltage(case, voltages):
         return True
     if looks_healthy(case, voltages, controls):
         return False

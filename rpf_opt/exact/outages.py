@@ -15,7 +15,7 @@ from rpf_opt.grid.bridges import bridges_of
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.elements import live_bus_rows
 from rpf_opt.grid.slack import Slack, weighted_slack
-from rpf_opt.grid.starts import sound_voltages
+from rpf_opt.grid.starts import estimated_voltages
 
 
 class Outage(NamedTuple):
@@ -140,7 +140,7 @@ class OutageFlows:
     def _values_before(self, controls: np.ndarray) -> np.ndarray:
         """Return the intact grid's voltages and states, or an estimate, with these controls."""
         intact = self.intact
-        voltages = sound_voltages(self.case) if np.isnan(intact.rho[0]) else intact.voltages[0]
+        voltages = estimated_voltages(self.case) if np.isnan(intact.rho[0]) else intact.voltages[0]
         return np.concatenate([voltages, np.nan_to_num(intact.states[0]), controls])
 
     def residual(self, outage: Outage, buses: np.ndarray) -> tuple[Case, np.ndarray] | None:

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from rpf_opt.errors import InputError
-from rpf_opt.exact.collapse import is_absurd, is_collapsed
+from rpf_opt.exact.collapse import has_overvoltage, is_collapsed
 from rpf_opt.exact.newton import LONGEST_STEP, newton
 from rpf_opt.exact.system import System, system_of
 from rpf_opt.grid.base_power import power_scale
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.residual import start_states, steady_states
 from rpf_opt.grid.slack import Slack, power_slack
-from rpf_opt.grid.starts import sound_voltages, start_voltages
+from rpf_opt.grid.starts import estimated_voltages, start_voltages
 
 if TYPE_CHECKING:  # numba is slow to load, so the kernel is imported only when it is needed
     from rpf_opt.exact.kernel.bytecode import Bytecode
@@ -167,7 +167,7 @@ class RowSolver:
         rows = np.arange(len(batch.controls))
         if starts is None:
             starts = self._start(start_voltages)[None]
-        for start in (starts, self._start(sound_voltages)[None]):
+        for start in (starts, self._start(estimated_voltages)[None]):
             self._run_scipy(batch, rows, start, reject_collapsed=True)
             rows = batch.unsolved(rows)
             if not len(rows):
@@ -187,7 +187,7 @@ class RowSolver:
             if not len(rows):
                 break
             if number == len(retries) and not batch.least_squares:
-                self._retry(batch, rows, self._start(sound_voltages)[None], attempt)
+                self._retry(batch, rows, self._start(estimated_voltages)[None], attempt)
             else:
                 self._retry(batch, rows, starts, attempt)
         if self._is_variant and not self._prefers_scipy(batch, len(rows)):
@@ -204,7 +204,7 @@ class RowSolver:
         rows = np.flatnonzero(is_low.any(axis=1))
         earlier = [each[rows] for each in batch.outputs]
         earlier_voltages, _, earlier_rho = earlier
-        self._retry(batch, rows, self._start(sound_voltages)[None], _LOW_VOLTAGE_ATTEMPT)
+        self._retry(batch, rows, self._start(estimated_voltages)[None], _LOW_VOLTAGE_ATTEMPT)
         is_lower = batch.voltages[rows, :n].min(axis=1) < earlier_voltages[:, :n].min(axis=1)
         fits_worse = batch.rho[rows] > earlier_rho + _RHO_TOLERANCE * power_scale(case) ** 2
         is_worse = is_lower | fits_worse
@@ -215,7 +215,7 @@ class RowSolver:
         """Mark a power flow with absurdly high voltages as unsolved."""
         if batch.least_squares:
             return
-        rows = np.flatnonzero(is_absurd(self.system.case, batch.voltages))
+        rows = np.flatnonzero(has_overvoltage(self.system.case, batch.voltages))
         for output in batch.outputs:
             output[rows] = np.nan
 
@@ -289,7 +289,7 @@ def _reference(case: Case) -> np.ndarray:
     """Return the case's own power flow, or the estimated voltages if it has none."""
     system = system_of(case, power_slack(case, "distributed"))
     usual = _start(case, start_voltages(case))
-    estimated = _start(case, sound_voltages(case))
+    estimated = _start(case, estimated_voltages(case))
     starts = [estimated] if np.array_equal(usual, estimated) else [usual, estimated]
     for start in starts:
         solved = newton(system, start, iterations=_SCIPY_ITERATIONS)

@@ -50,7 +50,7 @@ def equation_jacobian(
     return sparse.csc_array((outputs.data, (rows, outputs.col)), shape=shape)
 
 
-class VoltageSlopes:
+class VoltageSensitivities:
     """The sensitivities of the voltages to the controls, at a solved power flow.
 
     It acts in products as a matrix with a row for each control and a column for each voltage, but

@@ -24,7 +24,7 @@ def as_index(labels: pd.Index) -> pd.Index:
     return labels
 
 
-def rows_from(index: pd.Index, start: Any, count: int | None) -> slice:
+def select_rows(index: pd.Index, start: Any, count: int | None) -> slice:
     """Select `count` rows from `start`, which is a time, a label, or else a row's position."""
     first = 0 if start is None else _first_row(index, start)
     if count is not None:

@@ -107,7 +107,7 @@ def _control_remarks(network: Network, merged_into: dict[int, int]) -> list[str]
     ]
 
 
-def _surplus(case: Case) -> np.ndarray:
+def _power_mismatch(case: Case) -> np.ndarray:
     """Return each bus's complex power mismatch in p.u., at the stored voltages and outputs."""
     gens = case.generators
     n = len(case.buses)
@@ -134,7 +134,7 @@ def _with_converters_as_stored(case: Case, holds_stored: list[bool], is_solved: 
     q = np.zeros(ends.shape)
     if is_solved:
         converters_at_bus = np.bincount(ends.ravel())[ends]
-        q = -case.base_mva * _surplus(case).imag[ends] / converters_at_bus
+        q = -case.base_mva * _power_mismatch(case).imag[ends] / converters_at_bus
     matrix = case.data.dcline.copy()
     for columns in ([c.DC_QF, c.DC_QT], [c.QMINF, c.QMINT], [c.QMAXF, c.QMAXT]):
         matrix[np.ix_(rows, columns)] = q
@@ -169,7 +169,7 @@ def _set_point_remarks(case: Case, lacks_voltage: np.ndarray) -> list[str]:
 def _mismatch_remarks(case: Case, lacks_voltage: np.ndarray) -> list[str]:
     """Name the buses whose power mismatch is more than the rounding of voltages explains."""
     buses, branches = case.buses, case.branches
-    mismatch = _surplus(case)
+    mismatch = _power_mismatch(case)
     # A power flow is free to choose Q at a regulated bus, and P at a reference bus.
     mismatch.imag[list(regulating(case))] = 0.0
     mismatch.real[case.islands.reference_bus] = 0.0

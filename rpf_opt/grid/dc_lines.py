@@ -7,7 +7,7 @@ import numpy as np
 from rpf_opt.errors import InputError
 from rpf_opt.grid import columns as c
 from rpf_opt.grid.currents import DC_SMOOTHING_MW
-from rpf_opt.grid.elements import Buses, Matrices, no_room
+from rpf_opt.grid.elements import Buses, Matrices, limits_cross
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +82,7 @@ def require_usable_dc_lines(name: str, data: Matrices) -> None:
         (np.isin(ends, numbers[data.spare]), "ends in an island with no generator in service"),
         (~np.isfinite(values), "has NaN or Inf in a set point or in its losses"),
         (np.isnan(rows[:, np.r_[lows, lows + 1]]), "has NaN for a limit"),
-        (no_room(rows[:, lows], rows[:, lows + 1]), "has a lower limit above its upper one"),
+        (limits_cross(rows[:, lows], rows[:, lows + 1]), "has a lower limit above its upper one"),
         (rows[:, [c.DC_VF, c.DC_VT]] <= 0, "has a voltage set point that is not above 0"),
         (rows[:, [c.LOSS1]] >= 1, "loses all its power; LOSS1 is a share, such as 0.02"),
     ):

@@ -163,7 +163,7 @@ def live_bus_rows(data: Matrices) -> np.ndarray:
     return np.flatnonzero((data.bus[:, c.BUS_TYPE] != c.ISOLATED) & ~data.spare)
 
 
-def no_room(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def limits_cross(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """Mark the pairs of limits that have no finite value between them."""
     return (low > high) | (low == np.inf) | (high == -np.inf)
 
@@ -173,7 +173,7 @@ def _valid_limits(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.nda
 
     A power flow can do without them. An OPF refuses such a case before it reads its limits.
     """
-    crossed = no_room(low, high)
+    crossed = limits_cross(low, high)
     return (
         np.where(crossed | np.isnan(low), -np.inf, low),
         np.where(crossed | np.isnan(high), np.inf, high),

@@ -8,7 +8,7 @@ import numpy as np
 from rpf_opt.errors import CaseWarning, InputError, listing
 from rpf_opt.grid import columns as c
 from rpf_opt.grid.case import Case
-from rpf_opt.grid.elements import live_bus_rows, no_room
+from rpf_opt.grid.elements import limits_cross, live_bus_rows
 
 # As a share of a cost curve's steepest slope. Files round their points, so a slope may fall by this
 # much before the curve counts as not convex.
@@ -129,7 +129,7 @@ def _limit_flaws(case: Case) -> Iterator[str]:
         for k, side in np.argwhere(np.isnan(pairs)):
             limit, none = (f"{name}max", "Inf") if side else (f"{name}min", "-Inf")
             yield f"{element} {numbers[k]} has NaN for {limit}; give a number, or {none} for none"
-        for k in np.flatnonzero(no_room(*pairs.T)):
+        for k in np.flatnonzero(limits_cross(*pairs.T)):
             yield (
                 f"{element} {numbers[k]} has {name}min {pairs[k, 0]:.10g} above "
                 f"{name}max {pairs[k, 1]:.10g}; correct one of them"

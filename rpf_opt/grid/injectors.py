@@ -119,19 +119,19 @@ class Store:
         return self.power if self.charge_power is None else self.charge_power
 
     @property
-    def inward_efficiency(self) -> float:
+    def charging_efficiency(self) -> float:
         """The efficiency of charging."""
         return self.efficiency if self.charge_efficiency is None else self.charge_efficiency
 
     @property
-    def first_share(self) -> float:
+    def initial_soc(self) -> float:
         """The initial state of charge, or a guess of one half if the solver may choose it."""
         return 0.5 if self.start is None else self.start
 
     @property
     def has_directions(self) -> bool:
         """Whether charging and discharging need separate variables, because of losses or wear."""
-        return min(self.efficiency, self.inward_efficiency) < 1 or self.wear > 0
+        return min(self.efficiency, self.charging_efficiency) < 1 or self.wear > 0
 
     @property
     def limits(self) -> dict[str, tuple[float, float]]:

@@ -27,7 +27,7 @@ def start_voltages(case: Case) -> np.ndarray:
     return _starts(case)[0].copy()
 
 
-def sound_voltages(case: Case) -> np.ndarray:
+def estimated_voltages(case: Case) -> np.ndarray:
     """Estimate the voltages without the file's: no-load magnitudes, and DC power flow angles."""
     return _starts(case)[1].copy()
 

@@ -53,7 +53,7 @@ class Dataset:
             ("rho", None),
         ):
             object.__setattr__(self, name, _as_array(getattr(self, name), name, columns))
-        require_sound(self)
+        require_valid_dataset(self)
 
     def __len__(self) -> int:
         return len(self.controls)
@@ -80,7 +80,7 @@ class Dataset:
         write_archive(path, header, content)
 
 
-def require_sound(dataset: Dataset) -> None:
+def require_valid_dataset(dataset: Dataset) -> None:
     """Refuse unequal or non-finite arrays. Users can edit them, so check again before each use."""
     controls, voltages, rho = dataset.controls, dataset.voltages, dataset.rho
     if not len(controls) == len(voltages) == len(rho):

@@ -7,7 +7,7 @@ import numpy as np
 
 from rpf_opt.errors import InputError, require_count
 from rpf_opt.grid.case import Case
-from rpf_opt.learning.dataset import Dataset, load_dataset, require_sound
+from rpf_opt.learning.dataset import Dataset, load_dataset, require_valid_dataset
 from rpf_opt.learning.generation import generate_dataset
 from rpf_opt.learning.memory_needs import require_memory_to_evaluate
 from rpf_opt.learning.schedules.sampler import ScheduleSampler
@@ -16,8 +16,8 @@ from rpf_opt.surrogate.surrogate import (
     Surrogate,
     as_surrogate,
     at_edge,
+    controls_in_layout,
     matching_case,
-    widen_controls,
 )
 
 # The options of `generate_dataset` that a recipe keeps, and that draw more data of the same kind.
@@ -103,12 +103,12 @@ def evaluate(
         dataset = generate_dataset(surrogate.case, samples, seed=seed, **options)
     elif not isinstance(dataset, Dataset):
         dataset = load_dataset(dataset)
-    require_sound(dataset)
+    require_valid_dataset(dataset)
     if not len(dataset):
         raise InputError("The dataset is empty. Give one with at least one condition.")
     require_memory_to_evaluate(dataset.case, len(dataset), is_drawn=False)
     case = matching_case(surrogate, dataset.case)
-    controls = widen_controls(dataset.case, case, dataset.controls)
+    controls = controls_in_layout(dataset.case, case, dataset.controls)
     if "schedule" in surrogate.recipe:
         return against_power_flow(surrogate, controls, case)
     exact = solve_batch(case, controls, "distributed")

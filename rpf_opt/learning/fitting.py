@@ -13,7 +13,7 @@ from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.learning.dataset import Dataset
 from rpf_opt.learning.defaults import BATCH_SIZE, LBFGS_HISTORY
 from rpf_opt.learning.loss import Loss
-from rpf_opt.learning.model import Model, first_matrices
+from rpf_opt.learning.model import Model, initial_weights
 from rpf_opt.learning.scaling import Scaling
 from rpf_opt.learning.soap import Soap
 from rpf_opt.learning.tuning import restore_constant_inputs, unfold
@@ -84,7 +84,7 @@ def fit(
     """Train a network from random weights, or fine-tune `start`."""
     if start is None:
         sizes = [len(scaling.mean), *recipe.hidden, len(scaling.offset)]
-        initial = first_matrices(sizes, recipe.seed, recipe.activation)
+        initial = initial_weights(sizes, recipe.seed, recipe.activation)
         model = Model(scaling, initial, [recipe.activation] * len(recipe.hidden), recipe.dtype)
     else:
         scaling, initial = unfold(start, scaling, training)

@@ -63,7 +63,7 @@ def forward_pass(
     return signal
 
 
-def first_matrices(sizes: Sequence[int], seed: int, activation: str) -> list[np.ndarray]:
+def initial_weights(sizes: Sequence[int], seed: int, activation: str) -> list[np.ndarray]:
     """Random initial weights for layers of these sizes, each with its biases as a last row."""
     rng = np.random.default_rng(seed)
     matrices = []

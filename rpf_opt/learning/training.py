@@ -13,7 +13,7 @@ from rpf_opt.files.access import PathLike
 from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.vectors import as_rows
-from rpf_opt.learning.dataset import Dataset, require_sound, select_rows
+from rpf_opt.learning.dataset import Dataset, require_valid_dataset, select_rows
 from rpf_opt.learning.defaults import default_sizes, training_range
 from rpf_opt.learning.evaluation import evaluate
 from rpf_opt.learning.generation import generate_dataset
@@ -113,7 +113,7 @@ def train(
     if not isinstance(source, Case | Dataset):
         raise InputError(f"train takes a case or a dataset, not {type(source).__name__}")
     if isinstance(source, Dataset):
-        require_sound(source)
+        require_valid_dataset(source)
     if hidden is not None:
         _require_widths(hidden)
     if steps is not None:

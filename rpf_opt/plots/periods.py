@@ -92,7 +92,7 @@ def schedule(result: Result, axes: Sequence[Axes] | np.ndarray | None = None) ->
     if is_new_figure:
         from matplotlib import pyplot
 
-        axes = panels_of(result, pyplot.figure(layout="constrained"))
+        axes = schedule_axes(result, pyplot.figure(layout="constrained"))
     panels = np.ravel(np.asarray(axes, dtype=object))
     if len(panels) not in (3, 4):
         raise InputError(
@@ -115,7 +115,7 @@ def schedule(result: Result, axes: Sequence[Axes] | np.ndarray | None = None) ->
     return panels[[0, -2, -1]] if is_new_figure else panels
 
 
-def panels_of(result: ScheduleResult, figure: Any) -> np.ndarray:
+def schedule_axes(result: ScheduleResult, figure: Any) -> np.ndarray:
     """Size the figure and make its axes: three, and a fourth if there are batteries."""
     count = 4 if result.energy_mwh.size else 3
     figure.set_size_inches(10, 2.3 * count)

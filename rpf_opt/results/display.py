@@ -9,7 +9,7 @@ import pandas as pd
 
 from rpf_opt.results.text import number, table_text, tidied, wrapped
 
-WHOLE = 100  # buses, blocks or scenarios, up to which every row is shown
+MAX_ROWS_SHOWN = 100  # buses, blocks or scenarios, up to which every row is shown
 DROOP_NOTE = (
     "generator voltages droop from their set points; --hold-voltage (hold_voltage=True) holds them"
 )

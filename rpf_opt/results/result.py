@@ -22,7 +22,7 @@ from rpf_opt.results.solved_case import case_at
 from rpf_opt.results.text import WIDTH, without_noise
 
 TABLES = ("buses", "generators", "branches", "injectors", "islands", "violations")
-OCCASIONAL = ("equipment", "dc_lines", "measurements")  # written only where they have rows
+OPTIONAL_TABLES = ("equipment", "dc_lines", "measurements")  # written only where they have rows
 FIGURES = ("cost", "objective", "rho", "slack_mw", "frequency_pu")
 
 
@@ -219,7 +219,7 @@ class Result:
         """
         names = ("status", "message", "solver", *self._figures)
         content: dict[str, Any] = {name: getattr(self, name) for name in names}
-        content |= self._of_the_search()
+        content |= self._integer_search_figures()
         if len(self._names) > 1:
             content["blocks"] = {name: self[name].to_dict() for name in self._names}
         else:
@@ -239,7 +239,7 @@ class Result:
     def _repr_html_(self) -> str:
         return self._page().html()
 
-    def _of_the_search(self) -> dict[str, Any]:
+    def _integer_search_figures(self) -> dict[str, Any]:
         had_one = self.relaxation is not None or self.timed_out
         return {"relaxation": self.relaxation, "timed_out": self.timed_out} if had_one else {}
 
@@ -258,7 +258,7 @@ class Result:
         return {name: getattr(self, name) for name in TABLES} | self._occasional_tables()
 
     def _occasional_tables(self) -> dict[str, pd.DataFrame]:
-        return {name: table for name in OCCASIONAL if len(table := getattr(self, name))}
+        return {name: table for name in OPTIONAL_TABLES if len(table := getattr(self, name))}
 
     def _summary(self) -> list[str]:
         lines = [f"{self.status} by {self.solver}: {self.message}"]
@@ -290,7 +290,7 @@ class Result:
         found = self._tables()
         if len(found["islands"]) < 2:
             del found["islands"]
-        if len(self.buses) > display.WHOLE:
+        if len(self.buses) > display.MAX_ROWS_SHOWN:
             lines += display.grid_totals(found)
             sections = display.grid_sections(found)
         else:
@@ -302,7 +302,7 @@ class Result:
     def _blocks(self) -> display.Section:
         names = list(self._points)
         figures = [key for key in FIGURES if key != "objective"]
-        shown = names if len(names) <= display.WHOLE else names[:10]
+        shown = names if len(names) <= display.MAX_ROWS_SHOWN else names[:10]
         parts = {name: self[name] for name in shown}
         rows = [
             {"block": name, **{key: getattr(part, key) for key in figures}}

@@ -120,7 +120,9 @@ class ScheduleResult(Result):
         if len(self._names) > 1:
             rows = pd.DataFrame({"block": self._names, "cost": [self[n].cost for n in self._names]})
             hint = "result[block] has each block's own, and result.binding_limits every limit"
-            return display.Page(lines, [display.first("blocks", rows, display.WHOLE), limits], hint)
+            return display.Page(
+                lines, [display.first("blocks", rows, display.MAX_ROWS_SHOWN), limits], hint
+            )
         table = self.periods
         if len(table):
             repeated = [name for name in table if table[name].equals(table["label"])]

@@ -12,7 +12,7 @@ from rpf_opt.grid.limits import Limit
 from rpf_opt.results.check import combined
 from rpf_opt.results.result import Result
 from rpf_opt.results.schedule import ScheduleResult
-from rpf_opt.tables.periods import Earlier, Periods
+from rpf_opt.tables.periods import Periods, WindowStart
 
 # The fields of a `SolvedSchedule` and of an `OutageReport` that have a row for each period.
 _FIELDS_BY_PERIOD = {
@@ -56,7 +56,7 @@ class Windows:
         self._solver = ""
         self._timed_out = False
 
-    def add(self, result: Any, keep: int, remarks: Sequence[str]) -> Earlier:
+    def add(self, result: Any, keep: int, remarks: Sequence[str]) -> WindowStart:
         """Keep the first `keep` periods of a solved window, and return the state after them."""
         (solved,) = result._schedules.values()
         keep = min(keep, len(solved.hours))
@@ -78,7 +78,7 @@ class Windows:
         self._solver = result.solver
         self._timed_out = self._timed_out or result.timed_out
         self._periods_kept += keep
-        return Earlier(solved.energy[keep - 1].copy(), solved.of("gen_p")[keep - 1].copy())
+        return WindowStart(solved.energy[keep - 1].copy(), solved.of("gen_p")[keep - 1].copy())
 
     def result(self) -> ScheduleResult:
         """The result of the whole table, once every window has been solved."""
@@ -131,8 +131,8 @@ class Windows:
 
     def _periods(self, rows: slice) -> Periods:
         """These rows of the table, with the initial energy for the sizes in the first window."""
-        shares = [each.store.first_share for each in self._table.case.injectors if each.store]
-        initial = Earlier(np.array(shares) * self._solved.sizes[0], None)
+        shares = [each.store.initial_soc for each in self._table.case.injectors if each.store]
+        initial = WindowStart(np.array(shares) * self._solved.sizes[0], None)
         return replace(self._table.part(rows), earlier=initial)
 
     def _append(self, whole: Any, part: Any, keep: int) -> Any:

@@ -18,7 +18,7 @@ from rpf_opt.solving.diagnosis.elastic import Stage
 from rpf_opt.solving.diagnosis.findings import Finding, diagnose
 from rpf_opt.solving.engine.iterate import TOLERANCE
 from rpf_opt.solving.engine.rounds import OUT_OF_TIME
-from rpf_opt.solving.restarts import has_collapsed, has_soared, start_soundly
+from rpf_opt.solving.restarts import has_collapsed, is_on_a_high_root, start_from_estimate
 from rpf_opt.solving.runner import Runner
 
 # With copies, the solver starts this often from a point that keeps the limits. The last of these
@@ -34,7 +34,7 @@ def recover(runner: Runner, outcome: Outcome) -> Outcome | Result:
     workspace = runner.workspace
     if not _is_final(runner, outcome) and runner.round_count <= 1 and not workspace.periods:
         runner.restore()
-        if start_soundly(workspace.blocks):
+        if start_from_estimate(workspace.blocks):
             outcome = runner.run()
     retries = _RETRIES_WITH_COPIES if runner.has_copies else 1
     for retry in range(1, retries + 1):
@@ -46,7 +46,7 @@ def recover(runner: Runner, outcome: Outcome) -> Outcome | Result:
         outcome = ending
     if not outcome.solved:
         return _failure(runner, outcome)
-    if any(has_collapsed(block) or has_soared(block) for block in workspace.blocks):
+    if any(has_collapsed(block) or is_on_a_high_root(block) for block in workspace.blocks):
         return _leave_false_root(runner, outcome)
     return outcome
 
@@ -66,7 +66,7 @@ def _diagnose_and_retry(runner: Runner, failed: Outcome, is_last: bool) -> Outco
     workspace = runner.workspace
     if not runner.intact_holds:
         runner.move_to(runner.start)
-        start_soundly(workspace.blocks)
+        start_from_estimate(workspace.blocks)
     finding = diagnose(workspace, runner.defaults, runner.intact_holds)
     if finding is None and workspace.settings.is_out_of_time:
         return _failure(runner, replace(OUT_OF_TIME, solver=failed.solver))
@@ -115,14 +115,14 @@ def _leave_false_root(runner: Runner, first: Outcome) -> Outcome | Result:
     """The voltages have collapsed or soared, so try once more from sound ones."""
     blocks, found = runner.workspace.blocks, runner.values()
     runner.move_to(runner.start)
-    start_soundly(blocks)
+    start_from_estimate(blocks)
     outcome = runner.run()
     if not outcome.solved:
         runner.move_to(found)
         outcome = runner.run() if runner.has_copies else first  # the arrays are the failed run's
     if not outcome.solved:
         return _failure(runner, outcome)
-    if soared := [block for block in blocks if has_soared(block)]:
+    if soared := [block for block in blocks if is_on_a_high_root(block)]:
         return runner.no_answer("failed", remarks.absurd_root(soared[0]), outcome.solver)
     return outcome
 

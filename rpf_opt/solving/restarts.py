@@ -6,22 +6,22 @@ from typing import Any
 import numpy as np
 
 from rpf_opt.blocks.layout import is_learned, layout
-from rpf_opt.exact.collapse import is_absurd, is_collapsed, looks_healthy
+from rpf_opt.exact.collapse import has_overvoltage, is_collapsed, looks_healthy
 from rpf_opt.exact.system import system_of
 from rpf_opt.grid.regulation import regulating
 from rpf_opt.grid.residual import generator_q, start_states
 from rpf_opt.grid.slack import power_slack
-from rpf_opt.grid.starts import sound_voltages
+from rpf_opt.grid.starts import estimated_voltages
 from rpf_opt.nlp.components import read, write
 
 
-def has_soared(block: Any) -> bool:
+def is_on_a_high_root(block: Any) -> bool:
     """Only a power flow's voltages follow from its equations alone."""
     own = layout(block)
     return (
         own.slack is not None
         and not is_learned(block)
-        and bool(is_absurd(own.case, read(own.voltages)))
+        and bool(has_overvoltage(own.case, read(own.voltages)))
     )
 
 
@@ -36,12 +36,12 @@ def has_collapsed(block: Any) -> bool:
     return is_collapsed(system, system.point(voltages, read(own.states), read(own.controls)), held)
 
 
-def start_soundly(blocks: Sequence[Any]) -> bool:
+def start_from_estimate(blocks: Sequence[Any]) -> bool:
     """Move the free voltages and what follows from them. False if they were there already."""
     moved = False
     for block in (each for each in blocks if not is_learned(each)):
         own = layout(block)
-        voltages, controls = sound_voltages(own.case), np.nan_to_num(read(own.controls))
+        voltages, controls = estimated_voltages(own.case), np.nan_to_num(read(own.controls))
         values = np.concatenate([voltages, start_states(own.case, voltages, controls), controls])
         variables = [*own.variables, *block.gen_q.values()]
         values = np.concatenate([values, generator_q(own.case, values)])

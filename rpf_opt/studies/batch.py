@@ -12,7 +12,7 @@ from rpf_opt.grid.case import Case, require_case
 from rpf_opt.grid.slack import DEFAULT_DROOP, Slack, frequency_slack, power_slack
 from rpf_opt.grid.vectors import as_rows
 from rpf_opt.surrogate.balance import close_balance
-from rpf_opt.surrogate.surrogate import as_surrogate, at_edge, matching_case, widen_controls
+from rpf_opt.surrogate.surrogate import as_surrogate, at_edge, controls_in_layout, matching_case
 
 # The rows times the unknowns that are solved at once. More would take more working memory, and
 # make the wait after Ctrl-C longer.
@@ -89,7 +89,7 @@ def solve_batch(
     if surrogate is not None:
         surrogate = as_surrogate(surrogate)
         matched = matching_case(surrogate, case)
-        rows = widen_controls(case, matched, rows)
+        rows = controls_in_layout(case, matched, rows)
         case = matched
     rule = _slack_rule(case, slack, droop)
     solver = row_solver(case, rule)

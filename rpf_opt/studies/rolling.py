@@ -17,9 +17,9 @@ from rpf_opt.results.windows import Windows
 from rpf_opt.solving.solve import solve
 from rpf_opt.studies.options import require_options
 from rpf_opt.studies.window import Window
-from rpf_opt.surrogate.surrogate import as_surrogate, matching_case, widen_controls
+from rpf_opt.surrogate.surrogate import as_surrogate, controls_in_layout, matching_case
 from rpf_opt.tables.period_names import named_periods
-from rpf_opt.tables.periods import Earlier, read_periods
+from rpf_opt.tables.periods import WindowStart, read_periods
 
 
 def solve_rolling(
@@ -85,7 +85,7 @@ def solve_rolling(
     if schedule.get("surrogate") is not None:
         schedule["surrogate"] = as_surrogate(schedule["surrogate"])
         matched = matching_case(schedule["surrogate"], table.case)
-        table = table.on(matched, widen_controls(table.case, matched, table.controls))
+        table = table.on(matched, controls_in_layout(table.case, matched, table.controls))
     hours = table.lengths(schedule.pop("hours", None))
     solve_model = partial(
         solve,
@@ -97,7 +97,7 @@ def solve_rolling(
         omlt=omlt,
     )
     batteries = [each.store for each in table.case.injectors if each.store]
-    state = Earlier(np.array([each.first_share * each.energy for each in batteries]), None)
+    state = WindowStart(np.array([each.initial_soc * each.energy for each in batteries]), None)
     kept = Windows(table)
     for first in range(0, len(table), step):
         rows = slice(first, first + window)

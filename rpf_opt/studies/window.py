@@ -93,7 +93,7 @@ class Window:
         if size.fixed and size.value == battery.energy and initial <= size.value:
             return
         if self._periods.first == 0:
-            self._set_initial_energy(name, battery.first_share * size)
+            self._set_initial_energy(name, battery.initial_soc * size)
         elif not size.fixed:
             size.setlb(max(size.lb or 0.0, initial))
         elif initial > (1 + _OVERFILL_TOLERANCE) * size.value:

@@ -314,7 +314,7 @@ def _matching_case(surrogate: Surrogate, case: Case) -> Case:
     return case if case is surrogate.case else adopt(case, surrogate.case)
 
 
-def widen_controls(case: Case, matched: Case, controls: np.ndarray) -> np.ndarray:
+def controls_in_layout(case: Case, matched: Case, controls: np.ndarray) -> np.ndarray:
     """Rearrange rows of `case`'s controls for `matched`, with 0 for the loads that only it has."""
     if matched is case:
         return controls

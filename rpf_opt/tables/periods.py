@@ -15,7 +15,7 @@ from rpf_opt.grid.case import Case, require_case
 from rpf_opt.tables.conditions import Conditions, read_conditions
 
 
-class Duties(NamedTuple):
+class BatteryRequirements(NamedTuple):
     """What the table asks of the batteries, with a row to a period and a column to a battery."""
 
     available: np.ndarray  # the share of its power ratings that is connected
@@ -23,7 +23,7 @@ class Duties(NamedTuple):
     least: np.ndarray  # the minimum state of charge, which is never below the battery's own
 
 
-class Earlier(NamedTuple):
+class WindowStart(NamedTuple):
     """The state in which a rolling window starts, as the periods before it have left it."""
 
     energy: np.ndarray  # stored in each battery, in p.u. hours
@@ -40,9 +40,9 @@ class Periods:
     conditions: Conditions
     price: np.ndarray  # $/MWh
     available: np.ndarray  # p.u.
-    duties: Duties
+    duties: BatteryRequirements
     first: int = 0  # the number of its first period, if it is a window of a longer table
-    earlier: Earlier | None = None
+    earlier: WindowStart | None = None
 
     def __len__(self) -> int:
         return len(self.price)
@@ -70,7 +70,7 @@ class Periods:
         return replace(self, conditions=replace(self.conditions, case=case, controls=controls))
 
     def part(self, rows: slice) -> "Periods":
-        duties = Duties(*(each[rows] for each in self.duties))
+        duties = BatteryRequirements(*(each[rows] for each in self.duties))
         return Periods(self.conditions.part(rows), self.price[rows], self.available[rows], duties)
 
     def lengths(self, hours: Any) -> np.ndarray:
@@ -170,7 +170,7 @@ def read_periods(case: Case, source: Any) -> Periods:
     rule = "a battery's minimum state of charge cannot exceed its size, which is 1"
     _refuse_cells(table, least_headings, least > 1, rule)
 
-    duties = Duties(
+    duties = BatteryRequirements(
         available=np.nan_to_num(connected, nan=1.0),
         drain=np.nan_to_num(_extra_columns(table, drain_headings)) / case.base_mva,
         least=np.fmax(least, [store.least for store in stores.values()]),

@@ -203,10 +203,10 @@ def test_the_old_layouts_of_matpowers_files_give_their_stored_voltages():
 
     case, said = load(MATPOWERS / "t_psse_case3.raw")  # revision 30, with every kind of record
     assert said.startswith("t_psse_case3: it is read without multi-terminal DC line 1, FACTS")
-    from rpf_opt.formats.stored import _surplus
+    from rpf_opt.formats.stored import _power_mismatch
 
     at_those = {153, 155, 3006, 212, 213, 401, 402}
-    assert {*case.buses.number[np.abs(_surplus(case).real) > 0.011].tolist()} == at_those
+    assert {*case.buses.number[np.abs(_power_mismatch(case).real) > 0.011].tolist()} == at_those
 
 
 @pytest.mark.parametrize("ends", ["0", "0 / END", " 0 ,", "0 END OF DATA"])

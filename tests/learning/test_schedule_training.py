@@ -8,7 +8,7 @@ import pytest
 from answers import ROOT, solved
 
 import rpf_opt as rpf
-from rpf_opt.exact.sensitivity import VoltageSlopes
+from rpf_opt.exact.sensitivity import VoltageSensitivities
 from rpf_opt.grid.residual import flows
 from rpf_opt.tables.periods import read_periods
 
@@ -64,7 +64,7 @@ def test_the_exact_jacobian_matches_finite_differences(case9):
     case = two_islands(case9).with_zip_loads([0.3, 0.3, 0.4])
     case = case.with_injector(rpf.SynchronousMachine(p=0.3, vref=1.05), bus=6, name="g")
     point = rpf.solve_batch(case, case.controls, "default")
-    jacobian = VoltageSlopes(case, point.voltages[0], point.controls[0]).whole()
+    jacobian = VoltageSensitivities(case, point.voltages[0], point.controls[0]).whole()
     expected = [slopes(exact(case), point.controls, k, 1e-4)[0] for k in range(len(case.controls))]
     np.testing.assert_allclose(jacobian, expected, atol=2e-5)
 

@@ -67,7 +67,7 @@ def test_several_blocks_show_a_row_each_or_the_first(case9, monkeypatch):
     result = solved(model)
     assert len(first_column(str(result), "blocks")) == 11
     assert str(result).count("--hold-voltage") == 1
-    monkeypatch.setattr(display, "WHOLE", 10)
+    monkeypatch.setattr(display, "MAX_ROWS_SHOWN", 10)
     assert "rows left out: 1 of blocks" in str(result)
 
 

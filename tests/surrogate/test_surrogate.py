@@ -10,7 +10,7 @@ import torch
 from answers import DATA, MATPOWER, ROOT, RPF_POINTS, executable, model_of, solved
 
 import rpf_opt as rpf
-from rpf_opt.learning.model import Model, first_matrices
+from rpf_opt.learning.model import Model, initial_weights
 from rpf_opt.learning.scaling import fit_scaling
 from rpf_opt.nlp.problem import problem_of
 
@@ -20,7 +20,7 @@ from rpf_opt.nlp.problem import problem_of
 def test_torch_onnxruntime_predict_and_omlt_agree(tmp_path, case9, surrogate9, formulation, route):
     data = rpf.generate_dataset(case9, 200, sampler="paper")
     scaling = fit_scaling(case9, data.controls, data.voltages, bypass=True, whiten=True)
-    first = first_matrices([12, 16, 12, 18], 0, "tanh")
+    first = initial_weights([12, 16, 12, 18], 0, "tanh")
     model = Model(scaling, first, ["tanh", "tanh"], torch.float64).requires_grad_(False)
     model.matrices[-1].mul_(30)
     replace(surrogate9, network=model.export()).save(path := tmp_path / "s.onnx")

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from rpf_opt.errors import CaseWarning, InputError
 from rpf_opt.files.spacing import spacing_of
-from rpf_opt.files.time_rows import rows_from, values_at
+from rpf_opt.files.time_rows import select_rows, values_at
 from rpf_opt.formats.loading import find_net, in_one_warning
 from rpf_opt.formats.pandapower.net import case_from_net
 from rpf_opt.formats.pandapower.profiles import PROFILE_COLUMNS, Key, find_profiles
@@ -73,7 +73,7 @@ def load_study(
     try:
         series = find_profiles(net, profiles)
         all_times = pd.Index(series.index)
-        rows = rows_from(all_times, start, count)
+        rows = select_rows(all_times, start, count)
         prices = None if price is None else values_at(price, all_times, rows, "price")
         powers = _scaled_powers(net, series.frames(rows))
         storage = selected_indices(net, "storage", batteries)

@@ -13,7 +13,7 @@ import numpy as np
 
 from rpf_opt.errors import InputError
 from rpf_opt.files.access import PathLike
-from rpf_opt.learning.dataset import Dataset, load_dataset, require_sound
+from rpf_opt.learning.dataset import Dataset, load_dataset, require_valid_dataset
 from rpf_opt.learning.defaults import training_range
 from rpf_opt.learning.evaluation import evaluate
 from rpf_opt.learning.importing.affine import joined
@@ -73,7 +73,7 @@ def _imported(source: Source, run: Callable[[np.ndarray], np.ndarray], data: Dat
 
 def _as_dataset(data: Any) -> Dataset:
     data = data if isinstance(data, Dataset) else load_dataset(data)
-    require_sound(data)
+    require_valid_dataset(data)
     return data
 
 

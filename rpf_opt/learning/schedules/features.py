@@ -11,7 +11,7 @@ from rpf_opt.files.access import PathLike
 from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.learning.fitting import Recipe, allocation_failure_as_memory_error, optimise
 from rpf_opt.learning.loss import mean_error
-from rpf_opt.learning.model import first_matrices, forward_pass
+from rpf_opt.learning.model import forward_pass, initial_weights
 from rpf_opt.surrogate.network import Layer
 
 _LEARNING_RATE = 1e-2  # at the schedule's peak
@@ -74,7 +74,9 @@ def learn_features(
     The last `held` rows are the validation set. If the recipe has 0 steps, their error also decides
     when to stop. `initial` holds any layers to start from.
     """
-    start = first_matrices([x.shape[1], *recipe.hidden, y.shape[1]], recipe.seed, recipe.activation)
+    start = initial_weights(
+        [x.shape[1], *recipe.hidden, y.shape[1]], recipe.seed, recipe.activation
+    )
     start[: len(initial)] = map(np.vstack, initial)
     start.append(np.zeros((x.shape[1], y.shape[1])))
     matrices = [torch.tensor(each, dtype=recipe.dtype, requires_grad=True) for each in start]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from rpf_opt.exact.sensitivity import VoltageSlopes, equation_jacobian, term_jacobian
+from rpf_opt.exact.sensitivity import VoltageSensitivities, equation_jacobian, term_jacobian
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.residual import start_states
 from rpf_opt.grid.terms import wiring
@@ -29,7 +29,7 @@ class Tangent:
     case: Case
     controls: np.ndarray
     voltages: np.ndarray
-    jacobian: VoltageSlopes
+    jacobian: VoltageSensitivities
     currents: sparse.csr_array
     slack: sparse.csr_array
 
@@ -67,7 +67,7 @@ def central_tangent(case: Case, solved: np.ndarray, idle: np.ndarray) -> Tangent
     from_ends = sparse.vstack([term_jacobian(t, values)[: 2 * len(t.rows)] for t in terms], "csr")
     slack_buses = case.generators.bus[case.islands.slack_generator]
     into_slack = sparse.csr_array(equation_jacobian(case, values))[slack_buses]
-    jacobian = VoltageSlopes(case, voltages, controls, idle)
+    jacobian = VoltageSensitivities(case, voltages, controls, idle)
     size = len(voltages)
     return Tangent(case, controls, voltages, jacobian, from_ends[:, :size], into_slack[:, :size])
 
