@@ -7,7 +7,7 @@ architectures:  four kinds of network, trained in torch on 30 buses, imported, a
 release:        the shipped surrogates' OPFs by the default route, beside the last release.
 """
 
-from timing import in_release  # isort: skip
+from timing import RELEASE, in_release  # isort: skip
 
 import multiprocessing
 import sys
@@ -23,7 +23,6 @@ from pyomo.common.log import LoggingIntercept
 import rpf_opt as rpf
 
 SHIPPED = ("case9", "pglib_opf_case30_ieee", "pglib_opf_case118_ieee", "feeder")
-LAST_RELEASE = "65784ac"
 SAMPLES, STEPS = 10_000, 5000  # of the training of each architecture
 TURNS, RESOLVES = 7, 20  # fresh processes for each version, and solves in each
 
@@ -126,13 +125,13 @@ def beside_the_release() -> None:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             return pool.submit(opf_times, name).result()
 
-    print(f"our time over that of {LAST_RELEASE}: built and solved; solved again")
+    print(f"our time over that of {RELEASE}: built and solved; solved again")
     with tempfile.TemporaryDirectory() as folder:
         for name in SHIPPED[:3]:
             ours, theirs = [], []
             for _ in range(TURNS):
                 ours.append(apart(name))
-                with in_release(Path(folder), LAST_RELEASE):
+                with in_release(Path(folder)):
                     theirs.append(apart(name))
             now, then = np.median(ours, axis=0), np.median(theirs, axis=0)
             parts = (f"{a / b:.2f} ({1e3 * a:.0f} ms)" for a, b in zip(now, then, strict=True))

@@ -131,7 +131,7 @@ def compare(label: str, study: Study, folder: Path | None = None) -> Run:
 
 
 def _plain(study: Study) -> tuple[Any, ...]:
-    """What the release, which has no `load_study`, can take from another process."""
+    """Plain data, which a release can take from another process."""
     case, table, options = study
     units = [
         (e.name, e.bus, e.store.power, e.store.energy, e.store.efficiency) for e in case.injectors
@@ -150,16 +150,18 @@ def _from_plain(data: dict[str, Any], units: list[Any], table: Any, options: Any
 def against_release(folder: Path) -> None:
     """Each ratio is this code's time over the release's."""
     many = studies.simbench_day(SMALL, SUMMER)
+    large = studies.simbench_day(LARGE, WINTER, 20)
     jobs = {
-        "feeder, 24 h": (_solve, partial(studies.feeder, 24)),
+        "OPF again, case118": (_opf_again, "case118"),
+        "secure OPF, 118 buses": (_secure_opfs, [1.0]),
         "feeder, 168 h": (_solve, partial(studies.feeder, 168)),
+        "5485 buses, 40 units": (_solve, partial(_from_plain, *_plain(large))),
+        "feeder, 24 h": (_solve, partial(studies.feeder, 24)),
         "feeder, 24 infeasible hours": (_solve, partial(studies.feeder, 24, load=2.0)),
         "shipped feeder's week, surrogate": (_solve, studies.shipped_feeder, "feeder"),
         "118 buses, 24 h": (_solve, studies.case118),
         "118 buses, 24 h, surrogate": (_solve, studies.case118, "pglib_opf_case118_ieee"),
         "103 buses, 192 units": (_solve, partial(_from_plain, *_plain(many))),
-        "secure OPF, 118 buses": (_secure_opfs, [1.0]),
-        "OPF again, case118": (_opf_again, "case118"),
         "OPF again, case300": (_opf_again, "case300"),
     }
     for label, job in jobs.items():

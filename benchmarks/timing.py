@@ -22,7 +22,7 @@ import schedule_studies as studies
 
 import rpf_opt as rpf
 
-RELEASE = "c49dd91"
+RELEASE = "65784ac"
 _REPEATS, _SHORT = 3, 10.0  # a run of fewer seconds is repeated, and the median counts
 
 
@@ -77,10 +77,10 @@ def apart(
 
 
 @contextmanager
-def in_release(folder: Path, commit: str = RELEASE) -> Iterator[None]:
+def in_release(folder: Path) -> Iterator[None]:
     """Processes that start meanwhile import the release, which is unpacked in `folder`."""
     if not (old := folder / "old").exists():
-        command = ["git", "archive", "-o", str(folder / "old.tar"), commit]
+        command = ["git", "archive", "-o", str(folder / "old.tar"), RELEASE]
         subprocess.run(command, check=True, cwd=Path(__file__).parents[1])
         with tarfile.open(folder / "old.tar") as archive:
             archive.extractall(old, filter="data")

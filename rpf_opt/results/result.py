@@ -37,10 +37,11 @@ class Result:
     Attributes:
         status: "solved": a local optimum that meets every constraint to 1e-6. "infeasible": the
             tables hold the least infeasible point, unless the constraints conflict even without
-            Kirchhoff's laws. "failed": the tables are empty.
+            Kirchhoff's laws. "failed": the tables are empty, but a rolling horizon may keep those
+            of its earlier windows.
         message: Why it ended.
         solver: What ran.
-        cost: The generators' cost in $/h, or in $ over a schedule.
+        cost: The value of the blocks' `cost`: in $/h, or in $ over a schedule.
         objective: The model's objective, in its own unit.
         rho: Half the squared residual, in p.u.
         slack_mw: The power that a power flow added, over all islands.

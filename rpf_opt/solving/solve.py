@@ -45,11 +45,12 @@ def solve(
     """Solve a Pyomo model, check the answer, and load it into the model.
 
     IPOPT's own defaults accept a violation of 1e-4, so ours are `constr_viol_tol=1e-9`,
-    `acceptable_constr_viol_tol=1e-7`, `bound_relax_factor=1e-10` and `max_iter=1000`. A branch of
-    nearly zero impedance raises the first two to what rounding allows, up to 1e-6. A
-    `ResidualPowerFlow` adds `tol=1e-10`. An exact OPF's first solve adds `mu_init=1` and
-    `bound_mult_init_val=10`, which suit the scale of a cost. Whatever the solver, a point that
-    violates a constraint or a bound by more than 1e-6 is not called solved.
+    `acceptable_constr_viol_tol=1e-7`, `bound_relax_factor=1e-10` and `max_iter=1000`. The first
+    three shrink for a grid or a rating that is small in per unit. A branch of nearly zero impedance
+    raises the first two to what rounding allows, up to 1e-6. A `ResidualPowerFlow` adds
+    `tol=1e-10`. An exact OPF's first solve adds `mu_init=1` and `bound_mult_init_val=10`, which
+    suit the scale of a cost. Whatever the solver, a point that violates a constraint or a bound by
+    more than 1e-6 is not called solved.
 
     From 500 buses on, a lone power flow or quasi-steady state is first tried by Newton's method. A
     solve of over two seconds shows its round or iteration on a terminal, and Ctrl-C stops it. If
@@ -66,7 +67,7 @@ def solve(
             ends the work, the result has `timed_out`. A search for integers then returns the best
             point so far, whose check may take somewhat longer.
         method: What the solver sees of periods and outages: with "full" all their equations, and
-            with "reduced" only their slopes in the decisions. "auto" chooses by size.
+            with "reduced" only their sensitivities to the decisions. "auto" chooses by size.
         omlt: Gives the solver a surrogate as OMLT's own constraints. By default the in-process
             IPOPT evaluates the same network as matrices, which is far quicker. Any other solver
             always gets OMLT's constraints. The result's message says which route ran.

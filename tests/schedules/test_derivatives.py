@@ -48,4 +48,4 @@ def test_each_round_of_an_infeasible_schedule(case9, surrogate, monkeypatch):
     model.rule = pyo.Constraint(expr=model.grid.p_from[0, 2] * model.grid.vm[1, 5] <= 0.3)
     model.grid.gen_vref[1, 2].fix(1.03)
     assert rpf.solve(model).status == "infeasible"
-    assert kinds == ({"Curved"} if surrogate else {"Stack", "Curved"})
+    assert kinds == ({"WithQuadraticTerm"} if surrogate else {"Stack", "WithQuadraticTerm"})

@@ -1,5 +1,6 @@
 """The reduced method gives the full model's answer, over seeded random studies."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -188,7 +189,7 @@ def test_a_terminal_shows_the_rounds(feeder, day, monkeypatch, capsys):
     assert capsys.readouterr().err == ""
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     solved(rpf.Schedule(feeder, day))
-    assert "round 1: 0 s, violation" in capsys.readouterr().err
+    assert re.search(r"round 1: \d+ s, violation", capsys.readouterr().err)
 
 
 def test_a_slack_without_reactive_limits_does_not_make_a_feasible_period_infeasible():
