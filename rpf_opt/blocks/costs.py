@@ -8,6 +8,8 @@ import pyomo.environ as pyo
 from rpf_opt.grid.costs import Cost
 from rpf_opt.nlp.roles import Role, constraints, role_of
 
+_ON_THE_CURVE = 1e-7  # share of a cost: the solver's barrier leaves it this far above its curve
+
 
 def cost_terms(block: Any, curves: dict[Any, Cost], powers: dict[Any, Any]) -> dict[Any, Any]:
     """Each curve's cost. A piecewise linear one is a variable above each segment's line."""
@@ -37,8 +39,8 @@ def tighten_costs(block: Any) -> list[Any]:
             lines[tuple(key)].append(pyo.value(row.expr.args[0]))
     for key, levels in lines.items():
         cost = block.piecewise_cost[key]
-        level = max([*levels, *[cost.lb] * cost.has_lb()])
-        if not cost.fixed and cost.value - level > 1e-7 * max(1.0, abs(level)):
+        level = max([*levels, cost.lb] if cost.has_lb() else levels)
+        if not cost.fixed and cost.value - level > _ON_THE_CURVE * max(1.0, abs(level)):
             cost.set_value(level, True)
             loose.append(cost)
     return loose

@@ -12,15 +12,14 @@ class DeclaredBlock(ScalarBlock):
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        rows = [
-            f"    {name + f'[{index}]' * bool(index):<30} {kind.__name__:<11} {meaning}"
-            for name, (kind, index, meaning) in declarations(cls).items()
-        ]
+        rows = []
+        for name, (kind, index, meaning) in declarations(cls).items():
+            label = f"{name}[{index}]" if index else name
+            rows.append(f"    {label:<30} {kind.__name__:<11} {meaning}")
         if cls.__doc__ and cls.__module__.startswith("rpf_opt."):
             heading = "Components, in per unit and radians:"
-            purpose, _, details = inspect.cleandoc(cls.__doc__).partition("\n\nArgs:")
-            table = "\n".join([purpose, "", heading, "", *rows])
-            cls.__doc__ = table + f"\n\nArgs:{details}" * bool(details)
+            purpose, separator, details = inspect.cleandoc(cls.__doc__).partition("\n\nArgs:")
+            cls.__doc__ = "\n".join([purpose, "", heading, "", *rows]) + separator + details
 
     def _note_what_is_needed(self) -> None:
         """`solve` reads these components, so it refuses a block that has lost one."""

@@ -30,8 +30,9 @@ def refuse_edits(model: Any, blocks: list[Any], schedules: list[Any], polish: bo
                 raise InputError(
                     f"{block.name}.{name} has been removed or emptied, but it is needed"
                 )
-        for entries in outages.entries() if (outages := outages_of(block)) else ():
-            _require_expressions(entries.components)
+        if outages := outages_of(block):
+            for entries in outages.entries():
+                _require_expressions(entries.components)
     for block in (each for each in blocks if layout(each).task.keeps_limits):
         _require_steps(block, layout(block).case)
     for block in schedules:
@@ -142,7 +143,9 @@ def _require_networks(model: Any, periods: PeriodCopies) -> None:
                 "constraints on the schedule's own variables, anywhere else in the model"
             )
         inner |= set(map(id, getattr(embedding_of(block.network), "inner", ())))
-    for part in active(model, pyo.Constraint) + active(model, pyo.Objective) if inner else ():
+    if not inner:
+        return
+    for part in active(model, pyo.Constraint) + active(model, pyo.Objective):
         for variable in (each for each in variables_in(part.expr) if id(each) in inner):
             raise InputError(f"{part.name} reads {variable.name}, which rpf.solve does not use")
 

@@ -21,7 +21,9 @@ from rpf_opt.nlp.components import indexed, total
 from rpf_opt.nlp.symbolic import Graph
 from rpf_opt.tables.measurements import read_measurements
 
-_DAMPING = 1e-13  # a direction with a smaller squared singular value counts as unseen
+_DAMPING = 1e-13  # a direction with a smaller squared singular value counts as unobservable
+_INVERSE_ITERATIONS = 8
+_IN_THE_NULL_SPACE = 1e-5  # the part of a random vector of size 1 that is left after those
 
 _TASK = Task(estimates_controls=True)
 
@@ -129,10 +131,10 @@ class StateEstimation(GridBlock):
         # Away from a flat start, where some derivatives vanish by chance.
         rng = np.random.default_rng(0)
         point = [leaf.value for leaf in leaves] + 0.01 * rng.standard_normal(len(leaves))
-        unseen = _unseen(
+        unobservable = _unobservable(
             sparse.csr_array(casadi.Function("h", [x], [derivative])(point).sparse()), rng
         )
-        hidden = {id(free[k]) for k in np.flatnonzero(unseen)}
+        hidden = {id(free[k]) for k in np.flatnonzero(unobservable)}
         if hidden:
             places = [*range(len(self.buses)), *control_buses(self.case).tolist()]
             variables = [*self.vm.values(), *own.controls]
@@ -143,7 +145,7 @@ class StateEstimation(GridBlock):
             )
 
 
-def _unseen(jacobian: sparse.csr_array, rng: np.random.Generator) -> np.ndarray:
+def _unobservable(jacobian: sparse.csr_array, rng: np.random.Generator) -> np.ndarray:
     """Which variables have a part in the null space, by inverse iteration."""
     for axis in (1, 0, 1):
         scale = 1 / np.maximum(np.sqrt(jacobian.power(2).sum(axis=axis)), 1e-300)
@@ -151,6 +153,6 @@ def _unseen(jacobian: sparse.csr_array, rng: np.random.Generator) -> np.ndarray:
     size = jacobian.shape[1]
     factors = splu(sparse.csc_array(jacobian.T @ jacobian + _DAMPING * sparse.eye_array(size)))
     probe = rng.standard_normal((size, 2))
-    for _ in range(8):
+    for _ in range(_INVERSE_ITERATIONS):
         probe = _DAMPING * factors.solve(probe)
-    return np.abs(probe).max(axis=1) > 1e-5
+    return np.abs(probe).max(axis=1) > _IN_THE_NULL_SPACE

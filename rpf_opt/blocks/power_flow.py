@@ -13,7 +13,8 @@ from rpf_opt.grid.regulation import converter_controls, reactive_shares, regulat
 from rpf_opt.grid.slack import power_slack
 from rpf_opt.nlp.roles import Role, constraints
 
-_URGE = 10.0  # p.u. of Q per p.u. of voltage; any positive value has the same solutions
+# In p.u. of Q for each p.u. of voltage error. Any positive gain has the same solutions.
+_REGULATOR_GAIN = 10.0
 
 _TASK = Task(slack=ADDED_POWER)
 
@@ -81,7 +82,7 @@ class PowerFlow(GridBlock):
             laws[last] = own.voltages[bus] == target
             low, high = float(each.q_min[members].sum()), float(each.q_max[members].sum())
             if limited and np.isfinite([low, high]).any():
-                wanted = total + _URGE * (target - own.voltages[bus])
+                wanted = total + _REGULATOR_GAIN * (target - own.voltages[bus])
                 laws[last] = total == _clipped(wanted, low, high)
             if others:
                 shares = reactive_shares(total, each.q_min[members], each.q_max[members])

@@ -230,8 +230,10 @@ def _add_sizes(schedule: Any, table: Periods) -> None:
 
 def _limit_reactive_power(schedule: Any, table: Periods, name: str, store: Any) -> None:
     """A battery that is only partly available has only that share of its converters."""
+    if not store.reactive:
+        return
     available = table.duties.available[:, schedule.batteries.ord(name) - 1]
-    for t in np.flatnonzero(available < 1).tolist() if store.reactive else ():
+    for t in np.flatnonzero(available < 1).tolist():
         most = store.reactive * float(available[t])
         schedule.injector_control[t, name, "q"].bounds = (0.0 - most, most)
 

@@ -14,6 +14,7 @@ DROOP_NOTE = (
     "generator voltages droop from their set points; --hold-voltage (hold_voltage=True) holds them"
 )
 _WORST = 5  # rows for each reason
+_OUTAGES_SHOWN = 20
 _NOTABLE_RESIDUAL = 1e-6  # p.u.
 _PRICE_SPREAD = 1e-4  # $/MWh, the last digit that is printed
 
@@ -45,8 +46,9 @@ class Page:
     def text(self) -> str:
         parts = ["\n".join(map(wrapped, self.lines))] if self.lines else []
         parts += [f"{title}\n{table_text(rows)}" for title, rows in self._tables()]
-        footer = self._footer()
-        return "\n\n".join(parts + ["\n".join(map(wrapped, footer))] * bool(footer))
+        if footer := self._footer():
+            parts.append("\n".join(map(wrapped, footer)))
+        return "\n\n".join(parts)
 
     def html(self) -> str:
         parts = [_paragraph(self.lines)]
@@ -124,7 +126,9 @@ def named_outages(table: pd.DataFrame) -> Section:
         return whole("outages", table)
     named = table.binding if "binding" in table else ~table.securable
     columns = ["number", "status", "vm_min_pu", "vm_max_pu", "loading_percent", "worst"]
-    rows = table.loc[named, columns[table.index.nlevels > 1 :]].head(20)
+    if table.index.nlevels > 1:  # a schedule's table has the branch in its index
+        columns.remove("number")
+    rows = table.loc[named, columns].head(_OUTAGES_SHOWN)
     return Section(
         "outages", rows, len(table), "binding" if "binding" in table else "not securable"
     )

@@ -16,10 +16,10 @@ from rpf_opt.grid.terms import wiring
 from rpf_opt.grid.vectors import bus_angles, control_slices
 from rpf_opt.results.point import Point
 
-REPORTED_VIOLATION = 1e-6  # p.u.
+REPORTED_VIOLATION = 1e-6  # in p.u. of voltage, or as a share of the grid's `power_scale`
 _DEGREES = 180 / np.pi
 _OF_ONE_BUS = ["load_p_mw", "load_q_mvar", "residual_pu", "limit_price", "shunt_b_mvar"]
-_AT_RATING = 1e-4  # of a rating
+_AT_RATING = 1e-4  # a flow within this share of its rating is at that rating
 
 
 def _price(point: Point, name: str, per_unit: float | np.ndarray = 1.0) -> np.ndarray | float:

@@ -256,9 +256,9 @@ class Result:
         return list(self._points)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return {name: getattr(self, name) for name in TABLES} | self._occasional_tables()
+        return {name: getattr(self, name) for name in TABLES} | self._optional_tables()
 
-    def _occasional_tables(self) -> dict[str, pd.DataFrame]:
+    def _optional_tables(self) -> dict[str, pd.DataFrame]:
         return {name: table for name in OPTIONAL_TABLES if len(table := getattr(self, name))}
 
     def _summary(self) -> list[str]:

@@ -18,7 +18,7 @@ from rpf_opt.results.point import Point
 from rpf_opt.results.result import Result
 from rpf_opt.results.solved_schedule import SolvedSchedule
 
-_WHOLE = 48  # periods, up to which every row is shown
+_MAX_PERIODS_SHOWN = 48  # periods, up to which every row is shown
 _DETAILS = ["hours", "generation_mw", "injectors_mw", "losses_mw", "in_range"]  # cut with rows
 
 
@@ -113,7 +113,7 @@ class ScheduleResult(Result):
         names = ("periods", "buses", "generators", "branches", "injectors", "violations")
         usual = {name: getattr(self, name) for name in names} | {"injectors": injectors}
         has_equipment = (solved := self._schedule()) is not None and len(solved.case.equipment)
-        return usual | (self._occasional_tables() if has_equipment else {})
+        return usual | (self._optional_tables() if has_equipment else {})
 
     def _page(self) -> display.Page:
         lines, limits = self._summary(), display.first("binding limits", self.binding_limits)
@@ -129,7 +129,7 @@ class ScheduleResult(Result):
             unnamed = table["label"].tolist() == table.index.tolist()
             table = table.drop(columns=["label"] if unnamed or len(repeated) > 1 else [])
         sections = [display.whole("periods", table)]
-        if len(table) > _WHOLE:
+        if len(table) > _MAX_PERIODS_SHOWN:
             table = table.drop(columns=_DETAILS, errors="ignore")
             reasons = {
                 "largest violations": table.get("violation_pu", table.cost * np.nan),

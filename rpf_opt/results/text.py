@@ -5,10 +5,12 @@ import textwrap
 
 import pandas as pd
 
-WIDTH = 100
-_LONGEST_CELL = 60
-# Below these sizes a value is the solver's rounding. rho is a square, and prices are duals.
-_NOISE, _NOISE_IN_RHO, _NOISE_IN_PRICES = 1e-7, 1e-14, 5e-5
+WIDTH = 100  # characters
+_LONGEST_CELL = 60  # characters, in a table that is too wide
+# Below these sizes a value is what the solver's tolerance has left of a zero.
+_NOISE = 1e-7
+_NOISE_IN_RHO = 1e-14  # rho is a square
+_NOISE_IN_PRICES = 5e-5  # half the last digit that is printed
 
 
 def without_noise(name: object, value: float) -> float:
@@ -41,7 +43,7 @@ def wrapped(line: str) -> str:
         if lines and len(lines[-1]) + len(clause) < WIDTH:
             lines[-1] += f" {clause}"
         else:
-            first = "  " * bool(lines)
+            first = "  " if lines else ""
             lines += textwrap.wrap(clause, WIDTH, initial_indent=first, subsequent_indent="  ")
     return "\n".join(lines)
 

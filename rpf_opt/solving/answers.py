@@ -28,6 +28,7 @@ from rpf_opt.solving.diagnosis import messages
 from rpf_opt.solving.diagnosis.elastic import Stage
 from rpf_opt.solving.diagnosis.findings import Finding
 from rpf_opt.solving.engine.grid_model import GridModel
+from rpf_opt.solving.engine.iterate import TOLERANCE
 from rpf_opt.solving.engine.security import Security
 from rpf_opt.solving.engine.workspace import Workspace
 from rpf_opt.solving.multipliers import Pricing, ratings_of
@@ -55,7 +56,8 @@ def solution(workspace: Workspace, outcome: Outcome, checked: Sequence[Any]) -> 
         schedules[block.name] = replace(solved, prices=pricing.of_schedule(block))
         if is_learned(block):
             checks[block.name] = check = _check(workspace.model, block, grid, schedules[block.name])
-            notes += [check.message] * bool(check.message)
+            if check.message:
+                notes.append(check.message)
     for block, security in workspace.securities.items():
         reports[block.name] = _report(security, binding := pricing.binding(security), True)
         branches = listing(security.branches(binding), 12)
@@ -89,9 +91,10 @@ def least_infeasible(workspace: Workspace, finding: Finding, solver: str) -> Res
         limits = tuple((each.limit, each.weight) for each in finding.clashes)
         message = messages.of_blocks(finding, points, workspace.blocks)
         return replace(result, message=message, _limits=limits)
-    for block, each in workspace.securities.items() if finding.stage == Stage.OUTAGES else ():
-        in_the_way = finding.alone[each] if len(finding.alone[each]) else finding.missed[each]
-        result._outages[block.name] = _report(each, in_the_way, False)
+    if finding.stage == Stage.OUTAGES:
+        for block, each in workspace.securities.items():
+            in_the_way = finding.alone[each] if len(finding.alone[each]) else finding.missed[each]
+            result._outages[block.name] = _report(each, in_the_way, is_solved=False)
     wording = messages.of_periods if finding.stage == Stage.PERIODS else messages.of_outages
     result = replace(result, message=wording(finding, workspace))
     schedules = {}
@@ -153,7 +156,8 @@ def _outside_range(block: Any, grid: GridModel) -> np.ndarray:
     """For each period, the controls that lie outside the surrogate's training range."""
     periods, controls = periods_of(block), grid.iterate.values[:, grid.template.controls]
     assert periods.surrogate is not None
-    outside = (controls < periods.surrogate.low - 1e-6) | (controls > periods.surrogate.high + 1e-6)
+    outside = controls < periods.surrogate.low - TOLERANCE
+    outside |= controls > periods.surrogate.high + TOLERANCE
     outside[:, periods.slacks] = False
     return outside
 

@@ -20,8 +20,9 @@ from rpf_opt.nlp.handover import require_smooth
 from rpf_opt.nlp.routes import violation
 from rpf_opt.nlp.structure import active
 
-LARGE, BY_NEWTON = 500, "Newton's method succeeded"  # buses, and what a message then says
-_TOLERANCE = 1e-8
+LARGE = 500  # buses: from this size on, compiling the model for IPOPT takes most of the time
+BY_NEWTON = "Newton's method succeeded"
+_TOLERANCE = 1e-8  # p.u.: of the equations, and of the rest of the model at Newton's point
 
 
 def start_from_flows(blocks: Sequence[Any]) -> None:

@@ -12,6 +12,8 @@ from rpf_opt.grid.case import Case
 from rpf_opt.nlp.components import read
 from rpf_opt.results.point import Point
 
+_MOST_REMARKS = 3  # of one kind, in a model of many blocks
+
 
 def splits(cases: Iterable[Case]) -> list[str]:
     """An island without a reference bus was not meant to be one."""
@@ -25,7 +27,7 @@ def splits(cases: Iterable[Case]) -> list[str]:
                 found[listing(case.buses.number[apart])] = None
     return [
         f"the grid has split: bus {buses} is cut off, and only its own generators balance it"
-        for buses in list(found)[:3]
+        for buses in list(found)[:_MOST_REMARKS]
     ]
 
 
@@ -40,23 +42,25 @@ def collapse(block: Any) -> str:
 
 def absurd_root(block: Any) -> str:
     vm = read(list(block.vm.values()))
-    cause = "; within their reactive limits the generators cannot hold the voltage"
+    cause = ""
+    if layout(block).q_limits:
+        cause = "; within their reactive limits the generators cannot hold the voltage"
     return (
         f"no operating point: the only root found for {block.name} has {vm.max():.3g} p.u. at bus "
-        f"{list(block.buses)[vm.argmax()]}, far above any limit{cause * layout(block).q_limits}"
+        f"{list(block.buses)[vm.argmax()]}, far above any limit{cause}"
     )
 
 
 def at_reactive_limit(generators: np.ndarray, block: str = "") -> str:
-    owner = f" of {block}" * bool(block)
+    owner = f" of {block}" if block else ""
     return f"with generator {listing(generators, 12)}{owner} at a reactive limit"
 
 
 def reactive_limits(points: dict[str, Point]) -> list[str]:
     return [
         at_reactive_limit(
-            point.case.generators.number[point.at_limit != 0], name * (len(points) > 1)
+            point.case.generators.number[point.at_limit != 0], name if len(points) > 1 else ""
         )
         for name, point in points.items()
         if point.at_limit is not None and point.at_limit.any()
-    ][:3]
+    ][:_MOST_REMARKS]

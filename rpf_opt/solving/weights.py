@@ -17,7 +17,7 @@ from rpf_opt.nlp.structure import active
 from rpf_opt.nlp.values import value_of
 
 Dual = Callable[[Any], float | None]
-_STEP = 1e-6  # of a cost, for central differences
+_STEP = 1e-6  # share of a value, for central differences: near the cube root of a float's precision
 
 
 def settle_costs(model: Any, blocks: Sequence[Any]) -> None:
@@ -30,7 +30,7 @@ def settle_costs(model: Any, blocks: Sequence[Any]) -> None:
         return
     broken = [row for row in users_constraints(model) if violation(row) > ACCEPTED_VIOLATION]
     for goal, value in zip(objectives, before, strict=True):
-        if float(goal.sense) * (value_of(goal) - value) > 1e-6 * max(1.0, abs(value)):
+        if float(goal.sense) * (value_of(goal) - value) > ACCEPTED_VIOLATION * max(1.0, abs(value)):
             broken.append(goal)
     if broken:
         raise InputError(
@@ -49,12 +49,13 @@ def cost_weights(objective: Any, costs: Sequence[Any], users: list[Any], dual: D
     with _as_variables(costs) as places:
         sign = 0.0 if objective is None else float(objective.sense)
         if objective is not None:
-            for k, slope in _slopes(objective.expr, places):
-                weights[k] = max(sign * slope, 0.0)
-        held = [bool(weight) for weight in weights]
+            for k, derivative in _derivatives(objective.expr, places):
+                weights[k] = max(sign * derivative, 0.0)
+        is_minimised = [bool(weight) for weight in weights]
         for constraint in users:
-            for k, slope in _slopes(constraint.body, places):
-                weights[k] -= sign * (dual(constraint) or 0.0) * slope * held[k]
+            for k, derivative in _derivatives(constraint.body, places):
+                if is_minimised[k]:
+                    weights[k] -= sign * (dual(constraint) or 0.0) * derivative
     return weights
 
 
@@ -66,12 +67,13 @@ def balance_duals(sums: list[Any], rows: list[Any], users: list[Any], dual: Dual
     duals = np.array(
         [0.0 if row is None or not row.active else dual(row) for row in rows], dtype=float
     )
+    if not sums:
+        return duals
     with _as_variables(sums) as places:
-        for constraint in users if sums else ():
-            for k, slope in _slopes(constraint.body, places):
-                duals[k] += np.array(dual(constraint), dtype=float) * (
-                    slope - (constraint is rows[k])
-                )
+        for constraint in users:
+            for k, derivative in _derivatives(constraint.body, places):
+                counted = 1.0 if constraint is rows[k] else 0.0  # its own row is in already
+                duals[k] += np.array(dual(constraint), dtype=float) * (derivative - counted)
     return duals
 
 
@@ -87,20 +89,20 @@ def _as_variables(costs: Sequence[Any]) -> Iterator[dict[int, int]]:
         yield {id(variable): k for k, variable in variables.items()}
 
 
-def _slopes(expression: Any, places: dict[int, int]) -> Iterator[tuple[int, float]]:
+def _derivatives(expression: Any, places: dict[int, int]) -> Iterator[tuple[int, float]]:
     read = [variable for variable in variables_in(expression) if id(variable) in places]
     if not read:
         return
     parts = generate_standard_repn(expression, quadratic=False)
     linear = dict(zip(map(id, parts.linear_vars), parts.linear_coefs, strict=True))
-    curved = set(map(id, parts.nonlinear_vars))
+    nonlinear = set(map(id, parts.nonlinear_vars))
     for variable in read:
-        slope = linear.get(id(variable), 0.0)
-        if id(variable) in curved:
+        derivative = linear.get(id(variable), 0.0)
+        if id(variable) in nonlinear:
             middle, ends = variable.value, []
             step = _STEP * max(1.0, abs(middle))
             for value in (middle + step, middle - step, middle):
                 variable.value = value
                 ends.append(value_of(parts.nonlinear_expr))
-            slope += (ends[0] - ends[1]) / (2 * step)
-        yield places[id(variable)], float(slope)
+            derivative += (ends[0] - ends[1]) / (2 * step)
+        yield places[id(variable)], float(derivative)

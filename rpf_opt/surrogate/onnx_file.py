@@ -15,7 +15,8 @@ from rpf_opt.surrogate.onnx_graph import model_of, network_of, nodes_of, spelled
 
 FORMAT_VERSION = 7  # the newest; docs/formats.md says what each adds
 MAX_FILE = 1000 * MEGABYTE
-_KEY, _CHECKSUM = "rpf_opt", "rpf_opt_sha256"
+_KEY = "rpf_opt"
+_CHECKSUM = "rpf_opt_sha256"
 
 
 def write_onnx(path: PathLike, network: Network, metadata: dict[str, Any], version: int) -> None:

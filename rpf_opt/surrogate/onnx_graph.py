@@ -18,7 +18,9 @@ from scipy import sparse
 from rpf_opt.nlp.activations import ACTIVATIONS, erf_by_tanh
 from rpf_opt.surrogate.network import Factored, Matrix, Network
 
-_OPSET, _IR_VERSION = 17, 8  # fixed, so that an older onnxruntime opens the file too
+# These are fixed, so that an older onnxruntime opens the file too.
+_OPSET = 17
+_IR_VERSION = 8
 _ACTIVATION_NODES = {"tanh": "Tanh", "sigmoid": "Sigmoid", "relu": "Relu", "linear": "Identity"}
 
 

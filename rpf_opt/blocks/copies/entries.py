@@ -84,7 +84,7 @@ class Copies(ABC):
     def expression(self, copy: int, row: int) -> Any:
         return total(self.template.summands(row, lambda column: self.variable(copy, column)))
 
-    def note(self, name: str, copy: int, place: int, entry: Any) -> None:
+    def fill_suffix(self, name: str, copy: int, place: int, entry: Any) -> None:
         """Put an entry into one of the model's suffixes. A copy that was not in use has 0."""
         suffix, copies, values = self.suffixes[name]
         value = float(values[copies.get_loc(copy), place]) if copy in copies else 0.0
@@ -155,16 +155,16 @@ class Entries:
                 between(template.row_bounds[0, place], body, template.row_bounds[1, place])
             )
             for suffix in copies.suffixes.keys() & {"dual"}:
-                copies.note(suffix, copy, place, entry)
+                copies.fill_suffix(suffix, copy, place, entry)
         else:
             copies.describe(copy, place, entry)
             copies.made.append(entry)
             copies.made_at[0].append(copy)
             copies.made_at[1].append(place)
             for suffix in copies.suffixes.keys() - {"dual"}:
-                copies.note(suffix, copy, place, entry)
+                copies.fill_suffix(suffix, copy, place, entry)
 
-    def switch(self, on: np.ndarray, copies: pd.Index, is_learned: bool) -> None:
+    def mark_active_rows(self, on: np.ndarray, copies: pd.Index, is_learned: bool) -> None:
         """Turn off the rows that are inactive or gone, and those that are now a user's own."""
         template = self.copies.template
         if self.copy is not None and self.copy not in copies:
@@ -176,7 +176,9 @@ class Entries:
             component, rows = self.components[name], template.rows[name.removeprefix("exact.")]
             counts = _is_active_in(component, self.block)
             on[own, rows] = counts and component.is_dense and component.unmade_are_active
-            for index, entry in component.made().items() if counts else ():
+            if not counts:
+                continue
+            for index, entry in component.made().items():
                 copy, row = self.place(name, index)
                 is_ours = entry.expr is component.as_made.get(index)
                 on[copies.get_loc(copy), row] = entry.active and is_ours

@@ -124,8 +124,9 @@ class PeriodCopies(Copies):
         stamp = np.where(fixed, values, np.inf).tobytes()
         if self.learned.as_made.get(period) == stamp:
             return
-        for own in ("network", "balance") if period in self.learned.as_made else ():
-            block.del_component(own)
+        if period in self.learned.as_made:
+            block.del_component("network")
+            block.del_component("balance")
         inputs, outputs = np.flatnonzero(~fixed & network.used_controls), np.r_[template.voltages]
         controls = [self.variable(period, template.controls.start + k) for k in inputs.tolist()]
         voltages = [self.variable(period, k) for k in outputs.tolist()]

@@ -9,7 +9,8 @@ from rpf_opt.learning.dataset import Dataset
 from rpf_opt.learning.defaults import training_range
 from rpf_opt.surrogate.network import Network
 
-_FROM_DATASET, _DRAWN = 64, 32  # conditions
+_FROM_DATASET = 64  # conditions that the comparison takes from the dataset
+_DRAWN = 32  # and those that it draws at random
 
 # What the source's own rounding may explain, as a share of its largest output or of 1 p.u.
 # For float64 it is that of float32, in which ONNX keeps attributes such as a ReLU's slope.

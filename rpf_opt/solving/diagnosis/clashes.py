@@ -10,7 +10,9 @@ from rpf_opt.solving.diagnosis.elastic import RHO_WEIGHT, ElasticRounds, Stage
 from rpf_opt.solving.engine.assembly import GridPart
 from rpf_opt.solving.engine.grid_model import GridModel
 
-_NOTABLE = 1e-3  # of a copy's miss, or of the largest sensitivity of rho
+_NOTABLE = 1e-3  # share of a copy's miss, or of the largest sensitivity of rho
+_LEAST_SENSITIVITY = 1e-7  # of the weighted rho: a smaller one is what the solver's barrier leaves
+_AT_A_BOUND = 1e-4  # p.u.
 
 
 class Clash(NamedTuple):
@@ -25,7 +27,9 @@ def clashes(rounds: ElasticRounds) -> list[Clash]:
     """The strongest first."""
     of_blocks, found = rounds.stage == Stage.BLOCKS, []
     weights = np.abs(rounds.duals * rounds.give)
-    for source in np.flatnonzero(weights > (1e-7 if of_blocks else _NOTABLE)).tolist():
+    for source in np.flatnonzero(
+        weights > (_LEAST_SENSITIVITY if of_blocks else _NOTABLE)
+    ).tolist():
         describe = _of_copy if source < rounds.assembly.program.count else _of_variable
         if clash := (_of_model if source < len(rounds.roles) else describe)(rounds, source):
             weight = float(weights[source]) / (RHO_WEIGHT if of_blocks else 1)
@@ -37,7 +41,7 @@ def clashes(rounds: ElasticRounds) -> list[Clash]:
 def _of_model(rounds: ElasticRounds, source: int) -> Clash | None:
     group, constraint = rounds.group[source], rounds.assembly.problem.constraints[source]
     need = rounds.needs[group] if group >= 0 and rounds.stage != Stage.BLOCKS else 0.0
-    miss = need * rounds.give[source] * (need > rounds.floor)
+    miss = need * rounds.give[source] if need > rounds.floor else 0.0
     if not (miss or rounds.roles[source] in (Role.LIMIT, Role.USER)):
         return None
     return Clash(constraint.name, *_place(rounds, variables_in(constraint.expr)), miss)
@@ -58,7 +62,7 @@ def _of_copy(rounds: ElasticRounds, source: int) -> Clash | None:
 def _of_variable(rounds: ElasticRounds, source: int) -> Clash | None:
     assembly, number = rounds.assembly, source - rounds.assembly.program.count
     low, value, high = assembly.data.lower[number], rounds.x[number], assembly.data.upper[number]
-    if (high - value if rounds.duals[source] < 0 else value - low) > 1e-4:
+    if (high - value if rounds.duals[source] < 0 else value - low) > _AT_A_BOUND:
         return None  # the trust region holds it, or the dual is a remnant
     end = _end(rounds, source, low, high)
     for part in assembly.parts:

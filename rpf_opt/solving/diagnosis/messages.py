@@ -61,12 +61,11 @@ def of_periods(finding: Finding, workspace: Workspace) -> str:
 
 def _missed(finding: Finding, workspace: Workspace) -> str:
     missed = {block: finding.misses[grid] for block, grid in workspace.periods.items()}
-    places = [
-        named_periods(periods_of(block).table, np.flatnonzero(misses > TOLERANCE))
-        + f" of {block.name}" * (len(missed) > 1)
-        for block, misses in missed.items()
-        if misses.max() > TOLERANCE
-    ]
+    places = []
+    for block, misses in missed.items():
+        if len(periods := np.flatnonzero(misses > TOLERANCE)):
+            where = named_periods(periods_of(block).table, periods)
+            places.append(f"{where} of {block.name}" if len(missed) > 1 else where)
     if not places:
         names = listing(each.limit for each in finding.clashes)
         return f"these cannot all hold: {names}"
@@ -91,7 +90,8 @@ def of_outages(finding: Finding, workspace: Workspace) -> str:
         ):
             if len(numbers):
                 where = _where(block, each, numbers) if block in workspace.periods else ""
-                where += f" of {block.name}" * (len(workspace.securities) > 1)
+                if len(workspace.securities) > 1:
+                    where += f" of {block.name}"
                 causes.append(
                     f"the loss of branch {listing(each.branches(numbers), 12)} {verdict}{where}"
                 )

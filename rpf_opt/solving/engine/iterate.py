@@ -9,11 +9,12 @@ import pandas as pd
 from rpf_opt.blocks.copies.contingencies import BlockCopy, OutageCopies
 from rpf_opt.blocks.copies.entries import Copies
 from rpf_opt.errors import InputError
+from rpf_opt.grid.template import KIRCHHOFF
 from rpf_opt.nlp.components import read, read_bounds, write
 
-TOLERANCE = 1e-6  # of any limit, at the exact power flow
-_ROUNDING = 1e-8  # by which a fixed value may lie outside its bounds
-_NO_ROOM = 1e-9  # between two bounds, as pandapower leaves round a fixed value
+TOLERANCE = 1e-6  # of any limit at the exact power flow, as a share of its scale
+_ROUNDING = 1e-8  # p.u.: by which a fixed value may lie outside its bounds
+_NO_ROOM = 1e-9  # p.u.: bounds this close pin a variable, as pandapower writes a fixed value
 _ARRAYS = (
     *("numbers", "period", "values", "lower", "upper", "fixed", "is_read", "bound_duals"),
     *("on", "used", "duals", "in_full_space", "has_no_flow", "failures"),
@@ -23,9 +24,16 @@ _ARRAYS = (
 class Iterate:
     """Arrays with a row for each of the copies `numbers`, laid out as their template says.
 
-    A fixed variable has its value as both bounds. `on` marks the rows that must hold, and `used`
-    the limits that the solver is given. Of a copy `in_full_space` it gets the equations too, and
-    of any other only linear rows. Duals are those of the minimised objective, in Pyomo's signs.
+    Attributes:
+        period: Each copy's own, or that of its parent.
+        lower: With `upper`, each variable's bounds. A fixed variable has its value as both.
+        is_read: Marks the variables that the rest of the model reads.
+        on: Marks the rows that must hold.
+        used: Marks the limits that the solver is given.
+        duals: With `bound_duals`, those of the minimised objective, in Pyomo's signs.
+        in_full_space: Marks the copies whose equations the solver is given too.
+        has_no_flow: Marks the copies that had no power flow at the start.
+        failures: For each copy, how many trial steps have left it without a power flow.
     """
 
     def __init__(
@@ -45,19 +53,19 @@ class Iterate:
             self.period = copies.parent(numbers)
             self._take_from(intact, at)
         self._take_values(made, at)
-        self.is_read = np.zeros(self.values.shape, dtype=bool)  # by the rest of the model
+        self.is_read = np.zeros(self.values.shape, dtype=bool)
         self.is_read[at] = [id(variable) in read_by_model for variable in made]
 
         self.on = np.full((len(self), self.template.row_count), not isinstance(copies, BlockCopy))
         self.on[:, self.template.rows["balance"]] = False
         index = pd.Index(numbers)
         for entries in copies.entries():
-            entries.switch(self.on, index, getattr(copies, "is_learned", False))
+            entries.mark_active_rows(self.on, index, getattr(copies, "is_learned", False))
         self.used = np.zeros(self.on.shape, dtype=bool)
         self.duals, self.bound_duals = np.zeros(self.on.shape), np.zeros(self.values.shape)
         self.in_full_space = ~np.all(self.on[:, self.template.equations], axis=1)
         self.has_no_flow = np.zeros(len(self), dtype=bool)
-        self.failures = np.zeros(len(self), dtype=np.int64)  # of power flows after a step
+        self.failures = np.zeros(len(self), dtype=np.int64)
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -144,4 +152,6 @@ class Iterate:
             name, key = self.template.column_key(key)
         if name == "slack" and self.intact is None:
             name, key = "balance", self.template.keys["balance"][key]
-        return self.copies.name(self.numbers[copy], "exact." * name.startswith("k") + name, key)
+        if name in KIRCHHOFF:
+            name = f"exact.{name}"
+        return self.copies.name(self.numbers[copy], name, key)

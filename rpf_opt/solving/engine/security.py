@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from rpf_opt.blocks.copies.contingencies import OutageCopies
+from rpf_opt.exact.many import GROUP
 from rpf_opt.solving.engine import screening
 from rpf_opt.solving.engine.grid_model import GridModel
 from rpf_opt.solving.engine.iterate import TOLERANCE, Iterate
 
-_ADDED = 12  # new outages of a period in one round at most, and no two with the same worst limit
-_VALUES = 400_000  # at once
+_MOST_ADDED = 12  # outages of a period in one round, of which no two have the same worst limit
+_VALUES_AT_ONCE = 400_000  # bounds the working memory
 
 
 class Security:
@@ -45,7 +46,7 @@ class Security:
         period, lost = self.copies.parent(numbers), self.copies.lost(numbers)
         numbers = numbers[np.lexsort((period, lost))]  # rows are solved in groups, like with like
         excess, worst = np.zeros(len(numbers)), np.zeros(len(numbers), dtype=np.int64)
-        step = 32 * max(1, _VALUES // 32 // self.copies.template.row_count)
+        step = GROUP * max(1, _VALUES_AT_ONCE // GROUP // self.copies.template.row_count)
         for some in (slice(k, k + step) for k in range(0, len(numbers), step)):
             iterate = self._iterate(numbers[some])
             failed = self.grid.exact.solve(iterate.values, every := np.arange(len(iterate)))
@@ -60,7 +61,7 @@ class Security:
     def add_violated(self) -> np.ndarray:
         """Securing one outage often secures the others that overload the same branch."""
         table = self.violated(np.setdiff1d(self.wanted, self.grid.iterate.numbers))
-        chosen = table.drop_duplicates(["period", "worst"]).groupby("period").head(_ADDED)
+        chosen = table.drop_duplicates(["period", "worst"]).groupby("period").head(_MOST_ADDED)
         if len(chosen):
             self.use(chosen.index.to_numpy())
         return chosen.index.to_numpy()
