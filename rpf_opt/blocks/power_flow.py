@@ -1,9 +1,12 @@
 """Power flow: one slack variable per island makes the condition feasible."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Annotated, Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.expr import AbsExpression
 
 from rpf_opt.blocks.grid import GridBlock
 from rpf_opt.blocks.layout import layout
@@ -11,10 +14,11 @@ from rpf_opt.blocks.task import ADDED_POWER, Task
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.regulation import converter_controls, reactive_shares, regulating, sources
 from rpf_opt.grid.slack import power_slack
-from rpf_opt.nlp.roles import Role, constraints
+from rpf_opt.nlp.roles import Role, constraints, role_of
 
 # In p.u. of Q for each p.u. of voltage error. Any positive gain has the same solutions.
 _REGULATOR_GAIN = 10.0
+_CORNER = 1e-4  # p.u. of Q: the width over which a diagnosis rounds off a reactive limit
 
 _TASK = Task(slack=ADDED_POWER)
 
@@ -104,6 +108,35 @@ def held_voltage(block: Any, source: int) -> Any:
     if source < len(case.generators):
         return block.setpoint[f"gen_vref[{case.generators.number[source]}]"]
     return float(case.dc_lines.vm.flat[source - len(case.generators)])
+
+
+@contextmanager
+def rounded_reactive_limits(blocks: Sequence[Any]) -> Iterator[None]:
+    """Round off the corners of the generators' laws, on which a diagnosis would zigzag."""
+    with ExitStack() as stack:
+        for block in (each for each in blocks if layout(each).q_limits):
+            for laws in (getattr(block, name, {}) for name in ("voltage_hold", "dc_voltage_hold")):
+                for key, law in laws.items():
+                    if role_of(law) == Role.LAW:
+                        stack.callback(_rewrite, laws, key, law.expr)
+                        _rewrite(laws, key, _rounded(law.expr))
+        yield
+
+
+def _rewrite(laws: Any, key: Any, expression: Any) -> None:
+    laws[key].set_value(expression)
+    laws.as_made[key] = laws[key].expr
+
+
+def _rounded(expression: Any) -> Any:
+    if not getattr(expression, "is_expression_type", lambda: False)():
+        return expression
+    arguments = [_rounded(argument) for argument in expression.args]
+    if isinstance(expression, AbsExpression):
+        return pyo.sqrt(arguments[0] ** 2 + _CORNER**2)
+    if all(new is old for new, old in zip(arguments, expression.args, strict=True)):
+        return expression
+    return expression.create_node_with_local_data(tuple(arguments))
 
 
 def _clipped(value: Any, low: float, high: float) -> Any:

@@ -1,4 +1,4 @@
-"""A deadline that all runs of the in-process IPOPT share.
+"""A deadline that all the runs of one solve share.
 
 `max_wall_time` limits one run. A solve may make many, for its retries and its diagnosis, and each
 would otherwise get the whole time again.
@@ -33,6 +33,10 @@ def within(seconds: float) -> Iterator[None]:
 def seconds_left() -> float:
     """Infinite if there is no deadline, and never 0."""
     return max(_DEADLINE.get() - time.monotonic(), SHORTEST_LIMIT)
+
+
+def has_passed() -> bool:
+    return time.monotonic() >= _DEADLINE.get()
 
 
 def applied_to(settings: dict[str, Any]) -> dict[str, Any]:

@@ -36,7 +36,7 @@ class Compiled(NamedTuple):
 
 
 class Attempt:
-    """Set `is_hasty` for a trial whose failure needs no second start and no diagnosis."""
+    """Set `is_trial` for a trial whose failure needs no second start and no diagnosis."""
 
     def __init__(
         self, model: Any, blocks: list[Any], schedules: list[Any], settings: Settings
@@ -44,11 +44,11 @@ class Attempt:
         self._runner = Runner(model, blocks, schedules, settings)
         self._workspace = self._runner.workspace
         self.tee, self.has_copies = settings.tee, self._runner.has_copies
-        self.is_hasty = False
+        self.is_trial = False
 
     def result(self, checked: Sequence[Any]) -> Result:
         """`checked` are the blocks whose answer is compared with the exact equations."""
-        self._runner.is_trial = self.is_hasty
+        self._runner.is_trial = self.is_trial
         try:
             with self._workspace.lifting_restrictions():
                 result = self._start_solve_and_check(checked)
@@ -85,7 +85,7 @@ class Attempt:
 
     def _solve_by_the_solver(self) -> routes.Outcome:
         start_from_flows(self._workspace.blocks)
-        return self._runner.run(exits_early=not self.is_hasty)
+        return self._runner.run(exits_early=not self.is_trial)
 
     def _checked_solution(self, outcome: routes.Outcome, checked: Sequence[Any]) -> Result:
         workspace = self._workspace

@@ -152,7 +152,7 @@ class IntegerSolve:
             options["max_wall_time"] = max(seconds, deadline.SHORTEST_LIMIT)
         with deadline.within(seconds):
             attempt = self._new_attempt(options)
-            attempt.is_hasty = not is_thorough
+            attempt.is_trial = not is_thorough
             return attempt, attempt.result(self._checked)
 
     def _as_relaxed(self, attempt: Attempt) -> Relaxed:

@@ -6,12 +6,15 @@ point. If that point keeps the limits, the solver starts from it. If not, it is 
 
 from dataclasses import replace
 
+import pyomo.environ as pyo
 from pyomo.opt import TerminationCondition as Ending
 
-from rpf_opt.blocks.layout import is_learned
+from rpf_opt.blocks.layout import is_learned, layout
+from rpf_opt.nlp import deadline
 from rpf_opt.nlp.options import library_name
 from rpf_opt.nlp.problem import memory_of
 from rpf_opt.nlp.routes import Outcome
+from rpf_opt.nlp.structure import active
 from rpf_opt.results.result import Result
 from rpf_opt.solving import answers, remarks
 from rpf_opt.solving.diagnosis.elastic import Stage
@@ -26,6 +29,10 @@ from rpf_opt.solving.runner import Runner
 _RETRIES_WITH_COPIES = 3
 # In p.u. of current. A plain block whose least residual is smaller may yet be feasible.
 _RESIDUAL_WORTH_A_RETRY = 1e-2
+_LOST_AT_A_CORNER = (
+    "the solver lost its way at the corners of q_limits, and ended at collapsed voltages; bound "
+    "gen_q in an OptimalPowerFlow instead, or search with power flows at fixed values"
+)
 _FINAL_ENDINGS = (Ending.optimal, Ending.maxTimeLimit, Ending.userInterrupt, Ending.maxEvaluations)
 
 
@@ -68,7 +75,7 @@ def _diagnose_and_retry(runner: Runner, failed: Outcome, is_last: bool) -> Outco
         runner.move_to(runner.start)
         start_from_estimate(workspace.blocks)
     finding = diagnose(workspace, runner.defaults, runner.intact_holds)
-    if finding is None and workspace.settings.is_out_of_time:
+    if finding is None and deadline.has_passed():
         return _failure(runner, replace(OUT_OF_TIME, solver=failed.solver))
     if finding is None:
         if runner.has_copies and workspace.settings.takes_arrays and not is_last:
@@ -124,6 +131,9 @@ def _leave_false_root(runner: Runner, first: Outcome) -> Outcome | Result:
         return _failure(runner, outcome)
     if soared := [block for block in blocks if is_on_a_high_root(block)]:
         return runner.no_answer("failed", remarks.absurd_root(soared[0]), outcome.solver)
+    is_optimised = bool(active(runner.workspace.model, pyo.Objective))
+    if is_optimised and any(layout(block).q_limits and has_collapsed(block) for block in blocks):
+        return runner.no_answer("failed", _LOST_AT_A_CORNER, outcome.solver)
     return outcome
 
 

@@ -1,8 +1,10 @@
 """Solve a model, check a surrogate's answer, polish it, or say why there is none."""
 
+import math
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import pyomo.environ as pyo
@@ -13,7 +15,7 @@ from rpf_opt.blocks.copies.periods import periods_of, schedules
 from rpf_opt.blocks.edits import refuse_edits
 from rpf_opt.blocks.layout import grid_blocks, is_learned, on_exact_physics
 from rpf_opt.errors import InputError, require_choice, require_positive
-from rpf_opt.nlp import routes
+from rpf_opt.nlp import deadline, routes
 from rpf_opt.nlp.components import read
 from rpf_opt.nlp.executable import is_ipopt
 from rpf_opt.nlp.handover import free_integers
@@ -25,7 +27,7 @@ from rpf_opt.nlp.structure import active, require_one_objective
 from rpf_opt.results.result import Result
 from rpf_opt.solving.attempt import Attempt
 from rpf_opt.solving.engine.methods import METHODS
-from rpf_opt.solving.engine.settings import Settings, deadline_of
+from rpf_opt.solving.engine.settings import Settings
 from rpf_opt.solving.integers import BONMIN, HIGHS, IntegerSolve
 
 _SEARCHES = ("auto", BONMIN, HIGHS)  # the solvers that take integers
@@ -65,7 +67,7 @@ def solve(
         options: Go to the solver. With them, IPOPT takes every step of the reduced method.
         time_limit: In seconds, for the whole solve with its retries, diagnosis and polish. If it
             ends the work, the result has `timed_out`. A search for integers then returns the best
-            point so far, whose check may take somewhat longer.
+            point so far, whose check may take somewhat longer; its polish has the same time again.
         method: What the solver sees of periods and outages: with "full" all their equations, and
             with "reduced" only their sensitivities to the decisions. "auto" chooses by size.
         omlt: Gives the solver a surrogate as OMLT's own constraints. By default the in-process
@@ -100,25 +102,21 @@ def _solve(model: Any, settings: Settings, polish: bool) -> Result:
     blocks, plans, solver = grid_blocks(model), schedules(model), settings.solver
     refuse_edits(model, blocks, plans, polish)
     copies = [*map(periods_of, plans), *filter(None, map(outages_of, blocks + plans))]
-    with _showing_integers(model, copies if solver in _SEARCHES else []):
-        integers = free_integers(model) if solver in _SEARCHES else []
-        # No executable can take the copies' derivatives once for all, or start a round warm.
-        in_rounds = solver in _SEARCHES and (copies or integers or solver != "auto")
-        chosen = routes.choose(routes.IN_PROCESS if in_rounds else solver, model)
-        options = routes.users_options(chosen, settings.options)
-        settings = settings._replace(solver=chosen, options=options, has_integers=bool(integers))
-        deadline = deadline_of(options)
-        learned = [block for block in blocks if is_learned(block)]
+    learned = [block for block in blocks if is_learned(block)]
+    with ExitStack() as stack:
+        integers = []
+        if solver in _SEARCHES:
+            stack.enter_context(_showing_integers(model, copies))
+            integers = free_integers(model)
+        settings = _with_chosen_solver(settings, model, bool(copies), bool(integers))
+        if not integers:  # a search for integers keeps its own time
+            stack.enter_context(deadline.within(_time_limit(settings.options)))
         _leave_infeasible_point(model)
         memory_of(model).solves += 1
 
         def new_attempt(options: Mapping[str, Any]) -> Attempt:
             omlt = settings.omlt and any(map(is_learned, plans))  # not while polishing
-            ends_at = (
-                deadline_of(options) if integers else deadline
-            )  # the search keeps its own time
-            own = settings._replace(options=options, omlt=omlt, deadline=ends_at)
-            return Attempt(model, blocks, plans, own)
+            return Attempt(model, blocks, plans, settings._replace(options=options, omlt=omlt))
 
         def attempt(earlier: Result | None = None) -> Result:
             if not integers:
@@ -130,10 +128,29 @@ def _solve(model: Any, settings: Settings, polish: bool) -> Result:
         result = attempt()
         # Without integers, a block is found infeasible on the exact equations.
         is_settled = result.status == "infeasible" and not integers
-        if not (polish and (any(map(is_learned, plans)) or (learned and not is_settled))):
+        needs_polish = any(map(is_learned, plans)) or (learned and not is_settled)
+        if not (polish and needs_polish):
             return result
         with on_exact_physics(learned + plans):
             return replace(attempt(result), unpolished=result)
+
+
+def _with_chosen_solver(
+    settings: Settings, model: Any, has_copies: bool, has_integers: bool
+) -> Settings:
+    """No executable can take the copies' derivatives once for all, or start a round warm."""
+    name = settings.solver
+    if name in _SEARCHES and (has_copies or has_integers or name != "auto"):
+        name = routes.IN_PROCESS
+    solver = routes.choose(name, model)
+    options = routes.users_options(solver, settings.options)
+    return settings._replace(solver=solver, options=options, has_integers=has_integers)
+
+
+def _time_limit(options: Mapping[str, Any]) -> float:
+    """In seconds. A value that is no number is left for the solver to refuse."""
+    limit = options.get("max_wall_time")
+    return float(limit) if isinstance(limit, Real) and limit > 0 else math.inf
 
 
 @contextmanager

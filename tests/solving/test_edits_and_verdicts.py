@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 import pytest
 
 import rpf_opt as rpf
-from rpf_opt.solving.engine import settings
+from rpf_opt.nlp import deadline
 from rpf_opt.solving.engine.rounds import Rounds
 
 CASE9 = rpf.load_case("case9")
@@ -163,9 +163,51 @@ def test_the_time_limit_ends_the_diagnosis_too(monkeypatch, method):
         runs.append(rounds.count)
         return outcome
 
-    monkeypatch.setattr(settings, "time", type("Clock", (), {"monotonic": lambda: now[0]}))
+    monkeypatch.setattr(deadline, "time", type("Clock", (), {"monotonic": lambda: now[0]}))
     monkeypatch.setattr(Rounds, "run", counted)
     plan = rpf.Schedule(CASE9, {"load_scale": [1.0, 2.7]})
     result = rpf.solve(plan, method=method, time_limit=50)
     assert (result.status, result.timed_out) == ("failed", True)
     assert "time_limit" in result.message and runs[0] > 0 and not any(runs[1:])
+
+
+@pytest.mark.parametrize("load", [2.6, 4.0])
+def test_a_power_flow_beyond_the_nose_is_infeasible_with_reactive_limits_too(load):
+    flow = rpf.PowerFlow(CASE9.scale_loads(load), q_limits=True)
+    laws = [law.expr for law in flow.voltage_hold.values()]
+    result = rpf.solve(flow)
+    assert result.status == "infeasible" and "most of it at bus" in result.message
+    assert all(
+        law.expr is first for law, first in zip(flow.voltage_hold.values(), laws, strict=True)
+    )
+
+
+def test_a_collapsed_point_is_not_the_largest_load_within_reactive_limits():
+    """Bisection on power flows gives a factor of 1.28."""
+    m = pyo.ConcreteModel()
+    m.pf = rpf.PowerFlow(rpf.load_case("case14"), q_limits=True, objective=False)
+    m.factor, m.rows = pyo.Var(initialize=1), pyo.ConstraintList()
+    for load in [*m.pf.load_p.values(), *m.pf.load_q.values()]:
+        m.rows.add(load == load.value * m.factor)
+        load.unfix()
+    m.most = pyo.Objective(expr=m.factor, sense=pyo.maximize)
+    assert rpf.solve(m).status == "failed" or m.factor.value == pytest.approx(1.28, abs=0.01)
+
+
+@pytest.mark.parametrize("kva", [10, 1])
+@pytest.mark.parametrize("method", ["full", "reduced"])
+def test_a_small_rating_holds_relative_to_its_own_size(kva, method):
+    """A cheap source lies behind the rated line, and a dear one beside the load."""
+    mw, z = kva / 1500, 250 * 100 / kva
+    bus = [
+        [k, kind, p, 0, 0, 0, 1, 1, 0, 0.4, 1, 1.1, 0.9]
+        for k, kind, p in ((1, 3, 0), (2, 2, 2 * mw))
+    ]
+    gen = [[k, mw, 0, mw, -mw, 1, 100, 1, 5 * mw, 0] for k in (1, 2)]
+    branch = [[1, 2, 0.02 * z, 0.04 * z, 0, kva / 1000, 0, 0, 0, 0, 1, -360, 360]]
+    costs = [[2, 0, 0, 2, price, 0] for price in (20, 80)]
+    tables = {"bus": bus, "gen": gen, "branch": branch, "gencost": costs}
+    case = rpf.load_case({"baseMVA": 100} | {k: np.array(v, float) for k, v in tables.items()})
+    for block in (rpf.OptimalPowerFlow(case), rpf.Schedule(case, {"load_scale": [1.0]})):
+        loading = rpf.solve(block, method=method).branches.loading_percent
+        assert loading.tolist() == pytest.approx([100], abs=0.01)

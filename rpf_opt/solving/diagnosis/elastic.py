@@ -130,10 +130,8 @@ class ElasticRounds(Rounds):
 
     @cached_property
     def _backend(self) -> Backend:
-        users = self.workspace.settings
-        tee = users.tee and bool(self.grids)
-        settings = Settings(InProcessIpopt(), {}, tee, "auto", deadline=users.deadline)
-        return InProcess(self.workspace.model, settings)
+        tee = self.workspace.settings.tee and bool(self.grids)
+        return InProcess(self.workspace.model, Settings(InProcessIpopt(), {}, tee, "auto"))
 
     def _solve(self) -> routes.Outcome:
         self._linearise()

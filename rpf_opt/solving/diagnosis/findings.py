@@ -10,7 +10,9 @@ import pyomo.environ as pyo
 from pyomo.opt import TerminationCondition as Ending
 
 from rpf_opt.blocks.layout import on_exact_physics
+from rpf_opt.blocks.power_flow import rounded_reactive_limits
 from rpf_opt.errors import InputError
+from rpf_opt.nlp import deadline
 from rpf_opt.nlp.components import switched, write
 from rpf_opt.nlp.structure import active
 from rpf_opt.solving.diagnosis.clashes import Clash, clashes
@@ -71,7 +73,7 @@ def _run(
     """If the reduced space does not find the point, the full space tries."""
     for is_last_try in (False, True):
         rounds = ElasticRounds(workspace, defaults, stage, is_last_try, securities)
-        if (outcome := rounds.run()).solved or workspace.settings.is_out_of_time:
+        if (outcome := rounds.run()).solved or deadline.has_passed():
             break
         workspace.use_full_space()
     return rounds, outcome
@@ -79,7 +81,8 @@ def _run(
 
 def _find(workspace: Workspace, defaults: Mapping[str, Any], stage: Stage) -> Finding | None:
     securities = list(workspace.securities.values()) if stage == Stage.OUTAGES else []
-    with on_exact_physics(workspace.blocks if stage == Stage.BLOCKS else []):
+    blocks = workspace.blocks if stage == Stage.BLOCKS else []
+    with on_exact_physics(blocks), rounded_reactive_limits(blocks):
         rounds, outcome = _run(workspace, defaults, stage, securities)
     if not outcome.solved:
         is_proven = outcome.ending == Ending.infeasible
@@ -94,7 +97,7 @@ def _find(workspace: Workspace, defaults: Mapping[str, Any], stage: Stage) -> Fi
     values = [grid.iterate.values.copy() for grid in workspace.intact]
     for security, own in suspects.items():
         finding.alone[security] = _unsecurable(workspace, defaults, security, own)
-    if suspects and workspace.settings.is_out_of_time:  # an untried outage would look unsecurable
+    if suspects and deadline.has_passed():  # an untried outage would look unsecurable
         return None
     write(variables, nearest)
     for grid, own in zip(workspace.intact, values, strict=True):
@@ -123,7 +126,7 @@ def _unsecurable(
     """Try each branch alone. The point that secures one clears every other that passes there."""
     wanted, found, kept = security.wanted, [suspects[:0]], security.grid.iterate
     lost = security.copies.lost
-    while len(suspects) and not workspace.settings.is_out_of_time:
+    while len(suspects) and not deadline.has_passed():
         is_own = lost(suspects) == lost(suspects[0])
         security.wanted = wanted[lost(wanted) == lost(suspects[0])]
         security.use(suspects[is_own], anew=True)

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 from pyomo.opt import TerminationCondition as Ending
 
 from rpf_opt.errors import listing
-from rpf_opt.nlp import routes
+from rpf_opt.nlp import deadline, routes
 from rpf_opt.nlp.progress import Progress
 from rpf_opt.nlp.step_control import StepControl
 from rpf_opt.nlp.structure import active
@@ -97,7 +97,7 @@ class Rounds:
         self._guess_prices()
         with Progress(wanted=not settings.tee) as progress:
             while self._rounds_since_addition < self.most_rounds:
-                if settings.is_out_of_time:
+                if deadline.has_passed():
                     return OUT_OF_TIME
                 self.count += 1
                 self._rounds_since_addition += 1

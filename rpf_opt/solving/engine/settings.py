@@ -1,13 +1,10 @@
 """What the user has asked of a solve, and what their choice of solver allows."""
 
-import math
-import time
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from rpf_opt.nlp import deadline
 from rpf_opt.nlp.plugin import InProcessIpopt
-
-_AN_INSTANT = 1e-3  # seconds: IPOPT refuses a limit of 0
 
 
 class Settings(NamedTuple):
@@ -17,23 +14,16 @@ class Settings(NamedTuple):
     method: str
     has_integers: bool = False
     omlt: bool = False  # a schedule's surrogate must reach the solver as OMLT's constraints
-    deadline: float = math.inf  # on the clock of time.monotonic
-
-    @property
-    def is_out_of_time(self) -> bool:
-        return time.monotonic() >= self.deadline
 
     @property
     def options_for_a_run(self) -> dict[str, Any]:
         """The user's options, with the time that is left in place of the whole limit."""
-        if self.deadline == math.inf:
-            return dict(self.options)
-        return {**self.options, "max_wall_time": max(self.deadline - time.monotonic(), _AN_INSTANT)}
+        return deadline.applied_to(dict(self.options))
 
     @property
     def all_options(self) -> dict[str, Any]:
         """With those that the user has set on the solver object."""
-        return {**getattr(self.solver, "options", {}), **self.options_for_a_run}
+        return {**getattr(self.solver, "options", {}), **self.options}
 
     @property
     def is_bundled_ipopt(self) -> bool:
@@ -53,8 +43,3 @@ class Settings(NamedTuple):
     def may_reduce_outages(self) -> bool:
         """Whether it is left to us to put outages in the reduced space where that is quicker."""
         return self.method == "auto" and self.takes_arrays and not self.has_integers
-
-
-def deadline_of(options: Mapping[str, Any]) -> float:
-    """For work that starts now."""
-    return time.monotonic() + float(options.get("max_wall_time", math.inf))
