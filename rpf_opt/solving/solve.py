@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import pyomo.environ as pyo
@@ -150,7 +149,7 @@ def _with_chosen_solver(
 def _time_limit(options: Mapping[str, Any]) -> float:
     """In seconds. A value that is no number is left for the solver to refuse."""
     limit = options.get("max_wall_time")
-    return float(limit) if isinstance(limit, Real) and limit > 0 else math.inf
+    return float(limit) if isinstance(limit, int | float) and limit > 0 else math.inf
 
 
 @contextmanager

@@ -211,3 +211,39 @@ def test_a_small_rating_holds_relative_to_its_own_size(kva, method):
     for block in (rpf.OptimalPowerFlow(case), rpf.Schedule(case, {"load_scale": [1.0]})):
         loading = rpf.solve(block, method=method).branches.loading_percent
         assert loading.tolist() == pytest.approx([100], abs=0.01)
+
+
+@pytest.mark.parametrize("method", ["full", "reduced"])
+def test_a_plant_at_unity_power_factor_is_less_load_after_an_outage_too(method):
+    data = CASE9.to_dict()
+    del data["k_v"]
+    as_load = {**data, "bus": data["bus"].copy()}
+    as_load["bus"][4, 2] -= 10
+    plant = np.zeros(data["gen"].shape[1])
+    plant[[0, 1, 5, 6, 7, 8, 9]] = 5, 10, 1, 100, 1, 10, 10
+    as_plant = {**data, "gen": np.vstack([data["gen"], plant])}
+    as_plant["gencost"] = np.vstack([data["gencost"], [2, 0, 0, 3, 0, 0, 0]])
+    for each in (as_load, as_plant):
+        opf = rpf.SecureOptimalPowerFlow(rpf.load_case(each), voltage_margin=0.05)
+        result = rpf.solve(opf, method=method)
+        assert result.cost == pytest.approx(5050.69, abs=0.01)
+        assert result.outages.query("status == 'solved'").violations.sum() == 0
+
+
+def test_a_unit_that_is_off_stays_off_after_an_outage():
+    case = CASE9.scale_loads(0.6)
+    opf = rpf.SecureOptimalPowerFlow(case, outages=[2, 8], voltage_margin=0.05)
+    opf.gen_p[3].setlb(0)
+    opf.gen_p[3].fix(0)
+    opf.gen_q[3].fix(0)
+    assert rpf.solve(opf).status == "solved"
+    assert [opf.after[k].gen_q[3].value for k in (2, 8)] == pytest.approx([0, 0], abs=1e-8)
+
+
+def test_an_integer_that_switches_reactive_power_is_refused_with_outages():
+    m = pyo.ConcreteModel()
+    m.opf = rpf.SecureOptimalPowerFlow(CASE9)
+    m.on = pyo.Var(within=pyo.Binary)
+    m.switch = pyo.Constraint(expr=m.opf.gen_q[3] <= 3 * m.on)
+    with pytest.raises(rpf.InputError, match=r"switch switches opf.gen_q\[3\].*after an outage"):
+        rpf.solve(m)

@@ -14,7 +14,7 @@ from rpf_opt.nlp.components import read, read_bounds, write
 
 TOLERANCE = 1e-6  # of any limit at the exact power flow, as a share of its scale
 _ROUNDING = 1e-8  # p.u.: by which a fixed value may lie outside its bounds
-_NO_ROOM = 1e-9  # p.u.: bounds this close pin a variable, as pandapower writes a fixed value
+NO_ROOM = 1e-9  # p.u.: bounds this close pin a variable, as pandapower writes a fixed value
 _ARRAYS = (
     *("numbers", "period", "values", "lower", "upper", "fixed", "is_read", "bound_duals"),
     *("on", "used", "duals", "in_full_space", "has_no_flow", "failures"),
@@ -52,6 +52,9 @@ class Iterate:
         if intact is not None and isinstance(copies, OutageCopies):
             self.period = copies.parent(numbers)
             self._take_from(intact, at)
+            # Their laws hold these at 0, and bounds of 0 would only repeat that.
+            idle = np.r_[self.template.columns["gen_q"]][copies.without_q]
+            self.lower[:, idle], self.upper[:, idle] = -np.inf, np.inf
         self._take_values(made, at)
         self.is_read = np.zeros(self.values.shape, dtype=bool)
         self.is_read[at] = [id(variable) in read_by_model for variable in made]
@@ -98,7 +101,7 @@ class Iterate:
 
     @property
     def movable(self) -> np.ndarray:
-        return self.upper - self.lower > _NO_ROOM
+        return self.upper - self.lower > NO_ROOM
 
     def contradictions(self) -> np.ndarray:
         """The copy and the column of each variable whose bounds cross."""
