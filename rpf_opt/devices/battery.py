@@ -100,6 +100,8 @@ class Batteries(Device):
                 (kept_open if is_held_by_the_user else closed).append(lesser)
         if len(closed) == closed_before:
             return ""
+        if not kept_open:
+            restrictions.exclusive = list(zip(charges, discharges, strict=True))
         restrictions.assumption = "with each battery held to one direction in a period"
         return "a battery still charges and discharges at once"
 

@@ -20,12 +20,15 @@ class Restrictions:
         assumption: What a restricted solve assumes, as words that can open a sentence. A failure
             under it does not prove the model infeasible.
         reviews: How many reviews have found something to restrict.
+        exclusive: Pairs of variables of which only one may be above 0. If the restrictions are a
+            guess at which one, naming the pairs lets `solve` search for a better choice.
         notes: For the device itself, from one review to the next and to its report.
     """
 
     def __init__(self) -> None:
         self.assumption = ""
         self.reviews = 0
+        self.exclusive: list[tuple[Any, Any]] = []
         self.notes: dict[str, Any] = {}
         self._undo = ExitStack()
 

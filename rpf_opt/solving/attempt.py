@@ -42,7 +42,7 @@ class Attempt:
         self, model: Any, blocks: list[Any], schedules: list[Any], settings: Settings
     ) -> None:
         self._runner = Runner(model, blocks, schedules, settings)
-        self._workspace = self._runner.workspace
+        self.workspace = self._runner.workspace
         self.tee, self.has_copies = settings.tee, self._runner.has_copies
         self.is_trial = False
 
@@ -50,7 +50,7 @@ class Attempt:
         """`checked` are the blocks whose answer is compared with the exact equations."""
         self._runner.is_trial = self.is_trial
         try:
-            with self._workspace.lifting_restrictions():
+            with self.workspace.lifting_restrictions():
                 result = self._start_solve_and_check(checked)
         except BaseException:
             self._runner.restore()
@@ -59,7 +59,7 @@ class Attempt:
         return replace(result, message="; ".join([result.message, *notes]))
 
     def _start_solve_and_check(self, checked: Sequence[Any]) -> Result:
-        if contradiction := messages.contradictions(self._workspace):
+        if contradiction := messages.contradictions(self.workspace):
             return self._runner.no_answer("infeasible", contradiction, "rpf.solve")
         self._start_on_the_networks()
         outcome = self._solve_by_newton() or self._solve_by_the_solver()
@@ -69,13 +69,13 @@ class Attempt:
         return self._checked_solution(ending, checked)
 
     def _start_on_the_networks(self) -> None:
-        for block in filter(is_learned, self._workspace.blocks):
+        for block in filter(is_learned, self.workspace.blocks):
             if embedding := embedding_of(block.learned.network):
                 start_from_prediction(embedding)
 
     def _solve_by_newton(self) -> routes.Outcome | None:
         """A lone power flow on a large grid needs no optimiser, unless the user has chosen one."""
-        workspace, settings = self._workspace, self._workspace.settings
+        workspace, settings = self.workspace, self.workspace.settings
         is_left_to_us = settings.is_bundled_ipopt or getattr(settings.solver, "optional", False)
         if not is_left_to_us or settings.options or settings.tee or self.has_copies:
             return None
@@ -84,11 +84,11 @@ class Attempt:
         return routes.Outcome(routes.IN_PROCESS, Ending.optimal, BY_NEWTON)
 
     def _solve_by_the_solver(self) -> routes.Outcome:
-        start_from_flows(self._workspace.blocks)
+        start_from_flows(self.workspace.blocks)
         return self._runner.run(exits_early=not self.is_trial)
 
     def _checked_solution(self, outcome: routes.Outcome, checked: Sequence[Any]) -> Result:
-        workspace = self._workspace
+        workspace = self.workspace
         settle_costs(workspace.model, [*workspace.blocks, *workspace.periods])
         fill_suffixes(workspace, is_solved=True)
         collapsed = list(filter(has_collapsed, workspace.blocks))[:_MOST_REMARKS]
@@ -100,7 +100,7 @@ class Attempt:
 
     def program(self) -> Compiled:
         """For the search for integers, with the limits and the outages of the last round."""
-        workspace = self._workspace.read_again()
+        workspace = self.workspace.read_again()
         problem = current_problem(workspace.model)
         assembly = Assembly(problem, workspace.grids)
         magnitudes = {id(vm) for block in workspace.blocks for vm in block.vm.values()}

@@ -4,8 +4,9 @@ import math
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 
@@ -25,6 +26,7 @@ from rpf_opt.nlp.roles import Role, constraints
 from rpf_opt.nlp.structure import active, require_one_objective
 from rpf_opt.results.result import Result
 from rpf_opt.solving.attempt import Attempt
+from rpf_opt.solving.choices import is_worth_a_search, search_for_choices
 from rpf_opt.solving.engine.methods import METHODS
 from rpf_opt.solving.engine.settings import Settings
 from rpf_opt.solving.integers import BONMIN, HIGHS, IntegerSolve
@@ -113,16 +115,13 @@ def _solve(model: Any, settings: Settings, polish: bool) -> Result:
         _leave_infeasible_point(model)
         memory_of(model).solves += 1
 
-        def new_attempt(options: Mapping[str, Any]) -> Attempt:
-            omlt = settings.omlt and any(map(is_learned, plans))  # not while polishing
-            return Attempt(model, blocks, plans, settings._replace(options=options, omlt=omlt))
-
         def attempt(earlier: Result | None = None) -> Result:
+            omlt = settings.omlt and any(map(is_learned, plans))  # not while polishing
+            job = _Job(model, blocks, plans, learned, settings._replace(omlt=omlt))
             if not integers:
-                return new_attempt(settings.options).result(learned)
-            first = read(integers) if earlier is not None and earlier.status == "solved" else None
-            search = IntegerSolve(model, integers, new_attempt, learned, settings.options)
-            return search.result(solver, first)
+                return job.solve(may_add_binaries=solver == "auto")
+            is_solved = earlier is not None and earlier.status == "solved"
+            return job.search(integers, read(integers) if is_solved else None, solver)
 
         result = attempt()
         # Without integers, a block is found infeasible on the exact equations.
@@ -132,6 +131,39 @@ def _solve(model: Any, settings: Settings, polish: bool) -> Result:
             return result
         with on_exact_physics(learned + plans):
             return replace(attempt(result), unpolished=result)
+
+
+class _Job(NamedTuple):
+    """A model on its present physics. `checked` are the blocks that have a surrogate."""
+
+    model: Any
+    blocks: list[Any]
+    schedules: list[Any]
+    checked: list[Any]
+    settings: Settings
+
+    def attempt(self, options: Mapping[str, Any]) -> Attempt:
+        settings = self.settings._replace(options=options)
+        return Attempt(self.model, self.blocks, self.schedules, settings)
+
+    def solve(self, may_add_binaries: bool) -> Result:
+        attempt = self.attempt(self.settings.options)
+        result = attempt.result(self.checked)
+        if not (may_add_binaries and is_worth_a_search(result, attempt.workspace)):
+            return result
+        settings = self.settings._replace(
+            options=self.settings.options_for_a_run, has_integers=True, reviews_devices=False
+        )
+        search = self._replace(settings=settings).search
+        if (found := search_for_choices(result, attempt.workspace, search)) is not None:
+            return found
+        # The search has moved the model away from the first answer.
+        return self.solve(may_add_binaries=False) if result.status == "solved" else result
+
+    def search(self, integers: list[Any], first: np.ndarray | None, method: str = "auto") -> Result:
+        options = self.settings.options
+        search = IntegerSolve(self.model, integers, self.attempt, self.checked, options)
+        return search.result(method, first)
 
 
 def _with_chosen_solver(

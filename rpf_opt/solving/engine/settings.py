@@ -14,6 +14,7 @@ class Settings(NamedTuple):
     method: str
     has_integers: bool = False
     omlt: bool = False  # a schedule's surrogate must reach the solver as OMLT's constraints
+    reviews_devices: bool = True  # False where binaries make the devices' choices
 
     @property
     def options_for_a_run(self) -> dict[str, Any]:

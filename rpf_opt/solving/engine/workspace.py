@@ -16,6 +16,7 @@ from rpf_opt.grid.vectors import control_slices
 from rpf_opt.nlp.components import variables_in
 from rpf_opt.nlp.roles import users_constraints
 from rpf_opt.nlp.structure import active
+from rpf_opt.nlp.values import value_of
 from rpf_opt.solving.engine.grid_model import GridModel
 from rpf_opt.solving.engine.iterate import Iterate
 from rpf_opt.solving.engine.methods import ReducedSpace, Size, choose_method
@@ -34,6 +35,7 @@ class Workspace:
         securities: For each schedule or block that has outages, those.
         intact: The models of all the periods, and of each plain block that has outages.
         readers: The model's constraints that read a variable which a power flow sets.
+        unrestricted_objective: Its value before any device restricted the model.
     """
 
     def __init__(
@@ -45,6 +47,7 @@ class Workspace:
         self.periods = {each: self._periods(each, read, each in secured) for each in schedules}
         self.intact = list(self.periods.values())
         self.securities = {each: self._security(each, secured[each], read) for each in secured}
+        self.unrestricted_objective: float | None = None
         self._devices = [
             (schedule, attached.device, Restrictions())
             for schedule in schedules
@@ -140,8 +143,16 @@ class Workspace:
 
     def review_devices(self) -> str:
         """Let each device look at the round's solution. Returns the first objection, if any."""
+        if not self.settings.reviews_devices:
+            return ""
+        if self.unrestricted_objective is None and (goals := active(self.model, pyo.Objective)):
+            self.unrestricted_objective = value_of(goals[0])
         objections = [device.review(schedule, own) for schedule, device, own in self._devices]
         return next(filter(None, objections), "")
+
+    @property
+    def exclusive_pairs(self) -> list[tuple[Any, Any]]:
+        return [pair for *_, restrictions in self._devices for pair in restrictions.exclusive]
 
     def device_reports(self, schedule: Any, is_solved: bool) -> list[Report]:
         return [
