@@ -13,9 +13,10 @@ from typing import Any
 
 # Seconds. IPOPT refuses a `max_wall_time` of 0, so this one stands for "no time is left".
 SHORTEST_LIMIT = 1e-3
-# Seconds by which a run may pass the deadline. A changed option means making a new casadi solver,
-# so the first run of a solve keeps the user's own limit.
-_GRACE = 0.1
+# A run may pass the deadline by this many seconds, or by this share of its limit. A changed option
+# means making a new casadi solver, so the first run of a solve keeps the user's own limit.
+_GRACE_SECONDS = 0.1
+_GRACE_SHARE = 0.02
 
 _DEADLINE = ContextVar("deadline", default=math.inf)
 
@@ -43,6 +44,7 @@ def applied_to(settings: dict[str, Any]) -> dict[str, Any]:
     """IPOPT's options, with a `max_wall_time` that ends at the deadline."""
     left = seconds_left()
     own_limit = settings.get("max_wall_time", math.inf)
-    if isinstance(own_limit, int | float) and left + _GRACE < own_limit:
-        return settings | {"max_wall_time": left}
-    return settings
+    if not isinstance(own_limit, int | float):
+        return settings
+    grace = max(_GRACE_SECONDS, _GRACE_SHARE * left)
+    return settings | {"max_wall_time": left} if left + grace < own_limit else settings

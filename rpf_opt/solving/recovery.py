@@ -139,8 +139,9 @@ def _leave_false_root(runner: Runner, first: Outcome) -> Outcome | Result:
 
 def _failure(runner: Runner, outcome: Outcome) -> Result:
     if outcome.ending == Ending.maxTimeLimit:
-        message = "the time ran out before there was an answer; give a longer time_limit"
-        return replace(runner.no_answer("failed", message, outcome.solver), timed_out=True)
+        return replace(
+            runner.no_answer("failed", OUT_OF_TIME.message, outcome.solver), timed_out=True
+        )
     if assumptions := runner.workspace.device_assumptions:  # so nothing is proven
         return runner.no_answer("failed", f"{assumptions}, {outcome.message}", outcome.solver)
     status = "infeasible" if outcome.ending == Ending.infeasible else "failed"

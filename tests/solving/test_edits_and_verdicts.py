@@ -168,7 +168,7 @@ def test_the_time_limit_ends_the_diagnosis_too(monkeypatch, method):
     plan = rpf.Schedule(CASE9, {"load_scale": [1.0, 2.7]})
     result = rpf.solve(plan, method=method, time_limit=50)
     assert (result.status, result.timed_out) == ("failed", True)
-    assert "time_limit" in result.message and runs[0] > 0 and not any(runs[1:])
+    assert "time limit" in result.message and runs[0] > 0 and not any(runs[1:])
 
 
 @pytest.mark.parametrize("load", [2.6, 4.0])

@@ -55,7 +55,7 @@ _PRICE_PERTURBATION = 1e-4  # p.u.: of the finite difference that gives the firs
 # A user's constraint holds absolutely up to a bound of this size, and relatively beyond it.
 _LARGEST_ABSOLUTE_BOUND = 100.0
 
-OUT_OF_TIME = routes.Outcome("rpf.solve", Ending.maxTimeLimit, "the time ran out")
+OUT_OF_TIME = routes.Outcome("rpf.solve", Ending.maxTimeLimit, "the time limit was reached")
 
 
 class Rounds:
