@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import SuperLU, splu
 
 from rpf_opt.exact.angles import Coordinates, Factors
 from rpf_opt.grid.base_power import power_scale
@@ -21,6 +22,9 @@ from rpf_opt.grid.terms import Term, Wiring, wiring
 _MISMATCH_TOLERANCE = 1e-9
 # Rounding leaves about this share of the largest admittance in a residual: nine machine epsilons.
 _ROUNDING_ERROR = 2e-15
+# Up to this many unknowns, changing to bus angles costs more than the fill-in that it saves. The
+# plain factors take a tenth of the time for case30, and under half for case118, with 305 unknowns.
+_SMALL_SYSTEM = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +70,10 @@ class System:
     def coordinates(self) -> Coordinates:
         return Coordinates(self.case, self.slack, self.wires)
 
-    def factorise(self, jacobian: sparse.csc_array) -> Factors:
+    def factorise(self, jacobian: sparse.csc_array) -> Factors | SuperLU:
+        """Raises RuntimeError if the Jacobian is singular."""
+        if self.size <= _SMALL_SYSTEM:
+            return splu(jacobian)
         return Factors(self.coordinates, jacobian)
 
     def point(self, voltages: np.ndarray, states: np.ndarray, controls: np.ndarray) -> np.ndarray:
