@@ -9,11 +9,13 @@ release:        the shipped surrogates' OPFs by the default route, beside the la
 
 from timing import RELEASE, in_release  # isort: skip
 
+import gc
 import multiprocessing
 import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +26,7 @@ import rpf_opt as rpf
 
 SHIPPED = ("case9", "pglib_opf_case30_ieee", "pglib_opf_case118_ieee", "feeder")
 SAMPLES, STEPS = 10_000, 5000  # of the training of each architecture
-TURNS, RESOLVES = 7, 20  # fresh processes for each version, and solves in each
+TURNS = 41  # in each, both versions build and solve once, and solve again with other loads
 
 
 def timed(work, *arguments, **options):
@@ -103,38 +105,46 @@ def own_architectures() -> None:
             )
 
 
-def opf_times(name: str) -> tuple[float, float]:
-    """CPU seconds to build and solve it, and the median to solve it again with other loads."""
-    surrogate, case = rpf.load_surrogate(name), rpf.load_case(name)
+@cache
+def shipped(name: str) -> tuple[rpf.Case, rpf.Surrogate]:
+    surrogate = rpf.load_surrogate(name)
+    case = rpf.load_case(name)
+    return case.with_batteries("feeder_batteries") if name == "feeder" else case, surrogate
 
-    def built_and_solved() -> rpf.OptimalPowerFlow:
-        block = rpf.OptimalPowerFlow(case, surrogate=surrogate)
-        assert rpf.solve(block).check.ok
-        return block
 
-    block, again = built_and_solved(), []
-    first = min(timed(built_and_solved)[1] for _ in range(3))
-    for level in np.random.default_rng(0).uniform(0.85, 1.0, RESOLVES):
-        block.set_controls(case.scale_loads(level).controls)
-        again.append(timed(rpf.solve, block)[1])
-    return first, float(np.median(again))
+def opf_times(name: str, level: float) -> tuple[float, float]:
+    """CPU seconds to build and solve it, and to solve it again with the loads at this level."""
+    case, surrogate = shipped(name)
+    gc.collect()
+    start = time.process_time()
+    block = rpf.OptimalPowerFlow(case, surrogate=surrogate)
+    assert rpf.solve(block).check.ok
+    first = time.process_time() - start
+    block.set_controls(case.scale_loads(level).controls)
+    return first, timed(rpf.solve, block)[1]
 
 
 def beside_the_release() -> None:
-    def apart(name: str) -> tuple[float, float]:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            return pool.submit(opf_times, name).result()
-
-    print(f"our time over that of {RELEASE}: built and solved; solved again")
-    with tempfile.TemporaryDirectory() as folder:
-        for name in SHIPPED[:3]:
-            ours, theirs = [], []
-            for _ in range(TURNS):
-                ours.append(apart(name))
-                with in_release(Path(folder)):
-                    theirs.append(apart(name))
-            now, then = np.median(ours, axis=0), np.median(theirs, axis=0)
-            parts = (f"{a / b:.2f} ({1e3 * a:.0f} ms)" for a, b in zip(now, then, strict=True))
+    """The versions take turns solve by solve, since a shared machine's speed drifts in seconds."""
+    print(f"our time over that of {RELEASE}, as median [quartiles]: built and solved; solved again")
+    spawn = multiprocessing.get_context("spawn")
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        ProcessPoolExecutor(1, spawn) as ours,
+        ProcessPoolExecutor(1, spawn) as theirs,
+    ):
+        ours.submit(opf_times, SHIPPED[0], 1.0).result()
+        with in_release(Path(folder)):
+            theirs.submit(opf_times, SHIPPED[0], 1.0).result()
+        for name in SHIPPED:
+            ratios = []
+            for level in np.random.default_rng(0).uniform(0.85, 1.0, TURNS):
+                now, then = (
+                    pool.submit(opf_times, name, level).result() for pool in (ours, theirs)
+                )
+                ratios.append(np.divide(now, then))
+            quartiles = np.percentile(ratios, [25, 50, 75], axis=0).T
+            parts = (f"{median:.2f} [{low:.2f}, {high:.2f}]" for low, median, high in quartiles)
             print(f"{name:<26}{'; '.join(parts)}", flush=True)
 
 
