@@ -126,14 +126,14 @@ def _refuse_switched_reactive_power(model: Any, outages: OutageCopies) -> None:
     made = zip(intact.made, intact.made_at[1], strict=True)
     columns = {id(variable): k for variable, k in made if gen_q.start <= k < gen_q.stop}
     switched: dict[int, tuple[Any, Any]] = {}
-    for row in users_constraints(model):
-        variables = list(variables_in(row.expr))
+    rows = {row: list(variables_in(row.expr)) for row in users_constraints(model)}
+    for row, variables in rows.items():
         if not all(each.fixed or each.is_continuous() for each in variables):
             switched |= {columns[id(v)]: (row, v) for v in variables if id(v) in columns}
     if not switched:
         return
     # A user who constrains a generator's gen_q after the outages has seen to it.
-    read = {id(v) for row in users_constraints(model) for v in variables_in(row.expr)}
+    read = {id(variable) for variables in rows.values() for variable in variables}
     for variable, column in zip(outages.made, outages.made_at[1], strict=True):
         if id(variable) in read:
             switched.pop(column, None)

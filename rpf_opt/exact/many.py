@@ -153,3 +153,8 @@ class KernelFactors:
         memory[code.seeds, : self._count] = system.coordinates.change.T @ given.T
         self._run(code.solve_transposed)
         return memory[code.normal : code.normal + system.size, : self._count].T.copy()
+
+
+def rows_per_chunk(values_per_chunk: int, values_per_row: int) -> int:
+    """The number of rows to solve at once, in whole groups of the compiled solver."""
+    return GROUP * max(1, values_per_chunk // (GROUP * values_per_row))

@@ -72,7 +72,7 @@ class Sensitivities(ABC):
     def solve(self, values: np.ndarray, copies: np.ndarray) -> np.ndarray:
         """Solve these copies' power flows in place, and return the copies that have none."""
         failed = [copies[:0]]
-        size = many.GROUP * max(1, _VALUES_PER_CHUNK // many.GROUP // values.shape[1])
+        size = many.rows_per_chunk(_VALUES_PER_CHUNK, values.shape[1])
         for some in _groups(copies, size):
             group = values[some]
             group[:, self.unknowns] = self._find(group, some, len(copies))

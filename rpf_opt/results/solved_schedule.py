@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rpf_opt.blocks.task import DISPATCH
+from rpf_opt.grid.bounds import by_end_and_branch
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.limits import Limit, Limits, case_limits
 from rpf_opt.grid.residual import equations
@@ -72,6 +73,6 @@ class SolvedSchedule:
         limits = case_limits(self.case, self.template.on_current)
         for name, (low, high) in self.bounds.items():
             limits.bounds[name] = Limit(low[period], high[period])
-        rated = np.isfinite(self.case.branches.rating)
-        limits.bounds["flow"].high[:, rated] = self.ratings[period].reshape(-1, 2).T
+        ratings = by_end_and_branch(self.case, self.ratings[[period]], unrated=np.inf)
+        limits.bounds["flow"].high[:] = ratings[0]
         return limits

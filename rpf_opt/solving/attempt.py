@@ -23,8 +23,6 @@ from rpf_opt.solving.suffixes import fill_suffixes
 from rpf_opt.solving.weights import settle_costs
 from rpf_opt.surrogate.omlt_block import start_from_prediction
 
-_MOST_REMARKS = 3  # on blocks whose voltages have collapsed
-
 
 class Compiled(NamedTuple):
     """The model as one program, which starts at the present values."""
@@ -91,7 +89,7 @@ class Attempt:
         workspace = self.workspace
         settle_costs(workspace.model, [*workspace.blocks, *workspace.periods])
         fill_suffixes(workspace, is_solved=True)
-        collapsed = list(filter(has_collapsed, workspace.blocks))[:_MOST_REMARKS]
+        collapsed = list(filter(has_collapsed, workspace.blocks))[: remarks.MOST_REMARKS]
         notes = [
             outcome.message + self._runner.method_in_words(),
             *map(remarks.collapse, collapsed),

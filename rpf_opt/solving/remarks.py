@@ -12,7 +12,7 @@ from rpf_opt.grid.case import Case
 from rpf_opt.nlp.components import read
 from rpf_opt.results.point import Point
 
-_MOST_REMARKS = 3  # of one kind, in a model of many blocks
+MOST_REMARKS = 3  # of one kind, in a model of many blocks
 
 
 def splits(cases: Iterable[Case]) -> list[str]:
@@ -27,7 +27,7 @@ def splits(cases: Iterable[Case]) -> list[str]:
                 found[listing(case.buses.number[apart])] = None
     return [
         f"the grid has split: bus {buses} is cut off, and only its own generators balance it"
-        for buses in list(found)[:_MOST_REMARKS]
+        for buses in list(found)[:MOST_REMARKS]
     ]
 
 
@@ -63,4 +63,4 @@ def reactive_limits(points: dict[str, Point]) -> list[str]:
         )
         for name, point in points.items()
         if point.at_limit is not None and point.at_limit.any()
-    ][:_MOST_REMARKS]
+    ][:MOST_REMARKS]

@@ -7,6 +7,7 @@ import numpy as np
 
 from rpf_opt.errors import InputError
 from rpf_opt.exact.flows import flow_solver
+from rpf_opt.exact.many import rows_per_chunk
 from rpf_opt.exact.rows import row_solver
 from rpf_opt.grid.case import Case, require_case
 from rpf_opt.grid.slack import DEFAULT_DROOP, Slack, frequency_slack, power_slack
@@ -17,10 +18,6 @@ from rpf_opt.surrogate.surrogate import as_surrogate, at_edge, controls_in_layou
 # The rows times the unknowns that are solved at once. More would take more working memory, and
 # make the wait after Ctrl-C longer.
 _VALUES_PER_CHUNK = 1_000_000
-
-# The compiled solver works on this many rows side by side, so a chunk is a multiple of it. It is
-# `LANES` of exact/kernel/simd.py, which is not imported here because it loads numba.
-_ROWS_PER_VECTOR = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,12 +126,6 @@ def solve_batch(
         if surrogate is not None:
             result.in_range[part] = ~at_edge(surrogate, result.controls[part]).any(axis=1)
     return result
-
-
-def rows_per_chunk(values_per_chunk: int, values_per_row: int) -> int:
-    """The number of rows to solve at once, in whole vectors of the compiled solver."""
-    vectors = max(1, values_per_chunk // (_ROWS_PER_VECTOR * values_per_row))
-    return _ROWS_PER_VECTOR * vectors
 
 
 def _slack_rule(case: Case, slack: Any, droop: Any) -> Slack:

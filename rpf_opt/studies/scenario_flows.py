@@ -10,6 +10,7 @@ from rpf_opt.blocks.layout import layout
 from rpf_opt.blocks.task import ADDED_POWER
 from rpf_opt.exact.collapse import is_collapsed, looks_healthy
 from rpf_opt.exact.flows import Flows, flow_solver
+from rpf_opt.exact.many import rows_per_chunk
 from rpf_opt.grid.case import Case, joined_buses
 from rpf_opt.grid.equipment import unit_of
 from rpf_opt.grid.limits import count_violations, flow_limits
@@ -18,7 +19,6 @@ from rpf_opt.grid.vectors import bus_angles, control_slices
 from rpf_opt.results.point_tables import REPORTED_VIOLATION
 from rpf_opt.solving import remarks
 from rpf_opt.solving.presolve import BY_NEWTON, LARGE
-from rpf_opt.studies.batch import rows_per_chunk
 
 # The rows times the unknowns that are solved at once. More would take more working memory, and
 # make the wait after Ctrl-C longer.

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from rpf_opt.blocks.copies.contingencies import OutageCopies
-from rpf_opt.exact.many import GROUP
+from rpf_opt.exact.many import rows_per_chunk
 from rpf_opt.solving.engine import screening
 from rpf_opt.solving.engine.grid_model import GridModel
 from rpf_opt.solving.engine.iterate import NO_ROOM, TOLERANCE, Iterate
@@ -47,7 +47,7 @@ class Security:
         period, lost = self.copies.parent(numbers), self.copies.lost(numbers)
         numbers = numbers[np.lexsort((period, lost))]  # rows are solved in groups, like with like
         excess, worst = np.zeros(len(numbers)), np.zeros(len(numbers), dtype=np.int64)
-        step = GROUP * max(1, _VALUES_AT_ONCE // GROUP // self.copies.template.row_count)
+        step = rows_per_chunk(_VALUES_AT_ONCE, self.copies.template.row_count)
         for some in (slice(k, k + step) for k in range(0, len(numbers), step)):
             iterate = self._iterate(numbers[some])
             failed = self.grid.exact.solve(iterate.values, every := np.arange(len(iterate)))

@@ -18,13 +18,11 @@ from rpf_opt.nlp.roles import users_constraints
 from rpf_opt.nlp.structure import active
 from rpf_opt.nlp.values import value_of
 from rpf_opt.solving.engine.grid_model import GridModel
-from rpf_opt.solving.engine.iterate import Iterate
+from rpf_opt.solving.engine.iterate import NO_ROOM, Iterate
 from rpf_opt.solving.engine.methods import ReducedSpace, Size, choose_method
 from rpf_opt.solving.engine.security import Security
 from rpf_opt.solving.engine.settings import Settings
 from rpf_opt.surrogate.reduced_space import NetworkSensitivities
-
-_NO_REACTIVE_RANGE = 1e-9  # p.u.: pandapower leaves less than this round a value that is fixed
 
 
 class Workspace:
@@ -181,7 +179,7 @@ def _without_idle_set_points(iterate: Iterate) -> Template:
     template, case = iterate.copies.template, iterate.template.case
     q, vref = template.columns["gen_q"], template.columns["gen_vref"]
     largest_q = np.maximum(np.abs(iterate.lower[:, q]), np.abs(iterate.upper[:, q]))
-    has_no_range = (largest_q < _NO_REACTIVE_RANGE) & ~iterate.movable[:, q]
+    has_no_range = (largest_q < NO_ROOM) & ~iterate.movable[:, q]
     vref_follows = iterate.movable[:, vref] & iterate.on[:, template.rows["reactive_law"]]
     without_q = np.all(has_no_range & vref_follows, axis=0)
     island = case.islands.of_bus[case.generators.bus]
