@@ -7,14 +7,12 @@ architectures:  four kinds of network, trained in torch on 30 buses, imported, a
 release:        the shipped surrogates' OPFs by the default route, beside the last release.
 """
 
-from timing import RELEASE, in_release  # isort: skip
+from timing import RELEASE, beside_release  # isort: skip
 
 import gc
-import multiprocessing
 import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from pathlib import Path
 
@@ -127,21 +125,13 @@ def opf_times(name: str, level: float) -> tuple[float, float]:
 def beside_the_release() -> None:
     """The versions take turns solve by solve, since a shared machine's speed drifts in seconds."""
     print(f"our time over that of {RELEASE}, as median [quartiles]: built and solved; solved again")
-    spawn = multiprocessing.get_context("spawn")
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        ProcessPoolExecutor(1, spawn) as ours,
-        ProcessPoolExecutor(1, spawn) as theirs,
-    ):
-        ours.submit(opf_times, SHIPPED[0], 1.0).result()
-        with in_release(Path(folder)):
-            theirs.submit(opf_times, SHIPPED[0], 1.0).result()
+    with tempfile.TemporaryDirectory() as folder, beside_release(Path(folder)) as pools:
+        for pool in pools:
+            pool.submit(opf_times, SHIPPED[0], 1.0).result()
         for name in SHIPPED:
             ratios = []
             for level in np.random.default_rng(0).uniform(0.85, 1.0, TURNS):
-                now, then = (
-                    pool.submit(opf_times, name, level).result() for pool in (ours, theirs)
-                )
+                now, then = (pool.submit(opf_times, name, level).result() for pool in pools)
                 ratios.append(np.divide(now, then))
             quartiles = np.percentile(ratios, [25, 50, 75], axis=0).T
             parts = (f"{median:.2f} [{low:.2f}, {high:.2f}]" for low, median, high in quartiles)

@@ -9,7 +9,7 @@ result, after a solve of a small case has loaded the libraries. Its memory is th
 A run under ten seconds is the median of three.
 """
 
-from timing import RELEASE, Run, apart, gigabytes, in_release, violation, warm_up  # isort: skip
+import timing  # isort: skip  # noqa: F401  (it limits the threads before NumPy is loaded)
 
 import re
 import sys
@@ -23,6 +23,7 @@ from typing import Any
 import numpy as np
 import schedule_studies as studies
 from schedule_studies import LARGE, SMALL, SUMMER, WINTER, Study
+from timing import RELEASE, Run, apart, beside_release, gigabytes, in_release, violation, warm_up
 
 import rpf_opt as rpf
 
@@ -52,9 +53,9 @@ def _secure_opfs(scales: list[float]) -> Run:
 
 
 def _opf_again(name: str) -> Run:
-    """A hundred solves of one model with new loads."""
+    """Twenty solves of one model with new loads."""
     opf = rpf.OptimalPowerFlow(case := rpf.load_case(name))
-    conditions = [case.scale_loads(scale).controls for scale in np.linspace(0.95, 1.0, 101)]
+    conditions = [case.scale_loads(scale).controls for scale in np.linspace(0.95, 1.0, 21)]
     loads = [k for k, each in enumerate(case.control_names) if each.startswith("load")]
     times = []
     for controls in conditions:
@@ -133,41 +134,35 @@ def compare(label: str, study: Study, folder: Path | None = None) -> Run:
 def _plain(study: Study) -> tuple[Any, ...]:
     """Plain data, which a release can take from another process."""
     case, table, options = study
-    units = [
-        (e.name, e.bus, e.store.power, e.store.energy, e.store.efficiency) for e in case.injectors
-    ]
+    units = [(each.name, each.bus, each.store.given) for each in case.injectors]
     return case.to_dict(), units, table, options
 
 
 def _from_plain(data: dict[str, Any], units: list[Any], table: Any, options: Any) -> Study:
     case = rpf.load_case(data)
-    for name, bus, power, energy, efficiency in units:
-        battery = rpf.Battery(power, energy, efficiency=efficiency)
-        case = case.with_injector(battery, bus=bus, name=name)
+    for name, bus, ratings in units:
+        case = case.with_injector(rpf.Battery(**ratings), bus=bus, name=name)
     return case, table, options
 
 
 def against_release(folder: Path) -> None:
-    """Each ratio is this code's time over the release's."""
-    many = studies.simbench_day(SMALL, SUMMER)
+    """The two versions take turns, since a shared machine's speed drifts within seconds."""
     large = studies.simbench_day(LARGE, WINTER, 20)
-    jobs = {
-        "OPF again, case118": (_opf_again, "case118"),
-        "secure OPF, 118 buses": (_secure_opfs, [1.0]),
-        "feeder, 168 h": (_solve, partial(studies.feeder, 168)),
-        "5485 buses, 40 units": (_solve, partial(_from_plain, *_plain(large))),
-        "feeder, 24 h": (_solve, partial(studies.feeder, 24)),
-        "feeder, 24 infeasible hours": (_solve, partial(studies.feeder, 24, load=2.0)),
-        "shipped feeder's week, surrogate": (_solve, studies.shipped_feeder, "feeder"),
-        "118 buses, 24 h": (_solve, studies.case118),
-        "118 buses, 24 h, surrogate": (_solve, studies.case118, "pglib_opf_case118_ieee"),
-        "103 buses, 192 units": (_solve, partial(_from_plain, *_plain(many))),
-        "OPF again, case300": (_opf_again, "case300"),
+    jobs = {  # each with its number of turns
+        "OPF again, case118": (15, _opf_again, "case118"),
+        "OPF again, case300": (9, _opf_again, "case300"),
+        "secure OPF, 118 buses": (7, _secure_opfs, [1.0]),
+        "feeder, 168 h": (9, _solve, partial(_from_plain, *_plain(studies.feeder(168)))),
+        "5485 buses, 40 units": (5, _solve, partial(_from_plain, *_plain(large))),
     }
-    for label, job in jobs.items():
-        with in_release(folder):
-            old = apart(f"{label}, {RELEASE}", *job)
-        apart("  now", *job, beside=old)
+    print(f"our time over that of {RELEASE}, as median [quartiles]; our cost and its cost")
+    with beside_release(folder) as pools:
+        for label, (turns, *job) in jobs.items():
+            runs = [[pool.submit(*job).result() for pool in pools] for _ in range(turns)]
+            ratios = [now.seconds / then.seconds for now, then in runs]
+            low, median, high = np.percentile(ratios, [25, 50, 75])
+            costs = " and ".join(f"{each.cost:.5f}" for each in runs[-1])
+            print(f"{label:<26}{median:.2f} [{low:.2f}, {high:.2f}]; {costs} $", flush=True)
 
 
 def main(parts: list[str], folder: Path) -> None:

@@ -13,6 +13,7 @@ import tarfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -34,6 +35,7 @@ class Run(NamedTuple):
     violation: float = np.nan  # the largest, by an exact power flow at the returned controls
 
 
+@cache
 def warm_up() -> None:
     case = rpf.load_case("pglib_opf_case118_ieee")
     rpf.solve_batch(case, np.tile(case.controls, (8, 1)), "default")
@@ -87,3 +89,20 @@ def in_release(folder: Path) -> Iterator[None]:
     sys.path.insert(0, str(old))
     yield
     sys.path.pop(0)
+
+
+@contextmanager
+def beside_release(folder: Path) -> Iterator[tuple[ProcessPoolExecutor, ProcessPoolExecutor]]:
+    """Two lasting processes, the first with this code and the second with the release's."""
+    spawn = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, spawn) as ours, ProcessPoolExecutor(1, spawn) as theirs:
+        here = ours.submit(_package_file).result()
+        with in_release(folder):
+            there = theirs.submit(_package_file).result()
+        if here == there:
+            raise RuntimeError(f"both processes have imported {here}")
+        yield ours, theirs
+
+
+def _package_file() -> str:
+    return rpf.__file__

@@ -17,6 +17,14 @@ def cost_of(block, **options):
     return result.cost
 
 
+def secured(case, **options):
+    """Its status and its cost, with limits so wide that about half of the grids can be secured."""
+    opf = rpf.SecureOptimalPowerFlow(case, rating_factor=4.0, voltage_margin=0.1)
+    result = rpf.solve(opf, **options)
+    assert result.status != "failed", result.message
+    return result.cost or np.inf
+
+
 def same_as(cost):
     return pytest.approx(cost, rel=2e-6)
 
@@ -38,6 +46,8 @@ def test_the_answer_is_the_same_on_any_base_in_any_order_and_by_each_method(seed
     )
     right = cost_of(rpf.Schedule(with_battery(grid), grid.day), method="full")
     assert cost_of(rpf.Schedule(with_battery(other), grid.day), method="reduced") == same_as(right)
+    method = ["full", "reduced"][seed % 2]
+    assert secured(other.case, method=method) == same_as(secured(grid.case))
 
 
 def test_the_same_study_in_other_words_has_the_same_answer(seed):

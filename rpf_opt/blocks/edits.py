@@ -4,7 +4,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from rpf_opt.blocks.copies.contingencies import OutageCopies, outages_of
+from rpf_opt.blocks.copies.contingencies import outages_of
 from rpf_opt.blocks.copies.entries import EXPRESSIONS
 from rpf_opt.blocks.copies.periods import PeriodCopies, periods_of
 from rpf_opt.blocks.layout import is_learned, layout
@@ -13,7 +13,7 @@ from rpf_opt.grid.case import Case
 from rpf_opt.grid.template import KIRCHHOFF
 from rpf_opt.nlp.components import variables_in
 from rpf_opt.nlp.embedding import embedding_of
-from rpf_opt.nlp.roles import Role, role_of, users_constraints
+from rpf_opt.nlp.roles import Role, is_as_built, role_of, users_constraints
 from rpf_opt.nlp.structure import active
 
 
@@ -33,7 +33,6 @@ def refuse_edits(model: Any, blocks: list[Any], schedules: list[Any], polish: bo
         if outages := outages_of(block):
             for entries in outages.entries():
                 _require_expressions(entries.components)
-            _refuse_switched_reactive_power(model, outages)
     for block in (each for each in blocks if layout(each).task.keeps_limits):
         _require_steps(block, layout(block).case)
     for block in schedules:
@@ -102,9 +101,7 @@ def _edited_rows(holder: Any, name: str) -> list[str]:
         is_whole = rows.keys() >= first.keys()
     if not is_whole:
         return [component.name]
-    return [
-        row.name for key, row in rows.items() if not row.active or row.expr is not first.get(key)
-    ]
+    return [row.name for row in rows.values() if not is_as_built(row)]
 
 
 def _require_expressions(components: dict[str, Any]) -> None:
@@ -118,32 +115,6 @@ def _require_expressions(components: dict[str, Any]) -> None:
             raise InputError(
                 f"the variable {name} has been removed from its block, but it is needed"
             )
-
-
-def _refuse_switched_reactive_power(model: Any, outages: OutageCopies) -> None:
-    """A unit that an integer switches off would come back to life after an outage."""
-    intact, gen_q = outages.intact, outages.template.columns["gen_q"]
-    made = zip(intact.made, intact.made_at[1], strict=True)
-    columns = {id(variable): k for variable, k in made if gen_q.start <= k < gen_q.stop}
-    switched: dict[int, tuple[Any, Any]] = {}
-    rows = {row: list(variables_in(row.expr)) for row in users_constraints(model)}
-    for row, variables in rows.items():
-        if not all(each.fixed or each.is_continuous() for each in variables):
-            switched |= {columns[id(v)]: (row, v) for v in variables if id(v) in columns}
-    if not switched:
-        return
-    # A user who constrains a generator's gen_q after the outages has seen to it.
-    read = {id(variable) for variables in rows.values() for variable in variables}
-    for variable, column in zip(outages.made, outages.made_at[1], strict=True):
-        if id(variable) in read:
-            switched.pop(column, None)
-    if switched and len(outages.wanted()):
-        row, variable = next(iter(switched.values()))
-        raise InputError(
-            f"{row.name} switches {variable.name} by an integer, but after an outage that "
-            "generator would still give reactive power; decide the commitment without outages, "
-            "then fix gen_p and gen_q of each unit that is off at 0, and secure that"
-        )
 
 
 def _require_steps(block: Any, case: Case) -> None:

@@ -23,6 +23,7 @@ from rpf_opt.grid.case import Case
 from rpf_opt.grid.costs import costs
 from rpf_opt.grid.flaws import cost_flaw, require_opf_data
 from rpf_opt.grid.limits import rates_current
+from rpf_opt.grid.template import SWITCHES
 from rpf_opt.grid.vectors import control_position, decided_controls
 from rpf_opt.nlp.components import indexed, total
 from rpf_opt.nlp.pyomo_private import RefilledBlocks
@@ -182,7 +183,7 @@ class Schedule(DeclaredBlock):
         self.periods = pyo.Set(initialize=range(len(periods.hours)))
         for name, (member, *_) in SETS.items():
             self.add_component(name, pyo.Set(initialize=template.keys[member]))
-        variables = [name for name in template.columns if name not in ("slack", "closed")]
+        variables = [name for name in template.columns if name not in ("slack", *SWITCHES)]
         periods.own.add_to(self, variables, self, self.periods)
         if periods.surrogate is not None:
             self.exact.deactivate()

@@ -11,7 +11,7 @@ from rpf_opt.devices.device import CostTerms, Device, Report, Restrictions
 from rpf_opt.errors import listing
 from rpf_opt.nlp.components import read, read_bounds
 from rpf_opt.nlp.pyomo_private import WatchedVar
-from rpf_opt.nlp.roles import Role, constraints
+from rpf_opt.nlp.roles import Role, constraints, is_as_built
 from rpf_opt.tables.period_names import named_periods
 from rpf_opt.tables.periods import Periods
 
@@ -121,8 +121,8 @@ class Batteries(Device):
         for k, (name, store) in enumerate(_stores(self._table).items()):
             keys = [(t, name) for t in schedule.periods]
             rows = [schedule.energy_balance[key] for key in keys if key in schedule.energy_balance]
-            is_as_built = len(rows) == len(keys) and all(map(_is_as_built, rows))
-            if not is_as_built or name in schedule._rpf_sized:
+            has_our_rows = len(rows) == len(keys) and all(map(is_as_built, rows))
+            if not has_our_rows or name in schedule._rpf_sized:
                 continue
             if problem := self._where_it_fails(schedule, k, name, store):
                 yield f"the battery {name} {problem}"
@@ -140,7 +140,7 @@ class Batteries(Device):
             low, high = least[-1], most[-1]
         else:
             low = high = first if table.earlier is None else table.earlier.energy[k]
-        if name in schedule.final_energy and _is_as_built(schedule.final_energy[name]):
+        if name in schedule.final_energy and is_as_built(schedule.final_energy[name]):
             least[-1] = max(least[-1], first)
         base = table.case.base_mva
         for t in periods * (_PASSES_OF_A_CYCLE if is_cyclic else 1):
@@ -160,11 +160,6 @@ class Batteries(Device):
 def _stores(table: Periods) -> dict[str, Any]:
     """Each battery's ratings, by its name."""
     return {each.name: each.store for each in table.case.injectors if each.store}
-
-
-def _is_as_built(row: Any) -> bool:
-    first = getattr(row.parent_component(), "as_made", {}).get(row.index())
-    return row.active and row.expr is first
 
 
 def _remarks_on_directions(restrictions: Restrictions) -> Iterator[str]:

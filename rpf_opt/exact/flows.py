@@ -12,6 +12,7 @@ from rpf_opt.exact.variants import variant
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.regulation import converter_controls
 from rpf_opt.grid.slack import Slack
+from rpf_opt.grid.switches import intact_switch_values
 from rpf_opt.grid.vectors import control_slices
 
 # For this many rounds of PV-PQ switching, all buses may switch at once, which is quick but can
@@ -24,8 +25,9 @@ _MAX_SWITCHING_ROUNDS = 200
 class Flows(NamedTuple):
     """The solutions, with a row for each condition. A row that fails has NaN.
 
-    `controls` are those after the slack has acted. Where voltages were held, their `gen_vref` are
-    those at which the case's own equations, with their droop, have the same solution.
+    `controls` are those after the slack has acted. Where voltages or reactive powers were held,
+    their `gen_vref` are those at which the case's own equations, with their droop, have the same
+    solution.
     """
 
     voltages: np.ndarray
@@ -44,9 +46,7 @@ class FlowSolver:
     def __init__(self, plain: System, holds: bool, switched: bool) -> None:
         self.case, self.holds, self.switched = plain.case, holds, switched
         self._plain = plain
-        self._switch_count = 0
-        if switched:
-            self._switch_count = len(self.case.generators) + 2 * len(self.case.branches)
+        self._intact_switches = intact_switch_values(self.case)[0] if switched else np.zeros(0)
         self.system = System(self.case, plain.slack, variant(self.case, holds, switched))
         self.rows = RowSolver(self.system, self._extended)
 
@@ -58,7 +58,7 @@ class FlowSolver:
         holding = Holding(case, controls[None, control_slices(case).gen_vref], on, False)
         supplies = np.zeros(len(self.system.wires.supplied))
         settings = holding.settings(np.arange(1))[0] if self.holds else []
-        switches = np.ones(self._switch_count)
+        switches = self._intact_switches
         return np.concatenate([unknowns, supplies, slacks, controls, settings, switches])
 
     def solve(
@@ -71,15 +71,15 @@ class FlowSolver:
     ) -> Flows:
         """Solve a power flow for each row of controls.
 
-        `switches` are laid out as `variants` describes. `start` holds the unknowns that every row
+        `switches` are laid out by `switch_values`. `start` holds the unknowns that every row
         starts from. With `alone`, SciPy solves the rows one by one, in place of the compiled
         kernel.
         """
         case, system, count = self.case, self.system, len(controls)
         parts, gens = control_slices(case), len(case.generators)
         if switches is None:
-            switches = np.ones((count, self._switch_count), dtype=bool)
-        on = switches[:, :gens] if self.switched else np.ones((count, gens), dtype=bool)
+            switches = np.tile(self._intact_switches, (count, 1))
+        on = switches[:, :gens] > 0 if self.switched else np.ones((count, gens), dtype=bool)
         voltages, rho = np.empty((count, system.voltages)), np.empty(count)
         starts = None if start is None else start[None]
         converters = controls.shape[1] + converter_controls(case)
@@ -103,6 +103,11 @@ class FlowSolver:
             after[:, parts.gen_vref] = vm + q[:, :gens] / case.generators.k_v / vm
             after[:, converters] = q[:, gens:]
             at_limit = holding.at_limit()[:, :gens] * ~np.isnan(rho)[:, None]
+        elif self.switched:
+            _, droops, held_q = np.split(switches[:, : 3 * gens], 3, axis=1)
+            vm = voltages[:, case.generators.bus]
+            without_droop = vm + held_q / case.generators.k_v / vm
+            np.copyto(after[:, parts.gen_vref], without_droop, where=droops == 0)
         return Flows(voltages, states, slack, after, rho, at_limit, unknowns, given)
 
     def _enforce_q_limits(

@@ -16,6 +16,7 @@ from rpf_opt.grid.case import Case
 from rpf_opt.grid.elements import live_bus_rows
 from rpf_opt.grid.slack import Slack, weighted_slack
 from rpf_opt.grid.starts import estimated_voltages
+from rpf_opt.grid.switches import GeneratorSwitches, all_running, switch_values
 
 
 class Outage(NamedTuple):
@@ -37,13 +38,21 @@ class PostOutage(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class OutageFlows:
-    """The power flows of one condition, before and after outages. `holds` is `hold_voltage`."""
+    """The power flows of one condition, before and after outages. `holds` is `hold_voltage`.
+
+    `generators` says what they give after any outage. By default they all run and droop.
+    """
 
     case: Case
     controls: np.ndarray
     slack: Slack
     holds: bool = False
     q_limits: bool = False
+    generators: GeneratorSwitches | None = None
+
+    @cached_property
+    def _generator_switches(self) -> GeneratorSwitches:
+        return self.generators or all_running(self.case)
 
     @cached_property
     def intact(self) -> Flows:
@@ -65,11 +74,14 @@ class OutageFlows:
         buses = np.ones((len(outages), len(case.buses)), dtype=bool)
         buses[is_branch] = ~bridges_of(case).cut_off(positions[is_branch])
         closed = np.ones((len(outages), len(lines)), dtype=bool)
-        running = np.ones((len(outages), len(gens)), dtype=bool)
+        own = GeneratorSwitches(
+            *(np.tile(each, (len(rows), 1)) for each in self._generator_switches)
+        )
         ends = np.ones((len(outages), 2, len(lines)), dtype=bool)
         closed[is_branch], ends[is_branch] = bridges_of(case).switches(positions[is_branch])
-        running[rows[~is_branch], positions[~is_branch]] = False
-        working = running & buses[:, gens.bus]
+        for each in own:
+            each[rows[~is_branch], positions[~is_branch]] = 0.0
+        working = (own.runs > 0) & buses[:, gens.bus]
         shares = working * self.slack.shift[: len(gens)]
         islands = np.eye(len(case.islands))[case.islands.of_bus[gens.bus]]
         converters = buses[:, np.append(case.dc_lines.from_bus, case.dc_lines.to_bus)]
@@ -77,7 +89,7 @@ class OutageFlows:
         in_batch = np.flatnonzero(keeps_slack & converters.all(axis=1))
 
         start = None if np.isnan(self.intact.rho[0]) else self.intact.unknowns[0]
-        switches = np.hstack([running, ends[:, 0], ends[:, 1]])[in_batch]
+        switches = switch_values(own, ends)[in_batch]
         controls = np.tile(self.controls, (len(in_batch), 1))
         flows = flow_solver(case, self.slack, self.holds, True).solve(
             controls, self.q_limits, switches, start
@@ -131,9 +143,12 @@ class OutageFlows:
         values = self._values_before(self.controls)
         places = self._indices_in_intact(edited)
         own = places[-len(edited.control_names) :] - (len(values) - len(self.controls))
-        slack = weighted_slack(edited, self.slack.shift[own[: len(edited.generators)]])
-        solver = flow_solver(edited, slack, self.holds)
-        flows = solver.solve(self.controls[None, own], self.q_limits, alone=True)
+        kept = own[: len(edited.generators)]
+        generators = self._generator_switches.at(kept[None])
+        slack = weighted_slack(edited, self.slack.shift[kept] * generators.runs[0])
+        switches = switch_values(generators, np.ones((1, 2, len(edited.branches))))
+        solver = flow_solver(edited, slack, self.holds, True)
+        flows = solver.solve(self.controls[None, own], self.q_limits, switches, alone=True)
         values[places] = np.concatenate([flows.voltages[0], flows.states[0], flows.controls[0]])
         return np.nan if np.isnan(flows.rho[0]) else values
 

@@ -189,10 +189,7 @@ class ExactSensitivities(Sensitivities):
     def _points(self, values: np.ndarray) -> np.ndarray:
         """Rearrange rows of a template's values as points of the power flow's `System`."""
         parts = [values[:, : self._first], values[:, self.template.columns["slack"]]]
-        parts.append(values[:, self.template.controls])
-        if self.template.is_outage:  # every generator runs
-            closed = values[:, self.template.columns["closed"]]
-            parts += [np.ones((len(values), len(self.template.case.generators))), closed]
+        parts += [values[:, self.template.controls], values[:, self.template.switches]]
         return np.hstack(parts)
 
     def _find(self, values: np.ndarray, copies: np.ndarray, count: int) -> np.ndarray:

@@ -2,8 +2,8 @@
 
 A variant has settings after its controls. If voltages are held, there is first a flag for each bus
 with a source, which says whether it is held. Each such bus then has a target: its voltage if it is
-held, and else its reactive power. If elements are switched, there follow a switch for each
-generator, one for each branch's from end, and one for each branch's to end.
+held, and else its reactive power. If elements are switched, their switches follow, as
+`grid.switches.switch_values` lays them out.
 """
 
 from dataclasses import replace
@@ -24,25 +24,26 @@ def variant(case: Case, holds: bool, switched: bool) -> Wiring:
     count = len(supplied)
     first_control = wires.voltages + wires.states  # the new states go here, before the controls
     first_setting = first_control + count + len(case.control_names)
-    gen_switch = first_setting + 2 * count + np.arange(len(case.generators))
-    end_switch = gen_switch[-1] + 1 + np.arange(2 * len(case.branches)).reshape(2, -1).T
+    gen_switches = first_setting + 2 * count + np.arange(3 * len(case.generators)).reshape(3, -1).T
+    end_switches = gen_switches.max() + 1 + np.arange(2 * len(case.branches)).reshape(2, -1).T
     terms = []
     for term in wires.terms:
         is_control = term.inputs >= first_control
         term = replace(term, inputs=np.where(is_control, term.inputs + count, term.inputs))
         if holds and term.kind == "generator":  # no droop: the bus's own state gives the Q
             term = replace(term, parameters=np.zeros_like(term.parameters))
-        if switched and term.kind in ("generator", "branch"):
-            switches = gen_switch[:, None] if term.kind == "generator" else end_switch
-            if term.branches is not None:
-                switches = switches[term.branches]
-            law = derived_laws.switched(term.law, term.inputs.shape[1], switches.shape[1])
+        if switched and term.kind == "generator":
+            inputs = np.hstack([term.inputs, gen_switches])
+            term = replace(term, law=derived_laws.switched_generator, inputs=inputs)
+        if switched and term.kind == "branch":
+            switches = end_switches if term.branches is None else end_switches[term.branches]
+            law = derived_laws.switched_ends(term.law, term.inputs.shape[1])
             term = replace(term, law=law, inputs=np.hstack([term.inputs, switches]))
         terms.append(term)
     each = np.arange(count)
-    inputs = [supplied, first_control + each, first_setting + each, first_setting + count + each]
+    columns = [supplied, first_control + each, first_setting + each, first_setting + count + each]
     rows = np.column_stack([n + supplied, wires.residuals + wires.states + each])
-    terms.append(Term("supply", _supply, np.column_stack(inputs), np.zeros((count, 0)), rows))
+    terms.append(Term("supply", _supply, np.column_stack(columns), np.zeros((count, 0)), rows))
     return replace(
         wires,
         terms=tuple(terms),

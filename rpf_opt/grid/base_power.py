@@ -3,11 +3,8 @@
 import numpy as np
 
 from rpf_opt.grid.case import Case
-from rpf_opt.grid.elements import USUAL_BASE_MVA
+from rpf_opt.grid.elements import size_of_loads
 
-# In MVA. A grid with less load counts as this large, so that no tolerance shrinks to rounding
-# error. It is pandapower's default base power.
-_SMALLEST_GRID_MVA = 1.0
 _SMALL_RATING = 0.01  # as a share of `power_scale`
 
 
@@ -17,8 +14,7 @@ def power_scale(case: Case) -> float:
     It is the grid's total load, but at least 1 MVA and at most 100 MVA. It is therefore the same
     number of MVA on any base, and exactly 1 p.u. for a transmission grid on the usual base.
     """
-    load = float(np.hypot(case.loads.p, case.loads.q).sum())
-    return min(max(load, _SMALLEST_GRID_MVA / case.base_mva), USUAL_BASE_MVA / case.base_mva)
+    return size_of_loads(case.loads, case.base_mva)
 
 
 def violation_scale(case: Case, quantity: str) -> float:

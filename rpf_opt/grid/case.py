@@ -240,7 +240,8 @@ class Case:
             raise InputError(
                 f"{self.name} already has an injector named {name}; choose another name"
             )
-        return replace(self, injectors=(*self.injectors, place(injector, name, int(bus))))
+        placed = place(injector, name, int(bus), elements.size_of_loads(self.loads, self.base_mva))
+        return replace(self, injectors=(*self.injectors, placed))
 
     def with_batteries(self, table: Any) -> "Case":
         """Return a copy with a battery for each row of a table.

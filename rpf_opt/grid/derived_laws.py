@@ -28,15 +28,30 @@ def without_droop(vm: Any, p: Any, q: Any, vref: Any, slack: Any, share: Any, k_
     return (*currents.load(vm, -p - share * slack, -q), vref - vm - q / (k_v * vm))
 
 
+def switched_generator(
+    vm: Any, p: Any, vref: Any, runs: Any, droops: Any, held_q: Any, k_v: Any
+) -> tuple[Any, Any]:
+    """A generator's current after an outage, with the switches of `GeneratorSwitches`."""
+    real, imaginary = currents.generator(vm, p, vref, k_v)
+    return runs * real, droops * imaginary - held_q / vm
+
+
+def after_outage(vm: Any, p: Any, q: Any, vref: Any, slack: Any, *others: Any) -> Any:
+    """The same as `drooping`, with the generator's three switches before its parameters."""
+    runs, droops, held_q, share, k_v = others
+    current = switched_generator(vm, p + share * slack, vref, runs, droops, held_q, k_v)
+    return (*current, q - currents.injected_power(vm, *current)[1])
+
+
 @_once
-def switched(law: Law, inputs: int, switches: int) -> Law:
-    """The switches follow the law's own inputs, and each multiplies one pair of currents.
+def switched_ends(law: Law, inputs: int) -> Law:
+    """A branch's law with a switch at each end, as two more inputs after its own.
 
     An open branch keeps its angle and its cycles.
     """
 
     def times_switches(*arguments: Any) -> Sequence[Any]:
-        outputs = law(*arguments[:inputs], *arguments[inputs + switches :])
+        outputs = law(*arguments[:inputs], *arguments[inputs + 2 :])
         return [arguments[inputs + k // 2] * output for k, output in enumerate(outputs)]
 
     return times_switches

@@ -13,6 +13,9 @@ from rpf_opt.grid import columns as c
 # In MVA: the base power of most MATPOWER cases. Defaults that are powers are stated on this base
 # and converted to the case's own, so that they mean the same on every base.
 USUAL_BASE_MVA = 100.0
+# In MVA. A grid with less load counts as this large, so that no tolerance shrinks to rounding
+# error. It is pandapower's default base power.
+_SMALLEST_GRID_MVA = 1.0
 # In p.u. of voltage: by default, a machine's voltage falls this far when its reactive power
 # equals its rating.
 _VOLTAGE_DROOP = 0.05
@@ -247,6 +250,12 @@ def make_loads(data: Matrices, buses: Buses, loaded: np.ndarray, model: np.ndarr
         zip_shares=model[rows, :6],
         frequency_gain=model[rows, 6:],
     )
+
+
+def size_of_loads(loads: Loads, base_mva: float) -> float:
+    """Return their total apparent power in p.u., but at least 1 MVA and at most 100 MVA."""
+    load = float(np.hypot(loads.p, loads.q).sum())
+    return min(max(load, _SMALLEST_GRID_MVA / base_mva), USUAL_BASE_MVA / base_mva)
 
 
 def admittances(data: Matrices, rows: np.ndarray, ratio: np.ndarray | float) -> np.ndarray:

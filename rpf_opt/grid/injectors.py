@@ -12,7 +12,7 @@ from rpf_opt.grid import currents
 from rpf_opt.grid.formula import Formula, record
 
 # Without a range of its own, a control varies in training by this share of its value either way,
-# or by this many p.u. if its value is 0. A wider range covers more, and is harder to learn.
+# or of the grid's `power_scale` if its value is 0. A wider range is harder to learn.
 _DEFAULT_SPREAD = 0.1
 
 
@@ -233,13 +233,13 @@ class Placed:
     store: Store | None = None  # its ratings, if it is a battery
 
 
-def place(injector: Injector, name: str, bus: int) -> Placed:
+def place(injector: Injector, name: str, bus: int, power_scale: float) -> Placed:
     """Record the injector's equations, so that a mistake in them shows at once."""
     if not isinstance(injector, Injector):
         raise InputError(f"an injector must be an instance of an Injector class, not {injector!r}")
     controls = {key: require_finite(f"{name}.{key}", v) for key, v in injector.controls.items()}
     states = {key: require_finite(f"{name}.{key}", v) for key, v in injector.states.items()}
-    ranges = _training_ranges(injector, name, controls)
+    ranges = _training_ranges(injector, name, controls, power_scale)
     formula = _record_law(injector, name, controls, states)
     store = None
     if isinstance(injector, Battery):
@@ -249,13 +249,13 @@ def place(injector: Injector, name: str, bus: int) -> Placed:
 
 
 def _training_ranges(
-    injector: Injector, name: str, controls: dict[str, float]
+    injector: Injector, name: str, controls: dict[str, float], power_scale: float
 ) -> dict[str, tuple[float, float]]:
     if unknown := set(injector.ranges) - set(controls):
         raise InputError(f"injector {name}: `ranges` names no control: {listing(sorted(unknown))}")
     ranges = {}
     for key, value in controls.items():
-        spread = _DEFAULT_SPREAD * (abs(value) or 1.0)
+        spread = _DEFAULT_SPREAD * (abs(value) or power_scale)
         low, high = injector.ranges.get(key, (value - spread, value + spread))
         if not -np.inf < low <= high < np.inf:
             raise InputError(f"injector {name}: the range of {key} must be finite, low to high")

@@ -14,6 +14,8 @@ from rpf_opt.grid.terms import wiring
 # In p.u.: the lower bound on every voltage magnitude. The currents divide by vm, so it must stay
 # above 0, and any value far below a real voltage would serve.
 LOWEST_VM = 1e-3
+# In p.u.: two limits this close pin their variable. pandapower writes a fixed value in that way.
+NO_ROOM = 1e-9
 
 
 class Limit(NamedTuple):

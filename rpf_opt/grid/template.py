@@ -28,19 +28,22 @@ from rpf_opt.grid.limits import (
     power_factors,
 )
 from rpf_opt.grid.slack import Slack
+from rpf_opt.grid.switches import GeneratorSwitches
 from rpf_opt.grid.terms import Term, wiring
 
 KIRCHHOFF = ("kcl_real", "kcl_imag", "kvl")
 FLOWS = ("p_from", "q_from", "p_to", "q_to")
+SWITCHES = (*GeneratorSwitches._fields, "closed_end")  # an outage's, which are never variables
+_NOT_POWERS = ("vm", "phi", "injector_state", "gen_vref", "tap", "shift")
 
 
 class Template:
     """`columns` and `rows` give the span of each name, and `keys` its index as users know it.
 
     The variables are those of an OPF block, then each island's `slack`, which the generators share,
-    and with `margins`, for an outage, the switch `closed` at each branch's ends. All but the
-    controls and the switches are `dependent`: a power flow sets them. A period's slack must come
-    out as 0.
+    and with `margins`, for an outage, the `switches` of the generators and of the branches' ends.
+    All but the controls and the switches are `dependent`: a power flow sets them. A period's slack
+    must come out as 0.
 
     The rows are the `equations`, each island's `balance` of power over its `balanced` buses, and
     the `limits`. The last limits, `bound`, are the dependent variables themselves. The flows
@@ -66,6 +69,7 @@ class Template:
         self.columns, self.size = _spans(self.keys)
         self.voltages = slice(0, self.columns["phi"].stop)
         self.controls = slice(self.columns["gen_p"].start, self.columns["gen_q"].start)
+        self.switches = slice(self.columns[SWITCHES[0]].start, self.size)
         vref, q = (np.arange(self.size)[self.columns[name]] for name in ("gen_vref", "gen_q"))
         self.by_reactive_law = np.where(self.without_q, vref, q)
         self.dependent = np.r_[: self.controls.start, self.by_reactive_law, self.columns["slack"]]
@@ -154,11 +158,22 @@ class Template:
         return ends
 
     @cached_property
+    def power_scale(self) -> float:
+        return power_scale(self.case)
+
+    @cached_property
+    def column_scales(self) -> np.ndarray:
+        """For each variable, what a change of it is measured against: 1, unless it is a power."""
+        scales = np.full(self.size, self.power_scale)
+        for name in self.columns.keys() & _NOT_POWERS:
+            scales[self.columns[name]] = 1.0
+        return scales
+
+    @cached_property
     def limit_scales(self) -> np.ndarray:
         """For each of the rows `limits`, what its violation is measured against, in p.u."""
-        scales = np.full(self.row_count, power_scale(self.case))
-        is_power = np.isin(self.dependent, np.r_[self.columns["gen_q"], self.columns["slack"]])
-        scales[self.rows["bound"]][~is_power] = 1.0
+        scales = np.full(self.row_count, self.power_scale)
+        scales[self.rows["bound"]] = self.column_scales[self.dependent]
         ratings = np.array(list(self._ratings.values()))
         scales[self.rows["flow_limit"]] = rating_scale(self.case, ratings)
         return scales[self.limits]
@@ -180,8 +195,8 @@ class Template:
     def _switched(self, term: Term) -> Term:
         if not (self.is_outage and term.kind == "branch"):
             return term
-        closed = np.r_[self.columns["closed"]].reshape(2, -1).T[_branches(term)]
-        law = laws.switched(term.law, term.inputs.shape[1], 2)
+        closed = np.r_[self.columns["closed_end"]].reshape(2, -1).T[_branches(term)]
+        law = laws.switched_ends(term.law, term.inputs.shape[1])
         return replace(term, law=law, inputs=np.column_stack([term.inputs, closed]))
 
     def _generators(self) -> Iterator[Term]:
@@ -192,6 +207,11 @@ class Template:
         inputs = np.column_stack([gens.bus, p, q, vref, slacks])
         parameters = np.column_stack([self.slack.shift[: len(gens)], gens.k_v])
         rows = np.column_stack([plain.rows, np.r_[self.rows["reactive_law"]]])
+        if self.is_outage:
+            switches = (np.r_[self.columns[name]] for name in GeneratorSwitches._fields)
+            inputs = np.column_stack([inputs, *switches])
+            yield Term("generator", laws.after_outage, inputs, parameters, rows)
+            return
         for own, law in ((~self.without_q, laws.drooping), (self.without_q, laws.without_droop)):
             yield Term("generator", law, inputs[own], parameters[own], rows[own])
 
@@ -262,7 +282,8 @@ def _variable_keys(case: Case, is_outage: bool) -> dict[str, Sequence[Any]]:
         **{kind: [each.number for each in case.equipment.of(kind)] for kind in kinds},
         "gen_q": gens,
         "slack": range(len(case.islands)),
-        "closed": [(k, end) for end in ("from", "to") for k in branches] if is_outage else [],
+        **dict.fromkeys(GeneratorSwitches._fields, gens if is_outage else []),
+        "closed_end": [(k, end) for end in ("from", "to") for k in branches] if is_outage else [],
     }
 
 

@@ -40,12 +40,21 @@ def role_of(row: Any) -> Role:
     return Role.USER
 
 
+def is_as_built(row: Any) -> bool:
+    """Whether one of our rows is active, and has not been rewritten."""
+    first = getattr(row.parent_component(), "as_made", {}).get(row.index())
+    return row.active and row.expr is first
+
+
 def users_constraints(block: Any) -> Iterator[Any]:
     """The active ones, in a model or a block."""
     for part in block.component_objects((pyo.Constraint, pyo.Block), True, descend_into=False):
         first, is_block = getattr(part, "as_made", {}), part.ctype is pyo.Block
-        for key, data in () if is_reference(part) else part.items():
-            if is_block and data.active:
-                yield from () if embedding_of(data) else users_constraints(data)
+        if is_reference(part):
+            continue
+        for key, data in part.items():
+            if is_block:
+                if data.active and not embedding_of(data):
+                    yield from users_constraints(data)
             elif data.active and data.expr is not first.get(key) and role_of(data) == Role.USER:
                 yield data

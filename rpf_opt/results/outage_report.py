@@ -9,6 +9,7 @@ import pandas as pd
 from rpf_opt.exact.outage_table import Screening, chunks, worst_first
 from rpf_opt.exact.outages import Outage, OutageFlows
 from rpf_opt.grid.limits import Limit
+from rpf_opt.grid.switches import GeneratorSwitches
 from rpf_opt.grid.template import Template
 
 
@@ -19,6 +20,7 @@ class OutageReport:
     template: Template
     controls: np.ndarray
     q_bounds: Limit
+    generators: GeneratorSwitches
     own_limits: np.ndarray  # of dicts: the limits of an outage that a user may have edited
     listed: np.ndarray  # the branches' positions
     marked: np.ndarray  # by branch
@@ -26,9 +28,15 @@ class OutageReport:
     has_periods: bool
 
     def of_period(self, period: int) -> "OutageReport":
-        own = replace(self, controls=self.controls[[period]], marked=self.marked[[period]])
-        ends = Limit(*(end[[period]] for end in self.q_bounds))
-        return replace(own, q_bounds=ends, own_limits=self.own_limits[[period]], has_periods=False)
+        return replace(
+            self,
+            controls=self.controls[[period]],
+            q_bounds=Limit(*(end[[period]] for end in self.q_bounds)),
+            generators=self.generators.at([period]),
+            own_limits=self.own_limits[[period]],
+            marked=self.marked[[period]],
+            has_periods=False,
+        )
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -41,7 +49,8 @@ class OutageReport:
     def _table(self, period: int) -> pd.DataFrame:
         case, limits = self.template.case, self.template.limits_of_case
         bounds = limits.bounds | {"gen_q": Limit(*(end[period] for end in self.q_bounds))}
-        study = OutageFlows(case, self.controls[period], self.template.slack)
+        generators = self.generators.at(period)
+        study = OutageFlows(case, self.controls[period], self.template.slack, generators=generators)
         screening = Screening(study, replace(limits, bounds=bounds), not self.is_solved)
         own_limits = self.own_limits[period]
         usual = [Outage("branch", k) for k in self.listed.tolist() if k not in own_limits]

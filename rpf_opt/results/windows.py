@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from rpf_opt.errors import listing
-from rpf_opt.grid.limits import Limit
 from rpf_opt.results.check import combined
 from rpf_opt.results.result import Result
 from rpf_opt.results.schedule import ScheduleResult
@@ -28,6 +27,7 @@ _FIELDS_BY_PERIOD = {
     "misses",
     "controls",
     "q_bounds",
+    "generators",
     "own_limits",
     "marked",
 }
@@ -170,8 +170,8 @@ def _map_arrays(function: Callable[..., np.ndarray], *records: Any) -> Any:
             return None
         if isinstance(first, dict):
             return {key: apply(first[key], *(each[key] for each in others)) for key in first}
-        if isinstance(first, Limit):
-            return Limit(*map(apply, first, *others))
+        if isinstance(first, tuple):  # a named one, of arrays
+            return type(first)(*map(apply, first, *others))
         return function(first, *others)
 
     names = _FIELDS_BY_PERIOD & {each.name for each in fields(records[0])}

@@ -95,11 +95,14 @@ def least_infeasible(workspace: Workspace, finding: Finding, solver: str) -> Res
         for block, each in workspace.securities.items():
             in_the_way = finding.alone[each] if len(finding.alone[each]) else finding.missed[each]
             result._outages[block.name] = _report(each, in_the_way, is_solved=False)
-    wording = messages.of_periods if finding.stage == Stage.PERIODS else messages.of_outages
-    result = replace(result, message=wording(finding, workspace))
+    reports = {each: workspace.device_reports(each, is_solved=False) for each in workspace.periods}
+    if finding.stage == Stage.PERIODS:
+        result = replace(result, message=messages.of_periods(finding, workspace, reports))
+    else:
+        result = replace(result, message=messages.of_outages(finding, workspace))
     schedules = {}
     for block, grid in workspace.periods.items():
-        nearest = _schedule(block, grid, workspace.device_reports(block, is_solved=False))
+        nearest = _schedule(block, grid, reports[block])
         schedules[block.name] = replace(nearest, misses=finding.misses[grid])
     clashes = [(each.limit, each.period, each.weight) for each in finding.clashes]
     return with_schedules(result, {**schedules}, clashes)
@@ -130,10 +133,17 @@ def _report(security: Security, marked: np.ndarray, is_solved: bool) -> OutageRe
     is_marked = np.zeros((len(intact), len(copies.case.branches)), dtype=bool)
     is_marked[copies.parent(marked), copies.lost(marked)] = True
     listed = np.union1d(copies.listed, copies.lost(security.wanted))
-    state = intact.values[:, copies.template.controls].copy(), Limit(*intact.q_bounds)
-    has_periods = copies.periods is not None
-    edits = _edited_outage_limits(security)
-    return OutageReport(copies.template, *state, edits, listed, is_marked, is_solved, has_periods)
+    return OutageReport(
+        copies.template,
+        controls=intact.values[:, copies.template.controls].copy(),
+        q_bounds=Limit(*intact.q_bounds),
+        generators=copies.table.generators_of_parent,
+        own_limits=_edited_outage_limits(security),
+        listed=listed,
+        marked=is_marked,
+        is_solved=is_solved,
+        has_periods=copies.periods is not None,
+    )
 
 
 def _edited_outage_limits(security: Security) -> np.ndarray:

@@ -27,11 +27,9 @@ from rpf_opt.solving.tolerances import default_options
 # A trial of the search for integers is often infeasible, and is not worth many iterations.
 _TRIAL_OPTIONS = {"max_iter": 300, "expect_infeasible_problem": "yes"}
 # IPOPT takes hundreds of iterations to prove periods infeasible, which the diagnosis shows sooner.
-_EARLY_EXIT_OPTIONS = {
-    "max_resto_iter": 0,
-    "expect_infeasible_problem": "yes",
-    "expect_infeasible_problem_ytol": 1e6,
-}
+# Its `expect_infeasible_problem` is no help here: it also ends feasible solves whose multipliers
+# grow for a while, as they do where a commitment's rows leave no interior.
+_EARLY_EXIT_OPTIONS = {"max_resto_iter": 0}
 
 
 class Runner:

@@ -49,7 +49,8 @@ def solve(
 
     IPOPT's own defaults accept a violation of 1e-4, so ours are `constr_viol_tol=1e-9`,
     `acceptable_constr_viol_tol=1e-7`, `bound_relax_factor=1e-10` and `max_iter=1000`. The first
-    three shrink for a grid or a rating that is small in per unit. A branch of nearly zero impedance
+    three shrink for a grid or a rating that is small in per unit, and `compl_inf_tol` shrinks for a
+    load below 100 MVA. A branch of nearly zero impedance
     raises the first two to what rounding allows, up to 1e-6. A `ResidualPowerFlow` adds
     `tol=1e-10`. An exact OPF's first solve adds `mu_init=1` and `bound_mult_init_val=10`, which
     suit the scale of a cost. Whatever the solver, a point that violates a constraint or a bound by

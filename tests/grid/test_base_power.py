@@ -130,3 +130,26 @@ def test_a_slight_violation_counts_alike_on_any_base(case9, base, excess_mw, vio
     assert len(rpf.solve(rpf.PowerFlow(case, hold_voltage=True)).violations) == violations
     scenarios = rpf.solve_scenarios(case, pd.DataFrame({"load_scale": [1.0]}), "pf")
     assert scenarios.violations.tolist() == [violations]
+
+
+def test_the_default_training_range_of_an_idle_plant_is_the_same_on_any_base():
+    from small_grids import on_base, random_grid
+
+    ranges = []
+    for base in (1.0, 100.0):
+        case = on_base(random_grid(0), base).case
+        sunny = case.with_injector(rpf.PowerInjector(), bus=2, name="sun")
+        ranges.append(base * sunny.injectors[0].ranges["p"][1])
+    assert ranges[0] == pytest.approx(ranges[1])
+
+
+def test_a_pandapower_net_on_one_mva_has_the_schedule_that_it_has_on_a_hundred():
+    import pandapower.networks
+
+    costs = []
+    for base in (100.0, 1.0):
+        net = pandapower.networks.case39()
+        net.sn_mva = base
+        day = {"load_scale": np.linspace(0.8, 1.0, 12)}
+        costs.append(rpf.solve(rpf.Schedule(rpf.load_case(net), day)).cost)
+    assert costs[0] is not None and costs[1] == pytest.approx(costs[0], rel=1e-6)

@@ -2,11 +2,13 @@
 
 import copy
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from small_grids import on_base, random_grid
 
 import rpf_opt as rpf
 from rpf_opt.nlp import deadline
@@ -240,10 +242,67 @@ def test_a_unit_that_is_off_stays_off_after_an_outage():
     assert [opf.after[k].gen_q[3].value for k in (2, 8)] == pytest.approx([0, 0], abs=1e-8)
 
 
-def test_an_integer_that_switches_reactive_power_is_refused_with_outages():
+def with_fourth_generator(mw, mvar):
+    """At bus 5, with both its powers given."""
+    data = CASE9.to_dict()
+    del data["k_v"]
+    plant = np.zeros(data["gen"].shape[1])
+    plant[[0, 1, 2, 3, 4, 5, 6, 7, 8, 9]] = 5, mw, mvar, mvar, mvar, 1, 100, 1, mw, mw
+    data["gen"] = np.vstack([data["gen"], plant])
+    data["gencost"] = np.vstack([data["gencost"], [2, 0, 0, 3, 0, 0, 0]])
+    return rpf.load_case(data)
+
+
+@pytest.mark.parametrize("method", ["full", "reduced"])
+def test_a_generator_with_equal_reactive_limits_keeps_that_power_after_an_outage(method):
+    case = with_fourth_generator(0, 20)
+    as_load = rpf.SecureOptimalPowerFlow(case.without_generator(4), controls={"load_q[5]": 0.1})
+    as_plant = rpf.SecureOptimalPowerFlow(case)
+    right, result = rpf.solve(as_load), rpf.solve(as_plant, method=method)
+    assert result.cost == pytest.approx(right.cost, rel=1e-7)
+    assert as_plant.after[9].gen_q[4].value == pytest.approx(0.2)
+    lowest = [each.outages.set_index("number").vm_min_pu[9] for each in (right, result)]
+    assert lowest[1] == pytest.approx(lowest[0], abs=1e-6)
+    assert result.outages.query("status == 'solved'").violations.sum() == 0
+
+
+@pytest.mark.parametrize("method", ["full", "reduced"])
+def test_a_unit_that_is_off_in_one_period_is_no_unit_after_that_periods_outages(method):
+    secure = {"outages": [2, 8], "voltage_margin": 0.02}
+    plan = rpf.Schedule(CASE9, {"load_scale": [0.6, 1.0]}, **secure)
+    plan.gen_p[0, 3].setlb(0)
+    plan.gen_p[0, 3].fix(0)
+    plan.gen_q[0, 3].fix(0)
+    costs = rpf.solve(plan, method=method).periods.cost
+    alone = (CASE9.scale_loads(0.6).without_generator(3), CASE9)
+    right = [rpf.solve(rpf.SecureOptimalPowerFlow(each, **secure)).cost for each in alone]
+    assert costs.tolist() == pytest.approx([right[0] + 335, right[1]], rel=1e-6)
+    assert plan.after[0, 8].gen_q[3].value == pytest.approx(0, abs=1e-8)
+    assert abs(plan.after[1, 8].gen_q[3].value) > 0.01
+
+
+@pytest.mark.parametrize(("load", "is_needed"), [(1.0, True), (0.6, False)])
+def test_a_unit_that_an_integer_switches_off_secures_nothing(load, is_needed):
+    """At the full load there is no secure point without the unit."""
     m = pyo.ConcreteModel()
-    m.opf = rpf.SecureOptimalPowerFlow(CASE9)
-    m.on = pyo.Var(within=pyo.Binary)
-    m.switch = pyo.Constraint(expr=m.opf.gen_q[3] <= 3 * m.on)
-    with pytest.raises(rpf.InputError, match=r"switch switches opf.gen_q\[3\].*after an outage"):
-        rpf.solve(m)
+    m.opf = opf = rpf.SecureOptimalPowerFlow(CASE9.scale_loads(load), objective=False)
+    m.on, m.switch = pyo.Var(within=pyo.Binary), pyo.ConstraintList()
+    for output in (opf.gen_p[3], opf.gen_q[3]):
+        m.switch.add(output >= output.lb * m.on)
+        m.switch.add(output <= output.ub * m.on)
+    opf.gen_p[3].setlb(0)
+    m.cost = pyo.Objective(expr=opf.cost + 3000 * m.on)
+    assert rpf.solve(m).status == "solved" and m.on.value == is_needed
+    assert (max(abs(opf.after[k].gen_q[3].value) for k in opf.outages) > 1e-7) == is_needed
+
+
+@pytest.mark.parametrize("method", ["full", "reduced"])
+def test_a_miss_is_given_in_its_limits_unit_and_is_the_same_on_any_base(method):
+    grid = random_grid(4)
+    messages = []
+    for base in (1.0, 100.0, 1e4):
+        plan = rpf.Schedule(on_base(grid, base).case, {"load_scale": [1.0, 2.5]})
+        messages.append(rpf.solve(plan, method=method).message)
+    assert all(re.search(r"period 1 .* is missed by [\d.]+ (MW|MVA|Mvar)", m) for m in messages)
+    amounts = [float(re.search(r"missed by ([\d.]+)", each)[1]) for each in messages]
+    assert amounts == pytest.approx([amounts[0]] * 3, rel=0.02)

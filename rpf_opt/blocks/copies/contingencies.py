@@ -12,16 +12,14 @@ from rpf_opt.blocks.copies.entries import Copies, Entries, key_text
 from rpf_opt.errors import CaseWarning, InputError, listing, require_finite, require_positive
 from rpf_opt.exact.reduced_space import ExactSensitivities
 from rpf_opt.grid.bridges import bridges_of
-from rpf_opt.grid.case import Case
 from rpf_opt.grid.limits import LOWEST_VM, Margins
 from rpf_opt.grid.slack import power_slack
-from rpf_opt.grid.template import Template
+from rpf_opt.grid.switches import GeneratorSwitches, generator_switches, switch_values
+from rpf_opt.grid.template import SWITCHES, Template
 from rpf_opt.nlp.components import ComputedBound, bound, read_bounds
 from rpf_opt.nlp.pyomo_private import LazyBlocks
 
 _VARIABLES = ("vm", "phi", "injector_state", "gen_q", "slack")
-# In p.u.: the K_V of a generator that has no reactive power to give. A case takes none of 0.
-_NO_DROOP = 1e-10
 
 
 class OutageCopies(Copies):
@@ -33,9 +31,9 @@ class OutageCopies(Copies):
         case, factor = intact.template.case, require_positive("rating_factor", factor)
         if require_finite("voltage_margin", margin) < 0:
             raise InputError(f"voltage_margin must not be negative, not {margin}")
-        self.intact, self.case, self._margins = intact, case, Margins(factor, float(margin))
-        self.without_q = np.zeros(len(case.generators), dtype=bool)
-        super().__init__(self._template_on(case))
+        self.intact, self.case = intact, case
+        slack, margins = power_slack(case, "distributed"), Margins(factor, float(margin))
+        super().__init__(Template(case, intact.template.on_current, slack, margins=margins))
         is_none = isinstance(outages, tuple | list) and not outages  # so nothing is worked out
         self.listed = np.array([] if is_none else bridges_of(case).outages(outages), dtype=np.int64)
         if outages is not None and len(splitting := self._splitting(self.listed)):
@@ -55,29 +53,22 @@ class OutageCopies(Copies):
         self._blocks: dict[int, tuple[Entries, np.ndarray]] = {}  # with their values
         self._last: tuple[int, tuple[np.ndarray, ...]] = -1, ()  # one copy's defaults
 
-    def _template_on(self, case: Case) -> Template:
-        slack, on_current = power_slack(case, "distributed"), self.intact.template.on_current
-        return Template(case, on_current, slack, margins=self._margins)
-
-    def take_away_droops(self, without_q: np.ndarray) -> None:
-        """These generators give no reactive power after an outage, whatever their voltage does.
-
-        With a droop and no room for its reactive power, each would pin its bus's voltage.
-        """
-        island = self.case.islands.of_bus[self.case.generators.bus]
-        without_q = without_q & np.isin(island, island[~without_q])  # one must hold the voltage
-        if not np.array_equal(without_q, self.without_q):
-            k_v = np.where(without_q, _NO_DROOP, self.case.generators.k_v).tolist()
-            self.without_q, self.template = without_q, self._template_on(self.case.with_k_v(k_v))
-
     def add_to(self, block: Any, *periods: Any) -> None:
         numbers = self.case.branches.number[self.listed]
         secured = numbers[~np.isin(numbers, self._splitting(self.listed))]
         block.outages = self.outages = pyo.Set(initialize=secured.tolist())
         block.after = self.after = LazyBlocks(self, "after", *periods, self.outages, dense=False)
         self.periods = len(periods[0]) if periods else None
-        self.table = ContingencyTable(parents=self.periods or 1)
+        gens = self.case.generators
+        usual = generator_switches(self.case, np.zeros(len(gens), bool), gens.q_min, gens.q_max)
+        by_parent = (np.broadcast_to(each, (self.periods or 1, len(gens))) for each in usual)
+        self.table = ContingencyTable(GeneratorSwitches(*by_parent))
         block._rpf_outages = self
+
+    def switch_generators(self, switches: GeneratorSwitches) -> None:
+        """Take what the generators of each parent give after an outage, as the model now stands."""
+        self.table.generators_of_parent = switches
+        self._last = -1, ()
 
     def _splitting(self, positions: np.ndarray) -> np.ndarray:
         splits = bridges_of(self.case).splits[positions] if len(positions) else positions > 0
@@ -118,10 +109,8 @@ class OutageCopies(Copies):
         if len(copies):
             bridges, spans = bridges_of(self.case), self.template.columns
             ends = bridges.switches(self.lost(copies))[1]
-            values[:, spans["closed"]], fixed[:, spans["closed"]] = (
-                ends.reshape(len(ends), -1),
-                True,
-            )
+            values[:, self.template.switches] = switch_values(self.table.generators(copies), ends)
+            fixed[:, self.template.switches] = True
             apart = bridges.cut_off(self.lost(copies))  # such as a star point, which has no limits
             lower[:, spans["vm"]][apart], upper[:, spans["vm"]][apart] = LOWEST_VM, np.inf
         return values, lower, upper, fixed
@@ -133,7 +122,7 @@ class OutageCopies(Copies):
 
     def variable(self, copy: int, column: int) -> Any:
         (name, key), period = self.template.column_key(column), int(self.parent(copy))
-        if name == "closed":
+        if name in SWITCHES:
             return float(self._own(copy)[0][column])
         if name not in _VARIABLES:
             return self.intact.variable(period, column)

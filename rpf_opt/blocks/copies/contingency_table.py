@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from rpf_opt.grid.switches import GeneratorSwitches
+
 
 class ContingencyTable:
     """Rows are added when a branch is first secured, one for each parent, and never removed.
@@ -11,13 +13,20 @@ class ContingencyTable:
     Attributes:
         parent: The intact copy whose controls it has: a schedule's period, or 0 for a plain block.
         lost_branch: The position of the branch that is switched off.
+        generators_of_parent: For each parent, which generators run after an outage, and which keep
+            a reactive power of their own in place of the parent's voltage set point.
     """
 
-    def __init__(self, parents: int) -> None:
+    def __init__(self, generators_of_parent: GeneratorSwitches) -> None:
+        self.generators_of_parent = generators_of_parent
         self.parent = np.zeros(0, dtype=np.int64)
         self.lost_branch = np.zeros(0, dtype=np.int64)
-        self._parents = parents
+        self._parents = len(generators_of_parent.runs)
         self._rows_of_branch: dict[int, np.ndarray] = {}
+
+    def generators(self, rows: np.ndarray) -> GeneratorSwitches:
+        """What the generators give in these contingencies."""
+        return self.generators_of_parent.at(self.parent[rows])
 
     def rows_for(self, branches: Any) -> np.ndarray:
         """The contingencies in which one of these branches is lost, by parent and branch."""

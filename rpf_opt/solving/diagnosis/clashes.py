@@ -20,6 +20,7 @@ class Clash(NamedTuple):
     grid: GridModel | None = None  # the intact one
     period: int | None = None
     miss: float = 0.0  # of one of the model's own rows
+    share: float = 0.0  # that miss, as a share of the row's width
     weight: float = 0.0  # its part in its copy's miss, or the fall in rho per unit of easing
 
 
@@ -44,7 +45,7 @@ def _of_model(rounds: ElasticRounds, source: int) -> Clash | None:
     miss = need * rounds.give[source] if need > rounds.floor else 0.0
     if not (miss or rounds.roles[source] in (Role.LIMIT, Role.USER)):
         return None
-    return Clash(constraint.name, *_place(rounds, variables_in(constraint.expr)), miss)
+    return Clash(constraint.name, *_place(rounds, variables_in(constraint.expr)), miss, need)
 
 
 def _of_copy(rounds: ElasticRounds, source: int) -> Clash | None:

@@ -157,12 +157,28 @@ class ElasticRounds(Rounds):
             self.group[balances], self.give = np.arange(len(balances)), np.ones(len(self.group))
             weights = np.full(len(balances), RHO_WEIGHT)
         else:
-            self.give = widths(np.r_[data.row_lower, data.lower], np.r_[data.row_upper, data.upper])
+            self._scales = self._scales_of(assembly)
+            lower, upper = np.r_[data.row_lower, data.lower], np.r_[data.row_upper, data.upper]
+            self.give = widths(lower, upper, self._scales)
             weights = self._group_limits()
             proximal_weights = self._proximal_weights(len(weights))
         elasticity = Elasticity(self.group, self.give, weights, self.stage == Stage.BLOCKS)
         self._elastic = Elastic(program, data, elasticity)
         return self._elastic, proximal_weights
+
+    def _scales_of(self, assembly: Assembly) -> np.ndarray:
+        """What each row and variable is measured against. A user's row has no known unit."""
+        count, parts = assembly.program.count, assembly.parts
+        scales = np.full(len(self.group), min(part.grid.template.power_scale for part in parts))
+        scales[np.flatnonzero(self.roles == Role.USER)] = 1.0
+        for part, first in zip(parts, assembly.first_rows, strict=False):
+            template = part.grid.template
+            of_rows = np.r_[
+                np.full(template.limits.start, template.power_scale), template.limit_scales
+            ]
+            scales[first : first + len(part.row)] = of_rows[part.row]
+            scales[count + part.numbers] = template.column_scales[part.places[1]]
+        return scales
 
     def _proximal_weights(self, groups: int) -> np.ndarray:
         """None lies on what the equations set, since there it could keep a limit broken."""
@@ -172,7 +188,8 @@ class ElasticRounds(Rounds):
             copy, column = part.places
             is_lost = part.iterate.has_no_flow[copy] | self._is_last_try
             own = part.numbers[is_lost | ~np.isin(column, part.grid.template.dependent)]
-            reach[own] = self.give[program.count + own].clip(USUAL_WIDTH)
+            least = USUAL_WIDTH * self._scales[program.count + own]
+            reach[own] = self.give[program.count + own].clip(least)
             decisions = part.column[:, part.grid.decided]
             ranges = np.broadcast_to(part.grid.scale, decisions.shape)[decisions >= 0]
             np.maximum.at(reach, decisions[decisions >= 0], ranges)

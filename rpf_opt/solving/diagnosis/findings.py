@@ -17,10 +17,10 @@ from rpf_opt.nlp.components import switched, write
 from rpf_opt.nlp.structure import active
 from rpf_opt.solving.diagnosis.clashes import Clash, clashes
 from rpf_opt.solving.diagnosis.elastic import ElasticRounds, Stage
+from rpf_opt.solving.diagnosis.misses import Miss, by_period, misses
 from rpf_opt.solving.engine.grid_model import GridModel
 from rpf_opt.solving.engine.iterate import TOLERANCE
 from rpf_opt.solving.engine.methods import FullSpace
-from rpf_opt.solving.engine.screening import USUAL_WIDTH
 from rpf_opt.solving.engine.security import Security
 from rpf_opt.solving.engine.workspace import Workspace
 
@@ -33,6 +33,7 @@ class Finding:
     miss: float = 0.0  # the largest residual, or share of a limit's width
     clashes: list[Clash] = field(default_factory=list)  # the strongest first
     misses: dict[GridModel, np.ndarray] = field(default_factory=dict)  # by period, in p.u.
+    worst: Miss | None = None
     missed: dict[Security, np.ndarray] = field(default_factory=dict)  # the copies' numbers
     alone: dict[Security, np.ndarray] = field(default_factory=dict)  # even without other outages
     conflict: str = ""  # why there is no such point
@@ -51,10 +52,8 @@ def diagnose(
         for objective in active(workspace.model, pyo.Objective):
             stack.enter_context(switched(objective, False))
         # Outages that cannot hold come by the dozen, which is far quicker in the reduced space.
-        for grid in (
-            (each.grid for each in securities) if workspace.settings.may_reduce_outages else ()
-        ):
-            if isinstance(grid.method, FullSpace):
+        for grid in (each.grid for each in securities):
+            if workspace.settings.may_reduce_outages and isinstance(grid.method, FullSpace):
                 stack.callback(setattr, grid, "method", grid.method)
                 grid.method = grid.method.in_reduced_space()
         try:
@@ -89,7 +88,11 @@ def _find(workspace: Workspace, defaults: Mapping[str, Any], stage: Stage) -> Fi
         return Finding(stage, conflict=outcome.message) if is_proven else None
     if rounds.largest <= TOLERANCE:
         return Finding(stage, rounds.largest)
-    finding = Finding(stage, rounds.largest, found := clashes(rounds), _misses(rounds, found))
+    finding = Finding(stage, rounds.largest, clashes(rounds))
+    if stage != Stage.BLOCKS:
+        found = misses(rounds, finding.clashes)
+        finding.misses = by_period(found, workspace.intact)
+        finding.worst = max(found, key=lambda each: each.severity, default=None)
     finding.missed = {each: rounds.missed(each.grid) for each in securities}
     suspects = {s: np.union1d(s.violated(s.wanted).index, own) for s, own in finding.missed.items()}
     variables = active(workspace.model, pyo.Var)
@@ -103,21 +106,6 @@ def _find(workspace: Workspace, defaults: Mapping[str, Any], stage: Stage) -> Fi
     for grid, own in zip(workspace.intact, values, strict=True):
         grid.iterate.values = own
     return finding
-
-
-def _misses(rounds: ElasticRounds, found: list[Clash]) -> dict[GridModel, np.ndarray]:
-    misses = {grid: np.zeros(len(grid.iterate)) for grid in rounds.workspace.intact}
-    for grid in rounds.elastic:
-        iterate, needs = grid.iterate, rounds.needs_of(grid)
-        beyond = np.maximum(iterate.lower - iterate.values, iterate.values - iterate.upper)
-        of_rows = grid.in_own_unit(*grid.check_limits(np.full(len(iterate), np.inf)))
-        excess = np.maximum(of_rows, beyond.max(axis=1))
-        own = np.where(excess > TOLERANCE, excess, USUAL_WIDTH * needs) * (needs > rounds.floor)
-        np.maximum.at(misses[grid.intact or grid], iterate.period, own)
-    for each in found:
-        if each.grid is not None:
-            np.maximum.at(misses[each.grid], [each.period or 0], each.miss)
-    return misses
 
 
 def _unsecurable(

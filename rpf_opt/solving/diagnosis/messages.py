@@ -1,11 +1,12 @@
 """What a finding says in words."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from rpf_opt.blocks.copies.periods import periods_of
+from rpf_opt.devices.device import Report
 from rpf_opt.errors import listing
 from rpf_opt.grid.vectors import control_slices
 from rpf_opt.results.point import Point
@@ -48,12 +49,13 @@ def of_blocks(finding: Finding, points: dict[str, Point], blocks: list[Any]) -> 
     return f"no feasible point{f' for {name}' if len(points) > 1 else ''}: " + "; ".join(parts)
 
 
-def of_periods(finding: Finding, workspace: Workspace) -> str:
+def of_periods(finding: Finding, workspace: Workspace, reports: Mapping[Any, list[Report]]) -> str:
+    """`reports` are those of each schedule's devices."""
     obstacles = []
     for schedule, grid in workspace.periods.items():
         if grid.iterate.fixed[:, grid.template.columns["gen_p"]].all():
             obstacles.append(_NOTHING_BALANCES)
-        for report in workspace.device_reports(schedule, is_solved=False):
+        for report in reports[schedule]:
             obstacles += report.obstacles
     causes = [listing(obstacles, 3)] if obstacles else []
     return f"no feasible schedule: {'; '.join([*causes, _missed(finding, workspace)])}"
@@ -69,13 +71,14 @@ def _missed(finding: Finding, workspace: Workspace) -> str:
     if not places:
         names = listing(each.limit for each in finding.clashes)
         return f"these cannot all hold: {names}"
-    block = max(missed, key=lambda each: missed[each].max())
-    grid, period = workspace.periods[block], int(missed[block].argmax())
+    assert finding.worst is not None
+    grid, period = finding.worst.grid, finding.worst.period
+    block = next(block for block, own in workspace.periods.items() if own is grid)
     own = [each.limit for each in finding.clashes if (each.grid, each.period) == (grid, period)]
     return (
         f"the limits cannot be kept in {'; '.join(places)}; period "
         f"{periods_of(block).table.first + period} misses them by most, "
-        f"{missed[block][period]:.2g} p.u., and in the way there are {listing(own)}"
+        f"where {finding.worst.words}, and in the way there are {listing(own)}"
     )
 
 

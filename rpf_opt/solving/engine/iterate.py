@@ -9,12 +9,12 @@ import pandas as pd
 from rpf_opt.blocks.copies.contingencies import BlockCopy, OutageCopies
 from rpf_opt.blocks.copies.entries import Copies
 from rpf_opt.errors import InputError
+from rpf_opt.grid.limits import NO_ROOM
 from rpf_opt.grid.template import KIRCHHOFF
 from rpf_opt.nlp.components import read, read_bounds, write
 
 TOLERANCE = 1e-6  # of any limit at the exact power flow, as a share of its scale
 _ROUNDING = 1e-8  # p.u.: by which a fixed value may lie outside its bounds
-NO_ROOM = 1e-9  # p.u.: bounds this close pin a variable, as pandapower writes a fixed value
 _ARRAYS = (
     *("numbers", "period", "values", "lower", "upper", "fixed", "is_read", "bound_duals"),
     *("on", "used", "duals", "in_full_space", "has_no_flow", "failures"),
@@ -52,9 +52,12 @@ class Iterate:
         if intact is not None and isinstance(copies, OutageCopies):
             self.period = copies.parent(numbers)
             self._take_from(intact, at)
-            # Their laws hold these at 0, and bounds of 0 would only repeat that.
-            idle = np.r_[self.template.columns["gen_q"]][copies.without_q]
-            self.lower[:, idle], self.upper[:, idle] = -np.inf, np.inf
+            # A generator without a droop has its gen_q from its law, which bounds would repeat.
+            q, is_held = (
+                self.template.columns["gen_q"],
+                copies.table.generators(numbers).droops == 0,
+            )
+            self.lower[:, q][is_held], self.upper[:, q][is_held] = -np.inf, np.inf
         self._take_values(made, at)
         self.is_read = np.zeros(self.values.shape, dtype=bool)
         self.is_read[at] = [id(variable) in read_by_model for variable in made]

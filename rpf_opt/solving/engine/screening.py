@@ -9,8 +9,9 @@ from rpf_opt.exact.reduced_space import Sensitivities
 from rpf_opt.grid.template import Template
 from rpf_opt.solving.engine.iterate import Iterate
 
-USUAL_WIDTH = 0.1  # p.u.: of a limit with one end, or with both at one value
-_WIDTH_RANGE = (1e-3, 10.0)  # p.u.: a narrower or a wider limit gives way as one of this width does
+# These two are in p.u. of voltage, or for a power in multiples of the grid's `power_scale`.
+USUAL_WIDTH = 0.1  # of a limit with one end, or with both at one value
+_WIDTH_RANGE = (1e-3, 10.0)  # a narrower or a wider limit gives way as one of this width does
 _NEAR = 0.03  # a limit is near if the decisions reach it within this share of their ranges
 _NEAR_RATING = 0.8  # in the full space, a rating is near from this loading on
 _PARALLEL = 0.97  # the cosine between two gradients above which one limit stands in for the other
@@ -40,10 +41,11 @@ def limit_bounds(iterate: Iterate, some: np.ndarray) -> tuple[np.ndarray, ...]:
     )
 
 
-def widths(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+def widths(lower: np.ndarray, upper: np.ndarray, scales: np.ndarray) -> np.ndarray:
     """How far limits give way for each unit of their slack."""
-    width = upper - lower
-    return np.where(np.isfinite(width) & (width > 0), width.clip(*_WIDTH_RANGE), USUAL_WIDTH)
+    width = (upper - lower) / scales
+    has_width = np.isfinite(width) & (width > 0)
+    return scales * np.where(has_width, width.clip(*_WIDTH_RANGE), USUAL_WIDTH)
 
 
 def excess(
@@ -64,7 +66,7 @@ def excess(
     below, above = lower - levels, levels - upper
     found = np.maximum(below, above)
     if needs is not None:
-        give = widths(lower, upper)
+        give = widths(lower, upper, template.limit_scales)
         give[:, ratings], give[:, -len(template.keys["slack"]) :] = upper[:, ratings], 0.0
         found -= needs[some, None] * give
     found[~iterate.on[some, template.limits]] = -np.inf

@@ -9,7 +9,7 @@ from rpf_opt.blocks.copies.contingencies import OutageCopies
 from rpf_opt.exact.many import rows_per_chunk
 from rpf_opt.solving.engine import screening
 from rpf_opt.solving.engine.grid_model import GridModel
-from rpf_opt.solving.engine.iterate import NO_ROOM, TOLERANCE, Iterate
+from rpf_opt.solving.engine.iterate import TOLERANCE, Iterate
 
 _MOST_ADDED = 12  # outages of a period in one round, of which no two have the same worst limit
 _VALUES_AT_ONCE = 400_000  # bounds the working memory
@@ -20,7 +20,6 @@ class Security:
 
     def __init__(self, copies: OutageCopies, intact: GridModel, read: Container[int]) -> None:
         self.copies, self.intact, self._read = copies, intact, read
-        copies.take_away_droops(_without_reactive_power(intact.iterate))
         self.wanted = copies.wanted()
         made = self.opened()
         self.needed = made.numbers[made.in_full_space | made.is_read.any(axis=1)]
@@ -69,11 +68,3 @@ class Security:
 
     def branches(self, numbers: np.ndarray) -> list[int]:
         return np.unique(self.copies.case.branches.number[self.copies.lost(numbers)]).tolist()
-
-
-def _without_reactive_power(intact: Iterate) -> np.ndarray:
-    """The generators whose reactive limits are both 0, or that are off, in every period."""
-    p, q = intact.template.columns["gen_p"], intact.template.columns["gen_q"]
-    is_zero = np.maximum(np.abs(intact.lower), np.abs(intact.upper)) < NO_ROOM
-    has_no_range = np.abs(intact.q_bounds).max(axis=0) < NO_ROOM
-    return np.all(has_no_range | (is_zero[:, p] & is_zero[:, q]), axis=0)

@@ -11,6 +11,7 @@ from rpf_opt.blocks.copies.contingencies import OutageCopies, outages_of
 from rpf_opt.blocks.copies.entries import Copies
 from rpf_opt.blocks.copies.periods import periods_of
 from rpf_opt.devices.device import Report, Restrictions, devices_of
+from rpf_opt.grid.limits import NO_ROOM
 from rpf_opt.grid.template import Template
 from rpf_opt.grid.vectors import control_slices
 from rpf_opt.nlp.components import variables_in
@@ -18,7 +19,8 @@ from rpf_opt.nlp.roles import users_constraints
 from rpf_opt.nlp.structure import active
 from rpf_opt.nlp.values import value_of
 from rpf_opt.solving.engine.grid_model import GridModel
-from rpf_opt.solving.engine.iterate import NO_ROOM, Iterate
+from rpf_opt.solving.engine.idle_units import switches_after_outages
+from rpf_opt.solving.engine.iterate import Iterate
 from rpf_opt.solving.engine.methods import ReducedSpace, Size, choose_method
 from rpf_opt.solving.engine.security import Security
 from rpf_opt.solving.engine.settings import Settings
@@ -37,9 +39,16 @@ class Workspace:
     """
 
     def __init__(
-        self, model: Any, blocks: list[Any], schedules: list[Any], settings: Settings
+        self,
+        model: Any,
+        blocks: list[Any],
+        schedules: list[Any],
+        settings: Settings,
+        keeps_switches: bool = False,
     ) -> None:
+        """With `keeps_switches`, the generators that were off in the last solve stay off."""
         self.model, self.blocks, self.settings = model, blocks, settings
+        self._keeps_switches = keeps_switches
         secured = {block: each for block in (*blocks, *schedules) if (each := outages_of(block))}
         self.readers, read = _readers(model, [*map(periods_of, schedules), *secured.values()])
         self.periods = {each: self._periods(each, read, each in secured) for each in schedules}
@@ -97,6 +106,9 @@ class Workspace:
         else:
             intact = GridModel(Iterate(copies.intact, np.arange(1)))
             self.intact.append(intact)
+        if not self._keeps_switches:
+            switches = switches_after_outages(intact.iterate, self.model, self.readers)
+            copies.switch_generators(switches)
         security = Security(copies, intact, read)
         size = Size(
             buses=len(copies.case.buses),
@@ -127,7 +139,9 @@ class Workspace:
 
     def read_again(self) -> "Workspace":
         """The model as it now stands, with the same limits and outages in use, to be assembled."""
-        again = Workspace(self.model, self.blocks, list(self.periods), self.settings)
+        again = Workspace(
+            self.model, self.blocks, list(self.periods), self.settings, keeps_switches=True
+        )
         again.leave_networks()
         for block, security in again.securities.items():
             security.use(self.securities[block].grid.iterate.numbers, anew=True)
