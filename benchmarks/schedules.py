@@ -152,7 +152,7 @@ def against_release(folder: Path) -> None:
         "OPF again, case118": (15, _opf_again, "case118"),
         "OPF again, case300": (9, _opf_again, "case300"),
         "secure OPF, 118 buses": (7, _secure_opfs, [1.0]),
-        "feeder, 168 h": (9, _solve, partial(_from_plain, *_plain(studies.feeder(168)))),
+        "feeder, 168 h": (9, _solve, partial(studies.feeder, 168)),
         "5485 buses, 40 units": (5, _solve, partial(_from_plain, *_plain(large))),
     }
     print(f"our time over that of {RELEASE}, as median [quartiles]; our cost and its cost")

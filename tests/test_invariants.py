@@ -8,7 +8,7 @@ from small_grids import PERIODS, on_base, random_grid, reordered
 
 import rpf_opt as rpf
 
-pytestmark = pytest.mark.parametrize("seed", range(int(os.environ.get("INVARIANT_SEEDS", "6"))))
+pytestmark = pytest.mark.parametrize("seed", range(int(os.environ.get("INVARIANT_SEEDS", "7"))))
 
 
 def cost_of(block, **options):

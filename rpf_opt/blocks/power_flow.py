@@ -11,14 +11,15 @@ from pyomo.core.expr import AbsExpression
 from rpf_opt.blocks.grid import GridBlock
 from rpf_opt.blocks.layout import layout
 from rpf_opt.blocks.task import ADDED_POWER, Task
+from rpf_opt.grid.base_power import power_scale
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.regulation import converter_controls, reactive_shares, regulating, sources
 from rpf_opt.grid.slack import power_slack
 from rpf_opt.nlp.roles import Role, constraints, role_of
 
-# In p.u. of Q for each p.u. of voltage error. Any positive gain has the same solutions.
+# In multiples of the grid's `power_scale` for each p.u. of voltage error. Any positive gain has the
+# same solutions.
 _REGULATOR_GAIN = 10.0
-_CORNER = 1e-4  # p.u. of Q: the width over which a diagnosis rounds off a reactive limit
 
 _TASK = Task(slack=ADDED_POWER)
 
@@ -86,7 +87,8 @@ class PowerFlow(GridBlock):
             laws[last] = own.voltages[bus] == target
             low, high = float(each.q_min[members].sum()), float(each.q_max[members].sum())
             if limited and np.isfinite([low, high]).any():
-                wanted = total + _REGULATOR_GAIN * (target - own.voltages[bus])
+                gain = _REGULATOR_GAIN * power_scale(self.case)
+                wanted = total + gain * (target - own.voltages[bus])
                 laws[last] = total == _clipped(wanted, low, high)
             if others:
                 shares = reactive_shares(total, each.q_min[members], each.q_max[members])
@@ -111,15 +113,19 @@ def held_voltage(block: Any, source: int) -> Any:
 
 
 @contextmanager
-def rounded_reactive_limits(blocks: Sequence[Any]) -> Iterator[None]:
-    """Round off the corners of the generators' laws, on which a diagnosis would zigzag."""
+def rounded_reactive_limits(blocks: Sequence[Any], share: float) -> Iterator[None]:
+    """Round off the corners of the generators' laws, on which a diagnosis would zigzag.
+
+    The width of a corner is this share of the grid's `power_scale`.
+    """
     with ExitStack() as stack:
         for block in (each for each in blocks if layout(each).q_limits):
+            width = share * power_scale(layout(block).case)
             for laws in (getattr(block, name, {}) for name in ("voltage_hold", "dc_voltage_hold")):
                 for key, law in laws.items():
                     if role_of(law) == Role.LAW:
                         stack.callback(_rewrite, laws, key, law.expr)
-                        _rewrite(laws, key, _rounded(law.expr))
+                        _rewrite(laws, key, _rounded(law.expr, width))
         yield
 
 
@@ -128,12 +134,12 @@ def _rewrite(laws: Any, key: Any, expression: Any) -> None:
     laws.as_made[key] = laws[key].expr
 
 
-def _rounded(expression: Any) -> Any:
+def _rounded(expression: Any, width: float) -> Any:
     if not getattr(expression, "is_expression_type", lambda: False)():
         return expression
-    arguments = [_rounded(argument) for argument in expression.args]
+    arguments = [_rounded(argument, width) for argument in expression.args]
     if isinstance(expression, AbsExpression):
-        return pyo.sqrt(arguments[0] ** 2 + _CORNER**2)
+        return pyo.sqrt(arguments[0] ** 2 + width**2)
     if all(new is old for new, old in zip(arguments, expression.args, strict=True)):
         return expression
     return expression.create_node_with_local_data(tuple(arguments))

@@ -306,3 +306,10 @@ def test_a_miss_is_given_in_its_limits_unit_and_is_the_same_on_any_base(method):
     assert all(re.search(r"period 1 .* is missed by [\d.]+ (MW|MVA|Mvar)", m) for m in messages)
     amounts = [float(re.search(r"missed by ([\d.]+)", each)[1]) for each in messages]
     assert amounts == pytest.approx([amounts[0]] * 3, rel=0.02)
+
+
+@pytest.mark.parametrize("load", [2.55, 3.0])
+def test_a_scenario_beyond_the_nose_is_infeasible_with_reactive_limits_too(load):
+    """Its block starts from the voltages of the case's own load."""
+    row = rpf.solve_scenarios(CASE9, pd.DataFrame({"load_scale": [load]}), q_limits=True).iloc[0]
+    assert row.status == "infeasible" and "most of it at bus" in row.message

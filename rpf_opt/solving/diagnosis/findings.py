@@ -9,9 +9,10 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.opt import TerminationCondition as Ending
 
-from rpf_opt.blocks.layout import on_exact_physics
+from rpf_opt.blocks.layout import layout, on_exact_physics
 from rpf_opt.blocks.power_flow import rounded_reactive_limits
 from rpf_opt.errors import InputError
+from rpf_opt.grid.base_power import power_scale
 from rpf_opt.nlp import deadline
 from rpf_opt.nlp.components import switched, write
 from rpf_opt.nlp.structure import active
@@ -23,6 +24,9 @@ from rpf_opt.solving.engine.iterate import TOLERANCE
 from rpf_opt.solving.engine.methods import FullSpace
 from rpf_opt.solving.engine.security import Security
 from rpf_opt.solving.engine.workspace import Workspace
+
+# As shares of a grid's `power_scale`. From a distant start, IPOPT converges only with wide corners.
+_CORNER_WIDTHS = (1e-1, 1e-2, 1e-3, 1e-4)
 
 
 @dataclass(eq=False)
@@ -78,11 +82,33 @@ def _run(
     return rounds, outcome
 
 
+def _run_with_narrowing_corners(
+    workspace: Workspace, defaults: Mapping[str, Any]
+) -> tuple[ElasticRounds, Any]:
+    """For power flows with reactive limits. Each run starts from the last one's point.
+
+    If a run fails, the one before it stands, provided that its corners cannot explain its miss.
+    """
+    scale = max(power_scale(layout(block).case) for block in workspace.blocks)
+    clear_miss = None
+    for share in _CORNER_WIDTHS:
+        with rounded_reactive_limits(workspace.blocks, share):
+            rounds, outcome = _run(workspace, defaults, Stage.BLOCKS, [])
+        if not outcome.solved and (clear_miss or deadline.has_passed()):
+            return clear_miss or (rounds, outcome)
+        if outcome.solved:
+            clear_miss = (rounds, outcome) if rounds.largest > share * scale else None
+    return rounds, outcome
+
+
 def _find(workspace: Workspace, defaults: Mapping[str, Any], stage: Stage) -> Finding | None:
     securities = list(workspace.securities.values()) if stage == Stage.OUTAGES else []
     blocks = workspace.blocks if stage == Stage.BLOCKS else []
-    with on_exact_physics(blocks), rounded_reactive_limits(blocks):
-        rounds, outcome = _run(workspace, defaults, stage, securities)
+    with on_exact_physics(blocks):
+        if any(layout(block).q_limits for block in blocks):
+            rounds, outcome = _run_with_narrowing_corners(workspace, defaults)
+        else:
+            rounds, outcome = _run(workspace, defaults, stage, securities)
     if not outcome.solved:
         is_proven = outcome.ending == Ending.infeasible
         return Finding(stage, conflict=outcome.message) if is_proven else None

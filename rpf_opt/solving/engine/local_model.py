@@ -16,6 +16,7 @@ _DUAL_DRIFT = 0.2
 _DECISION_DRIFT = 0.6
 _NEGLIGIBLE_DUAL_CHANGE = 1e-5  # of the period's largest dual
 _NEGLIGIBLE_OUTAGE = 1e-6  # its largest dual, as a share of the largest of any outage
+_BINDING_OUTAGE = 1e-3  # likewise; far above the last, so that the barrier's remnants do not count
 
 
 class LinearRows(NamedTuple):
@@ -44,6 +45,7 @@ class LocalModel:
 
     def __init__(self) -> None:
         self.is_used = False
+        self._without_hessian = np.zeros(0, dtype=np.int64)
         self.forget_hessians()
 
     def forget_hessians(self) -> None:
@@ -61,6 +63,7 @@ class LocalModel:
         if len(reduced):
             needs_hessian = self._needs_hessian(iterate, decided, scale, reduced)
         plain, curved = reduced[~needs_hessian], reduced[needs_hessian]
+        self._without_hessian = plain
         of_plain, _ = sensitivities.linearise(iterate.values, plain, iterate.used, None)
         of_curved, self.hessian[curved] = sensitivities.linearise(
             iterate.values, curved, iterate.used, iterate.duals
@@ -74,6 +77,16 @@ class LocalModel:
         if not is_elastic:
             _move_to_rating_circles(iterate.template, row, level)
         self.rows = LinearRows(in_order[place], row, level, np.concatenate([of_plain, of_curved]))
+
+    def lacked_a_hessian(self, iterate: Iterate) -> bool:
+        """Whether an outage binds now that did not when this model was made.
+
+        The step then saw its limits as straight, however short it looks in the Hessian's norm.
+        """
+        if iterate.intact is None or not len(self._without_hessian):
+            return False
+        largest = np.abs(iterate.duals * iterate.used).max(axis=1)
+        return bool(largest[self._without_hessian].max() > _BINDING_OUTAGE * largest.max())
 
     def _needs_hessian(
         self, iterate: Iterate, decided: np.ndarray, scale: np.ndarray, reduced: np.ndarray

@@ -200,6 +200,8 @@ class Rounds:
         """Mend the model for the next round, and say what is still wrong, if anything."""
         change = step.predicted_change() / self._objective_size
         has_converged = change <= self._widening * _STEP_TOLERANCE
+        if any(grid.local.lacked_a_hessian(grid.iterate) for grid in self.grids):
+            has_converged = False
         cost = None if has_converged else self._cost
         self.verdict, was_held_back = step.follow(self.control, self._allowance, cost)
         is_stationary = has_converged and not was_held_back
