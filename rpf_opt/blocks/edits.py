@@ -46,8 +46,8 @@ def refuse_edits(model: Any, blocks: list[Any], schedules: list[Any], polish: bo
     for block in (*blocks, *schedules):
         if not polish and (ignored := ignored_edits(block)):
             raise InputError(
-                f"{ignored}; solve with polish=True or without a surrogate, or put an injection "
-                "into the case with with_injector and train on that"
+                f"{ignored}; solve with polish=True or without a surrogate, or give a power at a "
+                "bus as injections=, which a surrogate follows"
             )
 
 

@@ -43,6 +43,8 @@ class StateEstimation(GridBlock):
             `q_from_mvar`, `p_to_mw` and `q_to_mvar`.
         surrogate: A `Surrogate`, a shipped name or an `.onnx` path. None is the exact equations.
         controls: A vector or `{name: value}` in p.u., in place of the case's values.
+        injections: Your own powers into buses, as `{bus: p}` or `{bus: (p, q)}`. Each is a number
+            or a Pyomo expression, in p.u.
         objective: False adds no objective. In the penalty form, add `penalty` to yours.
         feasibility: On a surrogate: "balance" makes generation equal load and losses in each
             island, and "penalty" adds the paper's `lambda * rho` to the objective.
@@ -72,12 +74,13 @@ class StateEstimation(GridBlock):
         *,
         surrogate: Any = None,
         controls: Any = None,
+        injections: Any = None,
         objective: bool = True,
         feasibility: str = "balance",
         penalty: float | None = None,
         formulation: str = "full",
     ) -> None:
-        super().__init__(_TASK, case, surrogate, controls)
+        super().__init__(_TASK, case, surrogate, controls, injections)
         self._free_one_control_per_injection()
         self._add_injections()
         layout(self).measurements = found = read_measurements(self.case, measurements)
@@ -124,8 +127,12 @@ class StateEstimation(GridBlock):
             *(law.body for law in self.at_rest.values()),
         ]
         rows = [graph.add(body) for body in bodies]
-        free = [variable for variable in graph.variables if not variable.fixed]
-        leaves = free + [variable for variable in graph.variables if variable.fixed]
+        # An injection follows the user's own equations, so the meters need not show it.
+        known = {id(v) for v in graph.variables if v.fixed} | {
+            id(own.controls[k]) for k in own.tied
+        }
+        free = [variable for variable in graph.variables if id(variable) not in known]
+        leaves = free + [variable for variable in graph.variables if id(variable) in known]
         x = casadi.SX.sym("x", len(leaves))
         derivative = casadi.jacobian(graph.build(leaves, x)(rows), x[: len(free)])
         # Away from a flat start, where some derivatives vanish by chance.

@@ -1,12 +1,19 @@
 """What every task's block is made of."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sized
 from typing import Annotated, Any
 
 import pyomo.environ as pyo
 
 from rpf_opt.blocks import physics
 from rpf_opt.blocks.declared import DeclaredBlock
+from rpf_opt.blocks.injections import (
+    add_injection_laws,
+    injector_names,
+    read_injections,
+    tied_controls,
+    with_injections,
+)
 from rpf_opt.blocks.layout import Layout, layout
 from rpf_opt.blocks.task import Task
 from rpf_opt.errors import InputError, require_choice, require_positive
@@ -15,6 +22,7 @@ from rpf_opt.grid.slack import Slack, move
 from rpf_opt.grid.vectors import control_position, control_value, control_vector
 from rpf_opt.nlp.components import total, write
 from rpf_opt.nlp.roles import Role, constraints
+from rpf_opt.surrogate.connected import connect
 from rpf_opt.surrogate.omlt_block import embed
 from rpf_opt.surrogate.surrogate import as_surrogate, controls_in_layout, matching_case
 
@@ -36,10 +44,13 @@ class GridBlock(DeclaredBlock):
     tap: Annotated[pyo.Var, "branch", "the ratio, after case.with_tap"]
     shift: Annotated[pyo.Var, "branch", "the phase shift, after case.with_phase_shifter"]
     shunt_b: Annotated[pyo.Var, "bus", "the susceptance, after case.with_shunt"]
+    impedance: Annotated[pyo.Var, "branch", "the factor, after case.with_impedance"]
+    closed: Annotated[pyo.Var, "branch", "1 or 0, after case.with_switch"]
     dc_p: Annotated[pyo.Var, "line", "power into the from end, after case.with_dc_lines"]
     dc_q_from: Annotated[pyo.Var, "line", "a converter's reactive power into its bus"]
     dc_q_to: Annotated[pyo.Var, "line", "a converter's reactive power into its bus"]
     setpoint: Annotated[pyo.Var, "control", "a control before the task moves it"]
+    injection_law: Annotated[pyo.Constraint, "bus, part", 'ties an injection\'s "p" or "q"']
     p_from: Annotated[pyo.Expression, "branch", "active power into the from end"]
     q_from: Annotated[pyo.Expression, "branch", "reactive power into the from end"]
     p_to: Annotated[pyo.Expression, "branch", "active power into the to end"]
@@ -56,8 +67,11 @@ class GridBlock(DeclaredBlock):
     cycles: Annotated[pyo.Set, "", "from 1"]
     islands: Annotated[pyo.Set, "", "by reference bus"]
 
-    def __init__(self, task: Task, case: Case, surrogate: Any, controls: Any) -> None:
+    def __init__(
+        self, task: Task, case: Case, surrogate: Any, controls: Any, injections: Any = None
+    ) -> None:
         require_case(case)
+        injected = read_injections(case, injections)
         if surrogate is None:
             vector = control_vector(case, controls)
         else:
@@ -69,11 +83,16 @@ class GridBlock(DeclaredBlock):
                 vector = control_vector(case, controls)
             else:
                 vector = controls_in_layout(given, case, control_vector(given, controls))
+        extended, vector = with_injections(case, vector, injected)
+        connected = surrogate and connect(surrogate, extended, injector_names(injected))
         super().__init__(concrete=True)
-        self._rpf_layout = Layout(task, case, surrogate)
+        self._rpf_layout = Layout(
+            task, extended, connected, case, tied_controls(extended, injected)
+        )
         physics.add_variables(self, vector)
         physics.add_equations(self)
-        self.setpoints = pyo.Set(initialize=case.control_names)
+        self._tie_injections()
+        self.setpoints = pyo.Set(initialize=extended.control_names)
         self.setpoint = pyo.Var(self.setpoints, dense=False)
 
     @property
@@ -97,7 +116,8 @@ class GridBlock(DeclaredBlock):
         A control that the task moves gets a new `setpoint`; one that it decides, a new start.
 
         Args:
-            controls: A full vector or `{name: value}`, in p.u.
+            controls: A full vector or `{name: value}`, in p.u. A vector may leave out the controls
+                that stand for injections.
         """
         names, variables = self.case.control_names, layout(self).controls
         if hasattr(controls, "keys") and set(controls.keys()) <= set(names):
@@ -106,9 +126,19 @@ class GridBlock(DeclaredBlock):
             places = [control_position(self.case, name) for name in controls]
             values = [control_value(name, value) for name, value in controls.items()]
         else:
-            places, values = list(range(len(names))), control_vector(self.case, controls).tolist()
+            is_whole = not isinstance(controls, Sized) or len(controls) == len(names)
+            case = self.case if is_whole else layout(self).case_without_injections
+            places = [control_position(self.case, name) for name in case.control_names]
+            values = control_vector(case, controls).tolist()
         moved = dict(self.setpoint.items())
         write([moved.get(names[k], variables[k]) for k in places], values)
+
+    def _tie_injections(self) -> None:
+        own, laws = layout(self), {}
+        for k, injection in own.tied.items():
+            own.controls[k].unfix()
+            laws[injection.bus, injection.part] = own.controls[k] == injection.values[0]
+        add_injection_laws(self, laws)
 
     def _follow(self, rules: Mapping[int, Any]) -> None:
         """Free the controls at these positions, and tie each to its expression."""
@@ -159,14 +189,20 @@ class GridBlock(DeclaredBlock):
                 powers[island].append(self.vm[bus] * self.kcl_real[bus])
             balances = [total(each) == 0 for each in powers]
             learned.balance = constraints(Role.BALANCE, balances, self.islands)
-        # An optimiser would seek out the network's errors beyond its data.
-        names, low, high = own.case.control_names, own.surrogate.low, own.surrogate.high
-        ranges = {
-            names[k]: (float(low[k]), own.controls[k], float(high[k]))
-            for k in decided
-            if own.controls[k].lb is None or own.controls[k].lb != own.controls[k].ub
-        }
-        learned.in_range = constraints(Role.LIMIT, ranges)
+        learned.in_range = constraints(Role.LIMIT, self._training_ranges(decided))
+
+    def _training_ranges(self, decided: Iterable[int]) -> dict[str, Any]:
+        """An optimiser would seek out the network's errors beyond its data, so these hold it in."""
+        own = layout(self)
+        assert own.surrogate is not None
+        controls, trained, ranges = own.controls, own.surrogate.trained, {}
+        moving = [k for k in decided if controls[k].lb is None or controls[k].lb != controls[k].ub]
+        if own.task.keeps_limits:
+            moving += [k for k, injection in own.tied.items() if injection.has_variables]
+        for k in own.surrogate.inputs_moved_by(moving).tolist():
+            value = sum(sign * controls[source] for source, sign in own.surrogate.sources(k))
+            ranges[trained.control_names[k]] = float(trained.low[k]), value, float(trained.high[k])
+        return ranges
 
     def _add_network(self, formulation: str) -> Any:
         """The block `learned`, in place of `exact`."""

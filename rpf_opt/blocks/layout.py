@@ -11,20 +11,23 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from rpf_opt.blocks.injections import Injection
 from rpf_opt.blocks.task import Task
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.slack import Slack
 from rpf_opt.nlp.components import switched
 from rpf_opt.nlp.structure import active
-from rpf_opt.surrogate.surrogate import Surrogate
+from rpf_opt.surrogate.connected import ConnectedSurrogate
 from rpf_opt.tables.measurements import Measurement
 
 
 @dataclass(eq=False)
 class Layout:
     task: Task
-    case: Case
-    surrogate: Surrogate | None
+    case: Case  # with an injector for each bus that has an injection
+    surrogate: ConnectedSurrogate | None
+    case_without_injections: Case
+    tied: dict[int, Injection]  # the injections that are expressions, by their controls' positions
     voltages: list[Any] = field(default_factory=list)
     states: list[Any] = field(default_factory=list)
     controls: list[Any] = field(default_factory=list)

@@ -37,6 +37,8 @@ class OptimalPowerFlow(GridBlock):
         case: The grid, from `load_case`.
         surrogate: A `Surrogate`, a shipped name or an `.onnx` path. None is the exact equations.
         controls: A vector or `{name: value}` in p.u., in place of the case's values.
+        injections: Your own powers into buses, as `{bus: p}` or `{bus: (p, q)}`. Each is a number
+            or a Pyomo expression, in p.u.
         decide: The free controls, by kind ("gen_p") or by name ("gen_p[2]", "store.p"). By default
             `gen_p`, `gen_vref` and the equipment.
         branch_limit: "apparent" limits power, and "current" the rating's current at 1 p.u. The
@@ -59,6 +61,7 @@ class OptimalPowerFlow(GridBlock):
 
     cost: Annotated[pyo.Expression, "", "the generators' cost in $/h"]
     flow_limit: Annotated[pyo.Constraint, "branch, end", "the rating, on the squared flow"]
+    angle_limit: Annotated[pyo.Constraint, "branch", "of a branch with a switch, while closed"]
     capability: Annotated[pyo.Constraint, "generator, side", "the P-Q curve"]
     position: Annotated[pyo.Var, "kind, number", "from 0, of equipment with a step"]
     power_factor: Annotated[pyo.Constraint, "generator", "of a dispatchable load"]
@@ -69,6 +72,7 @@ class OptimalPowerFlow(GridBlock):
         *,
         surrogate: Any = None,
         controls: Any = None,
+        injections: Any = None,
         decide: str | Iterable[str] | None = None,
         branch_limit: str | None = None,
         objective: bool = True,
@@ -76,7 +80,7 @@ class OptimalPowerFlow(GridBlock):
         penalty: float | None = None,
         formulation: str = "full",
     ) -> None:
-        super().__init__(DISPATCH, case, surrogate, controls)
+        super().__init__(DISPATCH, case, surrogate, controls, injections)
         require_opf_data(self.case, with_costs=objective)
         if objective and not costs(self.case):
             raise InputError(
@@ -90,6 +94,7 @@ class OptimalPowerFlow(GridBlock):
         warn_of_loose_limits(self.case, decided)
         add_steps(self, self.case, decided)
         self._add_flow_limits()
+        self._add_angle_limits()
         self.capability = constraints(
             Role.LIMIT, self._reactive(rules.capability_curves(self.case))
         )
@@ -144,6 +149,16 @@ class OptimalPowerFlow(GridBlock):
             limits[number, end] = flow <= rating**2
         self.flow_limit = constraints(Role.LIMIT, limits)
 
+    def _add_angle_limits(self) -> None:
+        """Only a case with switches has the component, so the name stays free for users."""
+        limits = {}
+        for k, (_, middle, low, high) in rules.switched_angle_limits(self.case).items():
+            limits[k] = between(
+                low, *rules.angle_if_closed(self.phi[k], self.closed[k], middle), high
+            )
+        if self.case.equipment.of("closed"):
+            self.angle_limit = constraints(Role.LIMIT, limits)
+
     def _reactive(self, found: dict[Any, rules.ReactiveRule]) -> dict[Any, Any]:
         p, q = list(self.gen_p.values()), list(self.gen_q.values())
         return {
@@ -177,3 +192,9 @@ def rating_limits(block: Any) -> dict[tuple[int, str], Any]:
     """The entries of `flow_limit` that still bound a squared flow from above."""
     limits = getattr(block, "flow_limit", {}).items()
     return {k: v for k, v in limits if v.active and role_of(v) == Role.LIMIT and v.has_ub()}
+
+
+def angle_limits(block: Any) -> dict[int, Any]:
+    """The entries of `angle_limit` that still bound the angle of a branch with a switch."""
+    limits = getattr(block, "angle_limit", {}) if layout(block).case.equipment.of("closed") else {}
+    return {k: row for k, row in limits.items() if row.active and role_of(row) == Role.LIMIT}

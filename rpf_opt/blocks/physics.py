@@ -6,6 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from rpf_opt.blocks.copies.joined import grid_variable
+from rpf_opt.blocks.equipment import bound_while_free
 from rpf_opt.blocks.layout import layout
 from rpf_opt.grid import currents
 from rpf_opt.grid.assembly import assemble
@@ -60,6 +61,8 @@ def add_variables(block: Any, controls: np.ndarray) -> None:
             own.controls += variable(kind, numbers, controls[case.equipment.places(kind)[1]])
     for control in own.controls:
         control.fixed = True
+    for factor in case.equipment.of("impedance"):  # any task may free one, to estimate it
+        bound_while_free(block.impedance[factor.number], factor.low, factor.high)
     values = np.concatenate([voltages, states, controls])
     variable("gen_q", block.generators, generator_q(case, values))
 

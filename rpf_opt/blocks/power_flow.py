@@ -31,6 +31,8 @@ class PowerFlow(GridBlock):
         case: The grid, from `load_case`.
         surrogate: A `Surrogate`, a shipped name or an `.onnx` path. None is the exact equations.
         controls: A vector or `{name: value}` in p.u., in place of the case's values.
+        injections: Your own powers into buses, as `{bus: p}` or `{bus: (p, q)}`. Each is a number
+            or a Pyomo expression, in p.u.
         slack: A generator's number, "distributed" (by Pmax) or `{generator: weight}`. By default
             the generator that MATPOWER would use.
         hold_voltage: Holds each regulated bus at its set point, as MATPOWER's `runpf` does.
@@ -58,6 +60,7 @@ class PowerFlow(GridBlock):
         *,
         surrogate: Any = None,
         controls: Any = None,
+        injections: Any = None,
         slack: Any = None,
         hold_voltage: bool = False,
         q_limits: bool = False,
@@ -66,7 +69,7 @@ class PowerFlow(GridBlock):
         penalty: float | None = None,
         formulation: str = "full",
     ) -> None:
-        super().__init__(_TASK, case, surrogate, controls)
+        super().__init__(_TASK, case, surrogate, controls, injections)
         self._follow(self._moves(power_slack(self.case, slack), self._add_slack_variable()))
         if hold_voltage or q_limits:
             self._hold_voltage(bool(q_limits))

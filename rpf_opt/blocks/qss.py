@@ -23,6 +23,8 @@ class QuasiSteadyState(GridBlock):
         case: The grid, from `load_case`.
         surrogate: A `Surrogate`, a shipped name or an `.onnx` path. None is the exact equations.
         controls: A vector or `{name: value}` in p.u., in place of the case's values.
+        injections: Your own powers into buses, as `{bus: p}` or `{bus: (p, q)}`. Each is a number
+            or a Pyomo expression, in p.u.
         droop: In p.u. of frequency for a generator's Pmax: one value, `{generator: droop}`, or None
             for no governors.
         policy: Your own control law. `policy(block)` returns `{control name: expression}` in
@@ -48,6 +50,7 @@ class QuasiSteadyState(GridBlock):
         *,
         surrogate: Any = None,
         controls: Any = None,
+        injections: Any = None,
         droop: Any = DEFAULT_DROOP,
         policy: Callable[[Any], Mapping[str, Any]] | None = None,
         objective: bool = True,
@@ -55,7 +58,7 @@ class QuasiSteadyState(GridBlock):
         penalty: float | None = None,
         formulation: str = "full",
     ) -> None:
-        super().__init__(_TASK, case, surrogate, controls)
+        super().__init__(_TASK, case, surrogate, controls, injections)
         frequencies = self._add_slack_variable()
         rules = self._moves(frequency_slack(self.case, droop), [f - 1 for f in frequencies])
         if policy is not None:

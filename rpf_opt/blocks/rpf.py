@@ -27,6 +27,8 @@ class ResidualPowerFlow(GridBlock):
         case: The grid, from `load_case`.
         surrogate: A `Surrogate`, a shipped name or an `.onnx` path. None is the exact equations.
         controls: A vector or `{name: value}` in p.u., in place of the case's values.
+        injections: Your own powers into buses, as `{bus: p}` or `{bus: (p, q)}`. Each is a number
+            or a Pyomo expression, in p.u.
         weights: W: its diagonal, or a symmetric positive definite matrix, in the order of
             `residual`. By default the identity. A surrogate takes none.
         objective: False adds no objective.
@@ -44,6 +46,7 @@ class ResidualPowerFlow(GridBlock):
         *,
         surrogate: Any = None,
         controls: Any = None,
+        injections: Any = None,
         weights: Any = None,
         objective: bool = True,
         formulation: str = "full",
@@ -51,7 +54,7 @@ class ResidualPowerFlow(GridBlock):
         require_choice("formulation", formulation, ("full", "reduced"))
         if surrogate is not None and weights is not None:
             raise InputError("a surrogate has learned the RPF without weights; leave out one")
-        super().__init__(_TASK, case, surrogate, controls)
+        super().__init__(_TASK, case, surrogate, controls, injections)
         matrix = _weight_matrix(weights, len(layout(self).residuals))
         entries = zip(*(a.tolist() for a in (*matrix.coords, matrix.data)), strict=True)
         self.relaxed = _relaxed_equations(self)

@@ -14,6 +14,13 @@ from rpf_opt.blocks.copies.periods import PeriodCopies, periods_of
 from rpf_opt.blocks.costs import cost_terms
 from rpf_opt.blocks.declared import DeclaredBlock
 from rpf_opt.blocks.equipment import add_steps
+from rpf_opt.blocks.injections import (
+    InjectionLaws,
+    injector_names,
+    read_injections,
+    tied_controls,
+    with_injections,
+)
 from rpf_opt.blocks.opf import warn_of_loose_limits
 from rpf_opt.devices.battery import Batteries
 from rpf_opt.devices.device import AttachedDevice, CostTerms, Device
@@ -24,9 +31,10 @@ from rpf_opt.grid.costs import costs
 from rpf_opt.grid.flaws import cost_flaw, require_opf_data
 from rpf_opt.grid.limits import rates_current
 from rpf_opt.grid.template import SWITCHES
-from rpf_opt.grid.vectors import control_position, decided_controls
+from rpf_opt.grid.vectors import control_position, decided_controls, without_switches
 from rpf_opt.nlp.components import indexed, total
 from rpf_opt.nlp.pyomo_private import RefilledBlocks
+from rpf_opt.surrogate.connected import connect
 from rpf_opt.surrogate.surrogate import as_surrogate, controls_in_layout, matching_case
 from rpf_opt.tables.periods import Periods, read_periods
 
@@ -43,6 +51,9 @@ class Schedule(DeclaredBlock):
             `gen_p_max_mw[g]`, and a battery's `NAME.available`, `NAME.drain_mw` and `NAME.least`.
         surrogate: A `Surrogate` of this grid, a shipped name or a path. It stands in for the exact
             work of the early rounds.
+        injections: Your own powers into buses, as `{bus: p}` or `{bus: (p, q)}`, in p.u. Each is a
+            number or a Pyomo expression, a component or a dict that is indexed by period, a list
+            with a value for each period, or a function of the period.
         hours: One length in hours, or one for each period. By default the table's durations, or
             else the spacing of its time stamps, or else 1.
         decide: The free controls, by kind ("gen_p") or by name ("gen_p[2]", "store.p"). By default
@@ -87,6 +98,8 @@ class Schedule(DeclaredBlock):
     shift: Annotated[pyo.Var, "t, branch", "the phase shift, after case.with_phase_shifter"]
     shunt_b: Annotated[pyo.Var, "t, bus", "the susceptance, after case.with_shunt"]
     position: Annotated[pyo.Var, "t, kind, number", "from 0, of equipment with a step"]
+    impedance: Annotated[pyo.Var, "t, branch", "the factor, after case.with_impedance"]
+    closed: Annotated[pyo.Var, "t, branch", "1 or 0, after case.with_switch"]
     dc_p: Annotated[pyo.Var, "t, line", "power into the from end, after case.with_dc_lines"]
     dc_q_from: Annotated[pyo.Var, "t, line", "a converter's reactive power into its bus"]
     dc_q_to: Annotated[pyo.Var, "t, line", "a converter's reactive power into its bus"]
@@ -95,6 +108,8 @@ class Schedule(DeclaredBlock):
     p_to: Annotated[pyo.Expression, "t, branch", "active power into the to end"]
     q_to: Annotated[pyo.Expression, "t, branch", "reactive power into the to end"]
     flow_limit: Annotated[pyo.Constraint, "t, branch, end", "the rating, on the squared flow"]
+    angle_limit: Annotated[pyo.Constraint, "t, branch", "of a branch with a switch, while closed"]
+    injection_law: Annotated[pyo.Constraint, "t, bus, part", 'ties an injection\'s "p" or "q"']
     ramp_limit: Annotated[pyo.Constraint, "t, generator", "on the change from period t - 1"]
     energy_balance: Annotated[pyo.Constraint, "t, battery", "its dual values stored energy"]
     final_energy: Annotated[pyo.Constraint, "battery", "of a battery with a start"]
@@ -115,6 +130,7 @@ class Schedule(DeclaredBlock):
         periods: Any,
         *,
         surrogate: Any = None,
+        injections: Any = None,
         hours: Any = None,
         decide: str | Iterable[str] | None = None,
         ramp: Any = None,
@@ -130,8 +146,11 @@ class Schedule(DeclaredBlock):
             surrogate = as_surrogate(surrogate)
             matched = matching_case(surrogate, table.case)
             table = table.on(matched, controls_in_layout(table.case, matched, table.controls))
+        injected = read_injections(table.case, injections, table)
+        table = table.on(*with_injections(table.case, table.controls, injected))
         case, lengths = table.case, table.lengths(hours)
-        decided = decided_controls(case, decide)
+        connected = surrogate and connect(surrogate, case, injector_names(injected))
+        decided = sorted({*decided_controls(case, decide), *tied_controls(case, injected)})
         rates = ramp_rates(table, ramp, np.isin(np.arange(len(case.generators)), decided))
         if objective:
             _require_costs(table)
@@ -139,9 +158,9 @@ class Schedule(DeclaredBlock):
         require_opf_data(case, with_costs=False)
         warn_of_loose_limits(case, decided)
         periods = PeriodCopies(
-            table, lengths, decided, rates_current(case, branch_limit), surrogate
+            table, lengths, decided, rates_current(case, branch_limit), connected
         )
-        after = OutageCopies(periods, outages, rating_factor, voltage_margin)
+        after = OutageCopies(periods, outages, rating_factor, voltage_margin, len(lengths))
         if not len(after.listed) and (rating_factor != 1 or voltage_margin):
             message = "rating_factor and voltage_margin count only with outages; None secures all"
             warnings.warn(message, stacklevel=2)
@@ -154,6 +173,8 @@ class Schedule(DeclaredBlock):
             self._rpf_devices: list[AttachedDevice] = []
             self._add_device(Batteries())
             self._add_device(Ramps(rates))
+            self._add_device(InjectionLaws(injected))
+            self._add_switches(decided)
             add_steps(self, case, decided, list(self.periods))
             self._add_generator_costs(table)
         self._note_what_is_needed()
@@ -189,6 +210,13 @@ class Schedule(DeclaredBlock):
             self.exact.deactivate()
             periods.learned = RefilledBlocks(periods, "learned", self.periods, dense=False)
             self.learned = periods.learned
+
+    def _add_switches(self, decided: list[int]) -> None:
+        """Make each decided one now, since `solve` looks for integers among the made entries."""
+        names = self.case.control_names
+        for k in sorted(set(decided) - set(without_switches(self.case, decided))):
+            for t in self.periods:
+                self.control(t, names[k])
 
     def _add_device(self, device: Device) -> None:
         """Build it, and note what it has added. The engine learns of it from that note alone."""

@@ -26,12 +26,15 @@ def read_case(args: Namespace) -> Case:
 
 
 def with_equipment(args: Namespace, case: Case) -> Case:
-    """Apply --tap, --shift-deg, --shunt-mvar and --dc-lines."""
+    """Apply --switch, --tap, --shift-deg, --shunt-mvar, --impedance and --dc-lines."""
+    if args.switch is not None:
+        case = case.with_switch(flags.element_numbers("--switch", args.switch))
     # The last entry is 1 p.u., or 1 radian, in the flag's unit.
     for option, add_control, base in (
         ("tap", Case.with_tap, 1.0),
         ("shift_deg", Case.with_phase_shifter, 180 / np.pi),
         ("shunt_mvar", Case.with_shunt, case.base_mva),
+        ("impedance", _with_impedance, 1.0),
     ):
         for text in getattr(args, option) or ():
             as_typed = f"{flags.flag_name(option)} {text}"
@@ -41,6 +44,12 @@ def with_equipment(args: Namespace, case: Case) -> Case:
             except InputError as error:
                 raise InputError(f"{as_typed}: {error}") from None
     return case.with_dc_lines() if args.dc_lines else case
+
+
+def _with_impedance(case: Case, branch: int, *limits: float) -> Case:
+    if len(limits) != 2:
+        raise InputError("an impedance has no step, so give NUMBER=LOW:HIGH")
+    return case.with_impedance(branch, *limits)
 
 
 def _parse_range(as_typed: str, text: str) -> tuple[int, list[float]]:

@@ -23,6 +23,13 @@ def case(flag: AddFlag, metavar: str = "CASE", more_help: str = "") -> None:
     flag("--tap", **ranged, help="make branch N's tap ratio a control; repeat the flag for more")
     flag("--shift-deg", **ranged, help="make branch N's phase shift a control")
     flag("--shunt-mvar", **ranged, help="make bus N's shunt a control")
+    flag(
+        "--impedance",
+        action="append",
+        metavar="N=LOW:HIGH",
+        help="make a factor on branch N's series impedance a control",
+    )
+    flag("--switch", nargs="+", metavar="N", help="give these branches a switch, or all")
     flag("--dc-lines", **_SWITCH, help="include the file's DC lines")
 
 
@@ -35,7 +42,7 @@ def solving(flag: AddFlag, picture: str, second_file: str, more_out_help: str = 
         "--time-limit",
         type=float,
         metavar="SECONDS",
-        help="stop the solver after this time; with stepped equipment, take the best point so far",
+        help="stop the solver after this time; with steps or switches, take the best point so far",
     )
     flag("--tee", action="store_true", help="show the solver's log, on standard error")
     flag("--plot", metavar="FILE", help=f"draw {picture}")

@@ -121,7 +121,7 @@ def _training_source(args: Namespace) -> tuple[Any, dict[str, Any]]:
         return case, options
     flags.refuse(args, ("batteries", "decide"), "needs --periods")
     if is_dataset:
-        equipment = ("tap", "shift_deg", "shunt_mvar", "dc_lines")
+        equipment = ("tap", "shift_deg", "shunt_mvar", "impedance", "switch", "dc_lines")
         flags.refuse(args, equipment, "needs a case, not a dataset")
         return rpf.load_dataset(args.case), flags.given(args, *_SAMPLING_OPTIONS, "conditions")
     return _case_and_sampling(args)

@@ -6,6 +6,7 @@ from scipy import sparse
 from rpf_opt.exact.system import System
 from rpf_opt.grid.base_power import power_scale
 from rpf_opt.grid.case import Case
+from rpf_opt.grid.connectivity import closed_branches
 
 # In p.u., the usual lower voltage limit. A solution above it at every bus is taken to lie on the
 # upper half of the nose curve, which saves the test by sensitivities.
@@ -47,7 +48,8 @@ def looks_healthy(case: Case, voltages: np.ndarray, controls: np.ndarray) -> np.
 def _exceeds_peak_angle(case: Case, voltages: np.ndarray, controls: np.ndarray) -> np.ndarray:
     """Say whether some branch is beyond the quarter turn at which its flow peaks."""
     shifts = case.equipment.applied("shift", case.branches.shift, controls)
-    return np.any(np.abs(voltages[..., len(case.buses) :] + shifts) > np.pi / 2, axis=-1)
+    is_beyond = np.abs(voltages[..., len(case.buses) :] + shifts) > np.pi / 2
+    return np.any(is_beyond & closed_branches(case, controls), axis=-1)
 
 
 def is_collapsed(system: System, point: np.ndarray, held: np.ndarray | None = None) -> bool:

@@ -52,6 +52,11 @@ def power_flows(solver: RowSolver, starts: np.ndarray, by_kernel: bool) -> np.nd
     return found
 
 
+def easy_power_flows(solver: RowSolver, starts: np.ndarray, by_kernel: bool) -> np.ndarray:
+    """The same without any retry, for a search that may as well pass over the hard rows."""
+    return solver.solve_once(starts) if by_kernel else _joint_newton(solver.system, starts)
+
+
 def _joint_newton(system: System, starts: np.ndarray) -> np.ndarray:
     """Run Newton's method on all conditions at once, with one block-diagonal Jacobian."""
     points = starts.copy()

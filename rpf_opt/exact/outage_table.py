@@ -9,7 +9,6 @@ import pandas as pd
 from rpf_opt.exact.many import GROUP
 from rpf_opt.exact.outages import Outage, OutageFlows, PostOutage
 from rpf_opt.grid.base_power import violation_scale
-from rpf_opt.grid.bridges import bridges_of
 from rpf_opt.grid.limits import Limits, loadings
 from rpf_opt.grid.residual import flows, generator_q
 from rpf_opt.grid.vectors import control_slices
@@ -62,7 +61,7 @@ class Screening:
         table["element"] = [each.element for each in outages]
         table["number"] = [numbers[each.element][each.position] for each in outages]
         # The star point of a three-winding transformer is lost with it, and that is not a split.
-        stars = bridges_of(case).stars
+        stars = self.study.bridges.stars
         loses_star = [each.element == "branch" and each.position in stars for each in outages]
         is_connected = (~after.buses).sum(axis=1) == loses_star
         table["status"] = np.where(solved, np.where(is_connected, "solved", "split"), "no solution")

@@ -11,8 +11,9 @@ from rpf_opt.errors import CaseWarning, InputError
 from rpf_opt.exact.flows import Flows, flow_solver
 from rpf_opt.exact.nearest import least_residual
 from rpf_opt.grid import columns as c
-from rpf_opt.grid.bridges import bridges_of
-from rpf_opt.grid.case import Case
+from rpf_opt.grid.bridges import Bridges, bridges_of
+from rpf_opt.grid.case import Case, without_switches_of
+from rpf_opt.grid.connectivity import closed_branches
 from rpf_opt.grid.elements import live_bus_rows
 from rpf_opt.grid.slack import Slack, weighted_slack
 from rpf_opt.grid.starts import estimated_voltages
@@ -54,6 +55,10 @@ class OutageFlows:
     def _generator_switches(self) -> GeneratorSwitches:
         return self.generators or all_running(self.case)
 
+    @property
+    def bridges(self) -> Bridges:
+        return bridges_of(self.case, self.controls)
+
     @cached_property
     def intact(self) -> Flows:
         solver = flow_solver(self.case, self.slack, self.holds, True)
@@ -72,13 +77,13 @@ class OutageFlows:
         positions = np.array([each.position for each in outages])
         rows = np.arange(len(outages))
         buses = np.ones((len(outages), len(case.buses)), dtype=bool)
-        buses[is_branch] = ~bridges_of(case).cut_off(positions[is_branch])
+        buses[is_branch] = ~self.bridges.cut_off(positions[is_branch])
         closed = np.ones((len(outages), len(lines)), dtype=bool)
         own = GeneratorSwitches(
             *(np.tile(each, (len(rows), 1)) for each in self._generator_switches)
         )
         ends = np.ones((len(outages), 2, len(lines)), dtype=bool)
-        closed[is_branch], ends[is_branch] = bridges_of(case).switches(positions[is_branch])
+        closed[is_branch], ends[is_branch] = self.bridges.switches(positions[is_branch])
         for each in own:
             each[rows[~is_branch], positions[~is_branch]] = 0.0
         working = (own.runs > 0) & buses[:, gens.bus]
@@ -101,6 +106,7 @@ class OutageFlows:
             # A row of the batch may have failed only in the part that is cut off.
             if row not in in_batch or not buses[row].all():
                 values[row] = self._on_edited_case(outages[row], buses[row])
+        closed &= closed_branches(case, self.controls)
         return PostOutage(
             values, buses, closed & buses[:, lines.from_bus] & buses[:, lines.to_bus], working
         )
@@ -113,16 +119,22 @@ class OutageFlows:
         case, data = self.case, self.case.data
         bus, gen, branch = data.bus.copy(), data.gen.copy(), data.branch.copy()
         bus[live_bus_rows(data)[~buses], c.BUS_TYPE] = c.ISOLATED
+        branch[case.branches.number - 1, c.BR_STATUS] = closed_branches(case, self.controls)
+        settings = case.settings
         if outage.element == "branch":
-            lost = bridges_of(case).windings.get(outage.position, outage.position)
-            branch[case.branches.number[lost] - 1, c.BR_STATUS] = 0
+            positions = self.bridges.windings.get(outage.position, [outage.position])
+            lost = case.branches.number[positions]
+            branch[lost - 1, c.BR_STATUS] = 0
+            settings = without_switches_of(case, lost.tolist())
         else:
             gen[case.generators.number[outage.position] - 1, c.GEN_STATUS] = 0
         injectors = tuple(each for each in case.injectors if buses[case.require("bus", each.bus)])
         data = replace(data, bus=bus, gen=gen, branch=branch)
         try:
             with warnings.catch_warnings(action="ignore", category=CaseWarning):
-                return replace(case, data=data, injectors=injectors, stored_cycles=None)
+                return replace(
+                    case, data=data, injectors=injectors, settings=settings, stored_cycles=None
+                )
         except InputError:
             return None
 

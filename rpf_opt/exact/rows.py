@@ -12,6 +12,7 @@ from rpf_opt.exact.newton import LONGEST_STEP, newton
 from rpf_opt.exact.system import System, system_of
 from rpf_opt.grid.base_power import power_scale
 from rpf_opt.grid.case import Case
+from rpf_opt.grid.connectivity import connected_controls, splits_the_grid
 from rpf_opt.grid.residual import start_states, steady_states
 from rpf_opt.grid.slack import Slack, power_slack
 from rpf_opt.grid.starts import estimated_voltages, start_voltages
@@ -90,7 +91,7 @@ class RowSolver:
     ) -> None:
         self.system = system
         self._extend = extend or (lambda point: point)
-        self._is_variant = extend is not None
+        self._has_switches = extend is not None or bool(system.case.equipment.of("closed"))
 
     @cached_property
     def reference(self) -> np.ndarray:
@@ -155,7 +156,19 @@ class RowSolver:
             self._solve_together(batch, starts)
             self._retry_low_voltages(batch)
             self._discard_overvoltages(batch)
+        self._discard_splits(batch)
         return others
+
+    def solve_once(self, starts: np.ndarray) -> np.ndarray:
+        """Run the kernel once from each of these points, and return the unknowns, or NaN."""
+        count, size, voltages = len(starts), self.system.size, self.system.voltages
+        outputs = (
+            np.full(shape, np.nan) for shape in ((count, voltages), (count, size - voltages), count)
+        )
+        batch = _Batch(np.ascontiguousarray(starts[:, size:]), False, False, *outputs)
+        unknowns = np.ascontiguousarray(starts[:, :size])
+        self._run_kernel(batch, np.arange(count), unknowns, _POWER_FLOW_ATTEMPTS[1])
+        return np.hstack([batch.voltages, batch.others])
 
     def _prefers_scipy(self, batch: _Batch, row_count: int) -> bool:
         if batch.least_squares:
@@ -190,7 +203,7 @@ class RowSolver:
                 self._retry(batch, rows, self._start(estimated_voltages)[None], attempt)
             else:
                 self._retry(batch, rows, starts, attempt)
-        if self._is_variant and not self._prefers_scipy(batch, len(rows)):
+        if self._has_switches and not self._prefers_scipy(batch, len(rows)):
             # An outage may have made one of the kernel's fixed pivots vanish. SciPy picks its own.
             self._run_scipy(batch, batch.unsolved(rows), starts)
 
@@ -210,6 +223,13 @@ class RowSolver:
         is_worse = is_lower | fits_worse
         for output, before in zip(batch.outputs, earlier, strict=True):
             output[rows[is_worse]] = before[is_worse]
+
+    def _discard_splits(self, batch: _Batch) -> None:
+        """A part that open switches cut off has no slack, so no residual there means a solution."""
+        controls = batch.controls[:, : len(self.system.slack.shift)]
+        is_split = splits_the_grid(self.system.case, controls)
+        for output in batch.outputs:
+            output[is_split] = np.nan
 
     def _discard_overvoltages(self, batch: _Batch) -> None:
         """Mark a power flow with absurdly high voltages as unsolved."""
@@ -279,9 +299,9 @@ _cached = lru_cache(maxsize=8)(RowSolver)
 
 
 def _start(case: Case, voltages: np.ndarray) -> np.ndarray:
-    states = start_states(case, voltages, case.controls)
-    slacks = np.zeros(len(case.islands))
-    return np.concatenate([voltages, states, slacks, case.controls])
+    controls = connected_controls(case)
+    states = start_states(case, voltages, controls)
+    return np.concatenate([voltages, states, np.zeros(len(case.islands)), controls])
 
 
 @lru_cache(maxsize=8)

@@ -26,9 +26,9 @@ def save_case(case: Case, path: PathLike) -> None:
     """Write a case as a MATPOWER file, atomically.
 
     A `CaseWarning` names what the file cannot hold. Injectors and ZIP loads become constant loads
-    at the case's voltages, a branch's conductance moves to its buses, and a tap, shift or shunt
-    keeps its value without its range. A grid with a bus 0 is written with every number 1 higher,
-    which `load_case` undoes.
+    at the case's voltages, a branch's conductance moves to its buses, and a tap, shift, shunt,
+    impedance or switch keeps its value without its range. A grid with a bus 0 is written with every
+    number 1 higher, which `load_case` undoes.
 
     The file and `Case.to_dict` keep the rest in fields that MATPOWER ignores:
 
@@ -105,7 +105,12 @@ def _remarks(case: Case) -> list[str]:
         "the load at bus {} is written as constant power, at its voltage": loads.number[
             load_varies
         ],
-        "{} keeps its value, but not its range": [setting.name for setting in case.settings],
+        "{} keeps its value, but not its range": [
+            setting.name for setting in case.settings if setting.kind != "closed"
+        ],
+        "{} is written as the branch's status, which with_switch makes a control again": [
+            setting.name for setting in case.settings if setting.kind == "closed"
+        ],
         "branch {} has its conductance and end shunts on its buses": np.flatnonzero(has_shunts) + 1,
         "DC line {} needs with_dc_lines(), or MATPOWER's toggle_dcline": case.dc_lines.number,
     }

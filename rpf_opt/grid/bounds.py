@@ -21,8 +21,13 @@ def physical_bounds(case: Case) -> dict[str, Limit]:
 
 
 def operating_bounds(case: Case, limits: Limits) -> dict[str, Limit]:
-    """By the name of each variable in `LIMITED`: the limits, within the physical bounds."""
+    """By the name of each variable in `LIMITED`: the limits, within the physical bounds.
+
+    The angle limits of a branch with a switch are no bounds, but rows of `angle_limit`.
+    """
     bounds = {name: limits.bounds[name] for name in LIMITED}
+    has_switch = np.isin(np.arange(len(case.branches)), case.equipment.places("closed")[0])
+    bounds["phi"] = Limit(*np.where(has_switch, [[-np.inf], [np.inf]], bounds["phi"]))
     for name, physical in physical_bounds(case).items():
         low, high = bounds[name]
         bounds[name] = Limit(np.maximum(low, physical.low), np.minimum(high, physical.high))

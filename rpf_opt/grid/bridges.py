@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from rpf_opt.grid.case import Case
+from rpf_opt.grid.connectivity import OpenBranches, open_branches, splits_the_grid
 from rpf_opt.grid.elements import group_buses
+from rpf_opt.grid.topology import grow_forest
 from rpf_opt.grid.vectors import element_positions
 
 
@@ -21,12 +23,20 @@ class Bridges:
 
     The loss of one winding is the loss of its whole three-winding transformer. That does not count
     as a split if it cuts off only buses without load or generation, such as an idle tertiary's.
+
+    The branches at the positions `opened` have their switches open, and must not split the grid.
     """
 
-    def __init__(self, case: Case) -> None:
-        self._case = case
+    def __init__(self, case: Case, opened: tuple[int, ...]) -> None:
+        self._case, self._opened = case, list(opened)
+        self._forest = case.forest
         self.splits = np.ones(len(case.branches), dtype=bool)  # whether each branch is a bridge
         self.splits[case.cycles.indices] = False
+        if opened:
+            self._forest = grow_forest(case.branches, case.islands, set(opened))
+            already_open = OpenBranches(case, opened)
+            self.splits[:] = [not already_open.may_also_open(k) for k in range(len(case.branches))]
+            self.splits[self._opened] = False
         generator_counts = np.bincount(
             case.generators.bus, case.generators.p_max > 0, len(case.buses)
         )
@@ -44,7 +54,7 @@ class Bridges:
         self._child = np.zeros(len(case.branches), dtype=np.int64)  # the bus below a tree's branch
         buses = [1] * len(case.buses)
         generators = generator_counts.tolist()
-        for parent, bus, branch, _ in reversed(case.forest.steps):
+        for parent, bus, branch, _ in reversed(self._forest.steps):
             buses[parent] += buses[bus]
             generators[parent] += generators[bus]
             self._child[branch] = bus
@@ -61,7 +71,7 @@ class Bridges:
             order[root] = first
             next_free[root] = first + 1
             first += sizes[root]
-        for parent, bus, *_ in self._case.forest.steps:
+        for parent, bus, *_ in self._forest.steps:
             order[bus] = next_free[parent]
             next_free[bus] = order[bus] + 1
             next_free[parent] += sizes[bus]
@@ -83,18 +93,19 @@ class Bridges:
     def outages(self, numbers: Any) -> list[int]:
         """Return the positions of the branches with these numbers.
 
-        None stands for all branches. A three-winding transformer is then listed once, by its first
-        winding.
+        None stands for all closed branches. A three-winding transformer is then listed once, by its
+        first winding.
         """
         positions = element_positions(self._case, "branch", numbers)
         if numbers is not None:
             return positions
-        return [k for k in positions if k not in self.windings or self.windings[k][0] == k]
+        closed = np.setdiff1d(positions, self._opened).astype(np.int64).tolist()
+        return [k for k in closed if k not in self.windings or self.windings[k][0] == k]
 
     def _cut_off_by(self, windings: list[int], generator_counts: np.ndarray) -> np.ndarray:
         """Return the positions of the buses that the loss of these windings cuts off."""
         lines, island = self._case.branches, self._case.islands.of_bus
-        ends = (np.delete(end, windings) for end in (lines.from_bus, lines.to_bus))
+        ends = (np.delete(end, windings + self._opened) for end in (lines.from_bus, lines.to_bus))
         _, part = group_buses(len(island), *ends)
         in_island = island == island[lines.from_bus[windings[0]]]
         sizes = np.bincount(part, in_island)
@@ -157,4 +168,11 @@ def _three_winding_transformers(case: Case) -> Iterator[tuple[list[int], int]]:
             yield windings, int(max(stars))
 
 
-bridges_of = lru_cache(maxsize=8)(Bridges)
+def bridges_of(case: Case, controls: np.ndarray | None = None) -> Bridges:
+    """Without controls, or if their switches split the grid, every switch counts as closed."""
+    if controls is None or splits_the_grid(case, controls[None])[0]:
+        return _cached(case, ())
+    return _cached(case, open_branches(case, controls))
+
+
+_cached = lru_cache(maxsize=8)(Bridges)

@@ -1,7 +1,7 @@
 """A grid with its set points, and the edits that make a changed copy of it."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from importlib import import_module
@@ -12,9 +12,9 @@ from scipy import sparse
 
 from rpf_opt.errors import CaseWarning, InputError, listing, require_finite, require_positive
 from rpf_opt.grid import columns as c
-from rpf_opt.grid import elements, topology
+from rpf_opt.grid import elements, switchable, topology
 from rpf_opt.grid.dc_lines import DcLines, make_dc_lines, require_usable_dc_lines
-from rpf_opt.grid.equipment import Equipment, Setting, checked_setting, make_equipment
+from rpf_opt.grid.equipment import Equipment, Setting, checked_setting, make_equipment, usual_values
 from rpf_opt.grid.injectors import Injector, Placed, place
 
 # The default row of `Case.load_model`: the ZIP shares of P and of Q, then two frequency gains.
@@ -35,7 +35,8 @@ class Case:
         base_mva: The power of 1 p.u., in MVA.
         injectors: The components that were added.
         controls: A new array in p.u. and radians: `gen_p`, `gen_vref`, `load_p`, `load_q`, the
-            injectors' controls, and then any taps, phase shifts, shunts and DC lines.
+            injectors' controls, and then any taps, phase shifts, shunts, DC lines, impedances and
+            switches.
         control_names: Their names, such as "gen_p[2]" and "store.p".
         voltage_names: The names of `vm` at each bus, then of `phi` on each branch.
 
@@ -52,7 +53,7 @@ class Case:
     injectors: tuple[Placed, ...] = ()
     stored_cycles: np.ndarray | None = None  # the basis of a dataset or surrogate
     credit: str = ""
-    settings: tuple[Setting, ...] = ()  # the taps, shifts and shunts that are controls
+    settings: tuple[Setting, ...] = ()  # the parts of branches and buses that are controls
     has_dc_lines: bool = False
 
     def __post_init__(self) -> None:
@@ -96,7 +97,8 @@ class Case:
 
     @cached_property
     def branches(self) -> elements.Branches:
-        return elements.make_branches(self.data, self.buses)
+        switched = [each.number for each in self.settings if each.kind == "closed"]
+        return elements.make_branches(self.data, self.buses, switched)
 
     @cached_property
     def dc_lines(self) -> DcLines:
@@ -148,7 +150,7 @@ class Case:
 
         Returns:
             A PYPOWER dict, which leaves out the injectors, the load models, and the choice of taps,
-            shifts and shunts as controls.
+            shifts, shunts, impedances and switches as controls.
         """
         names = ("bus", "gen", "branch", "gencost", "branch_g", "k_v", "dcline", "dclinecost")
         matrices = {name: getattr(self.data, name).copy() for name in names}
@@ -196,7 +198,7 @@ class Case:
         return replace(self, data=replace(self.data, k_v=given))
 
     def without_branch(self, branch: int) -> "Case":
-        """Return a copy with a branch out of service.
+        """Return a copy with a branch out of service. If it had a switch, that goes too.
 
         Args:
             branch: Its number. The others keep theirs.
@@ -204,7 +206,9 @@ class Case:
         self.require("branch", branch)
         matrix = self.data.branch.copy()
         matrix[int(branch) - 1, c.BR_STATUS] = 0
-        edited = replace(self, data=replace(self.data, branch=matrix), stored_cycles=None)
+        data = replace(self.data, branch=matrix)
+        settings = without_switches_of(self, [int(branch)])
+        edited = replace(self, data=data, settings=settings, stored_cycles=None)
         warn_of_spare_buses(edited, known=self.data.spare)
         return edited
 
@@ -296,6 +300,37 @@ class Case:
         """
         return self._with_setting("shunt_b", bus, low, high, step)
 
+    def with_impedance(self, branch: int, low: float, high: float) -> "Case":
+        """Return a copy with the control `impedance[branch]`, a factor on the series impedance.
+
+        It starts at 1. It can be a series compensator's setting, or a parameter to estimate.
+
+        Args:
+            branch: Its number.
+            low: The lowest factor, above 0.
+            high: The highest factor.
+        """
+        return self._with_setting("impedance", branch, low, high, None)
+
+    def with_switch(self, branches: int | Iterable[int] | None = None) -> "Case":
+        """Return a copy with the control `closed[k]`, 1 or 0, for each of these branches.
+
+        Each starts at the file's status, so a tie line comes in open. An OPF or a schedule decides
+        them as binaries, and no answer splits the grid.
+
+        Args:
+            branches: Their numbers. None is every branch whose loss leaves the grid whole, once
+                all tie lines are closed.
+        """
+        if branches is None:
+            numbers = switchable.branches_on_cycles(self.with_switch(switchable.open_ties(self)))
+        else:
+            numbers = switchable.named_branches(self, branches)
+        added = (Setting("closed", number, 0.0, 1.0, None) for number in numbers)
+        by_name = {each.name: each for each in (*self.settings, *added)}
+        cycles = self.stored_cycles if np.isin(numbers, self.branches.number).all() else None
+        return replace(self, settings=tuple(by_name.values()), stored_cycles=cycles)
+
     def with_dc_lines(self) -> "Case":
         """Return a copy that includes the file's DC lines.
 
@@ -305,22 +340,23 @@ class Case:
         return replace(self, has_dc_lines=True)
 
     def _with_setting(self, kind: str, number: int, *limits: Any) -> "Case":
-        """Make a tap, shift or shunt a control, which starts at the file's value.
+        """Make a tap, shift, shunt or impedance a control, which starts at the file's value.
 
         A second call for the same one replaces the range of the first.
         """
         element, table = ("bus", self.buses) if kind == "shunt_b" else ("branch", self.branches)
         k = self.require(element, number)
         by_tap = self.data.extras.get("branch_by_tap")
-        if element == "branch" and by_tap is not None and by_tap[table.number[k] - 1]:
+        if kind in ("tap", "shift") and by_tap is not None and by_tap[table.number[k] - 1]:
             warnings.warn(
                 f"{self.name}: the impedance of branch {number} stays at its present tap's; its "
                 "table by tap position is not followed when the tap moves",
                 CaseWarning,
                 stacklevel=3,
             )
-        new = checked_setting(kind, int(table.number[k]), getattr(table, kind)[k], *limits)
-        by_name = {each.name: each for each in (*self.settings, new)}
+        new = checked_setting(kind, int(table.number[k]), usual_values(kind, table)[k], *limits)
+        by_name = {each.name: each for each in self.settings}
+        by_name[new.name] = new._replace(stored_factor=by_name.get(new.name, new).stored_factor)
         return replace(self, settings=tuple(by_name.values()))
 
     def with_zip_loads(
@@ -400,6 +436,11 @@ def joined_buses(case: Case) -> dict[int, int]:
     """Map each bus behind a closed switch to the bus that stands for it in the equations."""
     pairs = case.data.joined
     return dict(pairs[np.isin(pairs[:, 1], case.buses.number)].tolist())
+
+
+def without_switches_of(case: Case, numbers: Container[int]) -> tuple[Setting, ...]:
+    """Return the case's settings, less the switches of the branches with these numbers."""
+    return tuple(s for s in case.settings if not (s.kind == "closed" and s.number in numbers))
 
 
 def without_steps(case: Case) -> Case:

@@ -58,6 +58,37 @@ def switched_ends(law: Law, inputs: int) -> Law:
 
 
 @_once
+def with_switch(law: Law, inputs: int) -> Law:
+    """A branch's law with `closed` as one more input after its own.
+
+    It multiplies the four currents, and nothing else. `phi` is then the angle across the open
+    switch, so the cycles and their KVL rows stay as they are.
+    """
+
+    def times_closed(*arguments: Any) -> Sequence[Any]:
+        closed = arguments[inputs]
+        return [closed * current for current in law(*arguments[:inputs], *arguments[inputs + 1 :])]
+
+    return times_closed
+
+
+@_once
+def with_impedance(law: Law, inputs: int) -> Law:
+    """A branch's law with a factor on its series impedance as one more input after its own.
+
+    Its eight admittances become sixteen parameters: their shunt parts, then their series parts.
+    """
+
+    def with_series_part_divided(*arguments: Any) -> Sequence[Any]:
+        factor, others = arguments[inputs], arguments[inputs + 1 : -16]
+        parts = zip(arguments[-16:-8], arguments[-8:], strict=True)
+        admittances = [shunt + series / factor for shunt, series in parts]
+        return law(*arguments[:inputs], *others, *admittances)
+
+    return with_series_part_divided
+
+
+@_once
 def powers(law: Law, ends: int) -> Law:
     """The active power into the bus at each end."""
 

@@ -139,6 +139,7 @@ class Branches:
     impedance: np.ndarray
     tap: np.ndarray
     shift: np.ndarray
+    closed: np.ndarray  # 1, or 0 for a branch with a switch that the file has open
     admittance: np.ndarray  # g and b of y_ff, y_ft, y_tf and y_tt
     rating: np.ndarray  # inf where there is no limit, as for the angles
     nominal: np.ndarray  # the flow at a loading of 100%, in a row for each end; mostly the rating
@@ -273,9 +274,18 @@ def admittances(data: Matrices, rows: np.ndarray, ratio: np.ndarray | float) -> 
     return np.ascontiguousarray(np.stack(four, axis=1)).view(np.float64)
 
 
-def make_branches(data: Matrices, buses: Buses) -> Branches:
+def series_admittances(impedance: np.ndarray, ratio: np.ndarray | float) -> np.ndarray:
+    """Return the part of `admittances` that comes from the series impedance."""
+    series = 1 / impedance
+    four = [series / np.abs(ratio) ** 2, -series / np.conj(ratio), -series / ratio, series]
+    return np.ascontiguousarray(np.stack(four, axis=1)).view(np.float64)
+
+
+def make_branches(data: Matrices, buses: Buses, switched: list[int]) -> Branches:
+    """The branches with the numbers `switched` are in the equations even while they are open."""
     ends_live = np.isin(data.branch[:, [c.F_BUS, c.T_BUS]], buses.number).all(axis=1)
-    live = (data.branch[:, c.BR_STATUS] != 0) & ends_live
+    has_switch = np.isin(np.arange(1, len(data.branch) + 1), switched)
+    live = ((data.branch[:, c.BR_STATUS] != 0) | has_switch) & ends_live
     branch = data.branch[live]
     impedance = branch[:, c.BR_R] + 1j * branch[:, c.BR_X]
     shift = np.radians(branch[:, c.SHIFT])
@@ -293,6 +303,7 @@ def make_branches(data: Matrices, buses: Buses) -> Branches:
         impedance=impedance,
         tap=tap,
         shift=shift,
+        closed=1.0 * (branch[:, c.BR_STATUS] != 0),
         admittance=admittances(data, np.flatnonzero(live), tap * np.exp(1j * shift)),
         rating=rating,
         nominal=np.where(nominal > 0, nominal / data.base_mva, np.inf),

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
+from functools import cache
 from types import MappingProxyType, SimpleNamespace
 from typing import Any
 
@@ -74,6 +75,8 @@ class PowerInjector(Injector):
     Args:
         p: Active power into the bus, in p.u.
         q: Reactive power into the bus, in p.u.
+        ranges: For "p" or "q", the interval in p.u. that training data covers; by default 10%
+            either way.
 
     Examples:
         >>> case = rpf.load_case("case9").with_injector(rpf.PowerInjector(0.1), bus=5, name="sun")
@@ -81,8 +84,16 @@ class PowerInjector(Injector):
         10.0
     """
 
-    def __init__(self, p: float = 0.0, q: float = 0.0) -> None:
+    def __init__(
+        self,
+        p: float = 0.0,
+        q: float = 0.0,
+        *,
+        ranges: Mapping[str, tuple[float, float]] | None = None,
+    ) -> None:
         self.controls = {"p": p, "q": q}
+        if ranges is not None:
+            self.ranges = ranges
 
     def current(self, vm: Any, u: Any, x: Any) -> tuple[Any, Any]:
         return currents.load(vm, -u.p, -u.q)
@@ -248,18 +259,30 @@ def place(injector: Injector, name: str, bus: int, power_scale: float) -> Placed
     return Placed(name, bus, controls, ranges, states, formula, store)
 
 
+def is_constant_power(injector: Placed) -> bool:
+    """Whether it has the controls and the equations of a `PowerInjector`, as a battery has."""
+    return list(injector.controls) == ["p", "q"] and injector.law == _constant_power_law()
+
+
+@cache
+def _constant_power_law() -> Formula:
+    return _record_law(PowerInjector(), "power", {"p": 0.0, "q": 0.0}, {})
+
+
 def _training_ranges(
     injector: Injector, name: str, controls: dict[str, float], power_scale: float
 ) -> dict[str, tuple[float, float]]:
+    if not isinstance(injector.ranges, Mapping):
+        raise InputError(f"injector {name}: `ranges` must be {{control: (low, high)}}")
     if unknown := set(injector.ranges) - set(controls):
         raise InputError(f"injector {name}: `ranges` names no control: {listing(sorted(unknown))}")
     ranges = {}
     for key, value in controls.items():
         spread = _DEFAULT_SPREAD * (abs(value) or power_scale)
-        low, high = injector.ranges.get(key, (value - spread, value + spread))
-        if not -np.inf < low <= high < np.inf:
+        ends = injector.ranges.get(key, (value - spread, value + spread))
+        if np.shape(ends) != (2,) or not -np.inf < ends[0] <= ends[1] < np.inf:
             raise InputError(f"injector {name}: the range of {key} must be finite, low to high")
-        ranges[key] = (float(low), float(high))
+        ranges[key] = (float(ends[0]), float(ends[1]))
     return ranges
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from rpf_opt.errors import require_choice
 from rpf_opt.grid.base_power import violation_scale
 from rpf_opt.grid.case import Case
+from rpf_opt.grid.connectivity import closed_branches
 from rpf_opt.grid.residual import flows, generator_q
 from rpf_opt.grid.terms import wiring
 
@@ -114,6 +115,36 @@ def power_factors(case: Case) -> dict[int, ReactiveRule]:
     }
 
 
+class AngleRule(NamedTuple):
+    """The limits on the angle of a branch with a switch, which hold only while it is closed.
+
+    It reads `low <= angle_if_closed(phi, closed, middle) <= high`. `branch` is a position.
+    """
+
+    branch: int
+    middle: float
+    low: float
+    high: float
+
+
+def angle_if_closed(phi: Any, closed: Any, middle: Any) -> tuple[Any]:
+    """Return the angle of a closed branch, and for an open one a value well inside its limits."""
+    return (middle + closed * (phi - middle),)
+
+
+def switched_angle_limits(case: Case) -> dict[int, AngleRule]:
+    """Return the rule of each branch that has both a switch and an angle limit, by its number."""
+    branches, rules = case.branches, {}
+    for k in case.equipment.places("closed")[0].tolist():
+        low, high = float(branches.phi_min[k]), float(branches.phi_max[k])
+        if low > -np.inf or high < np.inf:
+            middle = (low + high) / 2
+            if not np.isfinite([low, high]).all():
+                middle = high - 1.0 if high < np.inf else low + 1.0
+            rules[int(branches.number[k])] = AngleRule(k, middle, low, high)
+    return rules
+
+
 def rates_current(case: Case, branch_limit: str | None) -> bool:
     """Say whether ratings limit the current. With None, the case's own kind of rating applies."""
     if branch_limit is None:
@@ -169,9 +200,14 @@ def limited_values(
     """
     wires, n = wiring(case), len(case.buses)
     gens, branches = case.generators.number, case.branches.number
+    phi = values[..., n : wires.voltages]
+    if rules := switched_angle_limits(case):
+        middles = np.zeros(len(branches))
+        middles[[rule.branch for rule in rules.values()]] = [rule.middle for rule in rules.values()]
+        phi = np.where(closed_branches(case, values), phi, middles)
     return {
         "vm": (case.buses.number, values[..., :n]),
-        "phi": (branches, values[..., n : wires.voltages]),
+        "phi": (branches, phi),
         "gen_p": (gens, values[..., wires.voltages + wires.states :][..., : len(gens)]),
         "gen_q": (gens, generator_q(case, values)),
         "flow": (branches, np.moveaxis(branch_loads(case, values, on_current), 0, -2)),

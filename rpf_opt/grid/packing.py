@@ -22,6 +22,8 @@ _VERSION_2_BATTERY_RATINGS = 5
 
 def case_version(case: Case) -> int:
     """Return the lowest format version that can hold this case."""
+    if any(each.kind in ("impedance", "closed") for each in case.settings):
+        return 8
     stores = [each.store for each in case.injectors if each.store]
     has_newer_battery = any(len(each.given) > _VERSION_2_BATTERY_RATINGS for each in stores)
     if has_newer_battery or _VERSION_5_EXTRAS.intersection(case.data.extras):
@@ -47,7 +49,7 @@ def pack_case(case: Case) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     if case.data.unread_costs:
         header["unread_costs"] = case.data.unread_costs
     if case.settings:
-        header["settings"] = [each._asdict() for each in case.settings]
+        header["settings"] = [_pack_setting(each) for each in case.settings]
     if case.data.labels:
         header["labels"] = case.data.labels
     arrays |= case.data.extras
@@ -75,6 +77,13 @@ def unpack_case(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> 
         settings=tuple(Setting(**each) for each in header.get("settings", ())),
         has_dc_lines="dcline" in arrays,
     )
+
+
+def _pack_setting(setting: Setting) -> dict[str, Any]:
+    saved = setting._asdict()
+    if setting.kind != "impedance":  # the releases that read version 4 know no such field
+        del saved["stored_factor"]
+    return saved
 
 
 def _pack_injector(injector: Placed) -> dict[str, Any]:

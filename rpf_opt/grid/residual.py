@@ -181,7 +181,7 @@ def generator_q(case: Case, values: np.ndarray) -> np.ndarray:
 def flows(case: Case, values: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return p_from, q_from, p_to and q_to.
 
-    `values` may hold only the voltages, unless a tap or a phase shift is a control.
+    `values` may hold only the voltages, unless some branch has a control.
     """
     ends = (values[..., case.branches.from_bus], values[..., case.branches.to_bus])
     terms = wiring(case).of_kind("branch")

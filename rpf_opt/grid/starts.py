@@ -20,6 +20,7 @@ _FAR_FROM_BALANCE = 0.5
 _PLAUSIBLE_VM = (0.7, 1.5)
 # In radians: the same for the angle across a branch's impedance. A lossless line's flow peaks here.
 _PLAUSIBLE_ANGLE = np.pi / 2
+_TRACE_OF_AN_OPEN_BRANCH = 1e-6  # as a share of its admittance
 
 
 def start_voltages(case: Case) -> np.ndarray:
@@ -91,11 +92,18 @@ def _incidence(case: Case, at_from_bus: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((entries, places), shape=(len(rows), len(case.buses)))
 
 
+def _conductivities(case: Case) -> np.ndarray:
+    """Return each branch's 1 / |z|. An open one keeps a trace, so that no matrix is singular."""
+    return np.maximum(case.branches.closed, _TRACE_OF_AN_OPEN_BRANCH) / np.abs(
+        case.branches.impedance
+    )
+
+
 def _unloaded_magnitudes(case: Case) -> np.ndarray:
     """Spread the generators' voltage set points through the transformers' ratios."""
     gens, branches, n = case.generators, case.branches, len(case.buses)
     drops = _incidence(case, 1 / np.abs(branches.tap))
-    matrix = drops.T @ sparse.diags_array(1 / np.abs(branches.impedance)) @ drops
+    matrix = drops.T @ sparse.diags_array(_conductivities(case)) @ drops
     matrix += sparse.diags_array(np.bincount(gens.bus, gens.k_v, n))
     return splu(sparse.csc_array(matrix)).solve(np.bincount(gens.bus, gens.k_v * gens.vref, n))
 
@@ -108,7 +116,7 @@ def _linear_angles(case: Case) -> np.ndarray:
     power -= case.buses.shunt_g
     share = np.bincount(gens.bus, power_slack(case, "distributed").shift[: len(gens)], n)
     power -= share * np.bincount(islands.of_bus, power)[islands.of_bus]
-    susceptance = np.where(branches.impedance.imag < 0, -1.0, 1.0) / np.abs(branches.impedance)
+    susceptance = np.where(branches.impedance.imag < 0, -1.0, 1.0) * _conductivities(case)
     across = _incidence(case, np.ones(len(branches)))
     at_reference_bus = sparse.diags_array(
         np.bincount(islands.reference_bus, minlength=n).astype(float)

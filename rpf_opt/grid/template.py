@@ -22,10 +22,12 @@ from rpf_opt.grid.limits import (
     Limit,
     Margins,
     ReactiveRule,
+    angle_if_closed,
     beyond_line,
     capability_curves,
     case_limits,
     power_factors,
+    switched_angle_limits,
 )
 from rpf_opt.grid.slack import Slack
 from rpf_opt.grid.switches import GeneratorSwitches
@@ -34,7 +36,7 @@ from rpf_opt.grid.terms import Term, wiring
 KIRCHHOFF = ("kcl_real", "kcl_imag", "kvl")
 FLOWS = ("p_from", "q_from", "p_to", "q_to")
 SWITCHES = (*GeneratorSwitches._fields, "closed_end")  # an outage's, which are never variables
-_NOT_POWERS = ("vm", "phi", "injector_state", "gen_vref", "tap", "shift")
+_NOT_POWERS = ("vm", "phi", "injector_state", "gen_vref", "tap", "shift", "impedance", "closed")
 
 
 class Template:
@@ -81,6 +83,7 @@ class Template:
             "capability": capability_curves(case),
             "power_factor": power_factors(case),
         }
+        self.angle_rules = {} if self.is_outage else switched_angle_limits(case)
         row_keys = self._row_keys()
         self.rows, self.all_rows = _spans(row_keys)
         self.keys |= row_keys
@@ -125,6 +128,7 @@ class Template:
             "reactive_law": keys["gen_q"],
             "balance": self.case.buses.number[self.case.islands.reference_bus].tolist(),
             **{name: [] if self.is_outage else list(each) for name, each in self._rules.items()},
+            "angle_limit": list(self.angle_rules),
             "flow_limit": list(self._ratings),
             "bound": self.dependent.tolist(),
             **dict.fromkeys(FLOWS, keys["phi"]),
@@ -153,6 +157,8 @@ class Template:
         for name, rules in self._rules.items():
             for key, row in self.places(name).items():
                 ends[:, row] = rules[key].low, rules[key].high
+        for number, row in self.places("angle_limit").items():
+            ends[:, row] = self.angle_rules[number].low, self.angle_rules[number].high
         ends[0, self.rows["flow_limit"]] = -np.inf
         ends[1, self.rows["flow_limit"]] = np.square(list(self._ratings.values()))
         return ends
@@ -174,6 +180,7 @@ class Template:
         """For each of the rows `limits`, what its violation is measured against, in p.u."""
         scales = np.full(self.row_count, self.power_scale)
         scales[self.rows["bound"]] = self.column_scales[self.dependent]
+        scales[self.rows["angle_limit"]] = 1.0
         ratings = np.array(list(self._ratings.values()))
         scales[self.rows["flow_limit"]] = rating_scale(self.case, ratings)
         return scales[self.limits]
@@ -223,6 +230,13 @@ class Template:
             if self.keys[name]:
                 k, slope, origin, *_ = map(np.array, zip(*rules.values(), strict=True))
                 yield self._term(name, beyond_line, [p[k], q[k]], [slope, origin])
+        if self.angle_rules:
+            angles, switches = (
+                [self.places(name)[number] for number in self.angle_rules]
+                for name in ("phi", "closed")
+            )
+            middles = [rule.middle for rule in self.angle_rules.values()]
+            yield self._term("angle_limit", angle_if_closed, [angles, switches], [middles])
 
     def _term(self, name: str, law: Law, inputs: list[Any], parameters: list[Any]) -> Term:
         rows = np.r_[self.rows[name]][:, None]

@@ -8,14 +8,13 @@ physics-informed loss are all assembled from these terms.
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
-from rpf_opt.grid import currents
+from rpf_opt.grid import currents, derived_laws
 from rpf_opt.grid.case import CONSTANT_POWER, Case
-from rpf_opt.grid.elements import admittances
-from rpf_opt.grid.equipment import KINDS
+from rpf_opt.grid.elements import admittances, series_admittances
+from rpf_opt.grid.equipment import BRANCH_KINDS, DC_KINDS
 from rpf_opt.grid.formula import Law
 from rpf_opt.grid.topology import cycle_admittance
 from rpf_opt.grid.vectors import control_slices
@@ -93,7 +92,7 @@ def wiring(case: Case) -> Wiring:
         terms.append(at_bus("shunt", currents.switched_shunt, switched, inputs, conductance))
     lines = case.dc_lines
     if len(lines):
-        p, q_from, q_to = (equipment[case.equipment.places(kind)[1]] for kind in KINDS[3:])
+        p, q_from, q_to = (equipment[case.equipment.places(kind)[1]] for kind in DC_KINDS)
         terms += [
             at_bus(
                 "terminal", currents.rectifier, lines.from_bus, [p, q_from], lines.losses[:, :0]
@@ -125,7 +124,7 @@ def wiring(case: Case) -> Wiring:
 
 
 def _branch_terms(case: Case, equipment: np.ndarray) -> list[Term]:
-    """Return a term for each kind of branch: fixed, or with a tap, a shift or both as controls.
+    """Return a term for each mix of controls that some branch has.
 
     `equipment` holds the indices of the equipment's controls in the vector of values.
     """
@@ -134,23 +133,44 @@ def _branch_terms(case: Case, equipment: np.ndarray) -> list[Term]:
     voltages = np.column_stack([start, end, n + np.arange(len(branches))])
     rows = np.column_stack([start, n + start, end, n + end])
     no_control = np.full(len(branches), -1)
-    tap, shift = (case.equipment.applied(kind, no_control, equipment) for kind in ("tap", "shift"))
-    if ((tap < 0) & (shift < 0)).all():
-        return [Term("branch", currents.branch, voltages, branches.admittance, rows)]
-    without_ratio = admittances(case.data, branches.number - 1, 1.0)
-    mixes: tuple[tuple[Any, ...], ...] = (
-        ((tap < 0) & (shift < 0), currents.branch, [], [branches.admittance]),
-        ((tap >= 0) & (shift < 0), currents.transformer, [tap], [branches.shift, without_ratio]),
-        ((tap < 0) & (shift >= 0), currents.shifter, [shift], [branches.tap, without_ratio]),
-        ((tap >= 0) & (shift >= 0), currents.transformer, [tap, shift], [without_ratio]),
+    controls = np.column_stack(
+        [case.equipment.applied(kind, no_control, equipment) for kind in BRANCH_KINDS]
     )
+    if (controls < 0).all():
+        return [Term("branch", currents.branch, voltages, branches.admittance, rows)]
     terms = []
-    for members, law, controls, given in mixes:
-        k = np.flatnonzero(members)
-        if len(k):
-            inputs, parameters = np.column_stack([voltages, *controls]), np.column_stack(given)
-            terms.append(Term("branch", law, inputs[k], parameters[k], rows[k], k))
+    for mix in np.unique(controls >= 0, axis=0):
+        k = np.flatnonzero(((controls >= 0) == mix).all(axis=1))
+        law, parameters = _controlled_branch(case, *mix.tolist())
+        inputs = np.column_stack([voltages, controls[:, mix]])
+        terms.append(Term("branch", law, inputs[k], parameters[k], rows[k], k))
     return terms
+
+
+def _controlled_branch(
+    case: Case, has_tap: bool, has_shift: bool, has_impedance: bool, has_switch: bool
+) -> tuple[Law, np.ndarray]:
+    """Return the law of a branch with these controls, and its parameters for every branch."""
+    branches = case.branches
+    law: Law = currents.branch
+    ratio: np.ndarray | float = branches.tap * np.exp(1j * branches.shift)
+    parameters = []
+    if has_tap or has_shift:  # the law then applies the ratio, so the admittances leave it out
+        law, ratio = currents.transformer, 1.0
+        if not has_tap:
+            law, parameters = currents.shifter, [branches.tap]
+        elif not has_shift:
+            parameters = [branches.shift]
+    inputs = 3 + has_tap + has_shift
+    admittance = admittances(case.data, branches.number - 1, ratio)
+    if has_impedance:
+        series = series_admittances(branches.impedance, ratio)
+        stored = case.equipment.applied("impedance", np.ones(len(branches)), case.controls)
+        admittance = np.hstack([admittance - series, stored[:, None] * series])
+        law, inputs = derived_laws.with_impedance(law, inputs), inputs + 1
+    if has_switch:
+        law = derived_laws.with_switch(law, inputs)
+    return law, np.column_stack([*parameters, admittance])
 
 
 def branch_order(terms: Sequence[Term]) -> np.ndarray | slice:

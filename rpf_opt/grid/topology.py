@@ -1,6 +1,7 @@
 """Islands, a spanning forest and the cycle basis."""
 
 from collections import deque
+from collections.abc import Container
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,11 +56,13 @@ def unsupplied(members: np.ndarray) -> InputError:
     )
 
 
-def grow_forest(branches: Branches, islands: Islands) -> Forest:
+def grow_forest(branches: Branches, islands: Islands, opened: Container[int] = ()) -> Forest:
+    """The trees avoid the branches at the positions `opened`."""
     neighbours: list[list[Step]] = [[] for _ in islands.of_bus]
     ends = zip(branches.from_bus.tolist(), branches.to_bus.tolist(), strict=True)
     for branch, (start, end) in enumerate(ends):
-        _link(neighbours, start, end, branch)
+        if branch not in opened:
+            _link(neighbours, start, end, branch)
     depth = [-1] * len(neighbours)
     queue = deque(islands.reference_bus.tolist())
     for root in queue:

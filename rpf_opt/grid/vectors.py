@@ -8,6 +8,7 @@ import numpy as np
 
 from rpf_opt.errors import InputError, listing, require_finite, require_positive, suggestion
 from rpf_opt.grid.case import Case
+from rpf_opt.grid.equipment import MADE_BY
 
 
 class ControlSlices(NamedTuple):
@@ -88,12 +89,19 @@ def control_vector(case: Case, controls: Any) -> np.ndarray:
     rows = np.atleast_2d(as_rows(controls, names, "controls"))
     if len(rows) != 1:
         raise InputError(f"a block takes one condition, not {len(rows)}; see solve_batch")
+    for control, value in zip(case.equipment.controls[::-1], rows[0, ::-1].tolist(), strict=False):
+        if control.kind in ("impedance", "closed"):
+            control_value(control.name, value)
     return rows[0].copy()
 
 
 def control_value(name: str, value: Any) -> float:
-    if name.startswith("tap["):
+    if name.startswith(("tap[", "impedance[")):
         return require_positive(name, value)
+    if name.startswith("closed[") and require_finite(name, value) not in (0, 1):
+        raise InputError(
+            f"{name} is a switch, so it must be 1 for closed or 0 for open, not {value}"
+        )
     return require_finite(name, value)
 
 
@@ -102,8 +110,17 @@ def control_position(case: Case, name: str) -> int:
     try:
         return positions[name]
     except (KeyError, TypeError):
-        hint = suggestion(str(name), positions)
-        raise InputError(f"{case.name} has no control {name}.{hint}") from None
+        raise InputError(f"{case.name} has no control {name}.{_hint(case, name)}") from None
+
+
+def _hint(case: Case, name: Any) -> str:
+    """A control of the right kind at the wrong element is no misspelling."""
+    kind, _, number = str(name).removesuffix("]").partition("[")
+    if number.isdecimal() and kind in ("load_p", "load_q") and int(number) in case.buses.number:
+        return f" Bus {number} has no load; to draw power there, pass injections={{{number}: -p}}."
+    if number.isdecimal() and kind in MADE_BY:
+        return f" To make it one, use case.{MADE_BY[kind]}."
+    return suggestion(str(name), _control_positions(case))
 
 
 def decided_controls(
@@ -134,6 +151,12 @@ def decided_controls(
             raise InputError(f"decide: no control {name}.{suggestion(str(name), known)}")
         decided.update(known[name])
     return sorted(decided)
+
+
+def without_switches(case: Case, controls: Iterable[int]) -> list[int]:
+    """Return these positions of controls, less those of the switches, which come last."""
+    first_switch = len(case.control_names) - len(case.equipment.places("closed")[0])
+    return [k for k in controls if k < first_switch]
 
 
 def element_positions(case: Case, element: str, numbers: Any) -> list[int]:

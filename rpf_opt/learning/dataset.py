@@ -13,7 +13,7 @@ from rpf_opt.grid.case import Case, require_case
 from rpf_opt.grid.packing import case_version, pack_case, unpack_case
 from rpf_opt.grid.vectors import as_rows
 
-FORMAT_VERSION = 5  # the newest; docs/formats.md says what each adds
+FORMAT_VERSION = 8  # the newest; docs/formats.md says what each adds
 
 
 @dataclass(frozen=True, eq=False, repr=False)

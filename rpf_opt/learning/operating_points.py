@@ -163,6 +163,8 @@ class _RepeatedOpf:
         self.model = model = pyo.ConcreteModel()
         with warnings.catch_warnings(action="ignore", category=CaseWarning):
             model.opf = opf = OptimalPowerFlow(without_steps(case), objective=False)
+        if case.equipment.of("closed"):
+            opf.closed.fix()
         model.surcharge = pyo.Param(opf.generators, initialize=0.0, mutable=True)
         extra = sum(model.surcharge[g] * opf.gen_p[g] for g in opf.generators)
         self.price = marginal_costs(case)

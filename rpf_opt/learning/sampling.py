@@ -71,10 +71,10 @@ def vref_deviation(case: Case) -> np.ndarray:
 
 
 def equipment_ranges(case: Case) -> np.ndarray:
-    """The lowest and highest setting of each tap, phase shifter, shunt and DC line, as two rows.
+    """The lowest and highest setting of each piece of equipment, as two rows.
 
     The range includes the file's own value. Apart from that, no DC line carries more than the total
-    load.
+    load, and a switch stays as the file has it.
     """
     most = np.hypot(case.loads.p, case.loads.q).sum() or 1.0
     dc_limits = {"dc_p": most, "dc_q_from": 0.1 * most, "dc_q_to": 0.1 * most}
@@ -82,6 +82,8 @@ def equipment_ranges(case: Case) -> np.ndarray:
     for k, each in enumerate(case.equipment.controls):
         reach = dc_limits.get(each.kind, np.inf)
         low, high = np.clip([-reach, reach], each.low, each.high)
+        if each.kind == "closed":
+            low = high = each.value
         ends[:, k] = min(low, each.value), max(high, each.value)
     return ends
 
@@ -196,10 +198,11 @@ class Sampler:
     ) -> None:
         """Move most of the settings in `drawn` near the centre. A few stay anywhere in range."""
         low, high = equipment_ranges(self.case)
+        movable = max(len(low) - len(self.case.equipment.of("closed")), 1)
         margin = _SETTING_MARGIN * (high - low)
         near = centre + _SETTING_DEVIATION * size * (high - low) * rng.standard_normal(drawn.shape)
         near = np.clip(near, np.minimum(low, centre) - margin, np.maximum(high, centre) + margin)
-        np.copyto(drawn, near, where=rng.random(drawn.shape) > min(0.5, 1.5 / len(low)))
+        np.copyto(drawn, near, where=rng.random(drawn.shape) > min(0.5, 1.5 / movable))
 
     def _with_meter_noise(self, rng: Random, rows: np.ndarray) -> np.ndarray:
         """Add meter noise to the injections of some rows.

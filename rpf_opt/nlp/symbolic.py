@@ -5,7 +5,7 @@ since a call costs as much as a hundred nodes.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import casadi
@@ -59,10 +59,12 @@ class _TooDeep(Exception):
 class Graph:
     """`add` gives each expression a node's number, and `build` makes casadi's expressions.
 
-    Nodes are known by their `id`, so the Pyomo expressions must outlive the graph.
+    Nodes are known by their `id`, so the Pyomo expressions must outlive the graph. The named
+    expressions `as_variables` are not looked into, and count among the variables.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, as_variables: Iterable[Any] = ()) -> None:
+        self._as_variables = set(map(id, as_variables))
         self.variables: list[Any] = []  # fixed or free
         self.parameters: list[Any] = []
         self.named: list[Any] = []
@@ -145,6 +147,9 @@ class Graph:
         kind = self._kinds.get(node.__class__) or self._classify(node)
         if kind == "variable" or kind == "parameter":
             (self.variables if kind == "variable" else self.parameters).append(node)
+            number = self._leaf()
+        elif kind == "named" and id(node) in self._as_variables:
+            self.variables.append(node)
             number = self._leaf()
         elif kind == "named":
             number = self._visit(node.arg(0), level + 1)

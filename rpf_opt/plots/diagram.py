@@ -7,6 +7,7 @@ from matplotlib.collections import LineCollection
 
 from rpf_opt.errors import require_choice
 from rpf_opt.grid.case import Case
+from rpf_opt.grid.connectivity import closed_branches
 from rpf_opt.plots.axes import MAX_LABELLED_BUSES, axes_or_new, require_one_period, set_title
 from rpf_opt.plots.positions import bus_positions
 from rpf_opt.results.result import Result
@@ -50,7 +51,10 @@ def network(result: Result, ax: Axes | None = None, show: str = "voltage") -> Ax
     xy = bus_positions(case)
     ends = np.stack([xy[case.branches.from_bus], xy[case.branches.to_bus]], axis=1)
     width = 1 if len(xy) <= _MAX_OUTLINED_BUSES else 0.5
-    ax.add_collection(LineCollection(list(ends), colors="0.75", linewidths=width, zorder=1))
+    styles = np.where(closed_branches(case, result.controls), "solid", "dotted").tolist()
+    ax.add_collection(
+        LineCollection(list(ends), colors="0.75", linewidths=width, linestyles=styles, zorder=1)
+    )
     if show == "loading":
         _colour_branches(ax, result, ends)
         grey = 1.0 if len(xy) <= _MAX_OUTLINED_BUSES else 0.4
@@ -76,7 +80,8 @@ def _colour_branches(ax: Axes, result: Result, ends: np.ndarray) -> None:
     else:
         width = 1.0
     colours = mpl.colormaps["RdYlGn_r"].with_extremes(over="m")
-    lines = LineCollection(list(ends), array=loading, cmap=colours, linewidths=width)
+    widths = width * closed_branches(result.case, result.controls)
+    lines = LineCollection(list(ends), array=loading, cmap=colours, linewidths=widths)
     lines.set_clim(0, _OVERLOAD_PERCENT)
     ax.add_collection(lines)
     label = "loading, % of the rating"

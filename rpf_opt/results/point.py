@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr.numvalue import is_potentially_variable
 
 from rpf_opt.blocks.layout import layout
-from rpf_opt.blocks.opf import rating_limits
+from rpf_opt.blocks.opf import angle_limits, rating_limits
 from rpf_opt.blocks.power_flow import held_voltage
 from rpf_opt.blocks.task import ADDED_POWER, Task
 from rpf_opt.grid.bounds import LIMITED
@@ -19,7 +19,7 @@ from rpf_opt.grid.limits import Limit, Limits, case_limits, flow_limits
 from rpf_opt.grid.regulation import regulating
 from rpf_opt.grid.residual import equations
 from rpf_opt.grid.terms import wiring
-from rpf_opt.nlp.components import read, read_bounds
+from rpf_opt.nlp.components import as_bounds, read, read_bounds
 from rpf_opt.nlp.values import value_of
 from rpf_opt.tables.measurements import measurement_table
 
@@ -100,6 +100,10 @@ def _limits(block: Any) -> Limits:
     limits = case_limits(own.case, own.on_current)
     for name in LIMITED:
         limits.bounds[name] = Limit(*read_bounds(block.component(name).values()))
+    low, high = limits.bounds["phi"]
+    for branch, limit in angle_limits(block).items():
+        k, ends = own.case.require("branch", branch), as_bounds([(limit.lb, limit.ub)])[:, 0]
+        low[k], high[k] = max(low[k], ends[0]), min(high[k], ends[1])
     ratings = limits.bounds["flow"].high
     ratings[:] = np.inf
     for (branch, end), limit in rating_limits(block).items():

@@ -8,8 +8,8 @@ import pandas as pd
 from rpf_opt.blocks.task import ADDED_POWER
 from rpf_opt.grid import currents
 from rpf_opt.grid.case import Case
-from rpf_opt.grid.elements import live_bus_rows
-from rpf_opt.grid.equipment import unit_of
+from rpf_opt.grid.elements import Branches, Buses, live_bus_rows
+from rpf_opt.grid.equipment import BRANCH_KINDS, DC_KINDS, unit_of, usual_values
 from rpf_opt.grid.limits import branch_loads, loadings, violations
 from rpf_opt.grid.residual import flows, generator_q, term_outputs
 from rpf_opt.grid.terms import wiring
@@ -26,12 +26,12 @@ def _price(point: Point, name: str, per_unit: float | np.ndarray = 1.0) -> np.nd
     return np.nan if point.prices is None else point.prices[name] / per_unit
 
 
-def _settings(point: Point, elements: object, *kinds: str) -> dict[str, np.ndarray]:
+def _settings(point: Point, elements: Buses | Branches, *kinds: str) -> dict[str, np.ndarray]:
     """A column for each kind of which the case has a control."""
     equipment, columns = point.case.equipment, {}
     for kind in filter(equipment.of, kinds):
         ending, unit = unit_of(kind, point.case.base_mva)
-        values = equipment.applied(kind, getattr(elements, kind), point.controls)
+        values = equipment.applied(kind, usual_values(kind, elements), point.controls)
         columns[kind + ending] = unit * values
     return columns
 
@@ -105,7 +105,7 @@ def branch_table(point: Point) -> pd.DataFrame:
         "loading_percent": loadings(case, loads),
         "limit_price": _price(point, "flow", case.base_mva) * ~has_room + 0.0,
         "limit_price_phi": _price(point, "phi", _DEGREES),
-        **_settings(point, branches, "tap", "shift"),
+        **_settings(point, branches, *BRANCH_KINDS),
         **_labels(case, "branch", branches.number - 1),
     }
     return pd.DataFrame(columns, index=pd.Index(branches.number, name="branch"))
@@ -167,9 +167,7 @@ def equipment_table(point: Point) -> pd.DataFrame:
 def dc_line_table(point: Point) -> pd.DataFrame:
     """As for a branch, the powers are those that enter the line."""
     case, lines = point.case, point.case.dc_lines
-    p, q_from, q_to = (
-        point.controls[case.equipment.places(kind)[1]] for kind in ("dc_p", "dc_q_from", "dc_q_to")
-    )
+    p, q_from, q_to = (point.controls[case.equipment.places(kind)[1]] for kind in DC_KINDS)
     columns = {
         "from_bus": case.buses.number[lines.from_bus],
         "to_bus": case.buses.number[lines.to_bus],

@@ -36,6 +36,16 @@ class Multipliers(NamedTuple):
     ratings: np.ndarray
     weight: np.ndarray | float
 
+    def of_period(self, period: int) -> "Multipliers":
+        bounds = {
+            name: BoundMultipliers(*(array[period] for array in each))
+            for name, each in self.bounds.items()
+        }
+        weight = np.asarray(self.weight)[period]
+        return Multipliers(
+            self.loads[period], bounds, self.flow_limits[period], self.ratings[period], weight
+        )
+
 
 def prices_from(multipliers: Multipliers) -> Prices:
     """A limit's price is what raising it would save."""

@@ -169,7 +169,7 @@ class Result:
 
     @cached_property
     def equipment(self) -> pd.DataFrame:
-        """The settings of the taps, shifts, shunts and DC lines that are controls."""
+        """The settings of the taps, shifts, shunts, DC lines, impedances and switches."""
         return self._table(tables.equipment_table)
 
     @cached_property

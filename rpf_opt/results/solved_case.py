@@ -21,6 +21,7 @@ _PLACES = {
     "dc_p": ("dcline", c.DC_PF),
     "dc_q_from": ("dcline", c.DC_QF),
     "dc_q_to": ("dcline", c.DC_QT),
+    "closed": ("branch", c.BR_STATUS),
 }
 
 
@@ -36,7 +37,12 @@ def case_at(point: Point) -> Case:
     gen[gens.number - 1, c.PG] = base * controls[parts.gen_p]
     gen[gens.number - 1, c.QG] = base * generator_q(case, point.values)
     gen[gens.number - 1, c.VG] = vm[gens.bus]
+    settings = {each.name: each for each in case.settings}
     for each, value in zip(case.equipment.controls, controls[parts.equipment], strict=True):
+        if each.kind == "impedance":
+            changed["branch"][each.number - 1, [c.BR_R, c.BR_X]] *= value / each.value
+            settings[each.name] = settings[each.name]._replace(stored_factor=float(value))
+            continue
         matrix, column = _PLACES[each.kind]
         row = rows[each.position] if matrix == "bus" else each.number - 1
         changed[matrix][row, column] = value * unit_of(each.kind, base)[1]
@@ -56,4 +62,5 @@ def case_at(point: Point) -> Case:
         )
         for each in case.injectors
     )
-    return replace(case, data=replace(case.data, **changed), injectors=injectors)
+    data = replace(case.data, **changed)
+    return replace(case, data=data, injectors=injectors, settings=tuple(settings.values()))

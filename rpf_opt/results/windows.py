@@ -133,7 +133,11 @@ class Windows:
         """These rows of the table, with the initial energy for the sizes in the first window."""
         shares = [each.store.initial_soc for each in self._table.case.injectors if each.store]
         initial = WindowStart(np.array(shares) * self._solved.sizes[0], None)
-        return replace(self._table.part(rows), earlier=initial)
+        case, controls = (
+            self._solved.case,
+            self._solved.values[rows, self._solved.template.controls],
+        )
+        return replace(self._table.part(rows).on(case, controls), earlier=initial)
 
     def _append(self, whole: Any, part: Any, keep: int) -> Any:
         """Copy the first `keep` periods of `part` into `whole`, which is None at first."""

@@ -31,7 +31,7 @@ from rpf_opt.solving.engine.grid_model import GridModel
 from rpf_opt.solving.engine.iterate import TOLERANCE
 from rpf_opt.solving.engine.security import Security
 from rpf_opt.solving.engine.workspace import Workspace
-from rpf_opt.solving.multipliers import Pricing, ratings_of
+from rpf_opt.solving.multipliers import Pricing, angle_limits_of, ratings_of
 from rpf_opt.tables.period_names import named_periods
 
 
@@ -112,6 +112,7 @@ def _schedule(block: Any, grid: GridModel, devices: list[Report]) -> SolvedSched
     periods, iterate, template = periods_of(block), grid.iterate, grid.template
     spans = {name: template.columns[name] for name in LIMITED}
     bounds = {n: Limit(iterate.lower[:, span], iterate.upper[:, span]) for n, span in spans.items()}
+    bounds["phi"] = angle_limits_of(iterate)
     costs = np.array([value_of(cost) for cost in block.period_cost.values()], dtype=float)
     return SolvedSchedule(
         template,
@@ -163,11 +164,11 @@ def _edited_outage_limits(security: Security) -> np.ndarray:
 
 
 def _outside_range(block: Any, grid: GridModel) -> np.ndarray:
-    """For each period, the controls that lie outside the surrogate's training range."""
+    """For each period, the inputs that lie outside the surrogate's training range."""
     periods, controls = periods_of(block), grid.iterate.values[:, grid.template.controls]
     assert periods.surrogate is not None
-    outside = controls < periods.surrogate.low - TOLERANCE
-    outside |= controls > periods.surrogate.high + TOLERANCE
+    trained, inputs = periods.surrogate.trained, periods.surrogate.inputs(controls)
+    outside = (inputs < trained.low - TOLERANCE) | (inputs > trained.high + TOLERANCE)
     outside[:, periods.slacks] = False
     return outside
 
@@ -175,7 +176,10 @@ def _outside_range(block: Any, grid: GridModel) -> np.ndarray:
 def _check(model: Any, block: Any, grid: GridModel, solved: SolvedSchedule) -> Check:
     """The answer must be exact wherever it lies. The errors are what its last round mended."""
     outside, case, message = _outside_range(block, grid), grid.template.case, ""
-    if controls := [case.control_names[k] for k in np.flatnonzero(outside.any(axis=0))]:
+    surrogate = periods_of(block).surrogate
+    assert surrogate is not None
+    names = surrogate.trained.control_names
+    if controls := [names[k] for k in np.flatnonzero(outside.any(axis=0))]:
         where = named_periods(periods_of(block).table, np.flatnonzero(outside.any(axis=1)))
         message = "outside the surrogate's training range, which costs only rounds: "
         message += f"{where}, by {listing(controls, 3)}"

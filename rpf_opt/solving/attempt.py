@@ -20,6 +20,7 @@ from rpf_opt.solving.presolve import BY_NEWTON, solves_alone, start_from_flows
 from rpf_opt.solving.restarts import has_collapsed
 from rpf_opt.solving.runner import Runner
 from rpf_opt.solving.suffixes import fill_suffixes
+from rpf_opt.solving.switching.splits import split_by_switches
 from rpf_opt.solving.weights import settle_costs
 from rpf_opt.surrogate.omlt_block import start_from_prediction
 
@@ -43,6 +44,7 @@ class Attempt:
         self.workspace = self._runner.workspace
         self.tee, self.has_copies = settings.tee, self._runner.has_copies
         self.is_trial = False
+        self.outcome: routes.Outcome | None = None  # of a solution, with its duals
 
     def result(self, checked: Sequence[Any]) -> Result:
         """`checked` are the blocks whose answer is compared with the exact equations."""
@@ -59,6 +61,8 @@ class Attempt:
     def _start_solve_and_check(self, checked: Sequence[Any]) -> Result:
         if contradiction := messages.contradictions(self.workspace):
             return self._runner.no_answer("infeasible", contradiction, "rpf.solve")
+        if split := split_by_switches(self.workspace, counts_free_ones=False):
+            return self._runner.no_answer("infeasible", split, "rpf.solve")
         self._start_on_the_networks()
         outcome = self._solve_by_newton() or self._solve_by_the_solver()
         ending = recovery.recover(self._runner, outcome)  # it does nothing to a sound solution
@@ -86,7 +90,12 @@ class Attempt:
         return self._runner.run(exits_early=not self.is_trial)
 
     def _checked_solution(self, outcome: routes.Outcome, checked: Sequence[Any]) -> Result:
-        workspace = self.workspace
+        workspace, self.outcome = self.workspace, outcome
+        # Our own searches keep the grid whole, but a solver that takes the binaries cannot know.
+        is_ours = workspace.settings.has_integers
+        if split := split_by_switches(workspace, counts_free_ones=not is_ours):
+            message = f'the solver\'s point is no answer: {split}; use solver="auto"'
+            return self._runner.no_answer("failed", message, outcome.solver)
         settle_costs(workspace.model, [*workspace.blocks, *workspace.periods])
         fill_suffixes(workspace, is_solved=True)
         collapsed = list(filter(has_collapsed, workspace.blocks))[: remarks.MOST_REMARKS]

@@ -8,9 +8,10 @@ import pyomo.environ as pyo
 
 from rpf_opt.blocks.copies.periods import periods_of
 from rpf_opt.blocks.layout import is_learned, layout
-from rpf_opt.blocks.opf import rating_limits
+from rpf_opt.blocks.opf import angle_limits, rating_limits
 from rpf_opt.exact.sensitivity import through_network
 from rpf_opt.grid.bounds import LIMITED, by_end_and_branch
+from rpf_opt.grid.limits import Limit
 from rpf_opt.grid.vectors import control_slices
 from rpf_opt.nlp.components import read, read_bounds
 from rpf_opt.nlp.roles import Role, role_of, users_constraints
@@ -54,20 +55,32 @@ class Pricing:
         return self._sense * np.array([self._outcome.dual(each) for each in rows], dtype=float)
 
     def of_block(self, block: Any, point: Point) -> Prices | None:
+        multipliers = self.multipliers_of_block(block, point)
+        return multipliers and prices_from(multipliers)
+
+    def of_schedule(self, block: Any) -> Prices | None:
+        multipliers = self.multipliers_of_schedule(block)
+        return multipliers and prices_from(multipliers)
+
+    def multipliers_of_block(self, block: Any, point: Point) -> Multipliers | None:
         if self._objective is None or (loads := self._loads_of_block(block, point)) is None:
             return None
         flow_limits = np.zeros((2, len(point.case.branches)))
         limits = rating_limits(block)
         for (branch, end), dual in zip(limits, self._duals(limits.values()), strict=True):
             flow_limits[int(end == "to"), point.case.require("branch", branch)] = dual
-        multipliers = Multipliers(
+        bounds = self._bounds_of_block(block, point)
+        angles = angle_limits(block)
+        switched = [point.case.require("branch", branch) for branch in angles]
+        bounds["phi"].duals[switched] += self._duals(angles.values())
+        has_cost = layout(block).task.has_cost
+        return Multipliers(
             loads=loads,
-            bounds=self._bounds_of_block(block, point),
+            bounds=bounds,
             flow_limits=flow_limits,
             ratings=point.limits.bounds["flow"].high,
-            weight=self._weights[id(block.cost)] or 1.0,
+            weight=(self._weights[id(block.cost)] if has_cost else 0.0) or 1.0,
         )
-        return prices_from(multipliers)
 
     def _loads_of_block(self, block: Any, point: Point) -> np.ndarray | None:
         """There are none in the penalty form, or if a user's rows stand in for the network."""
@@ -136,7 +149,7 @@ class Pricing:
         duals.flat[places] = self._edited_balances(sums, rows)
         return load_multipliers(duals, iterate.values[:, iterate.template.columns["vm"]])
 
-    def of_schedule(self, block: Any) -> Prices | None:
+    def multipliers_of_schedule(self, block: Any) -> Multipliers | None:
         if self._objective is None:
             return None
         iterate, template = self._workspace.periods[block].iterate, periods_of(block).template
@@ -147,6 +160,10 @@ class Pricing:
             name: BoundMultipliers(*(each[:, span] for each in arrays))
             for name, span in spans.items()
         }
+        angles = bounds["phi"]
+        switched = [rule.branch for rule in template.angle_rules.values()]
+        angles.duals[:, switched] += iterate.duals[:, template.rows["angle_limit"]]
+        bounds["phi"] = BoundMultipliers(angles.duals, angles.values, *angle_limits_of(iterate))
         ratings, rewritten = ratings_of(iterate)
         flow_limits = iterate.duals[:, template.rows["flow_limit"]].copy()
         flow_limits.flat[list(rewritten)] = self._duals(rewritten.values())
@@ -154,14 +171,13 @@ class Pricing:
         if (security := self._workspace.securities.get(block)) is not None:
             np.add.at(loads, security.grid.iterate.period, self._loads_after[security])
         weights = [self._weights[id(cost)] or 1.0 for cost in block.period_cost.values()]
-        multipliers = Multipliers(
+        return Multipliers(
             loads=loads,
             bounds=bounds,
             flow_limits=by_end_and_branch(template.case, flow_limits, unrated=0.0),
             ratings=by_end_and_branch(template.case, ratings, unrated=np.inf),
             weight=np.array(weights) * periods_of(block).hours,
         )
-        return prices_from(multipliers)
 
     def binding(self, security: Security) -> np.ndarray:
         """The copies' numbers. One whose duals are unknown counts."""
@@ -185,3 +201,14 @@ def ratings_of(iterate: Iterate) -> tuple[np.ndarray, dict[int, Any]]:
                 rewritten[place := position[copy] * ratings.shape[1] + row - rows.start] = limit
                 ratings.flat[place] = abs(limit.ub) ** 0.5
     return ratings, rewritten
+
+
+def angle_limits_of(iterate: Iterate) -> Limit:
+    """Each copy's bounds on `phi`, narrowed by the rows that limit the branches with a switch."""
+    template = iterate.template
+    low, high = (end[:, template.columns["phi"]].copy() for end in (iterate.lower, iterate.upper))
+    for number, row in template.places("angle_limit").items():
+        rule, periods = template.angle_rules[number], iterate.on[:, row]
+        low[periods, rule.branch] = np.maximum(low[periods, rule.branch], rule.low)
+        high[periods, rule.branch] = np.minimum(high[periods, rule.branch], rule.high)
+    return Limit(low, high)

@@ -30,6 +30,9 @@ from rpf_opt.solving.choices import is_worth_a_search, search_for_choices
 from rpf_opt.solving.engine.methods import METHODS
 from rpf_opt.solving.engine.settings import Settings
 from rpf_opt.solving.integers import BONMIN, HIGHS, IntegerSolve
+from rpf_opt.solving.switching.grids import switched_grids
+from rpf_opt.solving.switching.solve import SwitchSolve
+from rpf_opt.solving.trials import Trials
 
 _SEARCHES = ("auto", BONMIN, HIGHS)  # the solvers that take integers
 
@@ -50,11 +53,10 @@ def solve(
     IPOPT's own defaults accept a violation of 1e-4, so ours are `constr_viol_tol=1e-9`,
     `acceptable_constr_viol_tol=1e-7`, `bound_relax_factor=1e-10` and `max_iter=1000`. The first
     three shrink for a grid or a rating that is small in per unit, and `compl_inf_tol` shrinks for a
-    load below 100 MVA. A branch of nearly zero impedance
-    raises the first two to what rounding allows, up to 1e-6. A `ResidualPowerFlow` adds
-    `tol=1e-10`. An exact OPF's first solve adds `mu_init=1` and `bound_mult_init_val=10`, which
-    suit the scale of a cost. Whatever the solver, a point that violates a constraint or a bound by
-    more than 1e-6 is not called solved.
+    load below 100 MVA. A branch of nearly zero impedance raises the first two to what rounding
+    allows, up to 1e-6. A `ResidualPowerFlow` adds `tol=1e-10`. An exact OPF's first solve adds
+    `mu_init=1` and `bound_mult_init_val=10`, which suit the scale of a cost. Whatever the solver, a
+    point that violates a constraint or a bound by more than 1e-6 is not called solved.
 
     From 500 buses on, a lone power flow or quasi-steady state is first tried by Newton's method. A
     solve of over two seconds shows its round or iteration on a terminal, and Ctrl-C stops it. If
@@ -162,9 +164,11 @@ class _Job(NamedTuple):
         return self.solve(may_add_binaries=False) if result.status == "solved" else result
 
     def search(self, integers: list[Any], first: np.ndarray | None, method: str = "auto") -> Result:
-        options = self.settings.options
-        search = IntegerSolve(self.model, integers, self.attempt, self.checked, options)
-        return search.result(method, first)
+        trials = Trials(self.model, self.attempt, self.checked, self.settings.options)
+        grids = switched_grids(self.blocks, self.schedules, integers) if method == "auto" else []
+        if grids:
+            return SwitchSolve(trials, grids, integers).result(first)
+        return IntegerSolve(trials, integers).result(method, first)
 
 
 def _with_chosen_solver(

@@ -10,6 +10,7 @@ from rpf_opt.exact.flows import flow_solver
 from rpf_opt.exact.many import rows_per_chunk
 from rpf_opt.exact.rows import row_solver
 from rpf_opt.grid.case import Case, require_case
+from rpf_opt.grid.connectivity import splits_the_grid
 from rpf_opt.grid.slack import DEFAULT_DROOP, Slack, frequency_slack, power_slack
 from rpf_opt.grid.vectors import as_rows
 from rpf_opt.surrogate.balance import close_balance
@@ -121,6 +122,9 @@ def solve_batch(
             voltages[np.isnan(rho)] = np.nan
         else:
             result.slack[part] = close_balance(surrogate.network, solver, given, voltages, rho)
+        if surrogate is not None:
+            is_split = splits_the_grid(case, given)
+            voltages[is_split], rho[is_split] = np.nan, np.nan
         result.converged[part] = ~np.isnan(rho)
         result.controls[part] = given if slack is None else rule.apply(given, result.slack[part])
         if surrogate is not None:

@@ -12,6 +12,7 @@ from rpf_opt.exact.outage_table import Screening, chunks, worst_first
 from rpf_opt.exact.outages import Outage, OutageFlows
 from rpf_opt.grid.bridges import bridges_of
 from rpf_opt.grid.case import Case, require_case
+from rpf_opt.grid.connectivity import require_whole
 from rpf_opt.grid.limits import flow_limits
 from rpf_opt.grid.slack import power_slack
 from rpf_opt.grid.vectors import control_vector, element_positions
@@ -40,7 +41,7 @@ def screen_outages(
 
     Args:
         case: The grid, from `load_case`.
-        branches: The numbers of the branches to lose. None is all.
+        branches: The numbers of the branches to lose. None is all that are closed.
         generators: The numbers of the generators to lose. None is all.
         controls: A vector or `{name: value}` in p.u., in place of the case's values.
         slack: As for `PowerFlow`.
@@ -63,11 +64,13 @@ def screen_outages(
         [1, 4, 7]
     """
     require_case(case)
-    outages = [Outage("branch", k) for k in bridges_of(case).outages(branches)]
+    vector = control_vector(case, controls)
+    require_whole(case, vector)
+    outages = [Outage("branch", k) for k in bridges_of(case, vector).outages(branches)]
     outages += [Outage("generator", k) for k in element_positions(case, "generator", generators)]
     holds_voltage = bool(hold_voltage or q_limits)
     rule = power_slack(case, slack)
-    flows = OutageFlows(case, control_vector(case, controls), rule, holds_voltage, bool(q_limits))
+    flows = OutageFlows(case, vector, rule, holds_voltage, bool(q_limits))
     if outages and np.isnan(flows.intact.rho[0]):
         warnings.warn(
             f"{case.name} has no power flow even before an outage; give other controls, such as "

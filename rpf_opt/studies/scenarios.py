@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from rpf_opt.blocks.injections import read_injections
 from rpf_opt.blocks.opf import OptimalPowerFlow
 from rpf_opt.blocks.power_flow import PowerFlow
 from rpf_opt.blocks.qss import QuasiSteadyState
@@ -106,10 +107,18 @@ def solve_scenarios(
         options["decide"] = list(options["decide"])
     settings = {**options, "surrogate": surrogate}
     block_class = TASKS[task]
-    is_batch = block_class in _BATCH_BLOCKS and not (surrogate or solver or options.get("policy"))
+    injections = read_injections(case, options.get("injections"))
+    if not all(each.is_constant for each in injections):
+        raise InputError(
+            "scenarios take only numbers as injections, since your own model is not solved with "
+            "them; build the block once, and call its set_controls for each scenario"
+        )
+    needs_blocks = surrogate or solver or injections or options.get("policy")
+    is_batch = block_class in _BATCH_BLOCKS and not needs_blocks
     if solver is None:
         # The in-process IPOPT keeps the block built from row to row, but it takes no integers.
-        has_integers = block_class is OptimalPowerFlow and any(each.step for each in case.settings)
+        is_discrete = any(each.step or each.kind == "closed" for each in case.settings)
+        has_integers = block_class is OptimalPowerFlow and is_discrete
         solver = "auto" if has_integers else "rpf_ipopt"
     job = _Job(case, table.case.control_names, task, settings, polish, solver, bool(omlt))
     block = job.block()  # a bad option is reported here, not by each worker

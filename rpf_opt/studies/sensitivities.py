@@ -13,6 +13,7 @@ from rpf_opt.exact.flows import flow_solver
 from rpf_opt.exact.sensitivity import equation_jacobian, term_jacobian
 from rpf_opt.exact.system import System
 from rpf_opt.grid.case import Case, joined_buses, require_case
+from rpf_opt.grid.connectivity import require_whole
 from rpf_opt.grid.regulation import converter_controls, regulating
 from rpf_opt.grid.residual import term_outputs
 from rpf_opt.grid.slack import power_slack
@@ -72,7 +73,9 @@ def sensitivities(
     holds_voltage = bool(hold_voltage or q_limits)
     chosen = list(range(len(names))) if by is None else decided_controls(case, by)
     solver = flow_solver(case, power_slack(case, slack), holds_voltage)
-    flows = solver.solve(control_vector(case, controls)[None], bool(q_limits), alone=True)
+    vector = control_vector(case, controls)
+    require_whole(case, vector)
+    flows = solver.solve(vector[None], bool(q_limits), alone=True)
     if np.isnan(flows.rho[0]):
         raise InputError(
             f"{case.name} has no power flow at these controls; solve its PowerFlow to see why"

@@ -34,6 +34,8 @@ def describe(case: Case) -> dict[str, dict[Any, dict[str, Any]]]:
         return case.equipment.applied(kind, values, np.zeros(len(case.equipment)))
 
     branches = {name: branch[:, column] for name, column in _BRANCH_COLUMNS.items()}
+    stored_factor = case.equipment.applied("impedance", np.ones(len(rows)), case.controls)
+    branches |= {name: branches[name] / stored_factor for name in ("r", "x")}
     branches["tap"] = unless_a_control("tap", case.branches.tap)
     branches |= {"shift": unless_a_control("shift", branch[:, c.SHIFT])}
     branches["g"] = case.data.branch_g[rows]

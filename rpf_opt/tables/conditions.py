@@ -21,7 +21,7 @@ from rpf_opt.grid.equipment import unit_of
 from rpf_opt.grid.vectors import control_slices
 
 _LOAD_SCALE = "load_scale"
-_CONTROL_HEADING = re.compile(r"((gen|load|shift|shunt|dc)_\w+|tap)\[[^][]*\]")
+_CONTROL_HEADING = re.compile(r"((gen|load|shift|shunt|dc)_\w+|tap|impedance|closed)\[[^][]*\]")
 # The columns that hold shares, whose cells may therefore be in per cent.
 _SHARE_HEADING = re.compile(r"load_scale$|.*\.(available|least)$")
 _TOTAL_LABEL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
@@ -104,7 +104,7 @@ def read_conditions(
     values, faults = _numbers_in_our_units(table, meanings)
     if are_periods and not faults:
         _warn_of_empty_cells(table, headings, values)
-    _add_tap_faults(faults, names, values)
+    _add_equipment_faults(faults, names, values)
     controls, setting_columns = _controls(case, control_columns, names, values)
     control_names = case.control_names
     return Conditions(
@@ -175,11 +175,14 @@ def _numbers_in_our_units(
     return values, faults
 
 
-def _add_tap_faults(faults: Faults, names: list[str], values: np.ndarray) -> None:
+def _add_equipment_faults(faults: Faults, names: list[str], values: np.ndarray) -> None:
     for k, name in enumerate(names):
-        if name.startswith("tap["):
+        if name.startswith(("tap[", "impedance[")):
             for row in np.flatnonzero(values[:, k] <= 0).tolist():
                 faults.setdefault(row, f"{name} is a ratio, so it must be above 0")
+        elif name.startswith("closed["):
+            for row in np.flatnonzero(~np.isin(np.nan_to_num(values[:, k]), (0, 1))).tolist():
+                faults.setdefault(row, f"{name} must be 1 for closed or 0 for open")
 
 
 def _controls(
@@ -272,8 +275,10 @@ def _report_other_columns(
             advice = suggestion(name, known)
             if not advice:
                 advice = " Remove it, or call it scenario if it is the label."
-            if name.startswith(("tap", "shift", "shunt", "dc_")):
-                advice += " To set equipment, first make it a control, for example with with_tap."
+            if name.startswith(("tap", "shift", "shunt", "dc_", "impedance", "closed")):
+                advice += (
+                    " To set equipment, first make it a control, as with_tap or with_switch do."
+                )
             raise InputError(
                 f"{table.source}: {case.name} has nothing for the column {name}.{advice}"
             )

@@ -66,7 +66,7 @@ class Periods:
         return np.fmin(gens.p_min, self.available), p_max
 
     def on(self, case: Case, controls: np.ndarray) -> "Periods":
-        """Return the same table for a surrogate's case, with `controls` in that case's layout."""
+        """Return the same table for a case with other controls, which come in its layout."""
         return replace(self, conditions=replace(self.conditions, case=case, controls=controls))
 
     def part(self, rows: slice) -> "Periods":

@@ -26,7 +26,12 @@ class OutageCopies(Copies):
     """A copy's number is its row in the table of contingencies."""
 
     def __init__(
-        self, intact: Copies, outages: Iterable[int] | None, factor: float, margin: float
+        self,
+        intact: Copies,
+        outages: Iterable[int] | None,
+        factor: float,
+        margin: float,
+        parents: int = 1,
     ) -> None:
         case, factor = intact.template.case, require_positive("rating_factor", factor)
         if require_finite("voltage_margin", margin) < 0:
@@ -35,7 +40,11 @@ class OutageCopies(Copies):
         slack, margins = power_slack(case, "distributed"), Margins(factor, float(margin))
         super().__init__(Template(case, intact.template.on_current, slack, margins=margins))
         is_none = isinstance(outages, tuple | list) and not outages  # so nothing is worked out
-        self.listed = np.array([] if is_none else bridges_of(case).outages(outages), dtype=np.int64)
+        self._switch_states = _held_switch_states(intact, parents)
+        listed = (
+            [] if is_none else bridges_of(case, self._switch_states.max(axis=0)).outages(outages)
+        )
+        self.listed = np.array(listed, dtype=np.int64)
         if outages is not None and len(splitting := self._splitting(self.listed)):
             warnings.warn(
                 f"{case.name}: the loss of branch {listing(splitting)} splits the grid, so it is "
@@ -71,7 +80,11 @@ class OutageCopies(Copies):
         self._last = -1, ()
 
     def _splitting(self, positions: np.ndarray) -> np.ndarray:
-        splits = bridges_of(self.case).splits[positions] if len(positions) else positions > 0
+        """The numbers of those of these branches whose loss splits the grid in some period."""
+        splits = np.zeros(len(positions), dtype=bool)
+        if len(positions):
+            for state in self._switch_states:
+                splits |= bridges_of(self.case, state).splits[positions]
         return self.case.branches.number[positions[splits]]
 
     def parent(self, copies: Any) -> Any:
@@ -182,6 +195,17 @@ def outages_of(block: Any) -> OutageCopies | None:
     found = getattr(block, "_rpf_outages", None)
     is_idle = found is not None and found.periods and not (len(found.listed) or len(found.outages))
     return None if is_idle else found
+
+
+def _held_switch_states(intact: Copies, parents: int) -> np.ndarray:
+    """A row of `closed` for each state that some parent has. A decided switch counts as closed.
+
+    The switches are the last controls, so these rows serve wherever controls are asked for.
+    """
+    if (span := intact.template.columns.get("closed")) is None:
+        return np.zeros((1, 0))
+    states = map(intact.present, range(parents))
+    return np.unique([np.where(fixed[span], values[span], 1.0) for values, fixed in states], axis=0)
 
 
 def _bound_of(variable: Any, side: int) -> float:

@@ -21,7 +21,7 @@ from rpf_opt.nlp.roles import Role
 EXPRESSIONS = (*FLOWS, *KIRCHHOFF, "rho")
 ROLES = {
     **dict.fromkeys(("reactive_law", "at_rest", "power_factor"), Role.LAW),
-    **dict.fromkeys(("capability", "flow_limit"), Role.LIMIT),
+    **dict.fromkeys(("capability", "angle_limit", "flow_limit"), Role.LIMIT),
     **{f"exact.{name}": Role.BALANCE for name in KIRCHHOFF},
 }
 SETS = {
@@ -108,6 +108,8 @@ class Entries:
         template, block.exact = self.copies.template, pyo.Block()
         shared = {name: owner.component(each) for each, names in SETS.items() for name in names}
         for name in (*variables, *EXPRESSIONS, *ROLES):
+            if name == "angle_limit" and "closed" not in template.columns:
+                continue  # so that the name stays free for users
             own = name.removeprefix("exact.")
             sets = [*first, shared[own]] if own in shared else [*first]
             if own not in shared and own != "rho":
@@ -136,7 +138,7 @@ class Entries:
 
     def made(self, name: str) -> list[tuple[int, int, Any]]:
         """Each entry of a component so far, after its place."""
-        made = self.components[name].made()
+        made = self.components[name].made() if name in self.components else {}
         return [(*self.place(name, index), entry) for index, entry in made.items()]
 
     def fill(self, name: str, index: Any, entry: Any) -> None:
@@ -171,6 +173,8 @@ class Entries:
             return
         own = slice(None) if self.copy is None else copies.get_loc(self.copy)
         for name, role in ROLES.items():
+            if name not in self.components:
+                continue
             if is_learned and role == Role.BALANCE and not self.block.exact.active:
                 continue  # the network stands for them
             component, rows = self.components[name], template.rows[name.removeprefix("exact.")]

@@ -33,6 +33,8 @@ class JoinedLazyVar(_Joined, LazyVar):
 def grid_variable(case: Case, name: str, *arguments: Any, **options: Any) -> Any:
     """A `Var`, or with `dense=False` a `LazyVar`. If it is `vm`, it knows the joined buses."""
     is_lazy = not options.get("dense", True)
+    if name == "closed":
+        options["within"] = pyo.Binary
     if name != "vm" or not (joined := joined_buses(case)):
         return (LazyVar if is_lazy else pyo.Var)(*arguments, **options)
     variable = (JoinedLazyVar if is_lazy else JoinedVar)(*arguments, **options)

@@ -17,10 +17,10 @@ from rpf_opt.grid.template import Template
 from rpf_opt.nlp.components import bound
 from rpf_opt.nlp.roles import Role, constraints
 from rpf_opt.nlp.structure import active
+from rpf_opt.surrogate.connected import ConnectedSurrogate
 from rpf_opt.surrogate.folding import fold
 from rpf_opt.surrogate.network import Network
 from rpf_opt.surrogate.omlt_block import embed_outputs
-from rpf_opt.surrogate.surrogate import Surrogate
 from rpf_opt.tables.periods import Periods
 
 
@@ -33,7 +33,7 @@ class PeriodCopies(Copies):
         hours: np.ndarray,
         decided: list[int],
         on_current: bool,
-        surrogate: Surrogate | None,
+        surrogate: ConnectedSurrogate | None,
     ) -> None:
         self.table, self.hours, self.surrogate = table, hours, surrogate
         case, self.slacks = table.case, _slack_generators(table.case, surrogate)
@@ -108,8 +108,9 @@ class PeriodCopies(Copies):
         """The surrogate's network, if it has seen these columns vary."""
         assert self.surrogate is not None
         controls = np.setdiff1d(decided - self.template.controls.start, self.slacks)
-        if len(unseen := controls[~(self.surrogate.high > self.surrogate.low)[controls]]):
-            names = listing(self.surrogate.control_names[k] for k in unseen)
+        trained, inputs = self.surrogate.trained, self.surrogate.inputs_moved_by(controls)
+        if len(unseen := inputs[~(trained.high > trained.low)[inputs]]):
+            names = listing(trained.control_names[k] for k in unseen)
             raise InputError(
                 f"{self.own.block.name} decides {names}, which never varied when the surrogate "
                 "was trained; train it with the same decide=, or use exact physics"
@@ -147,7 +148,7 @@ def schedules(model: Any) -> list[Any]:
     return [block for block in active(model, pyo.Block) if hasattr(block, "_rpf_periods")]
 
 
-def _slack_generators(case: Case, surrogate: Surrogate | None) -> list[int]:
+def _slack_generators(case: Case, surrogate: ConnectedSurrogate | None) -> list[int]:
     """The positions of those that closed the balance, if the surrogate learned for a schedule."""
-    study = {} if surrogate is None else surrogate.recipe.get("schedule", {})
+    study = {} if surrogate is None else surrogate.trained.recipe.get("schedule", {})
     return [case.require("generator", number) for number in study.get("slack", ())]

@@ -16,7 +16,7 @@ from rpf_opt.files.access import PathLike
 from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.packing import pack_case
-from rpf_opt.grid.vectors import decided_controls
+from rpf_opt.grid.vectors import decided_controls, without_switches
 from rpf_opt.learning.evaluation import against_power_flow
 from rpf_opt.learning.generation import random_stream
 from rpf_opt.learning.memory_needs import require_memory_for_schedule
@@ -74,7 +74,7 @@ def train_for_schedule(case: Case, table: Any, decide: Any, options: Options) ->
     periods = read_periods(case, table)
     seed = options.seed
     case = periods.case
-    decided = decided_controls(case, decide)
+    decided = without_switches(case, decided_controls(case, decide))  # it learns their given states
     names = case.control_names
     # Planning may solve OPFs, so refuse first what is too large for even a single input.
     hidden = _hidden_widths(1, options)

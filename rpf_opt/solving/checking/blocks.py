@@ -106,8 +106,9 @@ def _exact_rpf(point: Point) -> np.ndarray | None:
 
 def _other_constraints(model: Any, blocks: Sequence[Any]) -> list[Any]:
     """All but those that the arrays cover, and those that only serve the formulation."""
-    curves = [each for block in blocks for each in getattr(block, "capability", {}).values()]
-    rows = dict.fromkeys([*users_constraints(model), *curves])  # a rewritten curve is in both
+    components = (getattr(b, name, {}) for b in blocks for name in ("capability", "injection_law"))
+    ours = [row for component in components for row in component.values()]
+    rows = dict.fromkeys([*users_constraints(model), *ours])  # a rewritten one is in both
     return [row for row in rows if row.active]
 
 
@@ -126,9 +127,8 @@ def _judge(
     case, surrogate, n = point.case, layout(block).surrogate, len(point.case.buses)
     edge = []
     if learned and surrogate is not None:
-        edge = [
-            surrogate.control_names[k] for k in np.flatnonzero(at_edge(surrogate, point.controls))
-        ]
+        is_at_edge = at_edge(surrogate.trained, surrogate.inputs(point.controls))
+        edge = [surrogate.trained.control_names[k] for k in np.flatnonzero(is_at_edge)]
     faults = []
     if ignored := ignored_edits(block):
         faults.append(ignored)

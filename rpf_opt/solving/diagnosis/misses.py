@@ -13,6 +13,7 @@ from rpf_opt.solving.engine.iterate import TOLERANCE
 from rpf_opt.solving.engine.screening import USUAL_WIDTH
 
 _UNITS = {"": "", "_pu": " p.u.", "_deg": " degrees", "_mw": " MW", "_mvar": " Mvar"}
+_IN_THE_UNIT_OF = {"vm": "gen_vref", "phi": "shift", "angle_limit": "shift", "slack": "gen_p"}
 
 
 class Miss(NamedTuple):
@@ -70,6 +71,5 @@ def _in_words(grid: GridModel, quantity: str, size: float) -> str:
         return f"{size * base:.3g} MVA"
     if quantity in ("injector_state", "injector_control"):
         return f"{size:.3g} p.u."
-    like = {"vm": "gen_vref", "phi": "shift", "slack": "gen_p"}.get(quantity, quantity)
-    ending, factor = unit_of(like, base)
+    ending, factor = unit_of(_IN_THE_UNIT_OF.get(quantity, quantity), base)
     return f"{size * factor:.3g}{_UNITS[ending]}"

@@ -11,7 +11,7 @@ from rpf_opt.solving.engine.local_model import LocalModel
 from rpf_opt.solving.engine.methods import FullSpace, Method
 
 # In p.u. or radians: about how far each of these moves in practice, where it has no bounds.
-_USUAL_RANGES = {"gen_vref": 0.1, "tap": 0.2, "shift": 0.5}
+_USUAL_RANGES = {"gen_vref": 0.1, "tap": 0.2, "shift": 0.5, "impedance": 1.0, "closed": 1.0}
 
 
 class GridModel:

@@ -1,0 +1,1 @@
+"""Decide the branches' switches, by a local search whose every step is solved exactly."""

@@ -1,0 +1,94 @@
+"""The grids whose switches are decided: each plain block, and each period of a schedule."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rpf_opt.blocks.copies.contingencies import outages_of
+from rpf_opt.blocks.copies.periods import periods_of
+from rpf_opt.blocks.layout import layout
+from rpf_opt.grid.case import Case
+from rpf_opt.grid.connectivity import OpenBranches
+
+
+@dataclass(frozen=True, eq=False)
+class SwitchedGrid:
+    """A state of the search is an array of 1 and 0, for the free switches of all grids in turn.
+
+    Attributes:
+        period: None for a plain block.
+        switches: Its free variables `closed`.
+        span: Where they lie in a state.
+        branches: The positions of their branches.
+        controls: The positions of their controls, counted from the end.
+        held_open: The positions of the branches whose switches are fixed and open.
+        secured: The positions of the branches whose loss it must withstand.
+    """
+
+    block: Any
+    period: int | None
+    case: Case
+    switches: list[Any]
+    span: slice
+    branches: np.ndarray
+    controls: np.ndarray
+    held_open: list[int]
+    secured: list[int]
+
+    def opened(self, own_state: np.ndarray) -> list[int]:
+        """The positions of all its open branches, for its own part of a state."""
+        return self.held_open + self.branches[own_state == 0].tolist()
+
+    def stays_whole(self, own_state: np.ndarray) -> bool:
+        """Whether it is whole in this state, and also after each outage that it must withstand."""
+        opened = self.opened(own_state)
+        others = OpenBranches(self.case, opened)
+        may_be_lost = (k in opened or others.may_also_open(k) for k in self.secured)
+        return not others.split_the_grid and all(may_be_lost)
+
+
+def switched_grids(
+    blocks: Sequence[Any], schedules: Sequence[Any], integers: Sequence[Any]
+) -> list[SwitchedGrid]:
+    """Those that have a switch among the model's free `integers`."""
+    free, grids, first = set(map(id, integers)), [], 0
+    for block, period, case, variables, states in _with_switches(blocks, schedules):
+        branches, controls = case.equipment.places("closed")
+        is_free = np.array([id(variable) in free for variable in variables])
+        if not is_free.any():
+            continue
+        switches = [variable for variable in variables if id(variable) in free]
+        span = slice(first, first + len(switches))
+        held_open = branches[~is_free & (states == 0)].tolist()
+        places = branches[is_free], controls[is_free]
+        secured = _secured(block, period or 0)
+        grids.append(SwitchedGrid(block, period, case, switches, span, *places, held_open, secured))
+        first = span.stop
+    return grids
+
+
+def _with_switches(blocks: Sequence[Any], schedules: Sequence[Any]) -> Iterator[tuple[Any, ...]]:
+    """Each grid with its switches' variables and values. An entry that is not made is None."""
+    for block in blocks:
+        if (case := layout(block).case).equipment.of("closed"):
+            variables = list(block.closed.values())
+            yield block, None, case, variables, np.array([each.value for each in variables])
+    for schedule in schedules:
+        copies = periods_of(schedule)
+        template = copies.template
+        if "closed" not in template.columns:
+            continue
+        made = schedule.closed.made()
+        for t in range(len(copies.hours)):
+            variables = [made.get((t, number)) for number in template.keys["closed"]]
+            values = copies.present(t)[0][template.columns["closed"]]
+            yield schedule, t, template.case, variables, values
+
+
+def _secured(block: Any, parent: int) -> list[int]:
+    if (outages := outages_of(block)) is None:
+        return []
+    wanted = outages.wanted()
+    return outages.lost(wanted[outages.parent(wanted) == parent]).tolist()
