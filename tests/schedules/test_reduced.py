@@ -8,6 +8,7 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from answers import executable, model_of, solved
+from small_grids import random_grid
 
 import rpf_opt as rpf
 from rpf_opt.nlp.step_control import StepControl
@@ -210,3 +211,13 @@ def test_a_slack_without_reactive_limits_does_not_make_a_feasible_period_infeasi
     plan.flow_limit.deactivate()
     result = rpf.solve(plan, method="full")
     assert result.status == "solved" and result.cost == pytest.approx(optimum.cost, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", [425, 455])
+def test_the_steps_do_not_crawl_along_an_outages_binding_limit(seed):
+    case = random_grid(seed).case
+    full, reduced = (
+        rpf.solve(rpf.SecureOptimalPowerFlow(case, rating_factor=4, voltage_margin=0.1), method=way)
+        for way in ("full", "reduced")
+    )
+    assert reduced.cost == pytest.approx(full.cost, rel=1e-7)

@@ -148,7 +148,7 @@ class GridModel:
         if self.local.is_used:
             hessians = [(each.iterate.period, each.local.hessian) for each in outages]
             is_movable = self.iterate.movable[:, self.decided]
-            self.local.convexify(hessians, self.scale, is_movable, damping)
+            self.local.convexify(hessians, self.decisions, self.scale, is_movable, damping)
 
     def largest_residual(self) -> float:
         """Of the equations as users see them, whichever way the values were found."""

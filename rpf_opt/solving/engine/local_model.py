@@ -16,6 +16,10 @@ _DUAL_DRIFT = 0.2
 _DECISION_DRIFT = 0.6
 _NEGLIGIBLE_DUAL_CHANGE = 1e-5  # of the period's largest dual
 _NEGLIGIBLE_OUTAGE = 1e-6  # its largest dual, as a share of the largest of any outage
+# Two steps with this cosine between them are a crawl. Along it, the convex Hessian is lowered to
+# the true one, but to no less than this share of itself.
+_CRAWL_COSINE = 0.95
+_LEAST_CURVATURE = 0.02
 _BINDING_OUTAGE = 1e-3  # likewise; far above the last, so that the barrier's remnants do not count
 
 
@@ -51,6 +55,7 @@ class LocalModel:
     def forget_hessians(self) -> None:
         # Each period's last Hessian, and the duals and the decisions that it was made at.
         self._kept: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+        self._latest_decisions: list[np.ndarray] = []  # of the last three rounds
 
     def linearise(
         self, iterate: Iterate, sensitivities: Sensitivities, scale: np.ndarray, is_elastic: bool
@@ -112,6 +117,7 @@ class LocalModel:
     def convexify(
         self,
         outages: Sequence[tuple[np.ndarray, np.ndarray]],
+        decisions: np.ndarray,
         scale: np.ndarray,
         is_movable: np.ndarray,
         damping: float,
@@ -127,8 +133,28 @@ class LocalModel:
         values, vectors = np.linalg.eigh(self.hessian * ranges[:, :, None] * ranges[:, None, :])
         vectors /= scale[:, None]
         self.damping = damping / len(self.hessian) / scale**2
+        exact = self.hessian
         self.hessian = (vectors * values.clip(0)[:, None, :]) @ vectors.transpose(0, 2, 1)
+        self._latest_decisions = [*self._latest_decisions[-2:], decisions]
+        self._flatten_along_a_crawl(exact, scale)
         self.hessian += np.diag(self.damping)
+
+    def _flatten_along_a_crawl(self, exact: np.ndarray, scale: np.ndarray) -> None:
+        """Clipping overstates the curvature along a binding limit, so the steps there fall short.
+
+        An update of rank one corrects it in the direction of the last step, and keeps it convex.
+        """
+        if len(self._latest_decisions) < 3:
+            return
+        earlier, last = np.diff(self._latest_decisions, axis=0) / scale
+        lengths = np.linalg.norm(earlier, axis=1) * np.linalg.norm(last, axis=1)
+        for k in np.flatnonzero((earlier * last).sum(axis=1) > _CRAWL_COSINE * lengths):
+            step = last[k] * scale
+            change_of_gradient = self.hessian[k] @ step
+            if (curvature := step @ change_of_gradient) > 0:
+                share = np.clip(step @ exact[k] @ step / curvature, _LEAST_CURVATURE, 1.0)
+                update = np.outer(change_of_gradient, change_of_gradient) / curvature
+                self.hessian[k] -= (1 - share) * update
 
 
 def row_values(
