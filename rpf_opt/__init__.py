@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from rpf_opt.learning.evaluation import evaluate
     from rpf_opt.learning.generation import generate_dataset
     from rpf_opt.learning.training import train
+    from rpf_opt.nlp.registering import register_as_ipopt
     from rpf_opt.results.result import Result
     from rpf_opt.solving.solve import solve
     from rpf_opt.studies.batch import solve_batch
@@ -62,6 +63,7 @@ _HOMES = {
     "load_dataset": "learning.dataset",
     "load_study": "formats.pandapower.study",
     "load_surrogate": "surrogate.surrogate",
+    "register_as_ipopt": "nlp.registering",
     "residual": "grid.residual",
     "save_case": "formats.saving",
     "screen_outages": "studies.outages",
@@ -99,6 +101,7 @@ __all__ = [
     "load_surrogate",
     "math",
     "plots",
+    "register_as_ipopt",
     "residual",
     "save_case",
     "screen_outages",

@@ -19,3 +19,14 @@ def surrogate9():
     import rpf_opt
 
     return rpf_opt.load_surrogate("case9")
+
+
+@pytest.fixture
+def own_solver_names():
+    """Undo `register_as_ipopt`, which would otherwise last into the other tests."""
+    from pyomo.environ import SolverFactory
+
+    before = {name: SolverFactory.get_class(name) for name in ("ipopt", "ipopt_v2")}
+    yield
+    for name, solver in before.items():
+        SolverFactory.register(name)(solver)

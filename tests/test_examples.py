@@ -18,6 +18,7 @@ BLOCK = re.compile(r"^```(python|sh|csv) ?(\S*)\n(.*?)^```", re.MULTILINE | re.D
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+@pytest.mark.usefixtures("own_solver_names")
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text(), {"__name__": "__main__"}

@@ -25,6 +25,7 @@ def with_members(name):
 
 
 @pytest.mark.parametrize("name", rpf.__all__)
+@pytest.mark.usefixtures("own_solver_names")
 def test_the_example_prints_what_it_shows(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"rpf": rpf, "np": np, "pd": pd, "pyo": pyo}
@@ -40,7 +41,9 @@ def test_each_argument_is_described(name):
         text = inspect.getdoc(each) or ""
         arguments = [a for a in inspect.signature(each).parameters if a != "self" and a[0] != "_"]
         assert [a for a in arguments if not re.search(rf"[ *]{a}: |[`(]{a}[`)]", text)] == [], each
-        assert name == "math" or inspect.isclass(each) or re.search("Return|Write|Change", text)
+        assert (
+            name == "math" or inspect.isclass(each) or re.search("Return|Write|Change|Make", text)
+        )
 
 
 def test_the_reference_has_every_public_name():

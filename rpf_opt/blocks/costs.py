@@ -6,6 +6,7 @@ from typing import Any
 import pyomo.environ as pyo
 
 from rpf_opt.grid.costs import Cost
+from rpf_opt.nlp.components import index_set
 from rpf_opt.nlp.roles import Role, constraints, role_of
 
 _ON_THE_CURVE = 1e-7  # share of a cost: the solver's barrier leaves it this far above its curve
@@ -13,7 +14,8 @@ _ON_THE_CURVE = 1e-7  # share of a cost: the solver's barrier leaves it this far
 
 def cost_terms(block: Any, curves: dict[Any, Cost], powers: dict[Any, Any]) -> dict[Any, Any]:
     """Each curve's cost. A piecewise linear one is a variable above each segment's line."""
-    block.piecewise_cost = pyo.Var([key for key, curve in curves.items() if len(curve.pieces) > 1])
+    piecewise = [key for key, curve in curves.items() if len(curve.pieces) > 1]
+    block.piecewise_cost = pyo.Var(index_set(piecewise))
     terms = {}
     segments: dict[Any, Any] = {}
     for key, curve in curves.items():

@@ -7,7 +7,8 @@ import pyomo.environ as pyo
 from rpf_opt.blocks.copies.contingencies import outages_of
 from rpf_opt.blocks.copies.entries import EXPRESSIONS
 from rpf_opt.blocks.copies.periods import PeriodCopies, periods_of
-from rpf_opt.blocks.layout import is_learned, layout
+from rpf_opt.blocks.copies.periods import schedules as schedules_in
+from rpf_opt.blocks.layout import grid_blocks, is_learned, layout
 from rpf_opt.errors import InputError, listing
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.template import KIRCHHOFF
@@ -19,11 +20,10 @@ from rpf_opt.nlp.structure import active
 
 def refuse_edits(model: Any, blocks: list[Any], schedules: list[Any], polish: bool = False) -> None:
     """Call it inside `sparse_view`."""
-    if (blocks or schedules) and hasattr(model.model(), "component_scaling_factor_map"):
-        raise InputError(
-            "core.scale_model has put scaled values in place of the grid's own; solve the model "
-            'as it was, with options={"nlp_scaling_method": "user-scaling"} for its scaling_factor'
-        )
+    if blocks or schedules:
+        _refuse_substitutions(model)
+    for block in blocks:
+        _require_flows(block)
     for block in (*blocks, *schedules):
         for name, component, size in block._rpf_needed:
             if block.component(name) is not component or len(component) < size:
@@ -48,6 +48,38 @@ def refuse_edits(model: Any, blocks: list[Any], schedules: list[Any], polish: bo
             raise InputError(
                 f"{ignored}; solve with polish=True or without a surrogate, or give a power at a "
                 "bus as injections=, which a surrogate follows"
+            )
+
+
+def _refuse_substitutions(model: Any) -> None:
+    """These transformations replace the variables that the tables read, or drop the equations."""
+    holders = [model.model(), *active(model, pyo.Block)]
+    if any(hasattr(block, "component_scaling_factor_map") for block in holders):
+        raise InputError(
+            "core.scale_model has put scaled values in place of the grid's own; solve the model "
+            'as it was, with options={"nlp_scaling_method": "user-scaling"} for its scaling_factor'
+        )
+    if any(block.component("_var_aggregator_info") is not None for block in holders):
+        raise InputError(
+            "contrib.aggregate_vars has rewritten the grid's equations in other variables, which "
+            "its tables cannot follow; solve the model as it was"
+        )
+    projected = (b for b in holders if b.component("_pyomo_contrib_fme_transformation") is not None)
+    if any(grid_blocks(block) or schedules_in(block) for block in projected):
+        raise InputError(
+            "contrib.fourier_motzkin_elimination is for linear models, and has dropped the grid's "
+            "equations; apply it only to a block that holds no grid"
+        )
+
+
+def _require_flows(block: Any) -> None:
+    """Kirchhoff's laws and the tables do not read these expressions, so an edit would be lost."""
+    for flow, first in layout(block).flows_as_built:
+        if flow.arg(0) is not first:
+            raise InputError(
+                f"{flow.name} has been given another expression, which the grid's equations cannot "
+                "follow; change the branch by with_switch or with_impedance, or write an "
+                "Expression of your own"
             )
 
 

@@ -20,7 +20,7 @@ from rpf_opt.errors import InputError, require_choice, require_positive
 from rpf_opt.grid.case import Case, require_case
 from rpf_opt.grid.slack import Slack, move
 from rpf_opt.grid.vectors import control_position, control_value, control_vector
-from rpf_opt.nlp.components import total, write
+from rpf_opt.nlp.components import index_set, total, write
 from rpf_opt.nlp.roles import Role, constraints
 from rpf_opt.surrogate.connected import connect
 from rpf_opt.surrogate.omlt_block import embed
@@ -92,7 +92,7 @@ class GridBlock(DeclaredBlock):
         physics.add_variables(self, vector)
         physics.add_equations(self)
         self._tie_injections()
-        self.setpoints = pyo.Set(initialize=extended.control_names)
+        self.setpoints = index_set(extended.control_names)
         self.setpoint = pyo.Var(self.setpoints, dense=False)
 
     @property
@@ -146,7 +146,7 @@ class GridBlock(DeclaredBlock):
         for k in rules:
             controls[k].unfix()
         laws = [controls[k] == rule for k, rule in rules.items()]
-        self.response = constraints(Role.LAW, laws, [names[k] for k in rules])
+        self.response = constraints(Role.LAW, laws, index_set(names[k] for k in rules))
 
     def _moves(self, slack: Slack, amounts: list[Any]) -> dict[int, Any]:
         """Each moved control as a function of its set point and its island's slack."""

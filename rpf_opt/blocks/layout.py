@@ -39,6 +39,7 @@ class Layout:
     measurements: list[Measurement] = field(default_factory=list)
     as_built: list[Any] = field(default_factory=list)  # the exact equations, to notice an edit
     residuals_as_built: list[Any] = field(default_factory=list)  # likewise, their expressions
+    flows_as_built: list[tuple[Any, Any]] = field(default_factory=list)  # each with its expression
 
     @property
     def variables(self) -> list[Any]:

@@ -15,9 +15,10 @@ from rpf_opt.grid.equipment import KINDS
 from rpf_opt.grid.limits import Limit
 from rpf_opt.grid.residual import generator_q, start_states
 from rpf_opt.grid.starts import start_voltages
+from rpf_opt.grid.template import FLOWS
 from rpf_opt.grid.terms import wiring
 from rpf_opt.grid.vectors import control_slices
-from rpf_opt.nlp.components import bound, indexed, total
+from rpf_opt.nlp.components import bound, index_set, indexed, total
 from rpf_opt.nlp.roles import Role, constraints
 
 
@@ -25,8 +26,8 @@ def add_variables(block: Any, controls: np.ndarray) -> None:
     """Every control starts fixed; a task frees those that it decides."""
     own, case = layout(block), layout(block).case
     for name in ("buses", "branches", "generators", "loads"):
-        block.add_component(name, pyo.Set(initialize=getattr(case, name).number.tolist()))
-    block.cycles = pyo.Set(initialize=range(1, case.cycles.shape[0] + 1))
+        block.add_component(name, index_set(getattr(case, name).number.tolist()))
+    block.cycles = index_set(range(1, case.cycles.shape[0] + 1))
     block.islands = pyo.Set(initialize=case.buses.number[case.islands.reference_bus].tolist())
     for kind in ("controls", "states"):
         keys = [(each.name, key) for each in case.injectors for key in getattr(each, kind)]
@@ -95,8 +96,11 @@ def add_equations(block: Any) -> None:
 
     ends = zip(case.branches.from_bus, case.branches.to_bus, outputs["branch"], strict=True)
     flows = [currents.branch_flows(variables[a], variables[b], law) for a, b, law in ends]
-    for k, name in enumerate(("p_from", "q_from", "p_to", "q_to")):
+    for k, name in enumerate(FLOWS):
         block.add_component(name, indexed(pyo.Expression, block.branches, [f[k] for f in flows]))
+    own.flows_as_built = [
+        (flow, flow.arg(0)) for n in FLOWS for flow in block.component(n).values()
+    ]
 
 
 def exact_equations(block: Any) -> Any:

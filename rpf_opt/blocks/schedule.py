@@ -32,7 +32,7 @@ from rpf_opt.grid.flaws import cost_flaw, require_opf_data
 from rpf_opt.grid.limits import rates_current
 from rpf_opt.grid.template import SWITCHES
 from rpf_opt.grid.vectors import control_position, decided_controls, without_switches
-from rpf_opt.nlp.components import indexed, total
+from rpf_opt.nlp.components import index_set, indexed, total
 from rpf_opt.nlp.pyomo_private import RefilledBlocks
 from rpf_opt.surrogate.connected import connect
 from rpf_opt.surrogate.surrogate import as_surrogate, controls_in_layout, matching_case
@@ -203,7 +203,7 @@ class Schedule(DeclaredBlock):
         self._rpf_periods, template = periods, periods.template
         self.periods = pyo.Set(initialize=range(len(periods.hours)))
         for name, (member, *_) in SETS.items():
-            self.add_component(name, pyo.Set(initialize=template.keys[member]))
+            self.add_component(name, index_set(template.keys[member]))
         variables = [name for name in template.columns if name not in ("slack", *SWITCHES)]
         periods.own.add_to(self, variables, self, self.periods)
         if periods.surrogate is not None:

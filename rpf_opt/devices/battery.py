@@ -9,7 +9,7 @@ from pyomo.common.numeric_types import RegisterNumericType
 
 from rpf_opt.devices.device import CostTerms, Device, Report, Restrictions
 from rpf_opt.errors import listing
-from rpf_opt.nlp.components import read, read_bounds
+from rpf_opt.nlp.components import index_set, read, read_bounds
 from rpf_opt.nlp.pyomo_private import WatchedVar
 from rpf_opt.nlp.roles import Role, constraints, is_as_built
 from rpf_opt.tables.period_names import named_periods
@@ -31,10 +31,10 @@ class Batteries(Device):
         self._table, self._hours = table, hours
         stores = _stores(table)
         with_directions = [name for name, store in stores.items() if store.has_directions]
-        schedule.batteries = pyo.Set(initialize=list(stores))
+        schedule.batteries = pyo.Set(initialize=list(stores), dimen=1)
         schedule.energy = pyo.Var(schedule.periods, schedule.batteries)
-        schedule.charge = pyo.Var(schedule.periods, with_directions)
-        schedule.discharge = pyo.Var(schedule.periods, with_directions)
+        schedule.charge = pyo.Var(schedule.periods, index_set(with_directions))
+        schedule.discharge = pyo.Var(schedule.periods, index_set(with_directions))
         _add_sizes(schedule, table)
         self._add_energy_balances(schedule, with_directions)
         wear = {name: store.wear * table.case.base_mva for name, store in stores.items()}
@@ -71,7 +71,7 @@ class Batteries(Device):
                 final_energies[name] = schedule.energy[last, name] - at_the_end >= 0
         periods = schedule.periods
         schedule.energy_balance = constraints(Role.LAW, balances, periods, schedule.batteries)
-        schedule.power_split = constraints(Role.LAW, splits, periods, with_directions)
+        schedule.power_split = constraints(Role.LAW, splits, periods, index_set(with_directions))
         schedule.final_energy = constraints(Role.LIMIT, final_energies)
 
     def review(self, schedule: Any, restrictions: Restrictions) -> str:
@@ -214,7 +214,8 @@ def _add_sizes(schedule: Any, table: Periods) -> None:
         size.table = table
         schedule.add_component(f"battery_{quantity}", size)
         size.fix()
-        schedule.add_component(f"{quantity}_limit", constraints(Role.LIMIT, {}, pyo.Any))
+        keys = pyo.Set(dimen=3)  # its members come with its rows
+        schedule.add_component(f"{quantity}_limit", constraints(Role.LIMIT, {}, keys))
     schedule.charge.setlb(0.0)
     schedule.discharge.setlb(0.0)
     for name, store in stores.items():
@@ -265,5 +266,6 @@ def _turn_ratings_into_rows(schedule: Any, table: Periods, name: str) -> None:
         if key is not None:
             is_energy = size is schedule.battery_energy[name]
             rows = schedule.energy_limit if is_energy else schedule.power_limit
+            rows.index_set().add(key)
             rows[key] = sign * variable - share * size <= 0
             rows.as_made[key] = rows[key].expr

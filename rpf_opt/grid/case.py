@@ -16,6 +16,7 @@ from rpf_opt.grid import elements, switchable, topology
 from rpf_opt.grid.dc_lines import DcLines, make_dc_lines, require_usable_dc_lines
 from rpf_opt.grid.equipment import Equipment, Setting, checked_setting, make_equipment, usual_values
 from rpf_opt.grid.injectors import Injector, Placed, place
+from rpf_opt.grid.read_only import read_only
 
 # The default row of `Case.load_model`: the ZIP shares of P and of Q, then two frequency gains.
 CONSTANT_POWER = (0.0, 0.0, 1.0, 0.0, 0.0, 1.0, 0.0, 0.0)
@@ -25,6 +26,7 @@ CONSTANT_POWER = (0.0, 0.0, 1.0, 0.0, 0.0, 1.0, 0.0, 0.0)
 class Case:
     """A grid. Make one with `load_case`. It never changes: each edit returns a copy.
 
+    Its arrays are read-only. To change a number in them, edit `to_dict()` and load that.
     Buses and loads go by the file's bus number, and generators and branches by their row, from 1.
     The fields `data`, `loaded`, `load_model`, `stored_cycles`, `settings` and `has_dc_lines` are
     filled by the readers and the edits.
@@ -57,6 +59,7 @@ class Case:
     has_dc_lines: bool = False
 
     def __post_init__(self) -> None:
+        read_only(read_only(self).data)
         try:
             # The matrices show neither injectors nor loads that are zero for now.
             numbers = self.data.bus[:, c.BUS_I].astype(np.int64)
@@ -85,24 +88,24 @@ class Case:
 
     @cached_property
     def buses(self) -> elements.Buses:
-        return elements.make_buses(self.data)
+        return read_only(elements.make_buses(self.data))
 
     @cached_property
     def generators(self) -> elements.Generators:
-        return elements.make_generators(self.data, self.buses)
+        return read_only(elements.make_generators(self.data, self.buses))
 
     @cached_property
     def loads(self) -> elements.Loads:
-        return elements.make_loads(self.data, self.buses, self.loaded, self.load_model)
+        return read_only(elements.make_loads(self.data, self.buses, self.loaded, self.load_model))
 
     @cached_property
     def branches(self) -> elements.Branches:
         switched = [each.number for each in self.settings if each.kind == "closed"]
-        return elements.make_branches(self.data, self.buses, switched)
+        return read_only(elements.make_branches(self.data, self.buses, switched))
 
     @cached_property
     def dc_lines(self) -> DcLines:
-        return make_dc_lines(self.data, self.buses, self.has_dc_lines)
+        return read_only(make_dc_lines(self.data, self.buses, self.has_dc_lines))
 
     @cached_property
     def equipment(self) -> Equipment:
@@ -110,7 +113,7 @@ class Case:
 
     @cached_property
     def islands(self) -> topology.Islands:
-        return topology.find_islands(self.buses, self.branches, self.generators)
+        return read_only(topology.find_islands(self.buses, self.branches, self.generators))
 
     @cached_property
     def forest(self) -> topology.Forest:

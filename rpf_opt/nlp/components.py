@@ -6,9 +6,17 @@ from operator import is_
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
 from pyomo.core.expr import NumericValue, SumExpression
 from scipy.sparse.linalg import splu
+
+
+def index_set(keys: Iterable[Any]) -> Any:
+    """A Set of these keys. An empty one gets a dimension too, since Pyomo's slices need one."""
+    members = list(keys)
+    dimension = len(members[0]) if members and isinstance(members[0], tuple) else 1
+    return pyo.Set(initialize=members, dimen=dimension)
 
 
 def indexed(kind: Any, index: Any, items: Sequence[Any]) -> Any:

@@ -6,6 +6,7 @@ import re
 import time
 from collections.abc import Iterator, Mapping
 from functools import cache
+from types import SimpleNamespace
 from typing import Any
 
 import casadi
@@ -39,6 +40,8 @@ class InProcessIpopt(SmoothSolver):
 
     def __init__(self, **keywords: Any) -> None:
         super().__init__(**{"type": "rpf_ipopt", **keywords})
+        # IDAES sets up the writer of .nl files through this attribute. We write no such file.
+        self.config = SimpleNamespace(writer_config={})
 
     def available(self, exception_flag: bool = True) -> bool:
         return bool(casadi.has_nlpsol("ipopt"))

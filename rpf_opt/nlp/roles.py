@@ -6,6 +6,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from rpf_opt.nlp.components import index_set
 from rpf_opt.nlp.embedding import UnbuiltLink, embedding_of
 from rpf_opt.nlp.structure import is_reference
 
@@ -19,8 +20,10 @@ class Role(IntEnum):
 
 def constraints(role: Role, rows: Mapping[Any, Any] | Sequence[Any], *index: Any) -> Any:
     """Rows by their keys, or one for each member of the `index`."""
+    for each in (each for each in index if isinstance(each, pyo.Set)):
+        each.construct()
     rule = rows if isinstance(rows, Mapping) else dict(zip(*index, rows, strict=True))
-    component = pyo.Constraint(*(index or [list(rule)]), rule=rule)
+    component = pyo.Constraint(*(index or [index_set(rule)]), rule=rule)
     component.construct()
     component.role, component.as_made = role, {key: row.expr for key, row in component.items()}
     return component

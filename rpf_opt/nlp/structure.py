@@ -17,6 +17,17 @@ _SMOOTH_KINDS = (
 )
 # These add no equation themselves. They are known by name, so that we need not import them.
 _PASSIVE_KINDS = ("Port", "BooleanVar", "ContinuousSet")
+# What turns each other kind of component into ordinary constraints.
+_TRANSFORMATIONS = {
+    "DerivativeVar": ("dae.finite_difference", "dae.collocation"),
+    "Integral": ("dae.finite_difference", "dae.collocation"),
+    "Arc": ("network.expand_arcs",),
+    "Connector": ("core.expand_connectors",),
+    "Disjunct": ("gdp.bigm", "gdp.hull"),
+    "Disjunction": ("gdp.bigm", "gdp.hull"),
+    "LogicalConstraint": ("core.logical_to_linear",),
+    "Complementarity": ("mpec.simple_nonlinear", "mpec.simple_disjunction"),
+}
 
 
 @dataclass(eq=False)
@@ -138,6 +149,11 @@ def _require_smooth(component: Any, model: Any) -> None:
         or _has_no_active_entry(component, model)
     ):
         return
+    if names := _TRANSFORMATIONS.get(kind.__name__):
+        raise InputError(
+            f"the {kind.__name__} {component.name} has not been turned into constraints; first "
+            f"apply Pyomo's transformation {' or '.join(names)}"
+        )
     advice = ""
     if kind is pyo.SOSConstraint:
         advice = (

@@ -27,12 +27,13 @@ from rpf_opt.nlp.structure import active, require_one_objective
 from rpf_opt.results.result import Result
 from rpf_opt.solving.attempt import Attempt
 from rpf_opt.solving.choices import is_worth_a_search, search_for_choices
+from rpf_opt.solving.disjuncts import chosen_grids, on_their_own_rows
 from rpf_opt.solving.engine.methods import METHODS
 from rpf_opt.solving.engine.settings import Settings
 from rpf_opt.solving.integers import BONMIN, HIGHS, IntegerSolve
 from rpf_opt.solving.switching.grids import switched_grids
 from rpf_opt.solving.switching.solve import SwitchSolve
-from rpf_opt.solving.trials import Trials
+from rpf_opt.solving.trials import Trials, as_best_found, fixed_integers
 
 _SEARCHES = ("auto", BONMIN, HIGHS)  # the solvers that take integers
 
@@ -97,8 +98,28 @@ def solve(
             raise InputError("time_limit is for our own solvers; give another's in its options")
         options["max_wall_time"] = require_positive("time_limit", time_limit)
     route = networks_through_omlt(model) if omlt else nullcontext()
-    with sparse_view(), leaving_networks_unbuilt(), route:
-        return _solve(model, Settings(solver, options, tee, method, omlt=bool(omlt)), polish)
+    settings = Settings(solver, options, tee, method, omlt=bool(omlt))
+    with leaving_networks_unbuilt(), route:
+        with sparse_view():
+            result = _solve(model, settings, polish)
+            chosen = chosen_grids(model) if result.status == "solved" else []
+        if not chosen:
+            return result
+        return _with_chosen_grids(model, settings, polish, chosen, result)
+
+
+def _with_chosen_grids(
+    model: Any, settings: Settings, polish: bool, chosen: list[Any], search: Result
+) -> Result:
+    """Solve once more with the disjuncts' choice held, which gives their grids' tables."""
+    with sparse_view():
+        integers = free_integers(model)
+    with on_their_own_rows(chosen), sparse_view(), fixed_integers(integers):
+        result = _solve(model, settings, polish)
+    if not integers or result.status != "solved":
+        return result
+    found = as_best_found(result, search.timed_out)
+    return replace(found, solver=search.solver, relaxation=search.relaxation)
 
 
 def _solve(model: Any, settings: Settings, polish: bool) -> Result:

@@ -18,6 +18,7 @@ from rpf_opt.nlp.values import value_of
 
 Dual = Callable[[Any], float | None]
 _STEP = 1e-6  # share of a value, for central differences: near the cube root of a float's precision
+_LEAST_WEIGHT = 1e-8  # a smaller one is the barrier's remnant in a row that does not bind
 
 
 def settle_costs(model: Any, blocks: Sequence[Any]) -> None:
@@ -42,8 +43,8 @@ def settle_costs(model: Any, blocks: Sequence[Any]) -> None:
 def cost_weights(objective: Any, costs: Sequence[Any], users: list[Any], dual: Dual) -> list[float]:
     """For each named expression, the growth of the minimised objective per unit of it.
 
-    Users' constraints that read it, such as a risk measure's, count by their duals. The weight
-    is 0 where the objective does not minimise it.
+    Users' constraints that read it count by their duals: a risk measure's, or `z == cost` with `z`
+    in the objective. The weight is 0 where the objective does not minimise it, as under a budget.
     """
     weights = [0.0] * len(costs)
     with _as_variables(costs) as places:
@@ -54,9 +55,14 @@ def cost_weights(objective: Any, costs: Sequence[Any], users: list[Any], dual: D
         is_minimised = [bool(weight) for weight in weights]
         for constraint in users:
             for k, derivative in _derivatives(constraint.body, places):
-                if is_minimised[k]:
+                if is_minimised[k] or _passes_a_cost_on(constraint, places):
                     weights[k] -= sign * (dual(constraint) or 0.0) * derivative
-    return weights
+    return [weight if weight > _LEAST_WEIGHT else 0.0 for weight in weights]
+
+
+def _passes_a_cost_on(constraint: Any, places: dict[int, int]) -> bool:
+    """Whether it ties the costs to another free variable, and is not a mere budget."""
+    return any(not v.fixed and id(v) not in places for v in variables_in(constraint.body))
 
 
 def balance_duals(sums: list[Any], rows: list[Any], users: list[Any], dual: Dual) -> np.ndarray:

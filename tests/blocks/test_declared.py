@@ -1,5 +1,6 @@
 import pydoc
 
+import pyomo.environ as pyo
 import pytest
 
 import rpf_opt as rpf
@@ -12,7 +13,10 @@ TASKS = [rpf.ResidualPowerFlow, rpf.PowerFlow, rpf.QuasiSteadyState, rpf.Optimal
 def test_a_block_builds_what_it_declares(task):
     with pytest.warns(rpf.CaseWarning):
         case = rpf.load_case("t_case9_dcline").with_dc_lines().with_shunt(5, 0, 1)
-    block = task(case.with_tap(1, 0.9, 1.1, step=0.1).with_phase_shifter(1, -0.1, 0.1))
+    case = case.with_tap(1, 0.9, 1.1, step=0.1).with_phase_shifter(1, -0.1, 0.1)
+    power = pyo.Var(initialize=0.1)
+    power.construct()
+    block = task(case.with_switch(3).with_impedance(2, 0.5, 1), injections={5: power})
     built = {name: block.component(name).ctype for name in declarations(task)}
     assert built == {name: kind for name, (kind, _, _) in declarations(task).items()}
 

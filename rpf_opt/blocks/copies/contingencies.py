@@ -65,7 +65,7 @@ class OutageCopies(Copies):
     def add_to(self, block: Any, *periods: Any) -> None:
         numbers = self.case.branches.number[self.listed]
         secured = numbers[~np.isin(numbers, self._splitting(self.listed))]
-        block.outages = self.outages = pyo.Set(initialize=secured.tolist())
+        block.outages = self.outages = pyo.Set(initialize=secured.tolist(), dimen=1)
         block.after = self.after = LazyBlocks(self, "after", *periods, self.outages, dense=False)
         self.periods = len(periods[0]) if periods else None
         gens = self.case.generators
