@@ -52,6 +52,7 @@ nav:
       - notebooks/4_periods_and_scenarios.md
       - notebooks/5_your_own_network.md
       - notebooks/6_a_simbench_study.md
+      - notebooks/7_a_process_on_the_grid.md
   - Reference:
       - reference.md
       - commands.md

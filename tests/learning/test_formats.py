@@ -141,3 +141,17 @@ def test_a_surrogate_of_version_7_still_opens():
     np.testing.assert_allclose(surrogate.predict(rows), expected, rtol=0, atol=1e-12)
     assert surrogate.recipe["imported_from"] == "torch" and surrogate.errors["conditions"] == 400
     assert solved(rpf.PowerFlow(surrogate.case, surrogate=surrogate)).check.max_vm_error_pu < 1e-3
+
+
+def test_files_of_version_8_still_open():
+    data, path = rpf.load_dataset(DATA / "dataset_v8.npz"), DATA / "surrogate_v8.onnx"
+    surrogate = rpf.load_surrogate(path)
+    assert (np.load(DATA / "dataset_v8.npz")["format_version"], onnx_version(path)) == (8, 8)
+    for case in (data.case, surrogate.case):
+        assert case.control_names[-3:] == ["impedance[8]", "closed[3]", "closed[5]"]
+        assert (case.equipment.controls[0].low, case.equipment.controls[0].high) == (0.8, 1.25)
+    r = rpf.residual(data.case, data.voltages, data.controls)
+    np.testing.assert_allclose(0.5 * (r**2).sum(axis=1), data.rho, atol=1e-12)
+    (expected,) = onnxruntime.InferenceSession(path).run(None, {"controls": data.controls})
+    np.testing.assert_allclose(surrogate.predict(data.controls), expected)
+    assert np.median(np.abs(expected - data.voltages)) < 1e-3
