@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from rpf_opt.results.result import Result
     from rpf_opt.solving.solve import solve
     from rpf_opt.studies.batch import solve_batch
+    from rpf_opt.studies.exact_voltages import exact_voltages
     from rpf_opt.studies.outages import screen_outages
     from rpf_opt.studies.rolling import solve_rolling
     from rpf_opt.studies.scenarios import solve_scenarios
@@ -58,6 +59,7 @@ _HOMES = {
     "Surrogate": "surrogate.surrogate",
     "SynchronousMachine": "grid.synchronous",
     "evaluate": "learning.evaluation",
+    "exact_voltages": "studies.exact_voltages",
     "generate_dataset": "learning.generation",
     "load_case": "formats.loading",
     "load_dataset": "learning.dataset",
@@ -94,6 +96,7 @@ __all__ = [
     "Surrogate",
     "SynchronousMachine",
     "evaluate",
+    "exact_voltages",
     "generate_dataset",
     "load_case",
     "load_dataset",

@@ -12,10 +12,11 @@ from rpf_opt.blocks.layout import grid_blocks, is_learned, layout
 from rpf_opt.errors import InputError, listing
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.template import KIRCHHOFF
-from rpf_opt.nlp.components import variables_in
+from rpf_opt.nlp.components import read, variables_in
 from rpf_opt.nlp.embedding import embedding_of
 from rpf_opt.nlp.roles import Role, is_as_built, role_of, users_constraints
 from rpf_opt.nlp.structure import active
+from rpf_opt.surrogate.topologies import require_known
 
 
 def refuse_edits(model: Any, blocks: list[Any], schedules: list[Any], polish: bool = False) -> None:
@@ -24,6 +25,8 @@ def refuse_edits(model: Any, blocks: list[Any], schedules: list[Any], polish: bo
         _refuse_substitutions(model)
     for block in blocks:
         _require_flows(block)
+        if is_learned(block) and not polish:
+            _require_learned_topology(block)
     for block in (*blocks, *schedules):
         for name, component, size in block._rpf_needed:
             if block.component(name) is not component or len(component) < size:
@@ -70,6 +73,14 @@ def _refuse_substitutions(model: Any) -> None:
             "contrib.fourier_motzkin_elimination is for linear models, and has dropped the grid's "
             "equations; apply it only to a block that holds no grid"
         )
+
+
+def _require_learned_topology(block: Any) -> None:
+    """Where switches are free, the search keeps to the topologies that the surrogate knows."""
+    own = layout(block)
+    if own.case.equipment.of("closed") and all(each.fixed for each in block.closed.values()):
+        assert own.surrogate is not None
+        require_known(own.surrogate.trained, read(list(block.closed.values()))[None])
 
 
 def _require_flows(block: Any) -> None:

@@ -189,6 +189,12 @@ def sampling(flag: AddFlag) -> None:
     flag(
         "--load-spread", type=float, help="how far each load varies about that factor (default 0.1)"
     )
+    flag(
+        "--outages",
+        type=int,
+        metavar="N",
+        help="open up to N switches in each condition; without --switch, every branch gets one",
+    )
     flag("--conditions", metavar="FILE.csv", help="your own conditions, as for --scenarios")
     flag("--feasible", **_SWITCH, help="balance each condition with a slack")
     flag("--slack", type=parse_slack, help="the slack for --feasible, as for pf")

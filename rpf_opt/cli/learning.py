@@ -11,12 +11,14 @@ from rpf_opt.cli.case_input import read_case
 from rpf_opt.cli.destination import require_output, require_picture
 from rpf_opt.errors import InputError
 from rpf_opt.grid.case import Case
+from rpf_opt.results.result import records
 from rpf_opt.tables.conditions import conditions
 
+_TOPOLOGIES_SHOWN = 5
 # Any of these asks for a surrogate for a schedule.
 _SCHEDULE_OPTIONS = ("periods", "first", "count", "price", "curtail")
 # How random conditions are drawn, and how conditions are solved.
-_DRAWING_OPTIONS = ("sampler", "load_range", "load_spread")
+_DRAWING_OPTIONS = ("sampler", "load_range", "load_spread", "outages")
 _SOLVING_OPTIONS = ("feasible", "slack", "engine")
 _SAMPLING_OPTIONS = ("samples", *_DRAWING_OPTIONS, *_SOLVING_OPTIONS)
 _TRAINING_OPTIONS = (
@@ -93,7 +95,8 @@ def evaluate(args: Namespace) -> int:
         figure = Figure(layout="constrained")
         rpf.plots.errors(evaluation, figure.subplots())
         output.save_figure(figure, args.plot)
-    output.show(args, {"errors": evaluation.errors}, evaluation)
+    content, lines = _with_topologies(evaluation.errors, evaluation.errors_by_topology)
+    output.show(args, content, "\n".join([str(evaluation), *lines]))
     return 0
 
 
@@ -130,6 +133,8 @@ def _training_source(args: Namespace) -> tuple[Any, dict[str, Any]]:
 def _case_and_sampling(args: Namespace) -> tuple[Case, dict[str, Any]]:
     case = read_case(args)
     options = flags.given(args, *_SAMPLING_OPTIONS)
+    if args.outages and args.switch is None:
+        case = case.with_switch()
     if args.slack is not None and not args.feasible:
         raise InputError("--slack needs --feasible")
     if args.conditions:
@@ -145,5 +150,18 @@ def _show_surrogate(args: Namespace, file: Path, surrogate: "rpf.Surrogate") -> 
         "errors on held-out conditions:",
         *(f"  {name:<24}{value:.4g}" for name, value in surrogate.errors.items()),
     ]
-    content = {"out": str(file), "errors": surrogate.errors, "recipe": surrogate.recipe}
-    output.show(args, content, "\n".join(lines))
+    errors, more_lines = _with_topologies(surrogate.errors, surrogate.errors_by_topology)
+    content = {"out": str(file), **errors, "recipe": surrogate.recipe}
+    output.show(args, content, "\n".join(lines + more_lines))
+
+
+def _with_topologies(errors: Any, table: Any) -> tuple[dict[str, Any], list[str]]:
+    """The errors for JSON, and lines on the worst topologies if there are several."""
+    if len(table) < 2:
+        return {"errors": errors}, []
+    worst = table.nlargest(_TOPOLOGIES_SHOWN, "vm_median_pu")[["vm_median_pu", "vm_max_pu"]]
+    lines = [
+        f"the worst of {len(table)} topologies:",
+        worst.to_string(float_format="{:.2e}".format),
+    ]
+    return {"errors": errors, "errors_by_topology": records(table.reset_index())}, lines

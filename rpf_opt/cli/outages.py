@@ -34,7 +34,7 @@ def run(args: Namespace) -> int:
     """The exit code is 0 once every outage has its row, whatever the rows say."""
     destination = plan_destination(args.out, ["outages"], args.case)
     case = read_case(args)
-    options = flags.given(args, "slack", "hold_voltage", "q_limits")
+    options = flags.given(args, "slack", "hold_voltage", "q_limits", "surrogate")
     options["branches"] = flags.element_numbers("--branches", args.branches or ["all"])
     options["generators"] = flags.element_numbers("--generators", args.generators or ["none"])
     with running.workers(args) as executor:
@@ -54,9 +54,10 @@ def run(args: Namespace) -> int:
 
 
 def _text(table: pd.DataFrame, holds_voltage: bool) -> str:
-    counts = ", ".join(
-        f"{(table.status == each).sum()} {each}" for each in ("solved", "split", "no solution")
-    )
+    statuses = ["solved", "split", "no solution"]
+    if (table.status == "predicted").any():
+        statuses.insert(0, "predicted")
+    counts = ", ".join(f"{(table.status == each).sum()} {each}" for each in statuses)
     lines = [f"{len(table)} outages: {counts}; {(table.violations > 0).sum()} violate a limit"]
     if not holds_voltage:
         lines.append(display.DROOP_NOTE)

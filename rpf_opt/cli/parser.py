@@ -78,6 +78,7 @@ def _opf(flag: AddFlag) -> None:
 
 def _outages(flag: AddFlag) -> None:
     groups.case(flag)
+    flag("--surrogate", metavar="S", help="predict the outages that this surrogate has learned")
     flag("--branches", nargs="+", metavar="N", help="the branches to lose, all (default) or none")
     flag(
         "--generators", nargs="+", metavar="N", help="the generators to lose, all or none (default)"

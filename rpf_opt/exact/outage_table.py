@@ -178,7 +178,8 @@ def worst_first(parts: Iterable[pd.DataFrame]) -> pd.DataFrame:
     table = table.sort_values(["element", "number"])
     table["fails"] = table.status == "no solution"
     table["lost"] = table.lost_load_mw.clip(lower=0)
-    order = ["fails", "rho", "lost", "severity", "loading_percent"]
+    table["least_rho"] = table.rho.where(table.fails)
+    order = ["fails", "least_rho", "lost", "severity", "loading_percent"]
     table = table.sort_values(order, ascending=False, kind="stable", ignore_index=True)
     return table[list(_COLUMNS)].astype(dict.fromkeys(_INTEGER_COLUMNS, "Int64"))
 

@@ -22,6 +22,7 @@ from rpf_opt.nlp.matrices import dense
 from rpf_opt.surrogate.identity import alike
 from rpf_opt.surrogate.network import Network
 from rpf_opt.surrogate.surrogate import Surrogate
+from rpf_opt.surrogate.topologies import for_case, known_topologies
 from rpf_opt.tables.periods import read_periods
 
 # More samples give a better fit and take longer.
@@ -41,6 +42,12 @@ def adapt(start: Surrogate, case: Case, periods: Any, samples: int | None, seed:
     require_count("seed", seed, least=0)
     if samples is not None:
         require_count("samples", samples, least=_MIN_SAMPLES)
+    start = for_case(start, case, or_nearest=True)
+    if len(known_topologies(start)) > 1:
+        raise InputError(
+            "adapt makes a surrogate of one topology, so give it a case without switches; for "
+            "several topologies of a changed grid, use train(case.with_switch(), outages=1)"
+        )
     case = alike(case, start.case)
     if "schedule" in start.recipe:
         adapted = _for_schedule(start, case, periods, samples, int(seed))

@@ -15,6 +15,7 @@ from rpf_opt.learning.generation import random_stream
 from rpf_opt.learning.operating_points import (
     OperatingPoints,
     at_levels,
+    comparison_levels,
     find_operating_points,
     optimal_rows,
 )
@@ -61,11 +62,6 @@ def _draw_in_range(
     return np.clip(rows + step * np.nan_to_num(balanced.controls - rows), low, high)
 
 
-def _comparison_levels(levels: tuple[float, float]) -> np.ndarray:
-    """The levels of load at which the two grids' OPFs are compared, the file's own first."""
-    return np.array([np.clip(1.0, *levels), levels[1], np.mean(levels), levels[0]])
-
-
 @lru_cache(maxsize=4)
 def _old_points(
     case: Case, levels: tuple[float, float], spread: float
@@ -73,7 +69,7 @@ def _old_points(
     """The old grid's operating points, and its OPFs at the levels of comparison."""
     count = int(np.clip(_OPF_BUDGET // len(case.buses), _MIN_OPFS, _MAX_OPFS))
     points = find_operating_points(case, random_stream(0, _STREAM), count, levels, spread)
-    return points, optimal_rows(case, at_levels(case, _comparison_levels(levels)))
+    return points, optimal_rows(case, at_levels(case, comparison_levels(levels)))
 
 
 def _moved_points(
@@ -81,7 +77,7 @@ def _moved_points(
 ) -> OperatingPoints:
     """The old grid's operating points, moved by as much as the change moves the OPF."""
     known, before = _old_points(old, levels, spread)
-    after = optimal_rows(case, at_levels(case, _comparison_levels(levels)))
+    after = optimal_rows(case, at_levels(case, comparison_levels(levels)))
     pairs = [(a, b) for a, b in zip(before, after, strict=True) if a is not None and b is not None]
     lost = np.setdiff1d(np.arange(len(old.generators)), kept)
     gens = case.generators

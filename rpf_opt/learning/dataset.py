@@ -12,6 +12,7 @@ from rpf_opt.files.archives import read_archive, write_archive
 from rpf_opt.grid.case import Case, require_case
 from rpf_opt.grid.packing import case_version, pack_case, unpack_case
 from rpf_opt.grid.vectors import as_rows
+from rpf_opt.learning.graph import Graph, graph_of
 
 FORMAT_VERSION = 8  # the newest; docs/formats.md says what each adds
 
@@ -60,6 +61,30 @@ class Dataset:
 
     def __repr__(self) -> str:
         return f"<Dataset of {self.case.name}: {len(self)} conditions, {self.failed} failed>"
+
+    def graph(self) -> Graph:
+        """The same conditions as a graph, for a graph neural network.
+
+        A node is a bus, in the order of `case.voltage_names`. Each branch is two edges, one each
+        way: first all from their from bus, and then all from their to bus. The converters of DC
+        lines, and injectors' controls other than `p` and `q`, are in no feature.
+
+        Returns:
+            NumPy arrays under PyTorch Geometric's names. `edge_index` is 2 by edges, and these have
+            the condition first: `x` by bus and `node_features`, `edge_attr` by edge and
+            `edge_features`, `status` by edge, `y` with each bus's `vm`, and `edge_y` with each
+            edge's angle. `tensors(k)` gives condition `k` without its open edges, for
+            `Data(**graph.tensors(k))`. `x` is `x_offset` plus `controls @ x_weights`, reshaped, so
+            that a module which you mean to import can start from the controls.
+
+        Examples:
+            >>> case = rpf.load_case("case9").with_switch()
+            >>> graph = rpf.generate_dataset(case, 50, sampler="paper", outages=1).graph()
+            >>> graph.edge_index.shape, graph.x.shape[1:], int(graph.status.sum(axis=1).min())
+            ((2, 18), (9, 9), 16)
+        """
+        require_valid_dataset(self)
+        return graph_of(self.case, self.controls, self.voltages)
 
     def save(self, path: PathLike) -> None:
         """Write the dataset with its case, atomically.

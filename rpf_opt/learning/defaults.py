@@ -18,6 +18,16 @@ _STEP_BUDGET = 1.35e7  # steps times size, which keeps training to minutes
 _STEP_LIMITS = (3000, 40_000)
 _LBFGS_SAMPLES = 4000  # fewer, since each of its steps takes all of them
 _LBFGS_STEPS = 6000
+# Data with outages must serve each topology too. This budget is 1.4 GB, and the limit is for each
+# outage that a sample may have.
+_SAMPLE_BUDGET_WITH_OUTAGES = 1.8e8
+_SAMPLE_LIMIT_FOR_EACH_OUTAGE = 150_000
+
+
+def default_samples_with_outages(case: Case, outages: int) -> int:
+    size = len(case.control_names) + len(case.voltage_names)
+    most = _SAMPLE_LIMIT_FOR_EACH_OUTAGE * outages
+    return int(np.clip(_SAMPLE_BUDGET_WITH_OUTAGES / size, _SAMPLE_LIMITS[0], most))
 
 
 def default_sizes(case: Case, optimizer: str) -> tuple[int, tuple[int, int], int]:

@@ -1,9 +1,11 @@
 """A surrogate's errors against the exact equations."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from rpf_opt.errors import InputError, require_count
 from rpf_opt.grid.case import Case
@@ -19,9 +21,16 @@ from rpf_opt.surrogate.surrogate import (
     controls_in_layout,
     matching_case,
 )
+from rpf_opt.surrogate.topologies import (
+    Topology,
+    error_table,
+    for_case,
+    group_by_topology,
+    is_known,
+)
 
 # The options of `generate_dataset` that a recipe keeps, and that draw more data of the same kind.
-_SAMPLING_OPTIONS = ("sampler", "load_range", "load_spread", "feasible")
+_SAMPLING_OPTIONS = ("sampler", "load_range", "load_spread", "feasible", "outages")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,13 +40,25 @@ class Evaluation:
     `slack_error` is the error of the slack power in a power flow with a distributed slack. It
     covers the conditions that have an exact power flow, and is infinite where the surrogate finds
     none. A schedule's surrogate learned power flows with the default slack, so all its errors are
-    measured against those.
+    measured against those. `topologies` has the rows of each topology.
     """
 
     vm_error: np.ndarray
     phi_error: np.ndarray
     slack_error: np.ndarray
     in_range: np.ndarray
+    topologies: Mapping[Topology, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def errors_by_topology(self) -> pd.DataFrame:
+        return error_table({key: self.errors_in(key) for key in self.topologies})
+
+    def errors_in(self, topology: Topology) -> dict[str, float]:
+        """Those of the voltages alone. A topology without any condition has none."""
+        if (rows := self.topologies.get(topology)) is None:
+            return {}
+        arrays = self.vm_error[rows], self.phi_error[rows], np.zeros(0), self.in_range[rows]
+        return Evaluation(*arrays).errors
 
     @property
     def errors(self) -> dict[str, float]:
@@ -72,7 +93,8 @@ def evaluate(
     Returns:
         Absolute errors with a row for each condition: `vm_error` and `slack_error` in p.u.,
         `phi_error` in radians, and `in_range`. The dict `errors` has their medians, 99th
-        percentiles and maxima.
+        percentiles and maxima, and the table `errors_by_topology` has them for each state of the
+        switches. A topology that the surrogate has not learned is measured, but is not in range.
 
     Examples:
         >>> rpf.evaluate("case9", samples=100).errors["vm_median_pu"] < 1e-5
@@ -99,7 +121,7 @@ def evaluate(
             return against_power_flow(
                 surrogate, sampler.conditions(np.random.default_rng(seed), samples)
             )
-        options = {name: data[name] for name in _SAMPLING_OPTIONS}
+        options = {name: data[name] for name in _SAMPLING_OPTIONS if name in data}
         dataset = generate_dataset(surrogate.case, samples, seed=seed, **options)
     elif not isinstance(dataset, Dataset):
         dataset = load_dataset(dataset)
@@ -107,6 +129,7 @@ def evaluate(
     if not len(dataset):
         raise InputError("The dataset is empty. Give one with at least one condition.")
     require_memory_to_evaluate(dataset.case, len(dataset), is_drawn=False)
+    surrogate = for_case(surrogate, dataset.case)
     case = matching_case(surrogate, dataset.case)
     controls = controls_in_layout(dataset.case, case, dataset.controls)
     if "schedule" in surrogate.recipe:
@@ -135,7 +158,7 @@ def _compared(
 ) -> Evaluation:
     error = np.abs(surrogate.predict(controls) - voltages)
     buses = len(surrogate.case.buses)
-    in_range = np.logical_not(at_edge(surrogate, controls).any(axis=1))
-    return Evaluation(
-        error[:, :buses], error[:, buses:], np.where(np.isnan(slack), np.inf, slack), in_range
-    )
+    in_range = ~at_edge(surrogate, controls).any(axis=1) & is_known(surrogate, controls)
+    slack_error = np.where(np.isnan(slack), np.inf, slack)
+    topologies = group_by_topology(surrogate.case, controls)
+    return Evaluation(error[:, :buses], error[:, buses:], slack_error, in_range, topologies)

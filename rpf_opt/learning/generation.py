@@ -20,6 +20,7 @@ from rpf_opt.learning.dataset import Dataset
 from rpf_opt.learning.engines import solve_by_pyomo
 from rpf_opt.learning.memory_needs import require_memory_to_generate
 from rpf_opt.learning.operating_points import OperatingPoints, find_operating_points
+from rpf_opt.learning.outages import Outages, find_outages, switches_that_may_open
 from rpf_opt.learning.sampling import SAMPLERS, Sampler, resolve
 from rpf_opt.nlp.progress import progress_bar
 from rpf_opt.studies.batch import solve_batch
@@ -48,6 +49,7 @@ def generate_dataset(
     slack: Any = "default",
     load_range: tuple[float, float] | None = None,
     load_spread: float = 0.1,
+    outages: int = 0,
     controls: Any = None,
     seed: int = 0,
     engine: str = "batch",
@@ -73,18 +75,25 @@ def generate_dataset(
     noise on every injection: about 1 MW, or 0.5% of the load if that is less. A `load_spread` below
     0.1 reduces this noise.
 
+    With `outages`, 30% of the samples have the file's topology. The others open switches, a heavily
+    loaded branch more often than an idle one. Their dispatch is moved by as much as that outage
+    moves the OPF, which takes up to four OPFs for each switch. In 15% of the samples, all voltage
+    set points are also lowered together, by up to the width of the voltage limits.
+
     Args:
         case: The grid, from `load_case`.
         samples: The number of conditions to draw.
         sampler: "dispatch" is described above. "paper" shares a total power, of 1 to 4 p.u. on
             case9, at random; nearly all its samples generate too much. "wide" moves most of those
             near the power balance, and adds some from "dispatch". "auto" is "wide" for at most 8
-            generators and loads without a `load_range`, and is otherwise "dispatch".
+            generators and loads, without `load_range` or `outages`, and is otherwise "dispatch".
         feasible: Whether a slack closes each condition's power balance. Otherwise each is solved as
             an RPF, and `rho` may be above 0.
         slack: The slack that `feasible` uses, as for `solve_batch`.
         load_range: The overall load, as factors of the case's; by default 0.8 to 1.05.
         load_spread: How far each load varies about the overall level, as a share of itself.
+        outages: Each sample opens up to this many switches of `case.with_switch()`, without
+            splitting the grid.
         controls: Your own conditions, as rows in p.u. They must cover wherever a solver will move
             the controls.
         seed: Each chunk of 1000 has its own stream, so any number of workers gives the same data.
@@ -104,6 +113,13 @@ def generate_dataset(
     require_case(case)
     require_count("samples", samples)
     require_count("seed", seed, least=0)
+    require_count("outages", outages, least=0)
+    if outages and controls is not None:
+        raise InputError(
+            "outages= draws its own topologies; with controls=, open them in your rows"
+        )
+    if outages:
+        switches_that_may_open(case)
     require_choice("sampler", sampler, SAMPLERS)
     require_choice("engine", engine, _ENGINES)
     if not 0 <= require_finite("load_spread", load_spread) <= 1:
@@ -118,8 +134,12 @@ def generate_dataset(
         recipe["slack"] = _slack_as_json(slack)
     given = np.zeros((0, 0))
     if controls is None:
-        kind, levels = resolve(case, sampler, load_range)
+        kind, levels = resolve(
+            case, "dispatch" if outages and sampler == "auto" else sampler, load_range
+        )
         recipe |= {"sampler": kind, "load_range": list(levels), "load_spread": float(load_spread)}
+        if outages:
+            recipe["outages"] = int(outages)
     else:
         given = np.atleast_2d(as_rows(controls, case.control_names, "controls"))
         samples = len(given)
@@ -207,8 +227,14 @@ def _make_sampler(
     kind = recipe["sampler"]
     levels = tuple(recipe["load_range"])
     spread = recipe["load_spread"]
+    outages, most = None, recipe.get("outages", 0)
+    if most:
+        if (saved := store.load("outages")) is None:
+            saved = asdict(find_outages(case, levels, solves_opfs=kind != "paper"))
+            store.save("outages", saved)
+        outages = Outages(**saved)
     if kind == "paper":
-        return Sampler(case, kind, levels, spread, None)
+        return Sampler(case, kind, levels, spread, None, outages, most)
     saved = store.load("anchors")
     if saved is None:
         wanted = min(samples // _SAMPLES_PER_OPF, _OPF_BUDGET // len(case.buses))
@@ -216,7 +242,7 @@ def _make_sampler(
         rng = random_stream(seed, _POINTS_STREAM)
         saved = asdict(find_operating_points(case, rng, count, levels, spread))
         store.save("anchors", saved)
-    return Sampler(case, kind, levels, spread, OperatingPoints(**saved))
+    return Sampler(case, kind, levels, spread, OperatingPoints(**saved), outages, most)
 
 
 def _compacted(table: np.ndarray, kept: np.ndarray) -> np.ndarray:

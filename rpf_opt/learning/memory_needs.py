@@ -39,12 +39,22 @@ def require_memory_to_evaluate(case: Case, samples: int, is_drawn: bool) -> None
 
 
 def require_memory_to_train(
-    case: Case, samples: int, is_drawn: bool, hidden: Sequence[int], optimizer: str, steps: int
+    case: Case,
+    samples: int,
+    is_drawn: bool,
+    hidden: Sequence[int],
+    optimizer: str,
+    steps: int,
+    shared_share: float = 1.0,
 ) -> None:
-    """`is_drawn` says that the dataset is still to be made. A linear fit has no `hidden` layers."""
+    """`is_drawn` says that the dataset is still to be made. A linear fit has no `hidden` layers.
+
+    `shared_share` of the samples train the hidden layers. The others serve one topology each.
+    """
     controls, voltages = _widths(case)
     # The data are copied when they are split, and again when they are scaled.
-    needed = _dataset_bytes(case, samples) + _DOUBLE * int(samples) * (controls + 2 * voltages)
+    shared = int(samples) if shared_share == 1 else int(shared_share * samples)
+    needed = _dataset_bytes(case, shared) + _DOUBLE * shared * (controls + 2 * voltages)
     needed += _DOUBLE * controls * (2 * controls + 2 * voltages)  # the linear fit
     if is_drawn:
         needed += _dataset_bytes(case, samples)

@@ -71,7 +71,7 @@ def find_operating_points(
     level = level[np.argsort(np.abs(level - np.mean(levels)))]  # the likeliest to solve come first
     # The base case has the file's loads, or those at the nearer end of the range.
     base_case = at_levels(case, [np.clip(1.0, *levels)])[0]
-    repeated_opf = _RepeatedOpf(case)
+    repeated_opf = RepeatedOpf(case)
     optimal = _solve_opfs(repeated_opf, rng, scaled_loads(case, rng, level, spread))
     others = scaled_loads(case, rng, rng.uniform(*levels, count // 4), spread)
     held = _solve_opfs_at_limits(repeated_opf, base_case, others, count) if len(optimal) else []
@@ -82,7 +82,7 @@ def find_operating_points(
 
 def optimal_rows(case: Case, rows: np.ndarray) -> list[np.ndarray | None]:
     """The OPF at each row's loads, or None where it has no solution."""
-    return list(map(_RepeatedOpf(case).solve, rows))
+    return list(map(RepeatedOpf(case).solve, rows))
 
 
 def marginal_costs(case: Case) -> np.ndarray:
@@ -98,6 +98,11 @@ def marginal_costs(case: Case) -> np.ndarray:
         ends = [max(cost.piece_values(base[cost.position] + step)) for step in (0.0, 0.01)]
         price[cost.position] = (ends[1] - ends[0]) / 0.01
     return price
+
+
+def comparison_levels(levels: tuple[float, float]) -> np.ndarray:
+    """The levels of load at which two grids' OPFs are compared, the file's own first."""
+    return np.array([np.clip(1.0, *levels), levels[1], np.mean(levels), levels[0]])
 
 
 def at_levels(case: Case, levels: Any) -> np.ndarray:
@@ -155,7 +160,7 @@ def _solve_for_controls(model: Any, block: Any) -> np.ndarray | None:
     return None
 
 
-class _RepeatedOpf:
+class RepeatedOpf:
     """One exact OPF, solved for many loads and prices."""
 
     def __init__(self, case: Case) -> None:
@@ -192,7 +197,7 @@ class _RepeatedOpf:
 
 
 def _solve_opfs(
-    repeated_opf: _RepeatedOpf, rng: np.random.Generator, rows: np.ndarray
+    repeated_opf: RepeatedOpf, rng: np.random.Generator, rows: np.ndarray
 ) -> list[np.ndarray]:
     """Solve an OPF for each row of loads.
 
@@ -211,7 +216,7 @@ def _solve_opfs(
 
 
 def _solve_opfs_at_limits(
-    repeated_opf: _RepeatedOpf, base_case: np.ndarray, others: np.ndarray, most: int
+    repeated_opf: RepeatedOpf, base_case: np.ndarray, others: np.ndarray, most: int
 ) -> list[np.ndarray]:
     """Solve OPFs with one generator held at a limit that it does not reach in the plain OPF.
 

@@ -11,6 +11,8 @@ from rpf_opt.grid.slack import rated_power
 from rpf_opt.grid.vectors import control_slices
 from rpf_opt.learning.centres import draw_centres
 from rpf_opt.learning.operating_points import OperatingPoints
+from rpf_opt.learning.outages import Outages
+from rpf_opt.learning.set_points import lowered_vref
 
 SAMPLERS = ("auto", "paper", "dispatch", "wide")
 LOAD_RANGE = (0.8, 1.05)  # the default of the "dispatch" sampler, as factors of the case's load
@@ -97,6 +99,8 @@ class Sampler:
     levels: tuple[float, float]
     spread: float
     points: OperatingPoints | None
+    outages: Outages | None = None
+    most_outages: int = 0  # in one sample
 
     def draw(self, rng: Random, count: int, shortage: Shortage) -> np.ndarray:
         if self.kind == "paper":
@@ -148,6 +152,8 @@ class Sampler:
         rows[:, parts.load_q] = apparent * np.sqrt(1 - power_factor**2)
         rows[:, parts.gen_p] = shares(len(case.generators)) * rng.uniform(1.0, 1.08, (count, 1))
         rows[:, parts.gen_vref] = rng.uniform(1.0, 1.05, (count, len(case.generators)))
+        if self.outages is not None:
+            self.outages.open_in(case, rows, self.outages.draw(case, self.most_outages, rng, count))
         return rows
 
     def _dispatch(self, rng: Random, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -163,6 +169,11 @@ class Sampler:
         centres = draw_centres(case, self.points, rng, count, self.levels, self.spread)
         rows = self._with_devices(rng, centres.loads)
         centre = centres.dispatch
+        if self.outages is not None:
+            is_open = self.outages.draw(case, self.most_outages, rng, count)
+            demand = rows[:, parts.load_p].sum(axis=1)
+            centre = self._shifted(centre, self.outages.dispatch_shifts(rng, is_open, demand))
+            centre[:, parts.gen_vref] -= lowered_vref(case, rng, count)
         size = centres.scatter
         shape = (count, len(gens))
         width = np.minimum(gens.p_max - gens.p_min, 2 * np.abs(case.loads.p).sum())
@@ -183,6 +194,8 @@ class Sampler:
 
         if len(case.equipment):
             self._near_settings(rng, rows[:, parts.equipment], centre[:, parts.equipment], size)
+        if self.outages is not None:
+            self.outages.open_in(case, rows, is_open)
 
         # Generators with room to move make up for the change of the loads and of the dispatch.
         moved = rows - centre
@@ -192,6 +205,14 @@ class Sampler:
         if len(case.islands) == 1:
             rows[:, parts.gen_p] += self._participation_factors(weights) * lacking[:, None]
         return self._with_meter_noise(rng, rows), weights, centres.imbalance_kept
+
+    def _shifted(self, dispatch: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+        """A shift takes no generator further beyond its limits."""
+        gens, gen_p = self.case.generators, control_slices(self.case).gen_p
+        shifted, before = dispatch + shifts, dispatch[:, gen_p]
+        ends = np.minimum(gens.p_min, before), np.maximum(gens.p_max, before)
+        shifted[:, gen_p] = shifted[:, gen_p].clip(*ends)
+        return shifted
 
     def _near_settings(
         self, rng: Random, drawn: np.ndarray, centre: np.ndarray, size: np.ndarray

@@ -16,6 +16,18 @@ _MAX_SHIFT = 0.12  # p.u.
 _DOWNWARD_BIAS = 0.015  # p.u. An OPF's voltages are near their upper limits, so the room is below.
 _SHUNT_SHARE = 0.1  # of a typical bus's admittance, which makes a region a few branches wide
 _EXTRA_DRAWS = 32  # so that the noise's standard deviation can be estimated for very few rows
+_LOWERED_SHARE = 0.15  # of the samples have all their set points lowered together
+_WIDEST_BAND = 0.2  # p.u.: the most that they are lowered by
+
+
+def lowered_vref(case: Case, rng: np.random.Generator, count: int) -> np.ndarray:
+    """A column with the fall of every gen_vref, which in a few rows spans the voltage limits.
+
+    An outage congests the grid, and an OPF would then lower all the voltages to wherever a network
+    underestimates the binding flow.
+    """
+    band = min(float(np.median(case.buses.vm_max - case.buses.vm_min)), _WIDEST_BAND)
+    return band * rng.random((count, 1)) * (rng.random((count, 1)) < _LOWERED_SHARE)
 
 
 def distant_vref(case: Case, rng: np.random.Generator, count: int) -> np.ndarray:

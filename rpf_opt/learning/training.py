@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
@@ -14,17 +15,20 @@ from rpf_opt.files.checkpoints import Checkpoints
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.vectors import as_rows
 from rpf_opt.learning.dataset import Dataset, require_valid_dataset, select_rows
-from rpf_opt.learning.defaults import default_sizes, training_range
+from rpf_opt.learning.defaults import default_samples_with_outages, default_sizes, training_range
 from rpf_opt.learning.evaluation import evaluate
 from rpf_opt.learning.generation import generate_dataset
 from rpf_opt.learning.memory_needs import require_memory_to_train
-from rpf_opt.learning.scaling import fit_scaling
+from rpf_opt.learning.outages import INTACT_SHARE
+from rpf_opt.learning.scaling import Scaling, fit_scaling
 from rpf_opt.learning.schedules.training import Options, train_for_schedule
+from rpf_opt.learning.topologies import train_on_topologies
 from rpf_opt.learning.tuning import require_tunable
 from rpf_opt.studies.options import require_options
 from rpf_opt.surrogate.identity import alike
 from rpf_opt.surrogate.network import Network
 from rpf_opt.surrogate.surrogate import Surrogate, as_surrogate
+from rpf_opt.surrogate.topologies import group_by_topology
 from rpf_opt.tables.periods import read_periods
 
 _ACTIVATIONS = ("tanh", "sigmoid", "softplus")
@@ -60,6 +64,10 @@ def train(
     gives `errors`. An option left as None is chosen from the grid's size, or with `periods` from
     the number of decisions.
 
+    With `outages=1` on a case with switches, one network learns the intact grid and each single
+    outage. Its hidden layers learn the intact grid, and each other topology gets about 20 units of
+    its own. A dataset with several topologies is treated in the same way.
+
     With `periods`, the samples cover:
 
     - for controls that are not decided, mixtures of the table's rows, up to 25% further from their
@@ -94,7 +102,8 @@ def train(
         seed: The seed of the samples and of the initial weights.
         checkpoint: A folder for finished work, from which the same call resumes.
         progress: Shows a bar on a terminal or in a notebook.
-        **sampling: For a case, the options of `generate_dataset`. It draws up to 150,000 samples.
+        **sampling: For a case, the options of `generate_dataset`. It draws up to 150,000 samples,
+            or more with `outages`.
 
     Returns:
         The `Surrogate`, with its errors on held-out conditions.
@@ -116,6 +125,7 @@ def train(
         require_valid_dataset(source)
     if hidden is not None:
         _require_widths(hidden)
+        hidden = tuple(map(int, hidden))
     if steps is not None:
         require_count("steps", steps)
     if activation is not None:
@@ -175,25 +185,42 @@ def _for_every_task(
 ) -> Surrogate:
     """Choose the sizes, get the data, fit the network, and measure its errors."""
     case = source if isinstance(source, Case) else source.case
-    start = options.start
-    is_linear = options.features == "linear"
-    default_samples, default_hidden, default_steps = default_sizes(case, options.optimizer)
-    hidden = default_hidden if options.hidden is None else options.hidden
-    if start is not None:
-        require_tunable(start, case)
-        hidden, activation = _layers_of(start, options.hidden, activation)
-        bypass = start.network.bypass is not None
-        default_steps //= _FINE_TUNING_DIVISOR
+    samples, hidden, steps = default_sizes(case, options.optimizer)
+    if outages := sampling.get("outages", 0):
+        require_count("outages", outages, least=0)
+        samples = default_samples_with_outages(case, outages)
+    if options.start is not None:
+        require_tunable(options.start, case)
+        widths, activation = _layers_of(options.start, options.hidden, activation)
+        bypass = options.start.network.bypass is not None
+        options = replace(options, hidden=widths)
     require_memory_to_train(
         case,
-        _count_conditions(source, sampling, default_samples),
+        _count_conditions(source, sampling, samples),
         is_drawn=isinstance(source, Case),
-        hidden=() if is_linear else hidden,
+        hidden=() if options.features == "linear" else options.hidden or hidden,
         optimizer=options.optimizer,
-        steps=options.steps or default_steps,
+        steps=options.steps or steps,
+        shared_share=INTACT_SHARE if outages else 1.0,
     )
+    dataset = _dataset_from(source, sampling, samples, options)
+    fit = partial(_fitted, options, activation, bypass, whiten, physics)
+    if list(group_by_topology(case, dataset.controls)) != [()]:
+        return train_on_topologies(dataset, fit, options.start is not None, options.progress)
+    surrogate, _, test = fit(dataset)
+    return replace(surrogate, errors=evaluate(surrogate, test).errors)
 
-    dataset = _dataset_from(source, sampling, default_samples, options)
+
+def _fitted(
+    options: Options,
+    activation: str | None,
+    bypass: bool,
+    whiten: bool,
+    physics: float,
+    dataset: Dataset,
+) -> tuple[Surrogate, Scaling, Dataset]:
+    """A surrogate without errors, its scaling, and the conditions that were held out to test it."""
+    case, start, is_linear = dataset.case, options.start, options.features == "linear"
     training, validation, test = _split(dataset, options.seed)
     scaling = fit_scaling(
         case, training.controls, training.voltages, bypass or is_linear, whiten and not is_linear
@@ -209,10 +236,13 @@ def _for_every_task(
     else:
         from rpf_opt.learning.fitting import Recipe, fit  # This imports torch.
 
+        _, default_hidden, default_steps = default_sizes(case, options.optimizer)
+        if start is not None:
+            default_steps //= _FINE_TUNING_DIVISOR
         if options.optimizer != "lbfgs":
             default_steps = min(default_steps, _MAX_STEPS_PER_SAMPLE * len(dataset))
         plan = Recipe(
-            hidden=tuple(map(int, hidden)),
+            hidden=tuple(map(int, options.hidden or default_hidden)),
             optimizer=options.optimizer,
             steps=int(options.steps or default_steps),
             physics=float(physics),
@@ -235,7 +265,7 @@ def _for_every_task(
         surrogate = _with_activation(surrogate, activation)
     elif activation is not None:
         recipe["activation"] = activation
-    return replace(surrogate, errors=evaluate(surrogate, test).errors)
+    return surrogate, scaling, test
 
 
 def _dataset_from(

@@ -1,6 +1,9 @@
 """The back end that hands a model to any other Pyomo solver, such as an IPOPT executable."""
 
+import io
+import sys
 from collections.abc import Mapping
+from contextlib import nullcontext, redirect_stdout
 from typing import Any
 
 import numpy as np
@@ -40,7 +43,9 @@ def run(
         settings = {**own_options(solver), **options}
     for embedding in filter(None, map(embedding_of, active(model, pyo.Block))):
         embedding.forward_pass()
-    with handed_over(model):
+    # Pyomo flushes the standard output before it starts an executable, even where there is none.
+    output = redirect_stdout(io.StringIO()) if sys.stdout is None else nullcontext()
+    with handed_over(model), output:
         try:
             reply = call(solver, model, settings, tee)
         except InfeasibleConstraintException as error:

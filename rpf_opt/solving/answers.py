@@ -63,6 +63,8 @@ def solution(workspace: Workspace, outcome: Outcome, checked: Sequence[Any]) -> 
         branches = listing(security.branches(binding), 12)
         which = f"the loss of branch {branches}" if branches else "none"
         notes.append(f"of {len(security.copies.outages)} outages, {which} binds")
+        if security.predicted is not None and security.predicted.count:
+            notes.append("the surrogate screened the outages, and exact power flows confirmed them")
     message = "; ".join(notes + device_remarks)
     result = Result("solved", message, outcome.solver, outcome.objective, None, {**points}, checks)
     return with_schedules(replace(result, _outages={**reports}), {**schedules})

@@ -15,6 +15,7 @@ from rpf_opt.grid.slack import DEFAULT_DROOP, Slack, frequency_slack, power_slac
 from rpf_opt.grid.vectors import as_rows
 from rpf_opt.surrogate.balance import close_balance
 from rpf_opt.surrogate.surrogate import as_surrogate, at_edge, controls_in_layout, matching_case
+from rpf_opt.surrogate.topologies import for_case, is_known
 
 # The rows times the unknowns that are solved at once. More would take more working memory, and
 # make the wait after Ctrl-C longer.
@@ -67,7 +68,8 @@ def solve_batch(
     Returns:
         Arrays with a row for each condition: `converged`; `voltages` and `rho`, which are NaN where
         it did not; `controls` after the slack has acted; `slack` by island, as power in p.u. or as
-        `frequency - 1`; `in_range` of a surrogate; and `at_limit` by generator, which is 1 or -1 at
+        `frequency - 1`; `in_range`, which is false outside a surrogate's training range and
+        topologies; and `at_limit` by generator, which is 1 or -1 at
         its upper or lower reactive limit.
 
     Examples:
@@ -85,11 +87,11 @@ def solve_batch(
             slack = "default"
     rows = np.atleast_2d(as_rows(controls, case.control_names, "controls"))
     if surrogate is not None:
-        surrogate = as_surrogate(surrogate)
+        surrogate = for_case(as_surrogate(surrogate), case)
         matched = matching_case(surrogate, case)
         rows = controls_in_layout(case, matched, rows)
         case = matched
-    rule = _slack_rule(case, slack, droop)
+    rule = slack_rule(case, slack, droop)
     solver = row_solver(case, rule)
     count = len(rows)
     result = BatchResult(
@@ -129,10 +131,11 @@ def solve_batch(
         result.controls[part] = given if slack is None else rule.apply(given, result.slack[part])
         if surrogate is not None:
             result.in_range[part] = ~at_edge(surrogate, result.controls[part]).any(axis=1)
+            result.in_range[part] &= is_known(surrogate, given)
     return result
 
 
-def _slack_rule(case: Case, slack: Any, droop: Any) -> Slack:
+def slack_rule(case: Case, slack: Any, droop: Any) -> Slack:
     """How the controls respond to the slack variable of each island."""
     if isinstance(slack, str) and slack == "frequency":
         rule = frequency_slack(case, droop)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rpf_opt.errors import CaseWarning
+from rpf_opt.errors import CaseWarning, InputError
 from rpf_opt.exact.outage_table import Screening, chunks, worst_first
 from rpf_opt.exact.outages import Outage, OutageFlows
 from rpf_opt.grid.bridges import bridges_of
@@ -19,6 +19,8 @@ from rpf_opt.grid.vectors import control_vector, element_positions
 from rpf_opt.nlp.progress import progress_bar
 from rpf_opt.studies.options import checks_options
 from rpf_opt.studies.parallel import run_chunks
+from rpf_opt.studies.predicted_outages import predicted_rows
+from rpf_opt.surrogate.surrogate import as_surrogate, controls_in_layout, matching_case
 
 
 @checks_options
@@ -31,6 +33,7 @@ def screen_outages(
     slack: Any = None,
     hold_voltage: bool = False,
     q_limits: bool = False,
+    surrogate: Any = None,
     executor: Any = None,
     progress: bool = False,
 ) -> pd.DataFrame:
@@ -47,6 +50,9 @@ def screen_outages(
         slack: As for `PowerFlow`.
         hold_voltage: As for `PowerFlow`.
         q_limits: As for `PowerFlow`.
+        surrogate: One that was trained with `outages=`. The outages that it knows get the status
+            "predicted", with the prediction's `rho`, and are not checked. The others, and all
+            outside its training range, are solved exactly.
         executor: An executor of `concurrent.futures`, or a Dask client, to share out the work.
         progress: Shows a bar on a terminal or in a notebook.
 
@@ -65,6 +71,14 @@ def screen_outages(
     """
     require_case(case)
     vector = control_vector(case, controls)
+    if surrogate is not None:
+        if hold_voltage or q_limits:
+            raise InputError(
+                "a screening holds voltages on exact physics only; leave out surrogate="
+            )
+        surrogate, given = as_surrogate(surrogate), case
+        case = matching_case(surrogate, given)
+        vector = controls_in_layout(given, case, vector)
     require_whole(case, vector)
     outages = [Outage("branch", k) for k in bridges_of(case, vector).outages(branches)]
     outages += [Outage("generator", k) for k in element_positions(case, "generator", generators)]
@@ -80,6 +94,8 @@ def screen_outages(
         )
     screening = Screening(flows, flow_limits(case))
     parts = {}
+    if surrogate is not None:
+        parts[-1], outages = predicted_rows(surrogate, screening, outages)
     with progress_bar(progress, total=len(outages), unit="outages") as bar:
         for number, part in run_chunks(screening, chunks(screening, outages), executor):
             parts[number] = part

@@ -13,6 +13,7 @@ from rpf_opt.grid.injectors import is_constant_power
 from rpf_opt.grid.vectors import control_position
 from rpf_opt.surrogate.network import Factored, Matrix, Network
 from rpf_opt.surrogate.surrogate import Surrogate
+from rpf_opt.surrogate.topologies import for_case
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,11 +27,13 @@ class ConnectedSurrogate:
         trained: The surrogate itself, with the range of each input.
         network: Its network, with an input for each of the block's controls.
         to_inputs: The matrix from the block's controls to the inputs that were learned.
+        source: The user's surrogate, which may know more topologies than the block can have.
     """
 
     trained: Surrogate
     network: Network
     to_inputs: sparse.csr_array
+    source: Surrogate
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "ConnectedSurrogate":
         return self
@@ -49,8 +52,9 @@ class ConnectedSurrogate:
         return list(zip(controls.tolist(), self.to_inputs.data[controls].tolist(), strict=True))
 
 
-def connect(surrogate: Surrogate, case: Case, injectors: Mapping[str, int]) -> ConnectedSurrogate:
+def connect(source: Surrogate, case: Case, injectors: Mapping[str, int]) -> ConnectedSurrogate:
     """`case` is the block's. It has the `injectors`, with their buses, beside what was learned."""
+    surrogate = for_case(source, case)
     routes = {name: (k, 1.0) for k, name in enumerate(surrogate.control_names)}
     for name, bus in injectors.items():
         routes |= {f"{name}.{part}": _route(surrogate, bus, part) for part in "pq"}
@@ -58,7 +62,7 @@ def connect(surrogate: Surrogate, case: Case, injectors: Mapping[str, int]) -> C
     shape = (len(signs), len(surrogate.control_names))
     to_inputs = sparse.csr_array((signs, positions, np.arange(len(signs) + 1)), shape)
     network = _behind(to_inputs, surrogate.network) if injectors else surrogate.network
-    return ConnectedSurrogate(surrogate, network, to_inputs)
+    return ConnectedSurrogate(surrogate, network, to_inputs, source)
 
 
 def _route(surrogate: Surrogate, bus: int, part: str) -> tuple[int, float]:

@@ -13,7 +13,7 @@ from rpf_opt.files.access import MEGABYTE, PathLike, atomic_write, read_bytes
 from rpf_opt.surrogate.network import Factored, Network
 from rpf_opt.surrogate.onnx_graph import model_of, network_of, nodes_of, spelled_out, tensors_of
 
-FORMAT_VERSION = 8  # the newest; docs/formats.md says what each adds
+FORMAT_VERSION = 9  # the newest; docs/formats.md says what each adds
 MAX_FILE = 1000 * MEGABYTE
 _KEY = "rpf_opt"
 _CHECKSUM = "rpf_opt_sha256"

@@ -8,12 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from rpf_opt.errors import InputError, MissingFileError, listing, require_choice
 from rpf_opt.files.access import PathLike, shipped
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.packing import case_version, pack_case, unpack_case
 from rpf_opt.grid.vectors import as_rows
+from rpf_opt.surrogate import topologies
 from rpf_opt.surrogate.folding import ForwardPass, fold
 from rpf_opt.surrogate.identity import adopt, fingerprint, warn_of_adoption
 from rpf_opt.surrogate.network import Network
@@ -35,6 +37,8 @@ class Surrogate:
         low: The lowest value of each control in training, in p.u.
         high: The highest value of each control in training, in p.u.
         errors: Its errors on held-out conditions, as `evaluate` names them.
+        errors_by_topology: Those of the voltages, with a row for each topology that it has learned.
+            The row "3+5" has the switches of branches 3 and 5 changed.
         recipe: The options that trained it.
         network: Its layers, in p.u. and radians, with all scaling folded in.
         sampling: For a schedule's surrogate, what `evaluate` needs to draw more conditions.
@@ -71,6 +75,11 @@ class Surrogate:
     @cached_property
     def control_names(self) -> list[str]:
         return self.case.control_names
+
+    @property
+    def errors_by_topology(self) -> pd.DataFrame:
+        known = topologies.known_topologies(self).items()
+        return topologies.error_table({key: each.get("errors", self.errors) for key, each in known})
 
     def predict(self, controls: Any) -> np.ndarray:
         """Predict the voltages for these controls, without checking them against the equations.
@@ -229,6 +238,8 @@ class Surrogate:
             "case": header,
         }
         version = case_version(self.case)
+        if topologies.RECIPE_KEY in self.recipe:
+            version = max(version, 9)  # the format version that added several topologies
         if "schedule" in self.recipe:
             version = max(version, 2)  # the format version that added schedules
             metadata["sampling"] = _as_text(self.sampling)
@@ -304,7 +315,7 @@ def as_surrogate(surrogate: Any) -> Surrogate:
 
 def matching_case(surrogate: Surrogate, case: Case, task: str | None = None) -> Case:
     """`case` as the surrogate needs it; see `identity.adopt`. Another grid is refused."""
-    matched = _matching_case(surrogate, case)
+    matched = _matching_case(topologies.for_case(surrogate, case), case)
     warn_of_adoption(case, matched, task)
     return matched
 

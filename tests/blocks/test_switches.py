@@ -57,7 +57,7 @@ def test_a_batch_and_a_scenario_table_set_them(case9):
         right = pypower_flow(edited(case9, opened, {8: 1.5}))["bus"][:, 7]
         assert batch.voltages[k, :9] == pytest.approx(right, abs=1e-7)
     assert np.isnan(batch.voltages[2]).all()  # that state splits the grid
-    assert rpf.solve_scenarios(case, table).summary.status.tolist()[:2] == ["solved"] * 2
+    assert rpf.solve_scenarios(case, table).status.tolist()[:2] == ["solved"] * 2
 
 
 def test_a_fixed_state_that_splits_the_grid_is_named(case9):

@@ -59,7 +59,7 @@ def test_a_schedule_needs_version_2_without_a_battery_too(case9, tmp_path):
 
 
 def holds_all_of_version_4(case):
-    assert [tuple(each) for each in case.settings] == [
+    assert [(s.kind, s.number, s.low, s.high, s.step) for s in case.settings] == [
         ("tap", 1, 0.95, 1.05, 0.0125),
         ("shift", 5, -0.05, 0.05, None),
         ("shunt_b", 9, 0.0, 0.2, None),

@@ -8,7 +8,7 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from answers import executable, model_of, solved
-from small_grids import random_grid
+from small_grids import on_base, random_grid, reordered
 
 import rpf_opt as rpf
 from rpf_opt.nlp.step_control import StepControl
@@ -218,6 +218,15 @@ def test_the_steps_do_not_crawl_along_an_outages_binding_limit(seed):
     case = random_grid(seed).case
     full, reduced = (
         rpf.solve(rpf.SecureOptimalPowerFlow(case, rating_factor=4, voltage_margin=0.1), method=way)
+        for way in ("full", "reduced")
+    )
+    assert reduced.cost == pytest.approx(full.cost, rel=1e-7)
+
+
+def test_the_steps_do_not_zigzag_across_a_rating():
+    grid = reordered(random_grid(660), 660)
+    full, reduced = (
+        rpf.solve(rpf.Schedule(on_base(grid, 1.0).case, grid.day), method=way)
         for way in ("full", "reduced")
     )
     assert reduced.cost == pytest.approx(full.cost, rel=1e-7)

@@ -15,13 +15,13 @@ from rpf_opt.errors import InputError
 from rpf_opt.files.access import PathLike
 from rpf_opt.learning.dataset import Dataset, load_dataset, require_valid_dataset
 from rpf_opt.learning.defaults import training_range
-from rpf_opt.learning.evaluation import evaluate
 from rpf_opt.learning.importing.affine import joined
 from rpf_opt.learning.importing.comparison import require_same, sample_conditions
 from rpf_opt.learning.importing.layering import network_of
 from rpf_opt.learning.importing.onnx_model import Source, read_model, require_size
 from rpf_opt.learning.importing.tracing import Tracer
 from rpf_opt.learning.importing.units import Units
+from rpf_opt.learning.topologies import with_topologies
 from rpf_opt.surrogate.network import Network
 from rpf_opt.surrogate.onnx_file import is_ours, read_onnx
 from rpf_opt.surrogate.surrogate import Surrogate
@@ -85,4 +85,4 @@ def _surrogate(network: Network, data: Dataset, source: str) -> Surrogate:
     some = replace(
         data, controls=data.controls[rows], voltages=data.voltages[rows], rho=data.rho[rows]
     )
-    return replace(surrogate, errors=evaluate(surrogate, some).errors)
+    return with_topologies(surrogate, data, some)

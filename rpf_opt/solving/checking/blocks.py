@@ -34,6 +34,7 @@ from rpf_opt.solving.checking.limits import (
 )
 from rpf_opt.solving.checking.users import users_violations
 from rpf_opt.surrogate.surrogate import at_edge
+from rpf_opt.surrogate.topologies import is_known
 
 _POWER_FLOW_ROUNDING = 1e-8  # p.u.: the slack that rounding leaves in a grid without any load
 
@@ -125,11 +126,12 @@ def _judge(
     block: Any, point: Point, truth: np.ndarray | None, found: Violations, learned: bool
 ) -> Check:
     case, surrogate, n = point.case, layout(block).surrogate, len(point.case.buses)
-    edge = []
+    edge, faults = [], []
     if learned and surrogate is not None:
         is_at_edge = at_edge(surrogate.trained, surrogate.inputs(point.controls))
         edge = [surrogate.trained.control_names[k] for k in np.flatnonzero(is_at_edge)]
-    faults = []
+        if not is_known(surrogate.trained, point.controls[None])[0]:
+            faults.append("the surrogate was not trained on this state of the switches")
     if ignored := ignored_edits(block):
         faults.append(ignored)
     if truth is None:

@@ -16,10 +16,11 @@ _DUAL_DRIFT = 0.2
 _DECISION_DRIFT = 0.6
 _NEGLIGIBLE_DUAL_CHANGE = 1e-5  # of the period's largest dual
 _NEGLIGIBLE_OUTAGE = 1e-6  # its largest dual, as a share of the largest of any outage
-# Two steps with this cosine between them are a crawl. Along it, the convex Hessian is lowered to
-# the true one, but to no less than this share of itself.
-_CRAWL_COSINE = 0.95
-_LEAST_CURVATURE = 0.02
+# Two steps whose cosine is beyond this lie in one line. Along a crawl, the convex Hessian is
+# lowered to the true one, by the first factor at most. Along a zigzag it is raised by the second.
+_IN_LINE = 0.95
+_LEAST_CRAWL_FACTOR = 0.02
+_ZIGZAG_FACTOR = 2.0
 _BINDING_OUTAGE = 1e-3  # likewise; far above the last, so that the barrier's remnants do not count
 
 
@@ -136,25 +137,30 @@ class LocalModel:
         exact = self.hessian
         self.hessian = (vectors * values.clip(0)[:, None, :]) @ vectors.transpose(0, 2, 1)
         self._latest_decisions = [*self._latest_decisions[-2:], decisions]
-        self._flatten_along_a_crawl(exact, scale)
+        self._correct_along_the_last_step(exact, scale)
         self.hessian += np.diag(self.damping)
 
-    def _flatten_along_a_crawl(self, exact: np.ndarray, scale: np.ndarray) -> None:
-        """Clipping overstates the curvature along a binding limit, so the steps there fall short.
+    def _correct_along_the_last_step(self, exact: np.ndarray, scale: np.ndarray) -> None:
+        """Correct the curvature where the steps crawl or zigzag, by a convex update of rank one.
 
-        An update of rank one corrects it in the direction of the last step, and keeps it convex.
+        Clipping overstates the curvature along a binding limit, so the steps there fall short. A
+        zigzag shows that they are twice too long.
         """
         if len(self._latest_decisions) < 3:
             return
         earlier, last = np.diff(self._latest_decisions, axis=0) / scale
         lengths = np.linalg.norm(earlier, axis=1) * np.linalg.norm(last, axis=1)
-        for k in np.flatnonzero((earlier * last).sum(axis=1) > _CRAWL_COSINE * lengths):
+        products = (earlier * last).sum(axis=1)
+        for k in np.flatnonzero(np.abs(products) > _IN_LINE * lengths):
             step = last[k] * scale
             change_of_gradient = self.hessian[k] @ step
-            if (curvature := step @ change_of_gradient) > 0:
-                share = np.clip(step @ exact[k] @ step / curvature, _LEAST_CURVATURE, 1.0)
-                update = np.outer(change_of_gradient, change_of_gradient) / curvature
-                self.hessian[k] -= (1 - share) * update
+            if (curvature := step @ change_of_gradient) <= 0:
+                continue
+            factor = _ZIGZAG_FACTOR
+            if products[k] > 0:
+                factor = np.clip(step @ exact[k] @ step / curvature, _LEAST_CRAWL_FACTOR, 1.0)
+            update = np.outer(change_of_gradient, change_of_gradient) / curvature
+            self.hessian[k] += (factor - 1) * update
 
 
 def row_values(

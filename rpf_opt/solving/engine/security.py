@@ -10,16 +10,27 @@ from rpf_opt.exact.many import rows_per_chunk
 from rpf_opt.solving.engine import screening
 from rpf_opt.solving.engine.grid_model import GridModel
 from rpf_opt.solving.engine.iterate import TOLERANCE, Iterate
+from rpf_opt.solving.engine.predicted_outages import PredictedOutages
 
 _MOST_ADDED = 12  # outages of a period in one round, of which no two have the same worst limit
 _VALUES_AT_ONCE = 400_000  # bounds the working memory
 
 
 class Security:
-    """`grid` has the outages in use. Those that the model reads or has edited always are."""
+    """`grid` has the outages in use. Those that the model reads or has edited always are.
 
-    def __init__(self, copies: OutageCopies, intact: GridModel, read: Container[int]) -> None:
+    With `predicted`, a surrogate screens the outages until it finds no more that violate a limit.
+    """
+
+    def __init__(
+        self,
+        copies: OutageCopies,
+        intact: GridModel,
+        read: Container[int],
+        predicted: PredictedOutages | None = None,
+    ) -> None:
         self.copies, self.intact, self._read = copies, intact, read
+        self.predicted, self._screens_exactly = predicted, predicted is None
         self.wanted = copies.wanted()
         made = self.opened()
         self.needed = made.numbers[made.in_full_space | made.is_read.any(axis=1)]
@@ -41,7 +52,9 @@ class Security:
             self.grid.iterate.extend(self._iterate(numbers))
         self.grid.start(first)
 
-    def violated(self, numbers: np.ndarray) -> pd.DataFrame:
+    def violated(
+        self, numbers: np.ndarray, predicted: PredictedOutages | None = None
+    ) -> pd.DataFrame:
         """Worst first, by their numbers. One without a power flow has an infinite `excess`."""
         period, lost = self.copies.parent(numbers), self.copies.lost(numbers)
         numbers = numbers[np.lexsort((period, lost))]  # rows are solved in groups, like with like
@@ -49,7 +62,9 @@ class Security:
         step = rows_per_chunk(_VALUES_AT_ONCE, self.copies.template.row_count)
         for some in (slice(k, k + step) for k in range(0, len(numbers), step)):
             iterate = self._iterate(numbers[some])
-            failed = self.grid.exact.solve(iterate.values, every := np.arange(len(iterate)))
+            every = np.arange(len(iterate))
+            unsolved = every if predicted is None else predicted.fill(iterate)
+            failed = self.grid.exact.solve(iterate.values, unsolved)
             found = screening.excess(iterate, every)[0]
             excess[some], worst[some] = found.max(axis=1), found.argmax(axis=1)
             excess[some][failed], worst[some][failed] = np.inf, -1 - numbers[some][failed]
@@ -60,7 +75,12 @@ class Security:
 
     def add_violated(self) -> np.ndarray:
         """Securing one outage often secures the others that overload the same branch."""
-        table = self.violated(np.setdiff1d(self.wanted, self.grid.iterate.numbers))
+        unused = np.setdiff1d(self.wanted, self.grid.iterate.numbers)
+        if not self._screens_exactly:
+            table = self.violated(unused, self.predicted)
+            self._screens_exactly = table.empty
+        if self._screens_exactly:
+            table = self.violated(unused)
         chosen = table.drop_duplicates(["period", "worst"]).groupby("period").head(_MOST_ADDED)
         if len(chosen):
             self.use(chosen.index.to_numpy())

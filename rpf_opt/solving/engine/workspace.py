@@ -22,6 +22,7 @@ from rpf_opt.solving.engine.grid_model import GridModel
 from rpf_opt.solving.engine.idle_units import switches_after_outages
 from rpf_opt.solving.engine.iterate import Iterate
 from rpf_opt.solving.engine.methods import ReducedSpace, Size, choose_method
+from rpf_opt.solving.engine.predicted_outages import predicted_outages
 from rpf_opt.solving.engine.security import Security
 from rpf_opt.solving.engine.settings import Settings
 from rpf_opt.surrogate.reduced_space import NetworkSensitivities
@@ -109,7 +110,7 @@ class Workspace:
         if not self._keeps_switches:
             switches = switches_after_outages(intact.iterate, self.model, self.readers)
             copies.switch_generators(switches)
-        security = Security(copies, intact, read)
+        security = Security(copies, intact, read, predicted_outages(block, copies))
         size = Size(
             buses=len(copies.case.buses),
             periods=len(intact.iterate),

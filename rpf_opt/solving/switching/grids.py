@@ -8,9 +8,11 @@ import numpy as np
 
 from rpf_opt.blocks.copies.contingencies import outages_of
 from rpf_opt.blocks.copies.periods import periods_of
-from rpf_opt.blocks.layout import layout
+from rpf_opt.blocks.layout import is_learned, layout
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.connectivity import OpenBranches
+from rpf_opt.surrogate.surrogate import Surrogate
+from rpf_opt.surrogate.topologies import is_known
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,7 @@ class SwitchedGrid:
         controls: The positions of their controls, counted from the end.
         held_open: The positions of the branches whose switches are fixed and open.
         secured: The positions of the branches whose loss it must withstand.
+        surrogate: That of a plain block which is solved on one.
     """
 
     block: Any
@@ -36,10 +39,18 @@ class SwitchedGrid:
     controls: np.ndarray
     held_open: list[int]
     secured: list[int]
+    surrogate: Surrogate | None
 
     def opened(self, own_state: np.ndarray) -> list[int]:
         """The positions of all its open branches, for its own part of a state."""
         return self.held_open + self.branches[own_state == 0].tolist()
+
+    def is_learned(self, own_state: np.ndarray) -> bool:
+        """Whether its surrogate knows this state. The exact equations know every one."""
+        if self.surrogate is None:
+            return True
+        states = ~np.isin(self.case.equipment.places("closed")[0], self.opened(own_state))
+        return bool(is_known(self.surrogate, 1.0 * states[None])[0])
 
     def stays_whole(self, own_state: np.ndarray) -> bool:
         """Whether it is whole in this state, and also after each outage that it must withstand."""
@@ -62,9 +73,19 @@ def switched_grids(
         switches = [variable for variable in variables if id(variable) in free]
         span = slice(first, first + len(switches))
         held_open = branches[~is_free & (states == 0)].tolist()
-        places = branches[is_free], controls[is_free]
-        secured = _secured(block, period or 0)
-        grids.append(SwitchedGrid(block, period, case, switches, span, *places, held_open, secured))
+        grid = SwitchedGrid(
+            block=block,
+            period=period,
+            case=case,
+            switches=switches,
+            span=span,
+            branches=branches[is_free],
+            controls=controls[is_free],
+            held_open=held_open,
+            secured=_secured(block, period or 0),
+            surrogate=_surrogate_of(block) if period is None else None,
+        )
+        grids.append(grid)
         first = span.stop
     return grids
 
@@ -85,6 +106,11 @@ def _with_switches(blocks: Sequence[Any], schedules: Sequence[Any]) -> Iterator[
             variables = [made.get((t, number)) for number in template.keys["closed"]]
             values = copies.present(t)[0][template.columns["closed"]]
             yield schedule, t, template.case, variables, values
+
+
+def _surrogate_of(block: Any) -> Surrogate | None:
+    connected = layout(block).surrogate
+    return connected.trained if connected is not None and is_learned(block) else None
 
 
 def _secured(block: Any, parent: int) -> list[int]:

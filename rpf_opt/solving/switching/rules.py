@@ -17,6 +17,7 @@ from rpf_opt.nlp.outcome import ACCEPTED_VIOLATION
 from rpf_opt.nlp.roles import users_constraints
 from rpf_opt.nlp.structure import active
 from rpf_opt.solving.switching.grids import SwitchedGrid
+from rpf_opt.surrogate.topologies import known_topologies
 
 # The nearest state is only a start or a proposal, so HiGHS need not prove that it is the nearest.
 _NEAREST_OPTIONS = {"mip_max_nodes": 20_000, "mip_max_improving_sols": 3, "mip_rel_gap": 0.2}
@@ -56,8 +57,9 @@ class Rules:
         if not (holds and np.all((lowest <= state) & (state <= highest))):
             return np.inf
         if (key := state.tobytes()) not in self._known_costs:
-            is_whole = all(grid.stays_whole(state[grid.span]) for grid in self._grids)
-            self._known_costs[key] = self._cost_of_the_others(state) if is_whole else np.inf
+            parts = ((grid, state[grid.span]) for grid in self._grids)
+            is_allowed = all(grid.is_learned(own) and grid.stays_whole(own) for grid, own in parts)
+            self._known_costs[key] = self._cost_of_the_others(state) if is_allowed else np.inf
         return self._known_costs[key]
 
     def _cost_of_the_others(self, state: np.ndarray) -> float:
@@ -89,6 +91,8 @@ class Rules:
             highs.addRow(1.0 - state.sum(), np.inf, self._count, switches, 1.0 - 2.0 * state)
         for grid in self._grids:
             _add_connectivity(highs, grid)
+            if grid.surrogate is not None:
+                _limit_changes(highs, grid)
         for name, value in (
             _NEAREST_OPTIONS | {"time_limit": max(seconds, SHORTEST_LIMIT)}
         ).items():
@@ -179,6 +183,15 @@ def _add_connectivity(highs: Any, grid: SwitchedGrid) -> None:
     # These two follow from the flow's rows, but with fractions they are much the stronger.
     _add_rows(highs, sparse.csr_array(abs(enters - leaves).T @ closed)[is_fed], 1.0, np.inf)
     _add_rows(highs, sparse.csr_array(closed.sum(axis=0)[None]), float(is_fed.sum()), np.inf)
+
+
+def _limit_changes(highs: Any, grid: SwitchedGrid) -> None:
+    """No more switches may differ from the surrogate's case than did in its training."""
+    assert grid.surrogate is not None
+    usual = grid.surrogate.case.branches.closed[grid.branches]
+    most = max(map(len, known_topologies(grid.surrogate)))
+    switches = np.arange(grid.span.start, grid.span.stop)
+    highs.addRow(-np.inf, float(most - usual.sum()), len(switches), switches, 1.0 - 2.0 * usual)
 
 
 def _add_rows(highs: Any, rows: sparse.csr_array, low: Any, high: Any) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from rpf_opt.blocks.layout import on_exact_physics
 from rpf_opt.nlp.components import read, write
 from rpf_opt.nlp.plugin import load_suffixes
 from rpf_opt.nlp.progress import Progress
@@ -30,6 +31,10 @@ from rpf_opt.solving.trials import (
 NAME = "branch exchange"
 # If the other integers have no solution in the best state, this many states are tried in all.
 _STATES_FOR_OTHER_INTEGERS = 3
+_ONLY_LEARNED = (
+    "the search kept to the topologies that the surrogate has learned, and polish=True goes on "
+    "among all"
+)
 
 
 class SwitchSolve:
@@ -38,6 +43,7 @@ class SwitchSolve:
     def __init__(self, trials: Trials, grids: Sequence[SwitchedGrid], integers: list[Any]) -> None:
         self._trials, self._model, self._grids = trials, trials.model, grids
         self._integers = integers
+        self._learned = [grid.block for grid in grids if grid.surrogate is not None]
         self._switches = [switch for grid in grids for switch in grid.switches]
         of_switches = set(map(id, self._switches))
         self._others = [each for each in integers if id(each) not in of_switches]
@@ -68,11 +74,12 @@ class SwitchSolve:
         trials = self._trials
         present = np.nan_to_num(read(self._switches), nan=1.0).round().astype(np.int8)
         with relaxed_integers(self._integers):
-            attempt, relaxation = trials.solve(trials.seconds_left)
-            if relaxation.status != "solved":
-                return trials.without_a_relaxation(relaxation)
-            fractions = read(self._switches)
-            near = self._neighbourhood(attempt, relaxation)
+            with on_exact_physics(self._learned):  # a network has seen no switch half closed
+                attempt, relaxation = trials.solve(trials.seconds_left)
+                if relaxation.status != "solved":
+                    return trials.without_a_relaxation(relaxation)
+                fractions = read(self._switches)
+                near = self._neighbourhood(attempt, relaxation)
             search = SwitchSearch(self._rules, self._trial, lambda: trials.seconds_left, near)
             with Progress(wanted=not attempt.tee) as self._progress:
                 search.run([present], fractions)
@@ -83,6 +90,9 @@ class SwitchSolve:
                 found = self._load(search.best)
         if search.best is not None and self._others:
             found = self._with_other_integers(search)
+        if self._learned:
+            status = "failed" if found.status == "infeasible" else found.status
+            found = replace(found, status=status, message=f"{found.message}; {_ONLY_LEARNED}")
         bound = relaxation.objective
         if bound is not None and found.objective is not None:  # it is only a local optimum
             bound = trials.sign * min(trials.sign * bound, trials.sign * found.objective)
