@@ -42,6 +42,7 @@ nav:
   - Surrogates:
       - choosing.md
       - surrogates.md
+      - topologies.md
       - own-networks.md
       - omlt.md
       - models.md
@@ -53,6 +54,7 @@ nav:
       - notebooks/5_your_own_network.md
       - notebooks/6_a_simbench_study.md
       - notebooks/7_a_process_on_the_grid.md
+      - notebooks/8_a_graph_network.md
   - Reference:
       - reference.md
       - commands.md
