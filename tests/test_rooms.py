@@ -4,7 +4,7 @@ import graphlib
 from answers import ROOT
 
 ORDER = [
-    *("errors", "math", "files", "grid", "tables", "formats", "nlp", "exact", "surrogate"),
+    *("errors", "math", "files", "grid", "tables", "nlp", "exact", "formats", "surrogate"),
     *("devices", "blocks", "results", "solving", "studies", "learning", "plots", "paper", "cli"),
 ]
 

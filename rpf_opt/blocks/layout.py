@@ -18,7 +18,6 @@ from rpf_opt.grid.slack import Slack
 from rpf_opt.nlp.components import switched
 from rpf_opt.nlp.structure import active
 from rpf_opt.surrogate.connected import ConnectedSurrogate
-from rpf_opt.tables.measurements import Measurement
 
 
 @dataclass(eq=False)
@@ -36,7 +35,6 @@ class Layout:
     on_current: bool = False
     holds_voltage: bool = False
     q_limits: bool = False
-    measurements: list[Measurement] = field(default_factory=list)
     as_built: list[Any] = field(default_factory=list)  # the exact equations, to notice an edit
     residuals_as_built: list[Any] = field(default_factory=list)  # likewise, their expressions
     flows_as_built: list[tuple[Any, Any]] = field(default_factory=list)  # each with its expression

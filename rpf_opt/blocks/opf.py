@@ -184,6 +184,12 @@ def warn_of_loose_limits(case: Case, decided: list[int]) -> None:
             f"generator {listing(case.generators.number[unclear])} is a dispatchable load with two "
             "non-zero Q limits, so its power factor is left free"
         )
+    branches = case.branches
+    if np.isfinite(branches.nominal).any() and not np.isfinite(branches.rating).any():
+        causes.append(
+            "no branch has a max_loading_percent, so the OPF keeps no rating, and a branch may be "
+            "overloaded; set that column of the net's lines and transformers"
+        )
     for cause in causes:
         warnings.warn(f"{case.name}: {cause}", CaseWarning, stacklevel=3)
 

@@ -1,6 +1,6 @@
 """What a kind of block needs of `solve`. No other code knows the tasks by name."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -21,6 +21,22 @@ FREQUENCY = SlackVariable("frequency", at_rest=1.0, least=0.0)
 COLD_START_OF_A_COST = {"mu_init": 1.0, "bound_mult_init_val": 10.0}
 
 
+class Review(NamedTuple):
+    """What a task says of its block's solution.
+
+    Attributes:
+        remark: It joins the result's message.
+        refusal: Why the point is no answer, if it is none.
+        solve_again: The task has changed its block, which is then solved again from its start.
+        tables: For each of the result's tables that the task fills, a function that makes it.
+    """
+
+    remark: str = ""
+    refusal: str = ""
+    solve_again: bool = False
+    tables: Mapping[str, Callable[[], Any]] | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Task:
     """The defaults describe a block that solves the power flow equations and promises no more.
@@ -34,6 +50,8 @@ class Task:
         estimates_controls: Its controls are unknowns, which may lie outside a training range.
         ipopt_options: Defaults for IPOPT, where every block of the model asks for them.
         first_solve_options: Defaults for the model's first solve on the exact equations.
+        prepare: It is called with the block before each solve.
+        review: It is called with the block at the solver's solution.
     """
 
     slack: SlackVariable | None = None
@@ -43,6 +61,8 @@ class Task:
     estimates_controls: bool = False
     ipopt_options: Mapping[str, Any] = field(default_factory=dict)
     first_solve_options: Mapping[str, Any] = field(default_factory=dict)
+    prepare: Callable[[Any], None] | None = None
+    review: Callable[[Any], Review] | None = None
 
 
 # Of an OPF, and of each period of a schedule.

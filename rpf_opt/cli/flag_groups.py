@@ -125,6 +125,11 @@ def periods(flag: AddFlag, purpose: str = "") -> None:
     )
     flag("--count", type=int, metavar="N", help="the number of periods (default: all)")
     flag(
+        "--zone",
+        help="such as Europe/Berlin: whose clock the time stamps without a zone follow, where they "
+        "meet stamps that have one",
+    )
+    flag(
         "--batteries",
         nargs="?",
         const="all",

@@ -8,15 +8,15 @@ from typing import Any
 import rpf_opt as rpf
 from rpf_opt.cli import flags, output, running, schedule_inputs, status
 from rpf_opt.cli.case_input import read_case
-from rpf_opt.cli.destination import require_output, require_picture
 from rpf_opt.errors import InputError
+from rpf_opt.files.destination import require_output, require_picture
 from rpf_opt.grid.case import Case
 from rpf_opt.results.result import records
 from rpf_opt.tables.conditions import conditions
 
 _TOPOLOGIES_SHOWN = 5
 # Any of these asks for a surrogate for a schedule.
-_SCHEDULE_OPTIONS = ("periods", "first", "count", "price", "curtail")
+_SCHEDULE_OPTIONS = ("periods", "first", "count", "price", "curtail", "zone")
 # How random conditions are drawn, and how conditions are solved.
 _DRAWING_OPTIONS = ("sampler", "load_range", "load_spread", "outages")
 _SOLVING_OPTIONS = ("feasible", "slack", "engine")

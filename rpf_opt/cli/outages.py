@@ -7,9 +7,10 @@ import pandas as pd
 
 from rpf_opt.cli import flags, output, running, status
 from rpf_opt.cli.case_input import read_case
-from rpf_opt.cli.destination import plan_destination
+from rpf_opt.files.destination import plan_destination
 from rpf_opt.results import display
 from rpf_opt.results.result import records
+from rpf_opt.results.saving import write_tables
 from rpf_opt.studies.outages import screen_outages
 
 # The rows that are printed of a long table. They fit on one screen.
@@ -45,7 +46,7 @@ def run(args: Namespace) -> int:
 
     files = []
     if destination:
-        files = output.write_tables(destination, {"outages": table}, content)
+        files = write_tables(destination, {"outages": table}, content)
     holds_voltage = bool(args.hold_voltage or args.q_limits)
     output.show(args, content, lambda: _text(table, holds_voltage))
     if files:

@@ -7,16 +7,11 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
-from rpf_opt.cli.destination import Destination
 from rpf_opt.errors import listing
 from rpf_opt.files.access import atomic_write
-from rpf_opt.files.tables import write_csv
-from rpf_opt.files.workbooks import write_workbook
+from rpf_opt.files.destination import Destination
 from rpf_opt.formats.saving import save_case
-from rpf_opt.results.display import flat
-from rpf_opt.results.result import OPTIONAL_TABLES, Result, is_solution
+from rpf_opt.results.result import Result, is_solution
 
 # The resolution of a picture, in dots per inch. It is meant for a screen, and not for print.
 _PICTURE_DPI = 110
@@ -31,39 +26,6 @@ def show(args: Namespace, content: Any, text: object) -> None:
     if callable(shown):
         shown = shown()
     print(json.dumps(shown, allow_nan=False) if args.json else shown)
-
-
-def write_tables(
-    destination: Destination, tables: Mapping[str, pd.DataFrame], content: Callable[[], Any]
-) -> list[Path]:
-    """Write `tables` as CSV or .xlsx, or `content()` as JSON, and return the files.
-
-    A table without rows is written too, so that no file of an earlier run stays among them. An
-    optional table, such as that of DC lines, is written empty only over such a file.
-    """
-    path = destination.path
-    if destination.is_json:
-        with atomic_write(path) as stream:
-            stream.write(json.dumps(content(), allow_nan=False).encode() + b"\n")
-        return [path]
-    tables = {name: tables.get(name, pd.DataFrame()) for name in destination.files}
-    wanted = [name for name, table in tables.items() if name not in OPTIONAL_TABLES or len(table)]
-    if path.suffix.lower() == ".xlsx" and not path.is_dir():
-        write_workbook(path, {name: flat(tables[name]) for name in wanted})
-        return [path]
-    written = []
-    for name, file in destination.files.items():
-        if name in wanted or file.exists():
-            file.parent.mkdir(exist_ok=True)
-            write_csv(file, flat(tables[name]))
-            written.append(file)
-    return written
-
-
-def summary_table(result: Result, figures: Sequence[str]) -> pd.DataFrame:
-    """One row with the status and these figures."""
-    row = {name: getattr(result, name) for name in ("status", "message", "solver", *figures)}
-    return pd.DataFrame([row | result._integer_search_figures()])
 
 
 def save_cases(

@@ -93,7 +93,13 @@ def _estimate(flag: AddFlag) -> None:
     flag(
         "measurements",
         metavar="MEASUREMENTS.csv",
-        help="a table with the columns type, element, value and std",
+        help="a table with the columns type, element, value and std, or a net.measurement as CSV",
+    )
+    flag(
+        "--bad-data",
+        choices=["warn", "drop"],
+        help="if the meters fail the chi-squared test, name the likeliest bad one (default), or "
+        "drop meters until they pass",
     )
     groups.surrogate(flag)
 

@@ -9,10 +9,11 @@ import pandas as pd
 from rpf_opt.blocks.power_flow import PowerFlow
 from rpf_opt.cli import flags, output, running, status
 from rpf_opt.cli.case_input import read_case
-from rpf_opt.cli.destination import plan_destination
 from rpf_opt.errors import InputError
+from rpf_opt.files.destination import plan_destination
 from rpf_opt.results import display
 from rpf_opt.results.result import records
+from rpf_opt.results.saving import write_tables
 from rpf_opt.results.text import table_text, tidied, wrapped
 from rpf_opt.studies.scenarios import TASKS, solve_scenarios
 
@@ -38,7 +39,7 @@ def run(args: Namespace, options: dict[str, Any]) -> int:
         executor = stack.enter_context(running.workers(args))
         table = solve_scenarios(case, args.scenarios, args.command, executor=executor, **options)
         if destination:
-            files = output.write_tables(destination, {"scenarios": table}, lambda: _content(table))
+            files = write_tables(destination, {"scenarios": table}, lambda: _content(table))
     output.show(args, lambda: _content(table), lambda: _text(args, table))
     if files:
         output.announce(args, files)

@@ -5,36 +5,23 @@ from argparse import Namespace
 from contextlib import redirect_stdout
 from dataclasses import replace
 from functools import partial
+from itertools import count, takewhile
+from pathlib import Path
 from typing import Any, cast
-
-import pandas as pd
 
 from rpf_opt.blocks.schedule import Schedule
 from rpf_opt.cli import flags, output, schedule_inputs, status
-from rpf_opt.cli.destination import plan_destination, require_output, require_picture
 from rpf_opt.errors import InputError, listing
+from rpf_opt.files.access import written_together
+from rpf_opt.files.destination import plan_destination, require_output, require_picture
 from rpf_opt.formats.saving import require_case_file
 from rpf_opt.grid.case import Case
-from rpf_opt.grid.equipment import unit_of
-from rpf_opt.grid.vectors import control_slices
-from rpf_opt.results.result import is_solution, records
+from rpf_opt.results.result import is_solution
 from rpf_opt.results.schedule import ScheduleResult
 from rpf_opt.solving.solve import solve
 from rpf_opt.studies.rolling import solve_rolling
 from rpf_opt.surrogate.surrogate import Surrogate, load_surrogate, matching_case
 from rpf_opt.tables.periods import Periods
-
-_TABLES = (
-    "periods",
-    "decisions",
-    "buses",
-    "generators",
-    "branches",
-    "injectors",
-    "violations",
-    "equipment",
-    "dc_lines",
-)
 
 
 def run(args: Namespace) -> int:
@@ -48,29 +35,25 @@ def run(args: Namespace) -> int:
         )
     if args.plot:
         require_picture(args.plot, *inputs)
-    table_names = list(_TABLES)
-    if args.secure:
-        table_names.append("outages")
-    destination = plan_destination(args.out, [*table_names, "summary"], *inputs)
+    destination = plan_destination(args.out, ScheduleResult._file_names(bool(args.secure)), *inputs)
 
     case, table, options = _read_inputs(args)
     case_files = [] if args.save is None else _case_files(args.save, len(table), inputs)
     result = _solve(args, case, table, options)
 
-    def content() -> dict[str, Any]:
-        return result.to_dict() | {"decisions": records(_decisions(result))}
-
     # Files come first, so that a pipe that closes early, as into `head`, loses none.
     files = []
-    if destination and (destination.is_json or is_solution(result)):
-        with status.doing("writing the tables"):
-            tables = {} if destination.is_json else _tables(result)
-            files = output.write_tables(destination, tables, content)
-    files += output.save_cases(args, result, lambda: dict(zip(case_files, result, strict=True)))
+    with written_together() as together:
+        if destination and (destination.is_json or is_solution(result)):
+            with status.doing("writing the tables"):
+                files = result._write(destination)
+        files += output.save_cases(args, result, lambda: dict(zip(case_files, result, strict=True)))
+        if case_files and is_solution(result):
+            together.outdated += _longer_runs_cases(args.save, len(table), inputs)
     if args.plot and len(result.periods):
         with status.doing("drawing"):
             _plot(result, args.plot)
-    output.show(args, content, lambda: result)
+    output.show(args, result._json_content, lambda: result)
     return output.conclude(args, result, destination, files)
 
 
@@ -111,11 +94,19 @@ def _with_batteries_of(surrogate: Surrogate, case: Case, args: Namespace) -> Cas
     return case
 
 
-def _case_files(name: str, count: int, inputs: tuple[str | None, ...]) -> list[str]:
+def _case_files(name: str, periods: int, inputs: tuple[str | None, ...]) -> list[str]:
     """The file of each period for --save."""
     path = require_case_file(name)
-    files = [str(path.with_stem(f"{path.stem}_{period}")) for period in range(count)]
+    files = [str(path.with_stem(f"{path.stem}_{period}")) for period in range(periods)]
     return [str(require_output(file, *inputs)) for file in files]
+
+
+def _longer_runs_cases(name: str, periods: int, inputs: tuple[str | None, ...]) -> list[Path]:
+    """The later periods of an earlier run, whose files are numbered from 0 without a gap."""
+    path = require_case_file(name)
+    earlier = takewhile(Path.is_file, (path.with_stem(f"{path.stem}_{k}") for k in count()))
+    read = {Path(each).expanduser().resolve() for each in inputs if each}
+    return [file for file in list(earlier)[periods:] if file.resolve() not in read]
 
 
 def _solve(args: Namespace, case: Case, table: Periods, options: dict[str, Any]) -> ScheduleResult:
@@ -126,38 +117,6 @@ def _solve(args: Namespace, case: Case, table: Periods, options: dict[str, Any])
         job = partial(solve_rolling, case, table, window=args.window, step=args.step, **options)
     with status.doing(f"solving {len(table)} periods", not args.tee), redirect_stdout(sys.stderr):
         return cast(ScheduleResult, job(**flags.given(args, *flags.SOLVE_OPTIONS)))
-
-
-def _tables(result: ScheduleResult) -> dict[str, pd.DataFrame]:
-    tables = result._tables() | {"decisions": _decisions(result)}
-    if result._outages:
-        tables["outages"] = result.outages.droplevel("branch")
-    tables["summary"] = output.summary_table(result, ["cost"])
-    return tables
-
-
-def _decisions(result: ScheduleResult) -> pd.DataFrame:
-    """The labels and every set point, with a row for each period."""
-    periods = result.periods
-    if not len(periods):
-        return periods
-    case = result.case
-    controls = result.controls
-    slices = control_slices(case)
-    by_name = dict(zip(case.control_names, controls.T, strict=True))
-    columns = {}
-    for battery in result.energy_mwh:
-        columns[f"{battery}.p_mw"] = case.base_mva * by_name[f"{battery}.p"]
-        columns[f"{battery}.q_mvar"] = case.base_mva * by_name[f"{battery}.q"]
-        columns[f"{battery}.energy_mwh"] = result.energy_mwh[battery]
-    for g, power in zip(case.generators.number, controls[:, slices.gen_p].T, strict=True):
-        columns[f"gen_p_mw[{g}]"] = case.base_mva * power
-    for g, reference in zip(case.generators.number, controls[:, slices.gen_vref].T, strict=True):
-        columns[f"gen_vref_pu[{g}]"] = reference
-    for control in case.equipment.controls:
-        suffix, factor = unit_of(control.kind, case.base_mva)
-        columns[f"{control.kind}{suffix}[{control.number}]"] = factor * by_name[control.name]
-    return periods.loc[:, :"hours"].join(pd.DataFrame(columns, index=periods.index))
 
 
 def _plot(result: ScheduleResult, path: str) -> None:

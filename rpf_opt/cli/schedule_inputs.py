@@ -10,10 +10,12 @@ import pandas as pd
 from rpf_opt.cli import flags, status
 from rpf_opt.cli.case_input import read_case, with_equipment
 from rpf_opt.errors import InputError
-from rpf_opt.files.labels import find_labels
+from rpf_opt.files.clocks import require_zone
+from rpf_opt.files.labels import find_labels, index_of_labels
 from rpf_opt.files.numerals import NUMBER
 from rpf_opt.files.tables import read_table
-from rpf_opt.files.time_rows import as_index, select_rows
+from rpf_opt.files.time_rows import select_rows
+from rpf_opt.files.timeline import timeline_of
 from rpf_opt.files.units import in_our_unit
 from rpf_opt.formats.names import is_simbench_code
 from rpf_opt.formats.pandapower.study import load_study
@@ -53,6 +55,7 @@ def case_and_table(args: Namespace) -> tuple[Case, Any]:
             "price": _price(args.price),
             "batteries": storage_units,
             "curtail": _curtailed_plants(args.curtail),
+            "zone": args.zone,
         }
         with status.doing("reading the net"):
             case, table = load_study(args.case, start=args.first, count=args.count, **options)
@@ -74,8 +77,8 @@ def selected_periods(args: Namespace, case: Case, source: Any) -> Periods:
     # A net's own time series were cut to length when they were read.
     if args.periods is None or (args.first is None and args.count is None):
         return table
-    labels = table.conditions.labels if table.conditions.label_columns else range(len(table))
-    return table.part(select_rows(as_index(pd.Index(labels)), args.first, args.count))
+    timeline = timeline_of(index_of_labels(table.conditions.label_columns, table.conditions.labels))
+    return table.part(select_rows(timeline, args.first, args.count, require_zone(args.zone)))
 
 
 def _curtailed_plants(words: list[str] | None) -> Any:
@@ -104,7 +107,9 @@ def _price(text: str | None) -> Any:
     if faults:
         first_row = min(faults)
         raise InputError(f"{table.source}, {table.places[first_row]}: {faults[first_row]}")
-    return pd.Series(_price_factor(names[0]) * values[:, 0], find_labels(table, names).rows)
+    labels = find_labels(table, names)
+    index = index_of_labels(labels.columns, labels.rows)
+    return pd.Series(_price_factor(names[0]) * values[:, 0], index)
 
 
 def _price_factor(heading: str) -> float:

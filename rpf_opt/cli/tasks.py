@@ -8,11 +8,12 @@ from rpf_opt.blocks.estimation import StateEstimation
 from rpf_opt.blocks.secure import SecureOptimalPowerFlow
 from rpf_opt.cli import flags, output, scenarios, status
 from rpf_opt.cli.case_input import read_case
-from rpf_opt.cli.destination import plan_destination, require_output, require_picture
 from rpf_opt.errors import InputError
+from rpf_opt.files.access import written_together
+from rpf_opt.files.destination import plan_destination, require_output, require_picture
 from rpf_opt.formats.saving import require_case_file
 from rpf_opt.results.display import MAX_ROWS_SHOWN
-from rpf_opt.results.result import FIGURES, OPTIONAL_TABLES, TABLES, Result, is_solution
+from rpf_opt.results.result import Result, is_solution
 from rpf_opt.solving.solve import solve
 from rpf_opt.studies.scenarios import TASKS
 
@@ -26,6 +27,7 @@ _BLOCK_OPTIONS = (
     "decide",
     "branch_limit",
     "measurements",
+    "bad_data",
     "q_limits",
     *_SURROGATE_OPTIONS,
 )
@@ -45,17 +47,13 @@ def run(args: Namespace) -> int:
     flags.refuse(args, ("jobs", "scheduler"), "needs --scenarios")
 
     inputs = flags.given(args, "case", "surrogate", "measurements").values()
-    table_names = [*TABLES, *OPTIONAL_TABLES]
-    if security:
-        table_names.append("outages")
-    destination = plan_destination(args.out, [*table_names, "summary"], *inputs)
+    destination = plan_destination(args.out, Result._file_names(bool(security)), *inputs)
     if args.save is not None:
         require_output(str(require_case_file(args.save)), *inputs)
 
     case = read_case(args)
-    is_large = (
-        len(case.buses) > MAX_ROWS_SHOWN
-    )  # a small grid is done before a status could be read
+    # A small grid is done before a status could be read.
+    is_large = len(case.buses) > MAX_ROWS_SHOWN
     block_class = SecureOptimalPowerFlow if security else _BLOCKS[args.command]
     with status.doing(f"building the model of {len(case.buses)} buses", is_large):
         block = block_class(case, **options, **security)
@@ -64,12 +62,11 @@ def run(args: Namespace) -> int:
 
     # Files come first, so that a pipe that closes early, as into `head`, loses none.
     files = []
-    if destination and (destination.is_json or is_solution(result)):
-        with status.doing("writing the tables", is_large):
-            tables = {name: getattr(result, name) for name in table_names}
-            tables["summary"] = output.summary_table(result, FIGURES)
-            files = output.write_tables(destination, tables, result.to_dict)
-    files += output.save_cases(args, result, lambda: {args.save: result})
+    with written_together():
+        if destination and (destination.is_json or is_solution(result)):
+            with status.doing("writing the tables", is_large):
+                files = result._write(destination)
+        files += output.save_cases(args, result, lambda: {args.save: result})
     if args.plot and len(result.buses):
         with status.doing("drawing", is_large):
             _plot(result, args.plot)

@@ -15,6 +15,7 @@ _HEALTHY_VM = 0.9
 # multiple would reject real overvoltages, and a higher one would accept more spurious solutions.
 _OVERVOLTAGE_FACTOR = 1.5
 # That multiple allows for transformer ratios up to this one. A larger ratio scales it up.
+_HIGHEST_SET_POINT = 1.3  # p.u. A higher one comes from a wrong base voltage, and excuses nothing.
 _USUAL_TAP = 1.2
 # In p.u.: an upper voltage limit of this or more stands for "no limit".
 _PLACEHOLDER_VM = 2.0
@@ -32,7 +33,8 @@ def has_overvoltage(case: Case, voltages: np.ndarray) -> np.ndarray:
     taps = np.append(case.branches.tap, 1.0)
     # A ratio may be far from 1 if the buses' base voltages are not the transformer's rated ones.
     ratio = np.abs(np.log(np.abs(taps))).max()
-    usual = max(1.0, case.generators.vref.max()) * max(1.0, np.exp(ratio) / _USUAL_TAP)
+    set_point = np.clip(case.generators.vref.max(), 1.0, _HIGHEST_SET_POINT)
+    usual = set_point * max(1.0, np.exp(ratio) / _USUAL_TAP)
     ceiling = np.maximum(
         _OVERVOLTAGE_FACTOR * usual, np.where(buses.vm_max < _PLACEHOLDER_VM, buses.vm_max, 0.0)
     )

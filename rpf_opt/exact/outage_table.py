@@ -9,6 +9,7 @@ import pandas as pd
 from rpf_opt.exact.many import GROUP
 from rpf_opt.exact.outages import Outage, OutageFlows, PostOutage
 from rpf_opt.grid.base_power import violation_scale
+from rpf_opt.grid.elements import live_bus_rows
 from rpf_opt.grid.limits import Limits, loadings
 from rpf_opt.grid.residual import flows, generator_q
 from rpf_opt.grid.vectors import control_slices
@@ -65,13 +66,33 @@ class Screening:
         loses_star = [each.element == "branch" and each.position in stars for each in outages]
         is_connected = (~after.buses).sum(axis=1) == loses_star
         table["status"] = np.where(solved, np.where(is_connected, "solved", "split"), "no solution")
-        demand = case.base_mva * self.study.controls[control_slices(case).load_p]
-        table["lost_load_mw"] = ~after.buses[:, case.loads.bus] @ demand
+        demand, small_plants = self._demand_by_bus()
+        table["lost_load_mw"] = ~after.buses @ demand
+        for row in np.flatnonzero(~is_connected).tolist():
+            shortage = self._shortage(after.buses[row], demand - small_plants)
+            table.loc[row, "lost_load_mw"] += shortage
         table["rho"], table["rho_buses"] = np.nan, ""
         if self.explains:
             for row in np.flatnonzero(~solved).tolist():
                 self._add_residual(table, row, outages[row], after, demand)
         return table.fillna({"worst": ""})
+
+    def _demand_by_bus(self) -> tuple[np.ndarray, np.ndarray]:
+        """The MW that consumers draw, and the MW of the plants that are netted off their loads."""
+        case = self.study.case
+        net_load = self.study.controls[control_slices(case).load_p]
+        net_load = case.base_mva * np.bincount(case.loads.bus, net_load, len(case.buses))
+        netted = case.data.extras.get("bus_generation", np.zeros((len(case.data.bus), 1)))
+        demand = np.maximum(net_load + netted[live_bus_rows(case.data), 0], 0.0)
+        return demand, demand - net_load
+
+    def _shortage(self, is_connected: np.ndarray, net_load: np.ndarray) -> float:
+        """The MW of load that the main part of a split island has no capacity for."""
+        case = self.study.case
+        island = case.islands.of_bus
+        is_left = is_connected & (island == island[is_connected.argmin()])
+        capacity = case.base_mva * case.generators.p_max[is_left[case.generators.bus]].sum()
+        return max(float(net_load[is_left].sum() - capacity), 0.0)
 
     def _figures(self, after: PostOutage) -> dict[str, np.ndarray]:
         """Return the table's columns that follow from the power flows."""
@@ -157,7 +178,7 @@ class Screening:
         found = self.study.residual(outage, after.buses[row])
         if found is None:  # the island has no generator left
             bus = case.generators.bus[outage.position]
-            is_unsupplied = case.islands.of_bus[case.loads.bus] == case.islands.of_bus[bus]
+            is_unsupplied = case.islands.of_bus == case.islands.of_bus[bus]
             table.loc[row, "lost_load_mw"] = demand[is_unsupplied].sum()
             return
         edited, residual = found

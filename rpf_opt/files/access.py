@@ -6,6 +6,7 @@ import secrets
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import BinaryIO
 
@@ -107,18 +108,54 @@ def require_writable(path: PathLike) -> Path:
     return path
 
 
+class FileSet:
+    """Files that belong together. They replace their earlier versions only when all are written."""
+
+    def __init__(self) -> None:
+        self.partials: dict[Path, Path] = {}  # where each file's content waits, by the file
+        self.outdated: list[Path] = []  # files of an earlier set that this one has no version of
+        self.seal: Path | None = None  # it is missing while the files are of two sets
+
+    def commit(self) -> None:
+        for file, partial in self.partials.items():
+            if file.exists():
+                partial.chmod(file.stat().st_mode)
+        seal = self.seal and self.seal.resolve()
+        if seal in self.partials and len(self.partials) > 1:
+            self.outdated.insert(0, seal)
+        for file in self.outdated:
+            file.unlink(missing_ok=True)
+        for file in sorted(self.partials, key=lambda each: each == seal):
+            self.partials[file].replace(file)
+
+
+_OPEN_SET: ContextVar[FileSet | None] = ContextVar("open_set", default=None)
+
+
+@contextmanager
+def written_together() -> Iterator[FileSet]:
+    """Make one set of every `atomic_write` within. An inner use joins the outer one's set."""
+    if (outer := _OPEN_SET.get()) is not None:
+        yield outer
+        return
+    files = FileSet()
+    token = _OPEN_SET.set(files)
+    try:
+        yield files
+        files.commit()
+    finally:
+        _OPEN_SET.reset(token)
+        for partial in files.partials.values():
+            partial.unlink(missing_ok=True)
+
+
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     """Open a stream whose content replaces `path` only when all of it has been written."""
     target = require_writable(path).resolve()
-    partial = target.with_name(f".{secrets.token_hex(6)}.partial")
-    try:
-        with partial.open("xb") as stream:
+    with written_together() as files:
+        partial = target.with_name(f".{secrets.token_hex(6)}.partial")
+        with files.partials.setdefault(target, partial).open("wb") as stream:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        if target.exists():
-            partial.chmod(target.stat().st_mode)
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)

@@ -36,6 +36,13 @@ def read_durations(table: UserTable) -> tuple[str, np.ndarray | None]:
     if not names:
         return "", None
     name = names[0]
+    if "weight" in name:
+        warnings.warn(
+            f"{table.source}: the column {name} is taken as the periods' lengths, so a battery "
+            "also charges and a generator ramps for that long; call it duration_h if that is "
+            "meant, or else remove it and weigh period_cost in an objective of your own",
+            stacklevel=5,
+        )
     cells = table.text(table.columns.index(name))
     if _are_numerals(cells):
         values = table.numbers(names)[0][:, 0]

@@ -3,12 +3,16 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
+from datetime import timezone
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 
 from rpf_opt.errors import suggestion
 from rpf_opt.files.numerals import is_numeral
+from rpf_opt.files.spacing import likeliest_stamps
+from rpf_opt.files.stamps import read_stamps
 from rpf_opt.files.tables import Faults, UserTable
 
 # If a table has one of these columns, that column alone names the rows.
@@ -17,7 +21,7 @@ _LABEL_WORDS = {
     *(*NAMES, "label", "index", "idx", "case", "sample", "run", "row", "no", "nr", "number"),
     *("time", "timestamp", "datetime", "date", "utc", "snapshot", "period", "interval", "step"),
     *("timestep", "year", "season", "month", "week", "weekday", "day", "hour", "minute"),
-    *("t", "h", "hr"),
+    *("t", "h", "hr", "second"),
 }
 # Words that leave a heading a label, as in `hour_of_day` or `start_time`.
 _QUALIFIERS = re.compile(r"(?<![a-z])(?:of|the|start|begin(?:ning)?|end(?:ing)?|local)(?![a-z])")
@@ -76,6 +80,22 @@ def find_labels(table: UserTable, known: Collection[str], taken: str = "") -> La
             unused.append(k)
     columns = _by_heading(table, label_cells)
     return Labels(_row_labels(columns, len(table.places)), columns, guessed, unused, faults)
+
+
+def index_of_labels(columns: dict[str, list[str]], rows: list[str]) -> pd.Index:
+    """Return the labels as pandas has them. Times that several columns give become one."""
+    if not columns:
+        return pd.RangeIndex(len(rows))
+    if len(columns) == 1:
+        return pd.Index(rows, name=next(iter(columns)))
+    readings = read_stamps(columns)
+    if not readings or not readings[0].has_dates:
+        return pd.Index(rows)
+    stamps = likeliest_stamps(readings, rows)
+    if not stamps.has_zone:
+        return pd.DatetimeIndex(stamps.local_times)
+    pairs = zip(stamps.local_times, stamps.utc_offsets, strict=True)
+    return pd.Index([str(time.replace(tzinfo=timezone(offset))) for time, offset in pairs])
 
 
 def stray_cell_message(cell: str) -> str:

@@ -1,17 +1,18 @@
 """Finding the length of each period from the time stamps, and noticing irregular stamps."""
 
+import re
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from datetime import datetime, timedelta, timezone
-from itertools import pairwise, product
+from datetime import datetime, timedelta
+from itertools import pairwise
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
 from rpf_opt.errors import InputError, listing
+from rpf_opt.files.clocks import zone_of_change
 from rpf_opt.files.stamps import Stamps, looks_like_stamp, read_stamps
 
 _HOUR = 3600  # seconds
@@ -19,11 +20,10 @@ _DAY = 86_400  # seconds
 _AMBIGUOUS = "day and month are ambiguous"
 # The first cells of a column that are tried as time stamps. An odd number gives a clear majority.
 _SAMPLE_CELLS = 9
-# One zone for each rule of daylight saving time, since stamps without a zone may follow any.
-_ZONES = (
-    *("Europe/Berlin", "Europe/London", "Europe/Helsinki", "America/New_York"),
-    *("America/Santiago", "Australia/Sydney", "Pacific/Auckland", "Asia/Jerusalem", "Africa/Cairo"),
-)
+# A heading that speaks of time. Numbers under it that do not count in ones may be times.
+_TIME_HEADING = re.compile(r"time|stamp|date|clock|zeit|hhmm|^t$|(?<![a-z])(?:min|sec|quarter)")
+# An end that is this near the next start, in seconds, is its period's last minute or second.
+_INCLUSIVE_END = 60
 
 
 class Spacing(NamedTuple):
@@ -35,25 +35,44 @@ class Spacing(NamedTuple):
 def spacing_of(columns: Mapping[str, Sequence[str]], labels: Sequence[str]) -> Spacing:
     """Find each row's length from the label `columns`. `labels` name the rows in the warning.
 
-    A row lasts until the next one starts, unless rows are missing between them.
+    A row lasts until the end that the table gives it. Without one, it lasts until the next row
+    starts, unless rows are missing between them.
     """
-    if len(labels) < 2:
-        return Spacing(None)
     readings = read_stamps(columns)
+    if len(labels) < 2:
+        if not readings or readings[0].ends is None:
+            return Spacing(None)
+        lengths = min((_stated_lengths(r, r.ends) for r in readings if r.ends), key=np.abs)
+        return Spacing(lengths / _HOUR if lengths[0] > 0 else None)
     if not readings:
         return Spacing(None, _warning_for_unread_times(columns))
     _, spacing = _likeliest_reading(readings, labels)
     return spacing
 
 
-def read_times(labels: Sequence[str]) -> pd.DatetimeIndex | None:
-    """Return the labels as times, or None unless they all have dates.
+def hours_of_times(times: pd.DatetimeIndex) -> np.ndarray:
+    """Return each row's length, as `spacing_of` finds it. It is one hour if they do not show it."""
+    clock = times.tz_localize(None)
+    offsets = clock - (clock if times.tz is None else times.tz_convert(None))
+    stamps = Stamps(
+        list(clock.to_pydatetime()),
+        list(offsets.to_pytimedelta()),
+        True,
+        True,
+        times.tz is not None,
+    )
+    hours = _spacing_of_reading(stamps, [""] * len(times)).hours if len(times) > 1 else None
+    return np.ones(len(times)) if hours is None else hours
 
-    If their offsets from UTC differ, the times are converted to UTC.
-    """
-    readings = read_stamps({"time": labels})
-    if not readings or not readings[0].has_dates:
-        return None
+
+def read_times(labels: Sequence[str], heading: str = "time") -> Stamps | None:
+    """Return the labels as times, or None if they are not."""
+    readings = read_stamps({heading: labels})
+    return likeliest_stamps(readings, labels) if readings else None
+
+
+def likeliest_stamps(readings: list[Stamps], labels: Sequence[str]) -> Stamps:
+    """Warn or refuse if day and month could be swapped."""
     stamps = readings[0]
     if len(readings) > 1 and len(labels) > 1:
         stamps, spacing = _likeliest_reading(readings, labels)
@@ -61,10 +80,7 @@ def read_times(labels: Sequence[str]) -> pd.DatetimeIndex | None:
             warnings.warn(spacing.warning, stacklevel=2)
     elif len(readings) > 1 and "." not in labels[0]:  # A date with dots has the day first.
         raise InputError(f"{_AMBIGUOUS} in {labels[0]}; write the year first, as in 2016-07-25")
-    if len(set(stamps.utc_offsets)) > 1:
-        return pd.DatetimeIndex(stamps.instants, tz="UTC")
-    zone = timezone(stamps.utc_offsets[0]) if stamps.has_zone else None
-    return pd.DatetimeIndex(stamps.local_times, tz=zone)
+    return stamps
 
 
 def _likeliest_reading(readings: list[Stamps], labels: Sequence[str]) -> tuple[Stamps, Spacing]:
@@ -95,6 +111,8 @@ def _spacing_of_reading(stamps: Stamps, labels: Sequence[str]) -> Spacing:
     follows_calendar = _follows_calendar(stamps)
     if stamps.has_dates and not follows_calendar and not stamps.has_zone:
         steps = _without_clock_changes(steps, usual_step, stamps, is_reversed)
+    if stamps.ends is not None and not is_reversed:
+        return _spacing_of_intervals(stamps, _stated_lengths(stamps, stamps.ends), steps, labels)
     if np.all(steps == usual_step) or follows_calendar:
         return Spacing(np.append(steps, _last_length(stamps, steps)) / _HOUR, "", is_reversed)
     lengths, remarks = _uneven_lengths(steps, usual_step, labels)
@@ -110,12 +128,13 @@ def _forward_steps(stamps: Stamps) -> tuple[np.ndarray, bool]:
     """Return the seconds between the rows as if time ran forwards, and whether it runs back."""
     steps = _steps(stamps.instants)
     is_reversed = bool(np.sum(steps < 0) > np.sum(steps > 0))
-    if is_reversed and not stamps.has_dates:
+    wraps_at_midnight = not (stamps.has_dates or stamps.is_elapsed)
+    if is_reversed and wraps_at_midnight:
         # Without dates, a step back may be a step forward past midnight. Take the shorter way.
         is_reversed = bool(np.sum(-steps % _DAY) < np.sum(steps % _DAY))
     if is_reversed:
         steps = -steps
-    if not stamps.has_dates:
+    if wraps_at_midnight:
         steps = steps % _DAY
     return steps, is_reversed
 
@@ -135,22 +154,40 @@ def _without_clock_changes(
         earlier, later = stamps.local_times[k : k + 2]
         if is_reversed:
             earlier, later = later, earlier
-        if _is_clock_change(earlier, later, usual_step):
+        # A stamp may mark the start of its period or the end, so both are tried.
+        shifts = (timedelta(), timedelta(seconds=usual_step))
+        if any(zone_of_change(earlier - by, later - by, usual_step) for by in shifts):
             steps[k] = usual_step
     return steps
 
 
-def _is_clock_change(earlier: datetime, later: datetime, step: float) -> bool:
-    """Whether the two local times are `step` seconds apart in one of the zones.
+def _stated_lengths(stamps: Stamps, ends: Stamps) -> np.ndarray:
+    """Return the seconds from each row's start to the end that the table gives it."""
+    are_instants = stamps.has_zone and ends.has_zone
+    first, last = [each.instants if are_instants else each.local_times for each in (stamps, ends)]
+    lengths = np.array([(b - a).total_seconds() for a, b in zip(first, last, strict=True)])
+    if not (stamps.has_dates and ends.has_dates):
+        lengths = (lengths - 1) % _DAY + 1
+    if len(lengths) > 1:  # Such ends as 00:14, 00:59:59 and 31 January belong to their periods.
+        shortfall = float(np.median(_steps(first) - lengths[:-1]))
+        if 0 < shortfall <= (_INCLUSIVE_END if stamps.has_time_of_day else _DAY):
+            lengths += shortfall
+    return lengths
 
-    A stamp may mark the start of its period or the end, so both are tried.
-    """
-    for zone, shift in product(map(ZoneInfo, _ZONES), (timedelta(), timedelta(seconds=step))):
-        first = (earlier - shift).replace(tzinfo=zone)
-        second = (later - shift).replace(tzinfo=zone, fold=1)
-        if second.timestamp() - first.timestamp() == step:
-            return True
-    return False
+
+def _spacing_of_intervals(
+    stamps: Stamps, stated: np.ndarray, steps: np.ndarray, labels: Sequence[str]
+) -> Spacing:
+    """Where a row ends as the next one starts, `steps` has its length with any clock change."""
+    is_joined = (stated[:-1] == steps) | (stated[:-1] == _steps(stamps.local_times))
+    lengths = np.append(np.where(is_joined, steps, stated[:-1]), stated[-1])
+    remarks = [
+        f"{labels[k]} does not end where {labels[k + 1]} starts"
+        for k in np.flatnonzero(~is_joined).tolist()
+    ]
+    if not (lengths > 0).all():
+        return Spacing(None, f"{labels[int(np.argmin(lengths))]} does not end after it starts")
+    return Spacing(lengths / _HOUR, listing(remarks, 3))
 
 
 def _steps_in_months(stamps: Stamps) -> set[int]:
@@ -228,17 +265,21 @@ def _warning_for_unread_times(columns: Mapping[str, Sequence[str]]) -> str:
                 if not looks_like_stamp(cell):
                     return f"{cell[:40]!r} under {name} is no time stamp"
             return f"the times under {name} are not all written alike"
-    hour_headings = [name for name in columns if name in ("hour", "hours")]
-    if not hour_headings:
-        return ""
-    name = hour_headings[0]
-    try:
-        steps = np.diff([float(cell.replace(",", ".")) for cell in columns[name]])
-    except ValueError:
-        return ""
-    step = float(np.median(steps))
-    if step != 1 and step >= 0 and np.mean(steps == step) > 0.5:
-        return f"the numbers under {name} go up by {step:g}, but they are only labels"
+    for name, cells in columns.items():
+        if any(re.search(r"\d:\d\d", cell) for cell in cells[:_SAMPLE_CELLS]):
+            return f"{cells[0][:40]!r} under {name} looks like a time, but cannot be read as one"
+        try:
+            steps = np.diff([float(cell.replace(",", ".")) for cell in cells])
+        except ValueError:
+            if _TIME_HEADING.search(name) and all(re.search(r"\d{4}|\d[-./h]\d", c) for c in cells):
+                return f"{cells[0][:40]!r} under {name} cannot be read as a time"
+            continue
+        step = float(np.median(steps))
+        if name in ("hour", "hours", "h", "hr"):
+            if step != 1 and step >= 0 and np.mean(np.isclose(steps, step, rtol=0.05)) > 0.5:
+                return f"the numbers under {name} go up by {step:g}, but they are only labels"
+        elif _TIME_HEADING.search(name) and (step != 1 or "quarter" in name):
+            return f"the numbers under {name}, such as {cells[1]}, may be times, but have no unit"
     return ""
 
 

@@ -15,21 +15,39 @@ _DATE = (
     r"(?P<last>\d{1,4})(?![\d:])|(?P<packed>(?:19|20)\d{6}))"
 )
 # A time such as 12:15, 12h15, 12:15:30 or 3 pm, or digits after a packed date: 20160725T1215.
+# German tables write the two passes of the autumn's repeated hour as 2A:15 and 2B:15.
 _CLOCK = (
-    r"(?:(?P<hour>\d\d?)(?:[:h](?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?|(?= ?[ap]m))"
-    r"|(?<=\d{8}[t ])(?P<digits>\d{4}(?:\d\d)?))(?: ?(?P<am_pm>[ap])\.?m\.?)?"
+    r"(?:(?P<hour>\d\d?)(?P<passing>[ab](?=:))?"
+    r"(?:[:h](?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?|(?= ?[ap]m))"
+    r"|(?:(?<=\d{8}[t _])|(?<=\d{8}))(?P<digits>\d{4}(?:\d\d)?))(?: ?(?P<am_pm>[ap])\.?m\.?)?"
 )
 _ZONE = (
     r"\(?(?P<zone>[a-z]{1,5})?"
     r"(?:(?P<sign>[-+])(?P<offset_hours>\d\d)(?::?(?P<offset_minutes>\d\d))?)?\)?"
 )
-# A date, a time with its zone, and the end of an interval, each optional. An interval counts by its
-# start. The look-arounds keep the end of "23:30-23:45" from being read as an offset from UTC.
+# A date, a time with its zone, and the end of an interval, each optional.
+# The look-arounds keep the end of "23:30-23:45" from being read as an offset from UTC.
 _STAMP = re.compile(
     rf"(?:{_DATE})?(?:[t ,_]*{_CLOCK}(?:(?:(?<=:\d\d:\d\d)|(?<=\d\d:\d\d)(?!-\d\d?:\d\d$)"
-    rf"|(?<=\d{{3}})) ?{_ZONE})?)?(?: *(?:-|\u2013|to) *\d.*[:./].*)?"
+    rf"|(?<=\d{{3}})) ?{_ZONE})?)?(?: *(?:-|\u2013|to) *(?P<end>\d.*[:./].*))?"
 )
-_SUMMER_TIME_ZONES = ("cest", "mesz", "eest", "west", "bst", "edt", "cdt", "mdt", "pdt", "aedt")
+_HOURS_AHEAD_OF_UTC = {
+    **{"z": 0, "utc": 0, "gmt": 0, "bst": 1, "wet": 0, "west": 1, "cet": 1, "cest": 2},
+    **{"mez": 1, "mesz": 2, "eet": 2, "eest": 3, "jst": 9, "aest": 10, "aedt": 11},
+    **{"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7},
+}
+# A heading such as `time (UTC)` or `time_utc+1` gives the zone of stamps that have none.
+_UTC_HEADING = re.compile(r"(?<![a-z])(?:utc|gmt)(?![a-z])(?:([-+]\d\d?)(?::?00)?)?(?![-+:\d])")
+_END_HEADING = re.compile(r"(?<![a-z])(?:end|to|until|stop|finish|bis|ende)(?![a-z])")
+# The heading of a count of elapsed time, which names its unit. A plain `hour` only numbers rows.
+_ELAPSED_HEADING = re.compile(
+    r"(?:(?:time|t|elapsed)[_(\[/]+(?:in_)?(?:(?P<h>h|hrs?|hours?)|(?P<s>s|sec)|(?P<min>min))"
+    r"|(?:(?:time|t|elapsed)[_(\[/]+(?:in_)?)?(?:(?P<minutes>minutes?)|(?P<seconds>seconds?)))[)\]]?"
+)
+_SECONDS_PER_UNIT = {"h": 3600, "min": 60, "minutes": 60, "s": 1, "seconds": 1}
+_TIMEDELTA = re.compile(
+    r"(\d{1,5}) days?(?:,? (\d\d?):(\d\d):(\d\d(?:\.\d+)?))?"
+)  # as pandas has it
 # A long table repeats each date and each time of day many times, so they are cached. This many
 # entries hold every minute of a day, or the dates of five years.
 _CACHE_SIZE = 2048
@@ -73,6 +91,8 @@ class Stamps(NamedTuple):
     has_dates: bool
     has_time_of_day: bool
     has_zone: bool = False
+    is_elapsed: bool = False  # whether they count from some start, and so go on past midnight
+    ends: "Stamps | None" = None  # where the table also says when each row ends
 
     @property
     def instants(self) -> list[datetime]:
@@ -87,11 +107,44 @@ def read_stamps(columns: Mapping[str, Sequence[str]]) -> list[Stamps]:
     There is none if they are not times. There are two if day and month could be swapped, and the
     one with the day first then comes first.
     """
-    readings_by_column = []
-    for heading, cells in columns.items():
-        readings = _read_text_column(cells) or _read_serial_column(heading, cells)
-        if readings:
-            readings_by_column.append(readings)
+    by_heading = {heading: _read_column(heading, cells) for heading, cells in columns.items()}
+    by_heading = {heading: readings for heading, readings in by_heading.items() if readings}
+    end_headings = list(filter(_END_HEADING.search, by_heading))
+    ends = []
+    if end_headings and len(end_headings) < len(by_heading):
+        ends = by_heading.pop(end_headings[0])
+    starts = _read_starts(columns, list(by_heading.values()))
+    return _with_ends(starts, ends)
+
+
+def _with_ends(starts: list[Stamps], ends: list[Stamps]) -> list[Stamps]:
+    """If only one of the two could have day and month swapped, the ends are left unread."""
+    if len(ends) == 1 and not ends[0].has_dates:
+        ends = ends * len(starts)
+    if len(ends) == 2 and len(starts) == 1:
+        first = starts[0].local_times[0]
+        ends = [min(ends, key=lambda reading: abs(reading.local_times[0] - first))]
+    if len(ends) != len(starts):
+        return starts
+    return [start._replace(ends=end) for start, end in zip(starts, ends, strict=True)]
+
+
+def _read_column(heading: str, cells: Sequence[str]) -> list[Stamps]:
+    readings = _read_text_column(cells) or _read_serial_column(heading, cells)
+    readings = readings or _read_digits_of_a_clock(heading, cells)
+    offset = offset_in_heading(heading)
+    if offset is None:
+        return readings
+    offsets = [offset] * len(cells)
+    return [
+        each if each.has_zone else each._replace(utc_offsets=offsets, has_zone=True)
+        for each in readings
+    ]
+
+
+def _read_starts(
+    columns: Mapping[str, Sequence[str]], readings_by_column: list[list[Stamps]]
+) -> list[Stamps]:
     for readings in readings_by_column:
         if readings[0].has_dates and readings[0].has_time_of_day:
             return readings
@@ -105,11 +158,20 @@ def read_stamps(columns: Mapping[str, Sequence[str]]) -> list[Stamps]:
         clock = clock_columns[0][0]
     elif "hour" in parts and (dates or "minute" in parts):
         clock = _clock_from_parts(parts)
+    elif elapsed := _read_elapsed_time(columns):
+        clock = elapsed
     else:
         return dates
     if not dates:
         return [clock]
     return [_combine(reading, clock) for reading in dates]
+
+
+def offset_in_heading(heading: str) -> timedelta | None:
+    zone = _UTC_HEADING.search(heading)
+    return (
+        None if zone is None or abs(int(zone[1] or 0)) > 14 else timedelta(hours=int(zone[1] or 0))
+    )
 
 
 def looks_like_stamp(cell: str) -> bool:
@@ -119,7 +181,7 @@ def looks_like_stamp(cell: str) -> bool:
 def _combine(dates: Stamps, clock: Stamps) -> Stamps:
     pairs = zip(dates.local_times, clock.local_times, strict=True)
     times = [date + (time - _NO_DATE) for date, time in pairs]
-    return clock._replace(local_times=times, has_dates=True)
+    return clock._replace(local_times=times, has_dates=True, is_elapsed=False)
 
 
 def _read_text_column(cells: Sequence[str]) -> list[Stamps]:
@@ -134,7 +196,7 @@ def _read_text_column(cells: Sequence[str]) -> list[Stamps]:
         return []
     has_dates = is_dated.pop()
     has_time_of_day = any(match["hour"] or match["digits"] for match in matches)
-    has_zone = all(match["sign"] or match["zone"] in ("z", "utc", "gmt") for match in matches)
+    offsets, has_zone = _utc_offsets(matches)
     readings: list[Stamps] = []
     for day_first in (True, False):
         try:
@@ -146,12 +208,51 @@ def _read_text_column(cells: Sequence[str]) -> list[Stamps]:
         except ValueError:
             continue
         if not readings or times != readings[0].local_times:
-            offsets = [
-                _utc_offset(*match.group("zone", "sign", "offset_hours", "offset_minutes"))
-                for match in matches
-            ]
             readings.append(Stamps(times, offsets, has_dates, has_time_of_day, has_zone))
+    if all(match["end"] for match in matches):
+        return _with_ends(readings, _read_text_column([match["end"] for match in matches]))
     return readings
+
+
+def _utc_offsets(matches: list[re.Match[str]]) -> tuple[list[timedelta], bool]:
+    """Return the offsets, and whether every stamp has a zone that we know.
+
+    Even if not, a change of offset counts in the periods' lengths.
+    """
+    names = {match["zone"] for match in matches if not match["sign"]}
+    is_ambiguous = "cst" in names and "cdt" not in names  # It may be China's or America's.
+    if names <= _HOURS_AHEAD_OF_UTC.keys():
+        groups = ("zone", "sign", "offset_hours", "offset_minutes")
+        return [_utc_offset(*match.group(*groups)) for match in matches], not is_ambiguous
+    passes = [match["passing"] for match in matches]
+    summer_rows = passes.index("b") if "b" in passes else 0
+    return [timedelta(hours=int(k < summer_rows)) for k in range(len(matches))], False
+
+
+def _read_digits_of_a_clock(heading: str, cells: Sequence[str]) -> list[Stamps]:
+    """Read 0030 as 00:30. A leading zero shows that the cells are not plain numbers."""
+    if not re.search("time|hhmm|clock|zeit", heading) or not any(c[:1] == "0" for c in cells):
+        return []
+    if not all(re.fullmatch(r"([01]\d|2[0-4])[0-5]\d", cell) for cell in cells):
+        return []
+    return _read_text_column([f"{cell[:2]}:{cell[2:]}" for cell in cells])
+
+
+def _read_elapsed_time(columns: Mapping[str, Sequence[str]]) -> Stamps | None:
+    """Read a column such as `time (s)`, or the text of a `TimedeltaIndex`."""
+    for heading, cells in columns.items():
+        unit = _ELAPSED_HEADING.fullmatch(heading)
+        if unit and all(re.fullmatch(r"\d{1,7}([.,]\d+)?", cell) for cell in cells):
+            factor = _SECONDS_PER_UNIT[str(unit.lastgroup)]
+            seconds = [factor * float(cell.replace(",", ".")) for cell in cells]
+        elif all(map(_TIMEDELTA.fullmatch, cells)):
+            parts = [[float(part or 0) for part in _TIMEDELTA.findall(cell)[0]] for cell in cells]
+            seconds = [((days * 24 + hours) * 60 + mins) * 60 + s for days, hours, mins, s in parts]
+        else:
+            continue
+        times = [_NO_DATE + timedelta(seconds=round(each, 3)) for each in seconds]
+        return Stamps(times, [timedelta()] * len(times), False, True, is_elapsed=True)
+    return None
 
 
 def _read_serial_column(heading: str, cells: Sequence[str]) -> list[Stamps]:
@@ -210,12 +311,8 @@ def _time_of_day(hour: str, minute: str, second: str, digits: str, am_pm: str) -
 
 @lru_cache(maxsize=_CACHE_SIZE)
 def _utc_offset(zone: str, sign: str, hours: str, minutes: str) -> timedelta:
-    """A zone that is only named counts as one hour in summer time, and otherwise as 0.
-
-    That is not its true offset, but only the change of offset matters to the periods' lengths.
-    """
     if not sign:
-        return timedelta(hours=1 if zone in _SUMMER_TIME_ZONES else 0)
+        return timedelta(hours=_HOURS_AHEAD_OF_UTC[zone])
     size = timedelta(hours=int(hours), minutes=int(minutes or 0))
     return size if sign == "+" else -size
 

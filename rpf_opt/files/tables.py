@@ -7,7 +7,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from operator import itemgetter
 from typing import Any
@@ -18,6 +18,7 @@ import pandas as pd
 from rpf_opt.errors import InputError, listing
 from rpf_opt.files.access import MEGABYTE, PathLike, atomic_write, read_text
 from rpf_opt.files.numerals import BETWEEN_CELLS, NUMBER, Numerals, Percent
+from rpf_opt.files.unit_marks import headings_with_units, holds_money, without_currency
 from rpf_opt.files.workbooks import Sheet, read_sheets
 
 MAX_FILE = 256 * MEGABYTE  # bytes; a table is read into memory whole, so this bounds the memory
@@ -53,6 +54,10 @@ class UserTable(ABC):
         An empty cell gives NaN.
         `percents` has the columns whose cells may be in per cent, and what 1% is in their unit.
         """
+
+    @abstractmethod
+    def without_unit_marks(self) -> "UserTable":
+        """Move a row of units into the headings, and take currency signs out of the cells."""
 
     def positions(self, names: Sequence[str]) -> list[int]:
         position_of = {name: k for k, name in enumerate(self.columns)}
@@ -101,6 +106,18 @@ class _CsvTable(UserTable):
                 faults[k] = f"{names[first]} {reasons[first]}"
         return values, faults
 
+    def without_unit_marks(self) -> UserTable:
+        table = self
+        if columns := headings_with_units(self.columns, self.rows[0].split(BETWEEN_CELLS)):
+            table = replace(self, columns=columns, places=self.places[1:], rows=self.rows[1:])
+        money = {k for k, name in enumerate(table.columns) if holds_money(name)}
+
+        def plain(row: str) -> str:
+            cells = enumerate(row.split(BETWEEN_CELLS))
+            return BETWEEN_CELLS.join(without_currency(c) if k in money else c for k, c in cells)
+
+        return replace(table, rows=list(map(plain, table.rows))) if money else table
+
 
 @dataclass(frozen=True, eq=False)
 class _FrameTable(UserTable):
@@ -131,6 +148,25 @@ class _FrameTable(UserTable):
                 faults.setdefault(text_rows[position], f"{name} {reason}")
         return np.ascontiguousarray(values), faults
 
+    def without_unit_marks(self) -> UserTable:
+        table = self
+        floats = (cells for cells in self.cells if cells.dtype == np.float64)
+        if all(np.isnan(np.asarray(cells)[0]) for cells in floats):
+            firsts = [pd.Series(cells).iloc[0] for cells in self.cells]
+            # A DataFrame's own row number stands under no heading.
+            texts = [
+                "" if pd.isna(c) or not name else str(c)
+                for c, name in zip(firsts, self.columns, strict=True)
+            ]
+            if columns := headings_with_units(self.columns, texts):
+                rest = [pd.Series(cells).iloc[1:] for cells in self.cells]
+                table = replace(self, columns=columns, places=self.places[1:], cells=rest)
+        cells = list(table.cells)
+        for k, name in enumerate(table.columns):
+            if cells[k].dtype.kind == "O" and holds_money(name):
+                cells[k] = cells[k].map(lambda c: without_currency(c) if isinstance(c, str) else c)
+        return replace(table, cells=cells)
+
 
 def read_table(source: Any, expected: str, *recognisers: Recogniser) -> UserTable:
     """Read a table from a path, or from anything that makes a DataFrame.
@@ -145,6 +181,8 @@ def read_table(source: Any, expected: str, *recognisers: Recogniser) -> UserTabl
         table = _read_workbook(source, expected, recognisers)
     else:
         table = _read_csv(source, expected, recognisers)
+    if table.places:
+        table = table.without_unit_marks()
     repeated = [name for name, count in Counter(table.columns).items() if name and count > 1]
     if repeated:
         raise InputError(

@@ -1,143 +1,155 @@
-"""Selecting rows of a time series, and aligning another series with their times."""
+"""Selecting rows of a time series, and finding the same rows in another."""
 
+import warnings
 from contextlib import suppress
+from datetime import tzinfo
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rpf_opt.errors import InputError, require_count, require_finite
-from rpf_opt.files.spacing import read_times
+from rpf_opt.errors import InputError, require_count
+from rpf_opt.files.spacing import hours_of_times
+from rpf_opt.files.timeline import Timeline, comparable_times, timeline_of
+
+NEIGHBOURING_ROWS = 3  # on each side of some rows, which are enough to find those rows' lengths
 
 
-def as_index(labels: pd.Index) -> pd.Index:
-    """Convert labels to a DatetimeIndex if they are time stamps with dates. Keep any others."""
-    if isinstance(labels, pd.PeriodIndex):
-        labels = labels.to_timestamp()
-    if not isinstance(labels, pd.DatetimeIndex) and labels.dtype.kind not in "iufm":
-        times = read_times(labels.astype(str).tolist())
-        if times is not None:
-            labels = times
-    if labels.name is None and isinstance(labels, pd.DatetimeIndex):
-        return labels.rename("time")
-    return labels
-
-
-def select_rows(index: pd.Index, start: Any, count: int | None) -> slice:
+def select_rows(timeline: Timeline, start: Any, count: int | None, zone: tzinfo | None) -> slice:
     """Select `count` rows from `start`, which is a time, a label, or else a row's position."""
-    first = 0 if start is None else _first_row(index, start)
+    labels = timeline.labels
+    first = 0 if start is None else _first_row(timeline, start, zone)
     if count is not None:
         require_count("count", count)
-        if first + count > len(index):
+        if first + count > len(labels):
             raise InputError(
-                f"count is {count}, but only {len(index) - first} rows lie from {index[first]} "
-                f"to the last, {index[-1]}"
+                f"count is {count}, but only {len(labels) - first} rows lie from {labels[first]} "
+                f"to the last, {labels[-1]}"
             )
-    return slice(first, len(index) if count is None else first + count)
+    return slice(first, len(labels) if count is None else first + count)
 
 
-def _first_row(index: pd.Index, start: Any) -> int:
-    if isinstance(index, pd.DatetimeIndex) and not _is_number(start):
-        time = _in_zone_of(index, _parse_start(start))
-        is_from_start = index >= time
-        if index[0].normalize() <= time and is_from_start.any():
-            return int(is_from_start.argmax())
-    elif (has_label := index.astype(str) == str(start)).any():
+def hours_of_rows(times: pd.DatetimeIndex, rows: slice) -> np.ndarray:
+    """Return the lengths of these rows, which a long series need not find for all."""
+    first = max(0, rows.start - NEIGHBOURING_ROWS)
+    near = times[first : rows.stop + NEIGHBOURING_ROWS]
+    hours = np.full(len(near), np.nan)
+    hours[near.notna()] = hours_of_times(near.dropna())
+    return hours[rows.start - first : rows.stop - first]
+
+
+def _first_row(timeline: Timeline, start: Any, zone: tzinfo | None) -> int:
+    labels = timeline.labels
+    if timeline.clock is not None and not _is_number(start):
+        return _row_at_time(timeline, start, zone)
+    if (has_label := labels.astype(str) == str(start)).any():
         return int(has_label.argmax())
-    elif _is_number(start) and index.dtype.kind not in "iu" and 0 <= int(start) < len(index):
+    if _is_number(start) and labels.dtype.kind not in "iu" and 0 <= int(start) < len(labels):
         return int(start)
-    raise InputError(f"start is {start}, but the rows run from {index[0]} to {index[-1]}")
+    raise InputError(f"start is {start}, but the rows run from {labels[0]} to {labels[-1]}")
+
+
+def _row_at_time(timeline: Timeline, start: Any, zone: tzinfo | None) -> int:
+    labels, given = timeline.labels, _parse_start(start)
+    if labels[0] > labels[-1] + pd.Timedelta(hours=1) or (
+        len(labels) > 1 and labels.is_monotonic_decreasing and labels.is_unique
+    ):
+        raise InputError(
+            f"the rows run back in time, from {labels[0]} to {labels[-1]}, so start cannot choose "
+            "among them; sort them oldest first"
+        )
+    times, (time,) = comparable_times({"the table": timeline, "start": given}, zone)
+    if pd.isna(time):
+        raise InputError(f"start is {start}, but the clocks skip that time; choose another")
+    time = _pass_of_repeated_hour(time, given, timeline, times, start)
+    is_from_start = np.asarray(times >= time)
+    first = int(is_from_start.argmax())
+    is_whole_day = time == time.normalize() == times[first].normalize()
+    if times[first] == time or (is_from_start.any() and is_whole_day):
+        return first
+    if first == 0:
+        raise InputError(f"start is {start}, but the rows run from {labels[0]} to {labels[-1]}")
+    (hours,) = hours_of_rows(times, slice(first - 1, first))
+    if not time - times[first - 1] < pd.Timedelta(hours=np.nan_to_num(hours)):
+        raise InputError(
+            f"start is {start}, which lies in the gap between the rows {labels[first - 1]} and "
+            f"{labels[first]}; choose one of those"
+        )
+    warnings.warn(
+        f"start is {start}, which lies within the period of {labels[first - 1]}, so the rows begin "
+        f"with the next one, {labels[first]}",
+        stacklevel=5,
+    )
+    return first
+
+
+def _pass_of_repeated_hour(
+    time: pd.Timestamp, given: Timeline, timeline: Timeline, times: pd.DatetimeIndex, start: Any
+) -> pd.Timestamp:
+    """A start's offset from UTC tells the two passes apart, also on a clock without a zone."""
+    if time.tz is None:
+        return time
+    clock = time.tz_localize(None)
+    first, second = [clock.tz_localize(time.tz, ambiguous=summer) for summer in (True, False)]
+    if first == second:
+        return time
+    if given.has_zone:
+        return given.labels[0] if given.labels[0] in (first, second) else time
+    if second in times:
+        warnings.warn(
+            f"start is {start}, which occurs twice as the clocks go back, so the rows begin with "
+            f"the first; for the second, write {second}",
+            stacklevel=6,
+        )
+    return first
 
 
 def _is_number(start: Any) -> bool:
     return isinstance(start, Integral) or (isinstance(start, str) and start.isdecimal())
 
 
-def _parse_start(start: Any) -> pd.DatetimeIndex:
-    """Return an index that holds this one time."""
+def _parse_start(start: Any) -> Timeline:
+    """Return a timeline that holds this one time."""
     if isinstance(start, str):
         is_month = len(start) == len("2016-07")
-        times = read_times([f"{start}-01" if is_month else start])
-        if times is not None:
-            return times
+        timeline = timeline_of(pd.Index([f"{start}-01" if is_month else start]))
+        if timeline.clock is not None:
+            return timeline
     else:
         with suppress(TypeError, ValueError):
-            return pd.DatetimeIndex([start])
+            return timeline_of(pd.DatetimeIndex([start]))
     raise InputError(f"start must be a time such as 2016-07-25 12:00, not {start!r}")
 
 
-def _in_zone_of(index: pd.DatetimeIndex, times: pd.DatetimeIndex) -> Any:
-    """Make the first of `times` comparable with `index`.
-
-    If only one of the two has a zone, both are taken to be in the same local time.
-    """
-    if index.tz is None:
-        return times.tz_localize(None)[0]
-    if times.tz is not None:
-        return times[0]
-    return times.tz_localize(index.tz, ambiguous=True, nonexistent="shift_forward")[0]
-
-
-def values_at(values: Any, index: pd.Index, rows: slice, name: str) -> np.ndarray:
-    """Return a number for each of the selected `rows` of `index`.
-
-    `values` is one number, a number for each selected row, a number for each row of the whole
-    index, or a Series with its own times. `name` says what they are, in messages.
-    """
-    wanted = index[rows]
-    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-        values = values.iloc[:, 0]
-    if np.ndim(values) == 0:
-        return np.full(len(wanted), require_finite(name, values))
-    if isinstance(values, pd.Series) and isinstance(wanted, pd.DatetimeIndex):
-        times = as_index(values.index)
-        if isinstance(times, pd.DatetimeIndex) and not (
-            times.equals(wanted) or times.equals(index)
-        ):
-            values = values.to_numpy()[_positions_in_effect(times, wanted, name)]
-    try:
-        numbers = np.asarray(values, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must hold only numbers") from None
-    if numbers.shape not in ((len(wanted),), (len(index),)):
-        raise InputError(
-            f"{name} has {len(numbers)} values for {len(wanted)} periods; give one for each period"
-        )
-    if len(numbers) != len(wanted):
-        numbers = numbers[rows]
-    is_finite = np.isfinite(numbers)
-    if not is_finite.all():
-        raise InputError(f"{name} has no number at {wanted[is_finite.argmin()]}")
-    return numbers
-
-
-def _positions_in_effect(
-    times: pd.DatetimeIndex, wanted: pd.DatetimeIndex, name: str
+def same_rows(
+    timeline: Timeline, rows: slice, other: Timeline, names: tuple[str, str], zone: tzinfo | None
 ) -> np.ndarray:
-    """For each wanted time, find the position in `times` of the value that is in effect then.
-
-    An hourly price, for example, is in effect for all four quarters of its hour.
-    """
-    if (times.tz is None) != (wanted.tz is None):
-        times, wanted = times.tz_localize(None), wanted.tz_localize(None)
-    order = times.argsort(kind="stable")
-    times = times[order]
-    if times.nunique() > 1:
-        steps = pd.Series(times).diff()
-        step = steps[steps > pd.Timedelta(0)].median()
+    """Return the position in `other` of each of these rows. `names` are those of the two."""
+    own_name, name = names
+    if timeline.clock is not None and other.clock is not None:
+        own, theirs = comparable_times({own_name: timeline, name: other}, zone)
+        wanted = own[rows]
+        if ((theirs > wanted.min()) & (theirs < wanted.max()) & ~theirs.isin(wanted)).any():
+            raise InputError(
+                f"{name} has rows between those of {own_name}; give them the same steps, as with "
+                "pandas' resample"
+            )
+        own, theirs = [pd.Index(each.as_unit("ms").asi8) for each in (own, theirs)]
+    elif timeline.time_of_day is not None and other.time_of_day is not None:
+        own, theirs = timeline.time_of_day, other.time_of_day
     else:
-        step = pd.Timedelta(hours=1)
-    last = times.searchsorted(wanted, "right") - 1
-    is_missing = (last < 0) | (wanted - times[last] >= step)
-    if is_missing.any():
+        own, theirs = timeline.labels.astype(str), other.labels.astype(str)
+    positions = _with_occurrence(theirs).get_indexer(_with_occurrence(own)[rows])
+    if (positions < 0).any():
+        missing = timeline.labels[rows][int(np.argmin(positions))]
         raise InputError(
-            f"{name} has no value for {wanted[is_missing.argmax()]}; it must cover every period"
+            f"{name} has no row {missing}, which {own_name} has; its own rows run from "
+            f"{other.labels[0]} to {other.labels[-1]}"
         )
-    if wanted.nunique() > 1 and step < pd.Series(wanted).diff().median():
-        raise InputError(
-            f"{name} has shorter steps than the periods; take each period's mean first"
-        )
-    # Where clocks go back, the first pass of the repeated hour takes the first of its values.
-    is_second_pass = wanted.duplicated()
-    return order[np.where(is_second_pass, last, times.searchsorted(times[last], "left"))]
+    return positions
+
+
+def _with_occurrence(labels: pd.Index) -> pd.MultiIndex:
+    """The second row with some label matches the second row with that label."""
+    return pd.MultiIndex.from_arrays([labels, labels.to_series().groupby(level=0).cumcount()])

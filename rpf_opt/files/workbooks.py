@@ -6,6 +6,7 @@ import math
 import re
 import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import pandas as pd
@@ -144,11 +145,31 @@ def write_workbook(path: PathLike, tables: Mapping[str, pd.DataFrame]) -> None:
         return text
 
     book = openpyxl.Workbook(write_only=True)
-    for name, table in tables.items():
-        sheet = book.create_sheet(name)
-        sheet.freeze_panes = "A2"
-        rows = table.astype(object).where(table.notna(), None).to_numpy().tolist()
-        for row in (list(table.columns), *rows):
-            sheet.append([cell(sheet, value) for value in row])
+    try:
+        for name, table in tables.items():
+            sheet = book.create_sheet(name)
+            sheet.freeze_panes = "A2"
+            rows = table.astype(object).where(table.notna(), None).to_numpy().tolist()
+            for row in (list(table.columns), *rows):
+                sheet.append([cell(sheet, value) for value in row])
+            sheet.close()
+        content = io.BytesIO()
+        book.save(content)
+    except Exception as error:
+        # The sheets pass through temporary files, and lxml has an error of its own for a full disk.
+        if not isinstance(error, OSError) and type(error).__name__ != "SerialisationError":
+            raise
+        for sheet in book.worksheets:
+            _abandon(sheet)
+        raise OSError(
+            f"{path}: a temporary file cannot be written ({error}); is the disk full?"
+        ) from None
     with atomic_write(path) as stream:
-        book.save(stream)
+        stream.write(content.getbuffer())
+
+
+def _abandon(sheet: Any) -> None:
+    """End a sheet's writers now, or each would print the same error when Python collects it."""
+    for writer in (sheet._rows, sheet._writer):
+        with suppress(Exception):
+            writer.close()

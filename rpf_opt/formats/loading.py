@@ -34,7 +34,7 @@ _MAX_REMARKS = 4  # in one warning; more would tell more, but make the first one
 _CREDIT_SEARCH_LENGTH = 20_000  # characters at a file's start, which hold its opening comment
 
 
-def load_case(source: PathLike | Mapping[str, Any]) -> Case:
+def load_case(source: PathLike | Mapping[str, Any], *, check: bool = True) -> Case:
     """Read a grid. What it leaves out is named in one `CaseWarning`.
 
     A MATPOWER file is never run. The reader works out this much of its MATLAB:
@@ -74,6 +74,8 @@ def load_case(source: PathLike | Mapping[str, Any]) -> Case:
             network, or a path. A path is MATPOWER's `.m` or `.mat`, pandapower's `.json`, or
             PSS/E's `.raw` or `.rawx`. With the extra `formats` it may also be CGMES as a `.zip` or
             a folder, `.xiidm`, `.uct`, or PowerModels' `.json`.
+        check: For a grid that pandapower or pypowsybl reads, compares our power flow with that
+            library's, and warns with the worst bus if they differ by over 1e-5 p.u.
 
     Returns:
         The `Case`, in p.u. on the file's base.
@@ -83,7 +85,7 @@ def load_case(source: PathLike | Mapping[str, Any]) -> Case:
         <Case case9: 9 buses, 9 branches, 3 generators, 3 loads>
     """
     with in_one_warning():
-        case = _read(source)
+        case = _read(source, bool(check))
         _warn_of_ignored_data(case)
     return case
 
@@ -115,16 +117,16 @@ def in_one_warning() -> Iterator[None]:
     warnings.warn("; ".join(remarks), CaseWarning, stacklevel=4)
 
 
-def _read(source: Any) -> Case:
+def _read(source: Any, check: bool) -> Case:
     if isinstance(source, Mapping):
-        return _from_dict(source.get("mpc", source))
+        return _from_dict(source.get("mpc", source), check)
     if is_powsybl_network(source):
         name = source.name or source.id
-        return case_from_network(name, name, powsybl_network(source))
+        return case_from_network(name, name, powsybl_network(source, check))
     if is_simbench_code(source):
-        return case_from_net(*find_net(source))
+        return case_from_net(*find_net(source), check)
     if isinstance(source, str | os.PathLike):
-        return _from_file(_locate(source))
+        return _from_file(_locate(source), check)
     raise InputError(
         f"a case is a name, a path, a dict or a pandapower net, not {type(source).__name__}"
     )
@@ -185,25 +187,25 @@ def _locate(source: PathLike) -> Path:
         raise
 
 
-def _from_dict(fields: Mapping[str, Any]) -> Case:
+def _from_dict(fields: Mapping[str, Any], check: bool) -> Case:
     if "ext_grid" in fields:
         if not hasattr(fields, "ext_grid"):
             raise InputError("this dict has a pandapower net's tables; give the net itself")
-        return case_from_net(str(fields.get("name") or "net"), fields)
+        return case_from_net(str(fields.get("name") or "net"), fields, check)
     case = case_from_matrices("case", checked_matrices("case", fields))
     return _with_pandapower_loads(case, fields)
 
 
-def _from_file(path: Path) -> Case:
+def _from_file(path: Path, check: bool) -> Case:
     suffix = path.suffix.lower()
     if suffix == ".mat":
         return _from_mat_file(path)
     if suffix == ".json":
         text = read_text(path, MAX_FILE)
         if is_net(text):
-            return case_from_net(path.stem, read_net(str(path), text))
+            return case_from_net(path.stem, read_net(str(path), text), check)
     if suffix in EXCHANGE_SUFFIXES or path.is_dir():
-        return case_from_exchange_file(path, MAX_FILE)
+        return case_from_exchange_file(path, MAX_FILE, check)
     if path.is_file() and suffix not in (".m", ".txt", ""):
         raise InputError(
             f"{path}: a case file must end in .m or .mat, or in {', '.join(EXCHANGE_SUFFIXES)}"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rpf_opt.errors import listing
-from rpf_opt.formats.network import Branch, Generator, Network
+from rpf_opt.formats.network import CONSTANT_POWER_PART, Branch, Bus, Generator, Network
 from rpf_opt.formats.validation import ZERO_IMPEDANCE
 from rpf_opt.grid import columns as c
 from rpf_opt.grid.elements import group_buses
@@ -14,6 +14,7 @@ from rpf_opt.grid.elements import group_buses
 # In p.u., for a branch that has no impedance but is not a plain switch. A smaller value would
 # change the voltages less, but make the admittance matrix worse conditioned.
 _MIN_REACTANCE = 1e-6
+_CANCELLED = 1e-9  # a sum below this share of its parts is what rounding left of 0
 
 
 class Conversion:
@@ -54,6 +55,7 @@ class Conversion:
             kept = buses[other]
             kept.load = kept.load + removed.load
             kept.shunt += removed.shunt
+            kept.generation += removed.generation
             kept.vm_min = max(kept.vm_min, removed.vm_min)
             kept.vm_max = min(kept.vm_max, removed.vm_max)
             kept.kind = max(kept.kind, removed.kind)
@@ -72,6 +74,10 @@ class Conversion:
 
     def _add_buses(self) -> None:
         buses = list(self._network.buses.values())
+        for number, bus in self._network.buses.items():
+            self._separate_cancelling_parts(number, bus)
+        if any(bus.generation for bus in buses):
+            self.fields["bus_generation"] = np.array([bus.generation for bus in buses])
         # The axes are the bus, P or Q, and the ZIP part. A bus without load has constant power.
         parts = np.array([[bus.load.real, bus.load.imag] for bus in buses])
         loads = parts.sum(axis=2)
@@ -90,6 +96,21 @@ class Conversion:
             [list(self._bus_row), kinds, loads, shunts.real, shunts.imag, last_columns]
         )
         self._add_labels("bus", buses)
+
+    def _separate_cancelling_parts(self, number: int, bus: Bus) -> None:
+        """ZIP shares cannot hold parts that add up to 0, but a constant impedance is a shunt."""
+
+        def cancels() -> bool:
+            parts = np.array([bus.load.real, bus.load.imag])
+            return bool((np.abs(parts.sum(axis=1)) < _CANCELLED * np.abs(parts).sum(axis=1)).any())
+
+        if bus.load[:CONSTANT_POWER_PART].any() and cancels():
+            bus.shunt += bus.load[0].conjugate()
+            bus.load[0] = 0
+            if cancels():
+                self.remarks.append(
+                    f"the parts of the load at bus {number} cancel at 1 p.u., and are left out"
+                )
 
     def _add_branches(self) -> None:
         branches = self._network.branches
@@ -160,6 +181,8 @@ class Conversion:
         self.fields |= {"gen": gen, "gencost": _cost_matrix(generators)}
         if has_fixed_q.any():
             self.fields["gen_fixed_q"] = has_fixed_q.astype(float)
+        if any(unit.is_swing for unit in generators):
+            self.fields["gen_unlimited_q"] = np.array([1.0 * unit.is_swing for unit in generators])
         self._add_labels("gen", generators)
         without_cost = [k for k, unit in enumerate(generators, start=1) if not len(unit.cost)]
         if len(self.fields["gencost"]) and without_cost:

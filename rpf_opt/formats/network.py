@@ -14,6 +14,7 @@ from rpf_opt.grid import columns as c
 Range = tuple[float, float]  # a lower and an upper limit
 UNLIMITED = (-np.inf, np.inf)
 CONSTANT_POWER_PART = 2  # its position in `Bus.load`
+_AT_A_LIMIT_MVAR = 0.1  # files round their stored powers, and solvers stop this near a limit
 
 
 @dataclass(eq=False)
@@ -31,6 +32,7 @@ class Bus:
     shunt: complex = 0j  # MW and Mvar at 1 p.u.
     # The load's constant-impedance, constant-current and constant-power parts, at 1 p.u.
     load: np.ndarray = field(default_factory=lambda: np.zeros(3, dtype=complex))
+    generation: float = 0.0  # the MW of small plants that are netted off that load
 
 
 @dataclass(eq=False)
@@ -68,6 +70,12 @@ class Generator:
     id: str = ""
     # The voltage of its own bus at which a remote regulated bus reaches the set point, if known.
     terminal_vm: float | None = None
+    is_swing: bool = False  # a power flow does not hold it to its reactive limits
+
+    @property
+    def is_at_a_reactive_limit(self) -> bool:
+        low, high = self.q_limits
+        return min(self.power.imag - low, high - self.power.imag) < _AT_A_LIMIT_MVAR
 
 
 class Terminal(NamedTuple):
@@ -77,6 +85,7 @@ class Terminal(NamedTuple):
     vm: float | None = 1.0  # the voltage set point, or None if it injects a fixed `q`
     q: float = 0.0
     q_limits: Range = UNLIMITED
+    is_remote: bool = False  # its set point is for another bus, and `vm` only stands in for it
 
 
 @dataclass(eq=False)
@@ -92,6 +101,13 @@ class DcLine:
     id: str = ""
 
 
+class Witness(NamedTuple):
+    """Another library's power flow: its name, and its voltages by bus, or None if it has failed."""
+
+    name: str
+    voltages: dict[int, complex] | None
+
+
 @dataclass(eq=False)
 class Network:
     base_mva: float
@@ -103,6 +119,8 @@ class Network:
     left_out: list[str] = field(default_factory=list)  # elements of which we have no model
     remarks: list[str] = field(default_factory=list)  # warnings about simplified models
     ratings_are_currents: bool = False
+    witness: Witness | None = None
+    lesser_remarks: list[str] = field(default_factory=list)  # on data that no power flow reads
     _last_bus: int = 0
 
     def add_bus(self, bus: Bus) -> int:

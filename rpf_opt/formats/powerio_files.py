@@ -38,6 +38,9 @@ def powerio_network(path: Path, limit: int) -> Network:
         ) from None
     suffix = path.suffix.lower()
     content = read_bytes(path, limit) if suffix == ".pwb" else read_text(path, limit).encode()
+    remarks = []
+    if suffix == ".json":
+        content, remarks = _prepared_power_models(content)
     try:
         module = powerio.parse(content, name=f"case{suffix}")
         grid = getattr(module.value, "network", module.value)
@@ -52,8 +55,32 @@ def powerio_network(path: Path, limit: int) -> Network:
     for diagnostic in module.diagnostics:
         if diagnostic.severity in ("warning", "error"):
             remark = re.sub(r": (retained|preserved) only in.*", "", diagnostic.message)
-            network.remarks.append(remark)
+            network.lesser_remarks.append(remark)
+    network.remarks += remarks
     return network
+
+
+def _prepared_power_models(content: bytes) -> tuple[bytes, list[str]]:
+    """Take the grid out of a benchmark's sample, and name the limits that powerio drops."""
+    try:
+        data = json.loads(content)
+    except (ValueError, RecursionError):
+        return content, []  # powerio then says what is wrong with it
+    if not isinstance(data, dict):
+        return content, []
+    if (
+        "baseMVA" not in data
+        and isinstance(data.get("network"), dict)
+        and "baseMVA" in data["network"]
+    ):
+        data = data["network"]
+        content = json.dumps(data).encode()
+    branches = data.get("branch")
+    rows = branches.items() if isinstance(branches, dict) else ()
+    if limited := [key for key, row in rows if isinstance(row, dict) and row.get("c_rating_a")]:
+        remark = f"the current limit c_rating_a of branch {listing(limited, 3)} is left out"
+        return content, [f"{remark}; give it as rate_a"]
+    return content, []
 
 
 def _numbers(row: Row, *keys: str) -> Any:

@@ -40,10 +40,12 @@ def save_case(case: Case, path: PathLike) -> None:
     - `branch_g`: a branch's conductance, and `branch_shunts`: further g and b at its from and its
       to end, in p.u.
     - `branch_nominal`: the MVA at each end that is a loading of 100%.
+    - `bus_generation`: the MW of small plants that are netted off each bus's load.
     - Flags, which are 1 where they apply: `current_ratings` if ratings are currents, `gen_fixed_q`
       and `dcline_fixed_q` for a unit that holds no voltage, `gen_given_p` for one whose power is
-      not decided by default, `branch_by_tap` for an impedance that was given by tap position, and
-      `bus_offset` if the buses' numbers were raised.
+      not decided by default, `branch_by_tap` for an impedance that was given by tap position,
+      `gen_unlimited_q` for a swing machine that `q_limits` does not limit, and `bus_offset` if the
+      buses' numbers were raised.
 
     Args:
         case: The grid, such as `result.to_case()`.

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from rpf_opt.formats.powsybl import files as powsybl_files
 from rpf_opt.formats.psse.network import psse_network
 from rpf_opt.formats.psse.records import raw_records, rawx_records
 from rpf_opt.formats.validation import checked_matrices
+from rpf_opt.formats.witness import compare_voltages
 from rpf_opt.grid import columns as c
 from rpf_opt.grid.case import Case, case_from_matrices
 from rpf_opt.grid.regulation import regulating
@@ -28,9 +30,11 @@ _VOLTAGE_ROUNDING = 1e-4  # p.u.; files store their voltages with four or five d
 # A generator this close to a reactive limit, in p.u., counts as being at it. The value only
 # chooses between two wordings of a warning.
 _AT_Q_LIMIT = 1e-3
+_REMOTE_DEVIATION = 1e-3  # p.u.; a solver meets a remote set point more closely than this
+_MOST_ELEMENTS_NAMED = 8
 
 
-def case_from_exchange_file(path: Path, limit: int) -> Case:
+def case_from_exchange_file(path: Path, limit: int, check: bool) -> Case:
     """Read a file or folder of PSS/E, pypowsybl or powerio. `limit` is a file's size in bytes."""
     suffix = "" if path.is_dir() else path.suffix.lower()
     try:
@@ -39,7 +43,7 @@ def case_from_exchange_file(path: Path, limit: int) -> Case:
         elif suffix in powerio_files.SUFFIXES:
             network = powerio_files.powerio_network(path, limit)
         else:
-            network = powsybl_files.network_of_file(path, limit)
+            network = powsybl_files.network_of_file(path, limit, check)
     except InputError as error:
         if str(error).startswith(str(path)):
             raise
@@ -64,6 +68,9 @@ def case_from_network(name: str, source: str, network: Network) -> Case:
         holds_stored = [line.holds_stored_voltages for line in network.dc_lines]
         case = _with_converters_as_stored(case.with_dc_lines(), holds_stored, is_solved)
 
+    if network.witness is not None:
+        describe = partial(_what_stands_at, network, conversion.merged_into)
+        compare_voltages(case, network.witness.voltages, network.witness.name, describe)
     remarks = []
     if network.left_out:
         remarks.append(f"it is read without {listing(network.left_out, 4)}")
@@ -73,11 +80,46 @@ def case_from_network(name: str, source: str, network: Network) -> Case:
         lacks_voltage = np.isin(case.buses.number, without_voltage)
         differences += _mismatch_remarks(case, lacks_voltage)
         differences += _set_point_remarks(case, lacks_voltage)
+        differences += _remote_set_point_remarks(network, conversion.merged_into)
     if differences or not is_solved:
         remarks += differences + _control_remarks(network, conversion.merged_into)
-    for remark in remarks:
+    for remark in remarks + network.lesser_remarks:
         warnings.warn(f"{case.name}: {remark}", CaseWarning, stacklevel=4)
     return case
+
+
+def _what_stands_at(network: Network, merged_into: dict[int, int], number: int) -> str:
+    """Such as 'bus 3 "B3" (with generator G2, a load, branch L1)'."""
+    bus = network.buses[number]
+    elements = [f"generator {g.name}" for g in network.generators if merged_into[g.bus] == number]
+    for line in network.dc_lines:
+        if any(merged_into[end.bus] == number for end in line.ends):
+            elements.append(f"a converter of DC line {line.name}")
+    if bus.load.any():
+        elements.append("a load")
+    if bus.shunt:
+        elements.append("a shunt")
+    elements += [f"branch {branch.name}" for branch in network.branches if number in branch.ends]
+    return f'bus {number} "{bus.name}" (with {listing(elements, _MOST_ELEMENTS_NAMED)})'
+
+
+def _remote_set_point_remarks(network: Network, merged_into: dict[int, int]) -> list[str]:
+    """Name the generators whose remote bus is stored away from a set point within their reach."""
+    missed = []
+    for k, unit in enumerate(network.generators, start=1):
+        regulated = merged_into.get(unit.regulated_bus, merged_into[unit.bus])
+        if (
+            unit.in_service
+            and unit.vm
+            and not unit.terminal_vm
+            and regulated != merged_into[unit.bus]
+        ):
+            is_off = abs(network.buses[regulated].vm - unit.vm) > _REMOTE_DEVIATION
+            if is_off and not unit.is_at_a_reactive_limit:
+                missed.append(k)
+    if not missed:
+        return []
+    return [f"the remote bus of generator {listing(missed, 3)} is not stored at its set point"]
 
 
 def _control_remarks(network: Network, merged_into: dict[int, int]) -> list[str]:
@@ -94,7 +136,13 @@ def _control_remarks(network: Network, merged_into: dict[int, int]) -> list[str]
         for k, line in enumerate(network.dc_lines, start=1)
         if line.holds_stored_voltages and line.in_service
     ]
+    remote_converters = [
+        k
+        for k, line in enumerate(network.dc_lines, start=1)
+        if line.in_service and any(end.is_remote for end in line.ends)
+    ]
     affected = {
+        "a converter of DC line {} regulates another bus, and here its own": remote_converters,
         "generator {} regulates another bus, and here holds its own bus's voltage": remote,
         "DC lines keep their scheduled power, and those numbered {} their stored voltages": lines,
         "the automatic tap of branch {} stays as stored": taps,

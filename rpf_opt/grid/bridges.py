@@ -18,8 +18,8 @@ class Bridges:
     """The effect of each branch outage on the grid's connectivity.
 
     A bridge is a branch that lies on no cycle, so its loss splits its island in two. The main part
-    is the one that has generation, or the one with more buses if both have. The other part is cut
-    off.
+    is the one that has a generator which can run it alone, or the one with more buses if both have.
+    The other part is cut off.
 
     The loss of one winding is the loss of its whole three-winding transformer. That does not count
     as a split if it cuts off only buses without load or generation, such as an idle tertiary's.
@@ -37,9 +37,7 @@ class Bridges:
             already_open = OpenBranches(case, opened)
             self.splits[:] = [not already_open.may_also_open(k) for k in range(len(case.branches))]
             self.splits[self._opened] = False
-        generator_counts = np.bincount(
-            case.generators.bus, case.generators.p_max > 0, len(case.buses)
-        )
+        generator_counts = np.bincount(case.generators.bus, _can_run_alone(case), len(case.buses))
         self._measure_subtrees(generator_counts)
         self._preorder = self._number_depth_first()
         # These three have an entry for the position of each winding of a three-winding transformer.
@@ -149,6 +147,12 @@ class Bridges:
             if branch in self.windings:
                 cut_off[row] = np.isin(np.arange(cut_off.shape[1]), self._cut_off_buses[branch])
         return cut_off
+
+
+def _can_run_alone(case: Case) -> np.ndarray:
+    """Mark the generators that give power and hold a voltage. An inverter at a fixed Q does not."""
+    has_fixed_q = case.data.extras.get("gen_fixed_q", np.zeros((len(case.data.gen), 1)))
+    return (case.generators.p_max > 0) & (has_fixed_q[case.generators.number - 1, 0] == 0)
 
 
 def _three_winding_transformers(case: Case) -> Iterator[tuple[list[int], int]]:

@@ -173,8 +173,12 @@ class Case:
             factor = dict.fromkeys(self.loads.number.tolist(), factor)
         factors = [require_finite("a load's factor", value) for value in factor.values()]
         bus = self.data.bus.copy()
-        bus[self._load_rows(factor), c.PD : c.QD + 1] *= np.array(factors)[:, None]
-        return replace(self, data=replace(self.data, bus=bus))
+        rows, extras = self._load_rows(factor), dict(self.data.extras)
+        bus[rows, c.PD : c.QD + 1] *= np.array(factors)[:, None]
+        if "bus_generation" in extras:  # it is part of the net load
+            extras["bus_generation"] = extras["bus_generation"].copy()
+            extras["bus_generation"][rows, 0] *= factors
+        return replace(self, data=replace(self.data, bus=bus, extras=extras))
 
     def with_k_v(self, k_v: float | Sequence[float] | Mapping[int, float]) -> "Case":
         """Return a copy with another voltage droop.
@@ -425,9 +429,11 @@ class Case:
             return known[None if isinstance(number, bool) else number]  # type: ignore[index]
         except (KeyError, TypeError):
             what = "load at bus" if kind == "load" else kind
-            raise InputError(
-                f"{self.name} has no {what} {number} in service; it has {listing(known)}"
-            ) from None
+            message = f"{self.name} has no {what} {number} in service"
+            rows = {"generator": self.data.gen, "branch": self.data.branch}.get(kind, ())
+            if type(number) is int and 1 <= number <= len(rows):
+                message += ", since that one is out of service"
+            raise InputError(f"{message}; it has {listing(known)}") from None
 
     def _load_rows(self, buses: Iterable[int] | None) -> np.ndarray:
         """Return the rows of the bus matrix for the loads at these buses, or for all loads."""

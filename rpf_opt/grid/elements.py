@@ -31,9 +31,11 @@ EXTRAS = {
     "branch_shunts": ("branch", 4),  # g and b beside the charging, at the from and the to end
     "branch_nominal": ("branch", 2),  # the MVA at each end that is a loading of 100%; 0 for none
     "branch_by_tap": ("branch", 1),  # 1 where the file's impedance varies with the tap
+    "bus_generation": ("bus", 1),  # the MW of small plants that are netted off the bus's load
     "dcline_fixed_q": ("dcline", 2),  # 1 for a converter that holds no voltage, at each end
     "gen_fixed_q": ("gen", 1),  # 1 for a generator that holds no voltage
     "gen_given_p": ("gen", 1),  # 1 for a generator whose power an OPF does not decide by default
+    "gen_unlimited_q": ("gen", 1),  # 1 for a swing machine, whose Q limits bind only in an OPF
     "joined_buses": ("", 2),  # a bus, and the one that stands for it in the equations
     "current_ratings": ("", 1),  # 1 if each rating is that of the current at 1 p.u.
 }

@@ -156,10 +156,17 @@ def rates_current(case: Case, branch_limit: str | None) -> bool:
 def flow_limits(case: Case) -> Limits:
     """Return the limits that a power flow is judged by.
 
-    A branch that has a nominal rating but no limit counts as overloaded above 100%.
+    A branch that has a nominal rating but no limit counts as overloaded above 100%. An external
+    grid's fixed voltage is a set point for an OPF, and is no limit here, where it may droop.
     """
     limits, branches = case_limits(case, case.data.on_current), case.branches
     np.copyto(limits.bounds["flow"].high, branches.nominal, where=np.isinf(branches.rating))
+    if tables := case.data.labels.get("gen", {}).get("source_table"):
+        low, high = (end.copy() for end in limits.bounds["vm"])
+        buses = case.generators.bus[np.array(tables)[case.generators.number - 1] == "ext_grid"]
+        is_fixed = buses[high[buses] - low[buses] < NO_ROOM]
+        low[is_fixed], high[is_fixed] = -np.inf, np.inf
+        limits.bounds["vm"] = Limit(low, high)
     return limits
 
 

@@ -16,12 +16,15 @@ from rpf_opt.grid.topology import cycle_entries
 _MATRICES = ("bus", "gen", "branch", "gencost", "branch_g", "k_v")
 _DC_MATRICES = ("dcline", "dclinecost")
 _VERSION_5_EXTRAS = {"gen_given_p", "branch_by_tap", "dcline_fixed_q"}
+_VERSION_9_EXTRAS = {"bus_generation", "gen_unlimited_q"}
 # Versions 2 to 4 hold five ratings of a battery: the fields of `Store` that have no default.
 _VERSION_2_BATTERY_RATINGS = 5
 
 
 def case_version(case: Case) -> int:
     """Return the lowest format version that can hold this case."""
+    if _VERSION_9_EXTRAS.intersection(case.data.extras):
+        return 9
     if any(each.kind in ("impedance", "closed") for each in case.settings):
         return 8
     stores = [each.store for each in case.injectors if each.store]

@@ -21,27 +21,29 @@ class Sources(NamedTuple):
 def sources(case: Case, limited: bool = False) -> Sources:
     """Collect the sources of reactive power.
 
-    `limited` is for a power flow that enforces reactive limits. A pandapower net's slack then has
-    none, because `runpp` never enforces them there.
+    `limited` is for a power flow that enforces reactive limits. The slack of a pandapower net and
+    a PSS/E file's swing machines then have none, because their own programs enforce none there.
     """
     gens, lines = case.generators, case.dc_lines
     q = np.append(gens.q, lines.q)
     fixed = np.append(gens.fixed_q, lines.fixed_q)
     low, high = np.append(gens.q_min, lines.q_min), np.append(gens.q_max, lines.q_max)
     if limited:
-        slacks = _pandapower_slacks(case)
+        slacks = unlimited_slacks(case)
         low[slacks], high[slacks] = -np.inf, np.inf
     buses = np.concatenate([gens.bus, lines.from_bus, lines.to_bus])
     return Sources(buses, q, np.where(fixed, q, low), np.where(fixed, q, high), fixed)
 
 
-def _pandapower_slacks(case: Case) -> np.ndarray:
-    """Return the positions of a net's external grids, and of a `gen` that is the slack."""
+def unlimited_slacks(case: Case) -> np.ndarray:
+    """Return the positions of swing machines, external grids, and a `gen` that is a net's slack."""
     gens, tables = case.generators, case.data.labels.get("gen", {}).get("source_table")
     kinds = np.array(tables or [""] * len(case.data.gen))[gens.number - 1]
     is_external = kinds == "ext_grid"
     is_slack = (kinds == "gen") & (case.buses.kind[gens.bus] == c.REF)
-    return np.flatnonzero(is_external | (is_slack & ~np.isin(gens.bus, gens.bus[is_external])))
+    is_slack &= ~np.isin(gens.bus, gens.bus[is_external])
+    swings = case.data.extras.get("gen_unlimited_q", np.zeros((len(case.data.gen), 1)))
+    return np.flatnonzero(is_external | is_slack | (swings[gens.number - 1, 0] != 0))
 
 
 def converter_controls(case: Case) -> np.ndarray:

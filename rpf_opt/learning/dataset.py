@@ -14,7 +14,7 @@ from rpf_opt.grid.packing import case_version, pack_case, unpack_case
 from rpf_opt.grid.vectors import as_rows
 from rpf_opt.learning.graph import Graph, graph_of
 
-FORMAT_VERSION = 8  # the newest; docs/formats.md says what each adds
+FORMAT_VERSION = 9  # the newest; docs/formats.md says what each adds
 
 
 @dataclass(frozen=True, eq=False, repr=False)

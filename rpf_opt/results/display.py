@@ -116,7 +116,9 @@ def grid_sections(tables: Mapping[str, pd.DataFrame]) -> list[Section]:
     others = ("injectors", "islands", "equipment", "dc_lines")
     sections += [first(name, tables[name]) for name in others if name in tables]
     if (meters := tables.get("measurements")) is not None:
-        sections.append(worst("measurements", meters, meters.error_in_std.abs(), "largest errors"))
+        sections.append(
+            worst("measurements", meters, meters.normalised_residual, "largest residuals")
+        )
     return [*sections, *_violations(tables["violations"])]
 
 

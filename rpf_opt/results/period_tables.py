@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 from rpf_opt.grid import currents
+from rpf_opt.grid.equipment import unit_of
 from rpf_opt.grid.limits import branch_loads, loadings
 from rpf_opt.grid.residual import flows, term_outputs
 from rpf_opt.grid.terms import wiring
+from rpf_opt.grid.vectors import control_slices
 from rpf_opt.results.point import Point
 from rpf_opt.results.solved_schedule import SolvedSchedule
 
@@ -63,6 +65,28 @@ def _injections(solved: SolvedSchedule) -> np.ndarray:
 def energy_table(solved: SolvedSchedule) -> pd.DataFrame:
     names = pd.Index([each.name for each in solved.case.injectors if each.store], name="battery")
     return pd.DataFrame(solved.case.base_mva * solved.energy, index=_index(solved), columns=names)
+
+
+def decision_table(solved: SolvedSchedule, periods: pd.DataFrame) -> pd.DataFrame:
+    """The labels of `periods` and every set point, with a row for each period."""
+    case = solved.case
+    controls = solved.values[:, solved.template.controls]
+    slices = control_slices(case)
+    by_name = dict(zip(case.control_names, controls.T, strict=True))
+    columns = {}
+    energy_mwh = energy_table(solved)
+    for battery in energy_mwh:
+        columns[f"{battery}.p_mw"] = case.base_mva * by_name[f"{battery}.p"]
+        columns[f"{battery}.q_mvar"] = case.base_mva * by_name[f"{battery}.q"]
+        columns[f"{battery}.energy_mwh"] = energy_mwh[battery]
+    for g, power in zip(case.generators.number, controls[:, slices.gen_p].T, strict=True):
+        columns[f"gen_p_mw[{g}]"] = case.base_mva * power
+    for g, reference in zip(case.generators.number, controls[:, slices.gen_vref].T, strict=True):
+        columns[f"gen_vref_pu[{g}]"] = reference
+    for control in case.equipment.controls:
+        suffix, factor = unit_of(control.kind, case.base_mva)
+        columns[f"{control.kind}{suffix}[{control.number}]"] = factor * by_name[control.name]
+    return periods.loc[:, :"hours"].join(pd.DataFrame(columns, index=periods.index))
 
 
 def price_table(solved: SolvedSchedule, reactive: bool = False) -> pd.DataFrame:

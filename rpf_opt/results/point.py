@@ -1,5 +1,6 @@
 """One block's numbers after a solve."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,7 +22,6 @@ from rpf_opt.grid.residual import equations
 from rpf_opt.grid.terms import wiring
 from rpf_opt.nlp.components import as_bounds, read, read_bounds
 from rpf_opt.nlp.values import value_of
-from rpf_opt.tables.measurements import measurement_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ class Point:
     droops: bool = False  # a power flow without hold_voltage
     cost: float | None = None  # in $/h
     at_limit: np.ndarray | None = None  # with q_limits: 1 or -1 for a generator at one
-    measurements: pd.DataFrame | None = None
+    tables: Mapping[str, Callable[[], pd.DataFrame]] | None = None  # as the task's review has them
 
     @property
     def voltages(self) -> np.ndarray:
@@ -66,9 +66,6 @@ def take_point(block: Any) -> Point:
     droops = own.task.slack == ADDED_POWER and not own.holds_voltage
     point = Point(own.case, own.task, values, residual, rho, _limits(block), slack)
     point = replace(point, droops=droops, cost=_cost(block))
-    if own.measurements:
-        errors = np.array([pyo.value(each) for each in block.error.values()])
-        return replace(point, measurements=measurement_table(own.case, own.measurements, errors))
     return replace(point, at_limit=_at_limit(block)) if own.q_limits else point
 
 

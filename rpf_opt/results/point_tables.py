@@ -181,4 +181,4 @@ def dc_line_table(point: Point) -> pd.DataFrame:
 
 
 def measurement_table(point: Point) -> pd.DataFrame:
-    return pd.DataFrame() if point.measurements is None else point.measurements.copy()
+    return (point.tables or {}).get("measurements", pd.DataFrame)()

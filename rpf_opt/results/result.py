@@ -1,10 +1,12 @@
 """What `solve` returns."""
 
 import json
+import os
 import re
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,17 +14,20 @@ import pandas as pd
 
 from rpf_opt.blocks.task import ADDED_POWER, FREQUENCY, SlackVariable
 from rpf_opt.errors import InputError, listing
+from rpf_opt.files.access import PathLike
+from rpf_opt.files.destination import Destination, plan_destination
 from rpf_opt.grid.case import Case
 from rpf_opt.results import display
 from rpf_opt.results import point_tables as tables
 from rpf_opt.results.check import Check, combined, figures_of
 from rpf_opt.results.outage_report import OutageReport
 from rpf_opt.results.point import Point
+from rpf_opt.results.saving import OPTIONAL_TABLES, write_tables
 from rpf_opt.results.solved_case import case_at
+from rpf_opt.results.solved_net import net_at
 from rpf_opt.results.text import WIDTH, without_noise
 
 TABLES = ("buses", "generators", "branches", "injectors", "islands", "violations")
-OPTIONAL_TABLES = ("equipment", "dc_lines", "measurements")  # written only where they have rows
 FIGURES = ("cost", "objective", "rho", "slack_mw", "frequency_pu")
 
 
@@ -61,7 +66,8 @@ class Result:
         equipment: Each setting's `value`, `low` and `high`, under its scenario heading, with
             `limit_price` in $/h per unit of `value`.
         dc_lines: Their powers, as for a branch.
-        measurements: Of a state estimation: each with its `label`, `estimate` and `error_in_std`.
+        measurements: Of a state estimation: each with its `label`, `estimate`, `error_in_std`,
+            `normalised_residual`, which is NaN for a critical meter, and whether it was `dropped`.
         violations: The generator, voltage and branch limits that the point exceeds.
         binding_limits: If infeasible, the limits in the way, and how fast `rho` falls as each is
             eased.
@@ -86,6 +92,8 @@ class Result:
     """
 
     _figures: ClassVar[tuple[str, ...]] = FIGURES
+    _summary_figures: ClassVar[tuple[str, ...]] = FIGURES
+    _file_tables: ClassVar[tuple[str, ...]] = (*TABLES, *OPTIONAL_TABLES)
     status: str
     message: str
     solver: str
@@ -207,10 +215,68 @@ class Result:
             A case in which each generator's set point is its bus's voltage, so that a power flow
             with `hold_voltage` gives this point again.
         """
+        self._require_solution("to make a case of")
+        return case_at(self._require_point())
+
+    def to_pandapower(self, net: Any, period: int | None = None) -> Any:
+        """A copy of the user's net at the solved point, so that `runpp` gives these voltages.
+
+        It has our set points, taps, shunts, impedances and switches. An injector that is no
+        `storage` of the net becomes an `sgen` of its name. If a bus's load is not the net's, an
+        `sgen` called "load difference" makes up for that. A warning says if `runpp` then differs.
+
+        Args:
+            net: The net that the case or the study was read from. It stays as it is.
+            period: Of a schedule, counted from 0. The net's own profiles give its elements' powers.
+
+        Returns:
+            The copy, without results.
+        """
+        self._require_solution("to put into a net")
+        if period is not None:
+            raise InputError("period is for a schedule's result, and this is one operating point")
+        return net_at(self._require_point(), net)
+
+    def save(self, path: PathLike) -> list[Path]:
+        """Write what the commands' `--out` writes. The files change all together, or not at all.
+
+        Args:
+            path: `r.csv` takes the first table, with `r_generators.csv` and so on beside it.
+                `r.xlsx` has a sheet to a table, and a name without an extension is a folder.
+                `r.json` is one object, and the only form for a result that is no solution.
+
+        Returns:
+            The files that were written.
+        """
+        destination = plan_destination(os.fspath(path), self._file_names(bool(self._outages)))
+        assert destination is not None
+        if not destination.is_json:
+            self._require_solution("to write as tables, but a .json file keeps any result")
+        return self._write(destination)
+
+    @classmethod
+    def _file_names(cls, has_outages: bool) -> list[str]:
+        """The tables that are written, in their order."""
+        return [*cls._file_tables, *(["outages"] if has_outages else []), "summary"]
+
+    def _write(self, destination: Destination) -> list[Path]:
+        tables = {}
+        if not destination.is_json:
+            names = ("status", "message", "solver", *self._summary_figures)
+            summary = {name: getattr(self, name) for name in names} | self._integer_search_figures()
+            tables = self._tables_to_write() | {"summary": pd.DataFrame([summary])}
+        return write_tables(destination, tables, self._json_content)
+
+    def _tables_to_write(self) -> dict[str, pd.DataFrame]:
+        return self._tables() | {"outages": self.outages}
+
+    def _json_content(self) -> dict[str, Any]:
+        return self.to_dict()
+
+    def _require_solution(self, purpose: str) -> None:
         if not is_solution(self):
             why = self.check.message if self.status == "solved" and self.check else self.message
-            raise InputError(f"there is no solution to make a case of: {why}")
-        return case_at(self._require_point())
+            raise InputError(f"there is no solution {purpose}: {why}")
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, as `--json` prints them.

@@ -15,7 +15,8 @@ from rpf_opt.grid.case import Case
 from rpf_opt.results import display
 from rpf_opt.results import period_tables as tables
 from rpf_opt.results.point import Point
-from rpf_opt.results.result import Result
+from rpf_opt.results.result import Result, records
+from rpf_opt.results.solved_net import net_at
 from rpf_opt.results.solved_schedule import SolvedSchedule
 
 _MAX_PERIODS_SHOWN = 48  # periods, up to which every row is shown
@@ -32,6 +33,11 @@ class ScheduleResult(Result):
     """
 
     _figures = ("cost", "objective")
+    _summary_figures = ("cost",)
+    _file_tables = (
+        *("periods", "decisions", "buses", "generators", "branches", "injectors", "violations"),
+        *("equipment", "dc_lines"),
+    )
     _schedules: dict[str, SolvedSchedule | None] = field(default_factory=dict)
     _clashes: tuple[tuple[str, int | None, float], ...] = ()
 
@@ -104,6 +110,31 @@ class ScheduleResult(Result):
 
     def to_case(self) -> Case:
         raise InputError("a case holds one period; take result[t].to_case()")
+
+    def to_pandapower(self, net: Any, period: int | None = None) -> Any:
+        self._require_solution("to put into a net")
+        solved = self._require_schedule()
+        if period is None and len(solved.hours) == 1:
+            period = 0
+        count = len(solved.hours)
+        if not isinstance(period, Integral) or not -count <= int(period) < count:
+            raise InputError(f"a net holds one period; give period=, from 0 to {count - 1}")
+        conditions = solved.periods.conditions
+        label = conditions.labels[period] if conditions.label_columns else str(period % count)
+        stored = solved.energy[period] / np.maximum(solved.sizes[period], np.finfo(float).tiny)
+        charges = dict(zip(self.energy_mwh, stored.tolist(), strict=True))
+        return net_at(self._period(period)._require_point(), net, label, charges)
+
+    def _decisions(self) -> pd.DataFrame:
+        return self._of_schedule(lambda solved: tables.decision_table(solved, self.periods))
+
+    def _tables_to_write(self) -> dict[str, pd.DataFrame]:
+        outages = {"outages": self.outages.droplevel("branch")} if self._outages else {}
+        return self._tables() | {"decisions": self._decisions()} | outages
+
+    def _json_content(self) -> dict[str, Any]:
+        decisions = {"decisions": records(self._decisions())} if len(self._names) == 1 else {}
+        return self.to_dict() | decisions
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         injectors = self.injectors.copy()

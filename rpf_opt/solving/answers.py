@@ -1,6 +1,6 @@
 """Turn a solve's numbers into its result: the solution with its prices, or what is in the way."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from rpf_opt.blocks.copies.periods import periods_of
 from rpf_opt.blocks.edits import ignored_edits
 from rpf_opt.blocks.layout import is_learned, layout
+from rpf_opt.blocks.task import Review
 from rpf_opt.devices.device import Report
 from rpf_opt.errors import listing
 from rpf_opt.grid.bounds import LIMITED, by_end_and_branch
@@ -35,15 +36,20 @@ from rpf_opt.solving.multipliers import Pricing, angle_limits_of, ratings_of
 from rpf_opt.tables.period_names import named_periods
 
 
-def solution(workspace: Workspace, outcome: Outcome, checked: Sequence[Any]) -> Result:
+def solution(
+    workspace: Workspace, outcome: Outcome, checked: Sequence[Any], reviews: Mapping[str, Review]
+) -> Result:
+    """`reviews` are those of the blocks whose task has one, by the block's name."""
     for grid in workspace.grids:
         grid.iterate.keep()
     pricing, points = Pricing(workspace, outcome), {}
     for block in workspace.blocks:
-        points[block.name] = point = take_point(block)
+        tables = reviews.get(block.name, Review()).tables
+        points[block.name] = point = replace(take_point(block), tables=tables)
         if layout(block).task.has_cost:
             points[block.name] = replace(point, prices=pricing.of_block(block, point))
     notes = [", ".join([outcome.message, *remarks.reactive_limits(points)])]
+    notes += [review.remark for review in reviews.values() if review.remark][: remarks.MOST_REMARKS]
     checks, schedules, reports, device_remarks = {}, {}, {}, []
     if checked:
         names, learned = [block.name for block in checked], is_learned(checked[0])

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 from pyomo.opt import TerminationCondition as Ending
 
-from rpf_opt.blocks.layout import is_learned
+from rpf_opt.blocks.layout import is_learned, layout
+from rpf_opt.blocks.task import Review
 from rpf_opt.nlp import routes
 from rpf_opt.nlp.embedding import embedding_of
 from rpf_opt.nlp.problem import Data, current_problem
@@ -63,12 +64,23 @@ class Attempt:
             return self._runner.no_answer("infeasible", contradiction, "rpf.solve")
         if split := split_by_switches(self.workspace, counts_free_ones=False):
             return self._runner.no_answer("infeasible", split, "rpf.solve")
-        self._start_on_the_networks()
-        outcome = self._solve_by_newton() or self._solve_by_the_solver()
-        ending = recovery.recover(self._runner, outcome)  # it does nothing to a sound solution
-        if isinstance(ending, Result):
-            return ending
-        return self._checked_solution(ending, checked)
+        for block in self.workspace.blocks:
+            if prepare := layout(block).task.prepare:
+                prepare(block)
+        while True:
+            self._start_on_the_networks()
+            outcome = self._solve_by_newton() or self._solve_by_the_solver()
+            ending = recovery.recover(self._runner, outcome)  # it does nothing to a sound solution
+            if isinstance(ending, Result):
+                return ending
+            reviews = self._reviews()
+            if not any(review.solve_again for review in reviews.values()):
+                return self._checked_solution(ending, checked, reviews)
+            self._runner.restore()
+
+    def _reviews(self) -> dict[str, Review]:
+        reviewers = {block: layout(block).task.review for block in self.workspace.blocks}
+        return {block.name: review(block) for block, review in reviewers.items() if review}
 
     def _start_on_the_networks(self) -> None:
         for block in filter(is_learned, self.workspace.blocks):
@@ -89,8 +101,12 @@ class Attempt:
         start_from_flows(self.workspace.blocks)
         return self._runner.run(exits_early=not self.is_trial)
 
-    def _checked_solution(self, outcome: routes.Outcome, checked: Sequence[Any]) -> Result:
+    def _checked_solution(
+        self, outcome: routes.Outcome, checked: Sequence[Any], reviews: dict[str, Review]
+    ) -> Result:
         workspace, self.outcome = self.workspace, outcome
+        if refusals := [review.refusal for review in reviews.values() if review.refusal]:
+            return self._runner.no_answer("failed", refusals[0], outcome.solver)
         # Our own searches keep the grid whole, but a solver that takes the binaries cannot know.
         is_ours = workspace.settings.has_integers
         if split := split_by_switches(workspace, counts_free_ones=not is_ours):
@@ -103,7 +119,9 @@ class Attempt:
             outcome.message + self._runner.method_in_words(),
             *map(remarks.collapse, collapsed),
         ]
-        return answers.solution(workspace, replace(outcome, message=", ".join(notes)), checked)
+        return answers.solution(
+            workspace, replace(outcome, message=", ".join(notes)), checked, reviews
+        )
 
     def program(self) -> Compiled:
         """For the search for integers, with the limits and the outages of the last round."""

@@ -22,6 +22,7 @@ from rpf_opt.grid.vectors import control_slices
 
 _LOAD_SCALE = "load_scale"
 _CONTROL_HEADING = re.compile(r"((gen|load|shift|shunt|dc)_\w+|tap|impedance|closed)\[[^][]*\]")
+_ELEMENT_OF_HEADING = {"gen_|price": "generator", "tap|shift|impedance|closed": "branch"}
 # The columns that hold shares, whose cells may therefore be in per cent.
 _SHARE_HEADING = re.compile(r"load_scale$|.*\.(available|least)$")
 _TOTAL_LABEL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
@@ -265,6 +266,16 @@ def _warn_of_empty_cells(table: UserTable, headings: list[str], values: np.ndarr
         )
 
 
+def _require_element(case: Case, table: UserTable, name: str) -> None:
+    """A column of an element that is out of service is no misspelling of another's."""
+    for pattern, kind in _ELEMENT_OF_HEADING.items():
+        if match := re.match(rf"(?:{pattern})\w*\[(\d{{1,18}})\]", name):
+            try:
+                case.require(kind, int(match[1]))
+            except InputError as error:
+                raise InputError(f"{table.source}, column {name}: {error}") from None
+
+
 def _report_other_columns(
     case: Case, table: UserTable, labels: Labels, known: Collection[str]
 ) -> None:
@@ -272,6 +283,7 @@ def _report_other_columns(
     for k in labels.unused:
         name = table.columns[k]
         if re.search(r"\[\d+\]", name) or any(map(is_numeral, table.text(k))):
+            _require_element(case, table, name)
             advice = suggestion(name, known)
             if not advice:
                 advice = " Remove it, or call it scenario if it is the label."

@@ -10,34 +10,51 @@ import pandas as pd
 
 from rpf_opt.errors import InputError, listing, suggestion
 from rpf_opt.files.labels import find_labels
-from rpf_opt.files.tables import read_table
-from rpf_opt.grid.case import Case, joined_buses
+from rpf_opt.files.tables import UserTable, read_table
+from rpf_opt.grid import columns as c
+from rpf_opt.grid.case import Case
+from rpf_opt.grid.elements import live_bus_rows
+from rpf_opt.tables.net_measurements import Reading, net_readings
 
 _COLUMNS = ("type", "element", "value", "std")
-# For each type: the kind of element that is measured, and the block's component for the quantity.
-_TYPES = {
-    "vm_pu": ("bus", "vm"),
-    "p_mw": ("bus", "p_injected"),
-    "q_mvar": ("bus", "q_injected"),
-    "p_from_mw": ("branch", "p_from"),
-    "q_from_mvar": ("branch", "q_from"),
-    "p_to_mw": ("branch", "p_to"),
-    "q_to_mvar": ("branch", "q_to"),
+# The kind of element at which each type is measured.
+TYPES = {
+    **dict.fromkeys(("vm_pu", "va_deg", "p_mw", "q_mvar"), "bus"),
+    **dict.fromkeys(("p_from_mw", "q_from_mvar", "i_from_ka"), "branch"),
+    **dict.fromkeys(("p_to_mw", "q_to_mvar", "i_to_ka"), "branch"),
 }
 
 
 class Measurement(NamedTuple):
-    component: str  # the name of the block's component that is measured
+    type: str
     element: int  # the number of the bus or branch
-    value: float  # p.u.
-    std: float  # the standard deviation, in p.u.
+    value: float  # in p.u. or radians
+    std: float  # the standard deviation, likewise
     label: str  # the row's number from 1, if the table gives none
+    unit: float  # 1 p.u. or 1 radian, in the type's own unit
+
+    def __str__(self) -> str:
+        return f"meter {self.label} ({self.type} at {TYPES[self.type]} {self.element})"
 
 
 def read_measurements(case: Case, source: Any) -> list[Measurement]:
-    """Read a file or a DataFrame. Only the four columns and the labels are read."""
+    """Read a file or a DataFrame, in our columns or in those of pandapower's `net.measurement`."""
     expected = f"the columns {listing(_COLUMNS)}"
     table = read_table(source, expected, lambda name: name in _COLUMNS)
+    is_of_a_net = "measurement_type" in table.columns
+    rows = net_readings(case, table) if is_of_a_net else _readings(table, expected)
+    measurements = []
+    for reading in rows:
+        try:
+            measurements.append(_measurement(case, reading))
+        except InputError as error:
+            raise InputError(f"{table.source}, {reading.place}: {error}") from None
+    _warn_of_several_moments(table.source, measurements)
+    return measurements
+
+
+def _readings(table: UserTable, expected: str) -> list[Reading]:
+    """Only the four columns and the labels are read."""
     missing = [name for name in _COLUMNS if name not in table.columns]
     if missing:
         others = [name for name in table.columns if name not in _COLUMNS]
@@ -49,27 +66,20 @@ def read_measurements(case: Case, source: Any) -> list[Measurement]:
     labels = find_labels(table, _COLUMNS)
     kinds = table.text(table.columns.index("type"))
     numbers, faults = table.numbers(_COLUMNS[1:])
-    measurements = []
-    for k, place in enumerate(table.places):
-        try:
-            fault = faults.get(k) or labels.faults.get(k)
-            if fault:
-                raise InputError(fault)
-            measurement = _measurement(case, kinds[k].lower(), numbers[k].tolist(), labels.rows[k])
-        except InputError as error:
-            raise InputError(f"{table.source}, {place}: {error}") from None
-        measurements.append(measurement)
-    _warn_of_several_moments(table.source, measurements)
-    return measurements
+    if faults := labels.faults | faults:
+        raise InputError(f"{table.source}, {table.places[min(faults)]}: {faults[min(faults)]}")
+    rows = zip(kinds, numbers.tolist(), labels.rows, table.places, strict=True)
+    return [
+        Reading(kind.lower(), element, value, std, label, place)
+        for kind, (element, value, std), label, place in rows
+    ]
 
 
-def measurement_table(case: Case, found: list[Measurement], errors: np.ndarray) -> pd.DataFrame:
+def measurement_table(found: list[Measurement], errors: np.ndarray) -> pd.DataFrame:
     """List the measurements and estimates in the user's units. `errors` are in units of `std`."""
-    kinds = {component: kind for kind, (_, component) in _TYPES.items()}
     table = pd.DataFrame(found, columns=Measurement._fields)
-    table["type"] = table.component.map(kinds)
-    for name in ("value", "std"):
-        table[name] *= np.where(table["type"] == "vm_pu", 1.0, case.base_mva)
+    table["value"] *= table["unit"]
+    table["std"] *= table["unit"]
     table = table.assign(estimate=table["value"] + errors * table["std"], error_in_std=errors)
     return table[["label", *_COLUMNS, "estimate", "error_in_std"]]
 
@@ -78,7 +88,7 @@ def _warn_of_several_moments(source: str, measurements: list[Measurement]) -> No
     """Labels that each cover the same set of meters are most likely the times of a series."""
     meters_by_label = defaultdict(set)
     for measurement in measurements:
-        meters_by_label[measurement.label].add((measurement.component, measurement.element))
+        meters_by_label[measurement.label].add((measurement.type, measurement.element))
     labels_by_meters = defaultdict(list)
     for label, meters in meters_by_label.items():
         if len(meters) > 1:
@@ -92,24 +102,36 @@ def _warn_of_several_moments(source: str, measurements: list[Measurement]) -> No
         )
 
 
-def _measurement(case: Case, kind: str, numbers: list[float], label: str) -> Measurement:
-    if kind not in _TYPES:
+def _measurement(case: Case, reading: Reading) -> Measurement:
+    kind, element, value, std, label, _ = reading
+    if kind not in TYPES:
         raise InputError(
-            f"type {kind!r} is none of {listing(_TYPES, len(_TYPES))}.{suggestion(kind, _TYPES)}"
+            f"type {kind!r} is none of {listing(TYPES, len(TYPES))}.{suggestion(kind, TYPES)}"
         )
-    if any(map(math.isnan, numbers)):
+    if any(map(math.isnan, (element, value, std))):
         raise InputError("element, value and std must each hold a number")
-    element, value, std = numbers
     if std <= 0:
         raise InputError(f"std must be above 0, not {std:g}")
-    element_kind, component = _TYPES[kind]
-    case.require(element_kind, int(element) if element.is_integer() else element)
-    if component.endswith("injected"):
-        joined_to = joined_buses(case).get(int(element))
-        if joined_to is not None:
-            raise InputError(
-                f"a closed switch joins bus {element:.0f} to bus {joined_to}; give the "
-                "injection of all the joined buses there"
-            )
-    base = 1.0 if kind == "vm_pu" else case.base_mva
-    return Measurement(component, int(element), value / base, std / base, label)
+    position = case.require(TYPES[kind], int(element) if element % 1 == 0 else element)
+    if kind in ("p_mw", "q_mvar") and case.buses.number[position] != element:
+        raise InputError(
+            f"a closed switch joins bus {element:.0f} to bus {case.buses.number[position]}; give "
+            "the injection of all the joined buses there"
+        )
+    unit = _unit(case, kind, position)
+    return Measurement(kind, int(element), value / unit, std / unit, label, unit)
+
+
+def _unit(case: Case, kind: str, position: int) -> float:
+    if kind in ("vm_pu", "va_deg"):
+        return 1.0 if kind == "vm_pu" else 180 / math.pi
+    if not kind.startswith("i_"):
+        return case.base_mva
+    bus = (case.branches.from_bus if kind == "i_from_ka" else case.branches.to_bus)[position]
+    base_kv = float(case.data.bus[live_bus_rows(case.data)[bus], c.BASE_KV])
+    if not base_kv > 0:
+        raise InputError(
+            f"a current in kA needs the base voltage of bus {case.buses.number[bus]}, which "
+            f"{case.name} does not give; set its baseKV"
+        )
+    return case.base_mva / (math.sqrt(3) * base_kv)

@@ -68,6 +68,7 @@ def test_joined_buses_each_have_a_row():
 
 def test_a_joined_bus_can_be_constrained_and_measured():
     net = nets.example_simple()
+    net.line["max_loading_percent"] = 1000.0
     flow = agrees(net)
     case, m = flow.case, pyo.ConcreteModel()
     prices = {"price[1]": [20, 30], "price[2]": [25, 25]}

@@ -32,7 +32,7 @@ def small():
         pp.create_bus(net, 20, index=k, min_vm_pu=0.95, max_vm_pu=1.04)
     pp.create_ext_grid(net, 3, vm_pu=1.02)
     for a, b in ((3, 5), (5, 8), (5, 12)):
-        pp.create_line(net, a, b, 9, "NA2XS2Y 1x95 RM/25 12/20 kV")
+        pp.create_line(net, a, b, 9, "NA2XS2Y 1x95 RM/25 12/20 kV", max_loading_percent=1000)
     pp.create_switch(net, 8, 9, "b")
     pp.create_load(net, 5, 1.0, 0.3, scaling=0.8, index=4, name="town")
     pp.create_load(net, 9, 0.5, 0.1, index=7)

@@ -97,6 +97,7 @@ def read_script(text: str) -> tuple[dict[str, Any], dict[str, list[int]]]:
             if count:
                 break  # a local function; any call to it has been refused
             header = _HEADER.match(statement.text)
+            scope.values |= {"nargin": 0.0, "nargout": 1.0}  # as when loadcase calls it
             prefix = f"{header[1] or header[2]}." if header else ""
             if header and prefix not in text:
                 raise ScriptError(statement.line, f"{prefix[:-1]} has no fields; is it a case?")

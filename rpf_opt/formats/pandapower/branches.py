@@ -87,8 +87,8 @@ def _nominal_mva(table: str, rows: Any, base_kv: np.ndarray) -> np.ndarray | flo
     return columns("sn_mva") if table == "impedance" else 0.0
 
 
-def dc_line_fields(net: Any, pf: Converted, remarks: list[str]) -> dict[str, Any]:
-    """Return the DC lines, with their costs and labels.
+def dc_line_fields(net: Any, pf: Converted) -> dict[str, Any]:
+    """Return the DC lines, with their labels.
 
     MATPOWER's loss model assumes that power enters at the from end. So the ends of a line are
     swapped if its set point is not positive.
@@ -96,13 +96,8 @@ def dc_line_fields(net: Any, pf: Converted, remarks: list[str]) -> dict[str, Any
     count = len(net.dcline)
     if not count:
         return {}
-    cost_columns = ["cp2_eur_per_mw2", "cp1_eur_per_mw", "cp0_eur"]
     rows = np.zeros((count, c.DC_WIDTH))
-    costs = np.zeros((count, c.COST + len(cost_columns)))
-    costs[:, c.MODEL] = c.POLYNOMIAL
-    costs[:, c.NCOST] = len(cost_columns)
-    poly_cost = net.poly_cost[net.poly_cost.et == "dcline"].set_index("element")
-    for row, cost, (index, line) in zip(rows, costs, net.dcline.iterrows(), strict=True):
+    for row, (_, line) in zip(rows, net.dcline.iterrows(), strict=True):
         is_forward = line.p_mw > 0
         ends = ("from", "to") if is_forward else ("to", "from")
         row[[c.F_BUS, c.T_BUS]] = pf.rows_of([line[f"{end}_bus"] for end in ends])
@@ -112,14 +107,9 @@ def dc_line_fields(net: Any, pf: Converted, remarks: list[str]) -> dict[str, Any
         row[[c.QMINF, c.QMINT]] = [line[f"min_q_{end}_mvar"] for end in ends]
         row[[c.QMAXF, c.QMAXT]] = [line[f"max_q_{end}_mvar"] for end in ends]
         row[[c.LOSS0, c.LOSS1]] = line.loss_mw, line.loss_percent / 100
-        if index in poly_cost.index:
-            sign = 1.0 if is_forward else -1.0
-            cost[c.COST :] = poly_cost.loc[index, cost_columns].to_numpy(float) * [1.0, sign, 1.0]
     lower_limits = [c.QMINF, c.QMINT]
     upper_limits = [c.DC_PMAX, c.QMAXF, c.QMAXT]
     for columns, infinity in ((lower_limits, -np.inf), (upper_limits, np.inf)):
         rows[:, columns] = np.where(np.isnan(rows[:, columns]), infinity, rows[:, columns])
-    if (net.pwl_cost.et == "dcline").any():
-        remarks.append("the piecewise linear costs of DC lines are left out")
     origins = [("dcline", int(index)) for index in net.dcline.index]
-    return {"dcline": rows, "dclinecost": costs} | label_fields(net, "dcline", origins)
+    return {"dcline": rows} | label_fields(net, "dcline", origins)

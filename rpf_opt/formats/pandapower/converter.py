@@ -20,6 +20,7 @@ _REFUSED_TABLES = {
     **dict.fromkeys(("vsc", "vsc_stacked", "vsc_bipolar", "line_dc"), "a DC grid"),
 }
 _TABLES_WITH_FLAGS = ("gen", "ext_grid", *PQ_TABLES, "bus", "line", "trafo", "trafo3w", "shunt")
+_RATED_TABLES = ("line", "trafo", "trafo3w")
 _FLAG_DEFAULTS = {  # the value of a flag that is NaN
     "in_service": True,
     "controllable": False,  # but True for a `gen`
@@ -51,7 +52,6 @@ class Converted:
 
     net: Any
     ppc: dict[str, Any]
-    gencost: np.ndarray
 
     def matrix(self, name: str) -> np.ndarray:
         return np.array(self.ppc[name].real)
@@ -65,26 +65,23 @@ class Converted:
         """The net's table and index for each row of the generator matrix."""
         origins = []
         for kind in self.net._gen_order:
-            table = kind.removesuffix("_controllable")
-            indices = self.net[table].index[self.net._is_elements[kind]]
-            origins += [(table, int(index)) for index in indices]
+            indices = self.net[kind].index[self.net._is_elements[kind]]
+            origins += [(kind, int(index)) for index in indices]
         return origins
 
 
-def convert(net: Any, mode: str) -> Converted:
-    """Convert a net without its DC lines. `mode` is "pf" as for runpp, or "opf" as for runopp."""
+def convert(net: Any) -> Converted:
+    """Convert a net without its DC lines, as for runpp."""
     from pandapower.converter.pypower import to_ppc
     from pandapower.pd2ppc import _pd2ppc
 
     user_options = net.get("user_pf_options") or {}
-    net = copy.deepcopy(net)
+    net = copy_without_time_series(net)
     net["dcline"] = net.dcline.iloc[:0]
-    _repair_column_types(net)
+    repair_column_types(net)
     _apply_capability_curves(net)
-    for costs in ("poly_cost", "pwl_cost"):
-        net[costs] = net[costs][net[costs].et != "dcline"]
     options = {name: user_options[name] for name in _FORWARDED_OPTIONS if name in user_options}
-    zip_loads = mode == "pf" and user_options.get("voltage_depend_loads", True)
+    zip_loads = user_options.get("voltage_depend_loads", True)
     logger = logging.getLogger("pandapower")
     handler = _ErrorCollector()
     logger.addHandler(handler)
@@ -92,20 +89,31 @@ def convert(net: Any, mode: str) -> Converted:
     logger.propagate = False
     try:
         with warnings.catch_warnings(action="ignore"):
-            to_ppc(net, init="flat", mode=mode, voltage_depend_loads=zip_loads, **options)
+            to_ppc(net, init="flat", mode="pf", voltage_depend_loads=zip_loads, **options)
             # to_ppc has checked the net and set the options. But it keeps only the rows in service,
             # and clips set points to their limits, which runpp does not. So convert once more.
-            net._options["enforce_q_lims"] = mode == "opf"
-            all_rows, in_service = _pd2ppc(net)
+            net._options["enforce_q_lims"] = False
+            if "trafo3w_losses" in user_options:
+                net._options["trafo3w_losses"] = user_options["trafo3w_losses"]
+            all_rows, _ = _pd2ppc(net)
     except Exception as error:
         raise InputError("; ".join([str(error).strip("\"'"), *handler.messages])) from None
     finally:
         logger.removeHandler(handler)
         logger.propagate = propagate
-    return Converted(net, all_rows, np.array(in_service.get("gencost", ())))
+    return Converted(net, all_rows)
 
 
-def _repair_column_types(net: Any) -> None:
+def copy_without_time_series(net: Any) -> Any:
+    """Return a deep copy of the net without its time series, which may take gigabytes."""
+    shallow = copy.copy(net)
+    shallow.pop("profiles", None)
+    shallow.pop("output_writer", None)
+    shallow["controller"] = net.controller.iloc[:0]
+    return copy.deepcopy(shallow)
+
+
+def repair_column_types(net: Any) -> None:
     """The converter fails on a flag that is NaN, and on a limit that is None."""
     for table in _TABLES_WITH_FLAGS:
         rows = net[table]
@@ -174,6 +182,35 @@ def check_unmodelled(net: Any) -> list[str]:
             remarks.append(f"the phases of {table} {listing(indices)} are added up, as by runpp")
     if len(net.get("q_capability_curve_table", ())) and has_costs(net):
         remarks.append("as in runopp, an OPF uses a capability curve's limits at the set point")
+    return remarks + _unused_columns(net)
+
+
+def _unused_columns(net: Any) -> list[str]:
+    remarks = []
+    for table in ("trafo", "trafo3w"):
+        rows = net[table][net[table].in_service.astype(bool)]
+        columns = rows.reindex(columns=["tap_pos", "tap_neutral", "tap_changer_type"])
+        is_moved = (columns.tap_pos.astype(float) - columns.tap_neutral.astype(float)).abs() > 0
+        has_no_type = columns.tap_changer_type.isna() | columns.tap_changer_type.isin(["", "nan"])
+        if "tap_changer_type" in rows and (ignored := is_moved & has_no_type).any():
+            remarks.append(
+                f"the tap of {table} {listing(rows.index[ignored])} counts as neutral, as in "
+                'runpp, since it has no tap_changer_type; set that to "Ratio"'
+            )
+    limits = [net[table].get("max_loading_percent_nminus1") for table in _RATED_TABLES]
+    if any(each is not None and each.notna().any() for each in limits):
+        remarks.append(
+            "max_loading_percent_nminus1 is left out, so the usual limits hold after an outage; "
+            "a secure OPF takes rating_factor="
+        )
+    weights = [
+        net[table].get("slack_weight", pd.Series()).dropna() for table in ("gen", "ext_grid")
+    ]
+    if (weights[0] > 0).any() or weights[1].nunique() > 1:
+        remarks.append(
+            'slack_weight is left out, since slack="distributed" shares by Pmax; give the weights '
+            "as slack={generator: weight}"
+        )
     return remarks
 
 

@@ -16,6 +16,7 @@ from scipy import interpolate
 from rpf_opt.errors import InputError
 
 _VERSION_1_COST_TABLES = ("polynomial_cost", "piecewise_linear_cost")
+_MILLISECONDS_OF_STAMPS = (1e10, 1e13)  # from April 1970 on; no count of rows gets so far
 
 
 def is_net(text: str) -> bool:
@@ -86,14 +87,26 @@ def _curve(saved: Any) -> Any:
 
 def _plain(saved: Any) -> Any:
     """Decode a saved value. An object becomes the dict of its attributes."""
+    if isinstance(saved, list):
+        return [_plain(each) for each in saved]
     if not isinstance(saved, dict):
         return saved
     if saved.get("_class") == "DataFrame":
-        return _table(saved)
+        return _with_times(_table(saved))
+    if number := re.fullmatch(r"u?(int|float)\d*", str(saved.get("_class"))):
+        return (int if number[1] == "int" else float)(saved["_object"])
     if "_object" not in saved:
         return {key: _plain(value) for key, value in saved.items()}
     is_text = isinstance(saved["_object"], str) and saved["_object"].startswith(("{", "["))
     return _plain(_content(saved) if is_text else saved["_object"])
+
+
+def _with_times(frame: pd.DataFrame) -> pd.DataFrame:
+    """pandas writes time stamps as milliseconds since 1970, and does not say that it has."""
+    low, high = _MILLISECONDS_OF_STAMPS
+    if frame.index.dtype.kind == "i" and ((low < frame.index) & (frame.index < high)).all():
+        frame.index = pd.to_datetime(frame.index, unit="ms")
+    return frame
 
 
 def _table(saved: dict[str, Any]) -> pd.DataFrame:

@@ -1,15 +1,18 @@
 """Collect a net's time series from SimBench's profiles, its ConstControls, or plain frames."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from datetime import tzinfo
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from rpf_opt.errors import InputError, listing
-from rpf_opt.files.time_rows import as_index
+from rpf_opt.files.time_rows import same_rows
+from rpf_opt.files.timeline import Timeline, timeline_of
 
 Key = tuple[str, str]  # a table of the net, and one of its columns
 # The columns for which a profile is used, by table.
@@ -27,51 +30,87 @@ _SIMBENCH_FRAMES = {
 }
 
 
+class _Source(NamedTuple):
+    name: str  # in messages
+    key: Key
+    timeline: Timeline
+    elements: pd.Index
+    read: Callable[[Any], np.ndarray]  # the elements' values, for a slice or an array of rows
+
+
 @dataclass(eq=False)
 class Profiles:
     """A net's time series, which are read only for the rows that are asked for.
 
-    A source is a key, the elements that it covers, and a function that returns their values for a
-    slice of rows. If two sources cover one element, the later wins. `remarks` names what is
-    ignored.
+    If two sources cover one element, the later wins. `remarks` names what is ignored.
     """
 
-    index: pd.Index | None = None
-    sources: list[tuple[Key, pd.Index, Callable[[slice], np.ndarray]]] = field(default_factory=list)
+    zone: tzinfo | None
+    sources: list[_Source] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
+    # A controller looks a step up by its label, even where the rows are only numbered from 0.
+    numbers_are_labels: bool = False
+    _timelines: list[tuple[pd.Index, Timeline]] = field(default_factory=list)
 
-    def add(self, what: str, key: Key, index: pd.Index, elements: Any, values: Any) -> None:
-        """Add a source, which messages call `what`. Its rows must match those of the others."""
+    def add(self, name: str, key: Key, index: pd.Index, elements: Any, read: Any) -> None:
         table, column = key
         if column not in PROFILE_COLUMNS.get(table, ()):
             self.remarks.append(f"the profile of {column} for {table} {listing(elements)}")
-            return
-        if self.index is None:
-            self.index = index
-        if len(index) != len(self.index):
-            raise InputError(f"{what} has {len(index)} rows, but another has {len(self.index)}")
-        if not index.equals(self.index):
-            # Rows that are merely numbered from 0 match any labels.
-            if _is_default_index(self.index):
-                self.index = index
-            elif not _is_default_index(index):
-                k = int(np.argmax(index.astype(str) != self.index.astype(str)))
-                raise InputError(f"{what} has the row {index[k]} where another has {self.index[k]}")
-        self.sources.append((key, pd.Index(elements), values))
+        elif not len(index):
+            raise InputError(f"{name} has no rows")
+        else:
+            self.sources.append(_Source(name, key, self._timeline(index), pd.Index(elements), read))
+
+    def _timeline(self, index: pd.Index) -> Timeline:
+        """Most sources share their stamps, and a year of them takes a while to read."""
+        for known, timeline in self._timelines:
+            if known.name == index.name and known.dtype == index.dtype and known.equals(index):
+                return timeline
+        self._timelines.append((index, timeline_of(index).in_zone(self.zone)))
+        return self._timelines[-1][1]
+
+    @property
+    def leading(self) -> _Source:
+        """The source whose rows become the periods: the longest of those that have labels."""
+        return max(self.sources, key=lambda s: (self._has_labels(s), len(s.timeline.labels)))
+
+    def _has_labels(self, source: _Source) -> bool:
+        return self.numbers_are_labels or not source.timeline.is_unlabelled
 
     def frames(self, rows: slice) -> dict[Key, pd.DataFrame]:
-        """Return these rows of the profiles, with one column for each element that has one."""
+        """Return these of the leading rows, with one column for each element that has a profile."""
+        leading = self.leading
+        rows_by_timeline: dict[int, Any] = {id(leading.timeline): rows}
         parts: dict[Key, list[pd.DataFrame]] = {}
-        for key, elements, read in self.sources:
-            values = read(rows)
+        for source in self.sources:
+            if id(source.timeline) not in rows_by_timeline:
+                rows_by_timeline[id(source.timeline)] = self._rows_in(source, leading, rows)
+            values = source.read(rows_by_timeline[id(source.timeline)])
             if not np.isfinite(values).all():
                 row, k = np.argwhere(~np.isfinite(values))[0]
                 raise InputError(
-                    f"the profile of {key[1]} for {key[0]} {elements[k]} has no number at "
-                    f"{pd.Index(self.index)[rows][row]}"
+                    f"the profile of {source.key[1]} for {source.key[0]} {source.elements[k]} has "
+                    f"no number at {leading.timeline.labels[rows][row]}"
                 )
-            parts.setdefault(key, []).append(pd.DataFrame(values, columns=elements))
+            parts.setdefault(source.key, []).append(pd.DataFrame(values, columns=source.elements))
         return {key: _side_by_side(frames) for key, frames in parts.items()}
+
+    def _rows_in(self, source: _Source, leading: _Source, rows: slice) -> Any:
+        if self._has_labels(source):
+            names = leading.name, source.name
+            return same_rows(leading.timeline, rows, source.timeline, names, self.zone)
+        count, labels = len(source.timeline.labels), leading.timeline.labels
+        if count != len(labels):
+            raise InputError(
+                f"{source.name} has {count} rows, but {leading.name} has {len(labels)}"
+            )
+        if labels.dtype.kind in "iu" and labels.min() < count and (labels != range(count)).any():
+            warnings.warn(
+                f"{source.name} has no labels, so its first row goes with the row {labels[0]} of "
+                f"{leading.name}; give both the same index if that is not meant",
+                stacklevel=4,
+            )
+        return rows
 
 
 def _side_by_side(frames: list[pd.DataFrame]) -> pd.DataFrame:
@@ -80,13 +119,9 @@ def _side_by_side(frames: list[pd.DataFrame]) -> pd.DataFrame:
     return joined if joined.columns.is_unique else joined.loc[:, ~joined.columns.duplicated("last")]
 
 
-def _is_default_index(index: pd.Index) -> bool:
-    return index.equals(pd.RangeIndex(len(index)))
-
-
-def find_profiles(net: Any, given: Any) -> Profiles:
+def find_profiles(net: Any, given: Any, zone: tzinfo | None) -> Profiles:
     """Take the user's frames if they are given, or else SimBench's, or else the controllers'."""
-    found = Profiles()
+    found = Profiles(zone)
     simbench_profiles = net.get("profiles")
     ignored_controllers = [index for index, _ in _controllers(net)]
     if given is not None:
@@ -98,12 +133,11 @@ def find_profiles(net: Any, given: Any) -> Profiles:
         ignored_controllers = []
     if ignored_controllers:
         found.remarks.append(f"controller {listing(ignored_controllers)}")
-    if found.index is None:
+    if not found.sources:
         message = "the net has no profile of a load, static generator, generator or storage unit"
         if found.remarks:
             message += f", and we cannot follow {listing(found.remarks)}"
         raise InputError(f'{message}. Give profiles={{("load", "p_mw"): frame}}')
-    found.index = as_index(found.index)
     return found
 
 
@@ -141,7 +175,7 @@ def _element_index(what: str, net: Any, table: str, column: Any) -> int:
     return int(index)
 
 
-def _numbers(frame: pd.DataFrame, factor: Any, rows: slice, columns: Any = slice(None)) -> Any:
+def _numbers(frame: pd.DataFrame, factor: Any, rows: Any, columns: Any = slice(None)) -> Any:
     """Return part of a frame times `factor`. A cell that is not a number becomes NaN."""
     part = frame.iloc[rows]
     if not all(kind.kind in "fiu" for kind in part.dtypes):
@@ -171,17 +205,25 @@ def _from_simbench(found: Profiles, net: Any, profiles: Mapping[str, pd.DataFram
 
 
 def _controllers(net: Any) -> list[tuple[int, Mapping[str, Any]]]:
-    """Return the index and the attributes of each controller in service.
+    """Return the index and the attributes of each controller in service, as they take turns.
 
     Those that `read_net` took from a file are dicts already.
     """
     rows = net.controller[net.controller.in_service.astype(bool)]
-    return [
-        (k, each if isinstance(each, Mapping) else vars(each)) for k, each in rows["object"].items()
-    ]
+    turns = rows.reindex(columns=["level", "order"]).map(_last_turn)
+    objects = rows["object"][turns.sort_values(["level", "order"], kind="stable").index]
+    return [(k, each if isinstance(each, Mapping) else vars(each)) for k, each in objects.items()]
+
+
+def _last_turn(turn: Any) -> float:
+    """A controller may stand on several levels, and its last writing counts."""
+    return float(
+        np.nan_to_num(np.asarray(0 if turn is None else turn, dtype=float)).max(initial=-np.inf)
+    )
 
 
 def _from_controllers(found: Profiles, net: Any) -> None:
+    found.numbers_are_labels = True
     for k, control in _controllers(net):
         what = f"controller {k}"
         source = control.get("data_source")

@@ -1,6 +1,5 @@
 """Turn a pandapower net with time series into a case and a table of periods."""
 
-import copy
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -10,19 +9,22 @@ import pandas as pd
 from scipy import sparse
 
 from rpf_opt.errors import CaseWarning, InputError
+from rpf_opt.files.clocks import require_zone
+from rpf_opt.files.series import values_at
 from rpf_opt.files.spacing import spacing_of
-from rpf_opt.files.time_rows import select_rows, values_at
+from rpf_opt.files.time_rows import NEIGHBOURING_ROWS, select_rows
 from rpf_opt.formats.loading import find_net, in_one_warning
+from rpf_opt.formats.pandapower.converter import copy_without_time_series
 from rpf_opt.formats.pandapower.net import case_from_net
 from rpf_opt.formats.pandapower.profiles import PROFILE_COLUMNS, Key, find_profiles
 from rpf_opt.formats.pandapower.units import battery_of, prepare_units, selected_indices
+from rpf_opt.formats.pandapower.witness import check_one_period
 from rpf_opt.grid import columns as c
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.elements import live_bus_rows
 
 _LOAD_SIGN = {"load": 1.0, "storage": 1.0, "sgen": -1.0}  # of each table's power in a bus's load
 _MIN_ROWS_FOR_SPACING = 3  # with fewer time stamps, a table gets its periods' lengths as a column
-_NEIGHBOURING_ROWS = 3  # on each side of the selected rows, from which those lengths are found
 
 
 def load_study(
@@ -34,6 +36,8 @@ def load_study(
     price: Any = None,
     batteries: Any = (),
     curtail: Any = (),
+    zone: Any = None,
+    check: bool = True,
 ) -> tuple[Case, pd.DataFrame]:
     """Read a pandapower net with its time series, ready for a `Schedule`.
 
@@ -54,9 +58,13 @@ def load_study(
         start: The first row's time or label.
         count: The number of rows.
         price: Of the external grids' energy, in $/MWh: a number, one for each period, or a Series
-            over time, in which an hour's price holds for its quarters.
+            by time, by time of day or by label. A period gets the mean over its own length.
         batteries: The `storage` indices that become the batteries `storage_INDEX`; True is all.
         curtail: The `sgen` indices that may give less than their profile; True is all.
+        zone: Such as "Europe/Berlin", which is SimBench's. It says whose clock the stamps without
+            a time zone follow, where they meet stamps that have one.
+        check: Compares our power flow with `runpp`'s in the period with the most power, and warns
+            if they differ.
 
     Returns:
         The case, and its periods as a plain DataFrame.
@@ -71,14 +79,15 @@ def load_study(
     """
     name, net = find_net(net)
     try:
-        series = find_profiles(net, profiles)
-        all_times = pd.Index(series.index)
-        rows = select_rows(all_times, start, count)
-        prices = None if price is None else values_at(price, all_times, rows, "price")
+        zone = require_zone(zone)
+        series = find_profiles(net, profiles, zone)
+        timeline = series.leading.timeline
+        rows = select_rows(timeline, start, count, zone)
+        prices = None if price is None else values_at(price, timeline, rows, "price", zone)
         powers = _scaled_powers(net, series.frames(rows))
         storage = selected_indices(net, "storage", batteries)
         curtailable = selected_indices(net, "sgen", curtail)
-        net = _copy_without_time_series(net)
+        original, net = net, copy_without_time_series(net)
         battery_by_index = {index: battery_of(net, index) for index in storage}
         fixed_gens, remarks = prepare_units(net, powers, storage, curtailable, prices)
     except InputError as error:
@@ -88,11 +97,11 @@ def load_study(
         if left_out:
             message = f"{name}: the study does not follow {'; nor '.join(left_out)}"
             warnings.warn(message, CaseWarning, stacklevel=2)
-        case = case_from_net(name, net)
+        case = case_from_net(name, net, check=False)
     if case.data.unread_costs and (len(curtailable) or price is not None):
         raise InputError(f"{name}: {case.data.unread_costs}")
 
-    times = all_times[rows]
+    times = timeline.labels[rows]
     case, generators = _generator_columns(
         case, net, powers, fixed_gens, curtailable, prices, len(times)
     )
@@ -104,19 +113,12 @@ def load_study(
     table = pd.concat([pd.DataFrame(generators, range(len(times))), *loads], axis=1)
     table.index = times
     if len(times) < _MIN_ROWS_FOR_SPACING:
-        hours = _period_hours(all_times, rows)
+        hours = _period_hours(timeline.labels, rows)
         if hours is not None:
             table.insert(0, "duration_h", hours)
+    if check:
+        check_one_period(case, table, original, powers, storage)
     return case, table
-
-
-def _copy_without_time_series(net: Any) -> Any:
-    """Return a deep copy of the net without its time series, which may take gigabytes."""
-    shallow = copy.copy(net)
-    shallow.pop("profiles", None)
-    shallow.pop("output_writer", None)
-    shallow["controller"] = net.controller.iloc[:0]
-    return copy.deepcopy(shallow)
 
 
 def _scaled_powers(net: Any, frames: dict[Key, pd.DataFrame]) -> dict[Key, pd.DataFrame]:
@@ -255,7 +257,7 @@ def _is_slack(net: Any, table: str, k: int) -> bool:
 
 def _period_hours(index: pd.Index, rows: slice) -> np.ndarray | None:
     """Return the lengths of the selected periods, or None if their labels do not show them."""
-    first = max(0, rows.start - _NEIGHBOURING_ROWS)
-    labels = index[first : rows.stop + _NEIGHBOURING_ROWS].astype(str).tolist()
+    first = max(0, rows.start - NEIGHBOURING_ROWS)
+    labels = index[first : rows.stop + NEIGHBOURING_ROWS].astype(str).tolist()
     hours = spacing_of({"time": labels}, labels).hours
     return None if hours is None else hours[rows.start - first : rows.stop - first]

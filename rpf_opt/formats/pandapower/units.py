@@ -45,6 +45,10 @@ def battery_of(net: Any, index: int) -> Battery:
     if not discharge_mw > 0:
         discharge_mw = -number("min_p_mw")
         charge_mw = number("max_p_mw")
+    else:  # beside a rating, a limit of 0 is SimBench's placeholder
+        limits = (-number("min_p_mw"), number("max_p_mw"))
+        discharge_mw, most_mw = [min(discharge_mw, mw) if mw > 0 else discharge_mw for mw in limits]
+        charge_mw = None if most_mw == discharge_mw else most_mw
     energy_mwh = number("max_e_mwh")
     if np.isnan([discharge_mw, charge_mw or 0.0, energy_mwh]).any():
         raise InputError(f"storage {index} needs max_e_mwh, and sn_mva or min_p_mw and max_p_mw")
@@ -79,7 +83,7 @@ def prepare_units(
 
     costs = pd.concat([net[kind][["et", "element"]] for kind in ("poly_cost", "pwl_cost")])
     fixed_gens = _fixed_gens(net, powers, costs)
-    net.gen["controllable"] = True  # otherwise the converter sets both its limits to its power
+    net.gen["controllable"] = True  # otherwise both its limits become its power
     for limit in LIMIT_COLUMNS:
         if limit not in net.gen:
             net.gen[limit] = np.nan
@@ -90,8 +94,14 @@ def prepare_units(
         with_cost = set(zip(costs.et, costs.element, strict=True))
         without_cost = [slack for slack in slacks if slack not in with_cost]
         _add_linear_costs(net, without_cost, float(prices.mean()))
-    _drop_unused_costs(net)
     remarks = []
+    # SimBench gives every unit a state of charge of 0, as a placeholder.
+    states = net.storage.get("soc_percent", pd.Series(dtype=float)).reindex(batteries)
+    if (is_charged := states.astype(float) > 0).any():
+        remarks.append(
+            f"the soc_percent of storage {listing(batteries[is_charged])}, since a battery ends "
+            "with whatever it began with"
+        )
     batteries_with_cost = batteries.intersection(costs.element[costs.et == "storage"])
     if len(batteries_with_cost):
         remarks.append(f"the cost of storage {listing(batteries_with_cost)}")
@@ -160,14 +170,3 @@ def _add_linear_costs(net: Any, elements: list[tuple[str, int]], price: float) -
     with warnings.catch_warnings(action="ignore"):
         for table, k in elements:
             pandapower.create_poly_cost(net, k, table, cp1_eur_per_mw=price)
-
-
-def _drop_unused_costs(net: Any) -> None:
-    """The converter would assign the cost of an element that is not controllable to another."""
-    for kind in ("poly_cost", "pwl_cost"):
-        costs = net[kind]
-        for table in PQ_TABLES:
-            rows = net[table]
-            controllable = rows.index[rows.controllable.astype(bool) & rows.in_service.astype(bool)]
-            costs = costs[(costs.et != table) | costs.element.isin(controllable)]
-        net[kind] = costs

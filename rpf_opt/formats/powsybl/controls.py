@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rpf_opt.formats.network import Branch, Generator, Network
+from rpf_opt.formats.network import Branch, Generator, Network, Witness
 from rpf_opt.grid import columns as c
 from rpf_opt.grid.elements import group_buses
 
@@ -51,33 +51,65 @@ def _connected_groups(network: Network, branches: list[Branch]) -> np.ndarray:
     return group_buses(len(network.buses) + 1, *ends.T)[1]
 
 
-def find_terminal_voltages(grid: Any, network: Network, view_id: dict[int, str]) -> None:
-    """For each generator that regulates a remote bus, find the voltage to hold at its own bus.
+def follow_load_flow(grid: Any, network: Network, view_id: dict[int, str], check: bool) -> None:
+    """Run pypowsybl's load flow, if it is wanted as a witness or needed for remote controls.
 
-    It comes from pypowsybl's load flow. But a solved file in which some set point is not met, as
-    at a reactive limit, keeps its stored voltages. `view_id` maps each bus number to its id in
-    pypowsybl's bus view.
+    `view_id` maps each bus number to its id in pypowsybl's bus view.
     """
-    buses = network.buses
-    regulating = [unit for unit in network.generators if unit.in_service and unit.vm]
-    remote = [
-        unit for unit in regulating if view_id.get(unit.regulated_bus) != view_id.get(unit.bus)
+    generators = [
+        unit
+        for unit in network.generators
+        if unit.in_service and unit.vm and view_id.get(unit.regulated_bus) != view_id.get(unit.bus)
     ]
-    if not remote:
+    has_remote_converter = any(end.is_remote for line in network.dc_lines for end in line.ends)
+    if not (check or generators or has_remote_converter):
         return
-    is_solved = len({bus.va for bus in buses.values()}) > 1
-    deviations = (abs(buses[unit.regulated_bus].vm - (unit.vm or 0)) for unit in regulating)
-    if is_solved and any(deviation > _SET_POINT_TOLERANCE for deviation in deviations):
-        return
-    slacks = [view_id[number] for number in view_id if buses[number].kind == c.REF]
-    voltages_kv = _load_flow(grid, slacks)
-    for unit in remote:
-        kv = voltages_kv.get(view_id[unit.bus], 0)
-        if kv > 0:
-            unit.terminal_vm = kv / buses[unit.bus].base_kv
+    slacks = [view_id[number] for number in view_id if network.buses[number].kind == c.REF]
+    found = _load_flow(grid, slacks)
+    voltages = {
+        number: found[name] / network.buses[number].base_kv
+        for number, name in view_id.items()
+        if abs(found.get(name, 0)) > 0
+    }
+    if check:
+        network.witness = Witness("pypowsybl's load flow", voltages or None)
+    if not _is_solved_at_a_limit(network):
+        _hold_terminal_voltages(network, generators, voltages)
 
 
-def _load_flow(grid: Any, slacks: list[str]) -> dict[str, float]:
+def _is_solved_at_a_limit(network: Network) -> bool:
+    """Whether the stored voltages miss a set point, because a unit is at a reactive limit.
+
+    Such a file keeps its stored voltages, since a load flow without limits would not give them.
+    """
+    if len({bus.va for bus in network.buses.values()}) < 2:
+        return False
+    for unit in (each for each in network.generators if each.in_service and each.vm):
+        is_missed = (
+            abs(network.buses[unit.regulated_bus].vm - (unit.vm or 0)) > _SET_POINT_TOLERANCE
+        )
+        if is_missed and unit.is_at_a_reactive_limit:
+            return True
+    return False
+
+
+def _hold_terminal_voltages(
+    network: Network, generators: list[Generator], voltages: dict[int, complex]
+) -> None:
+    """A unit that regulates a remote bus holds the voltage at which that reaches its set point."""
+    for unit in (each for each in generators if each.bus in voltages):
+        unit.terminal_vm = abs(voltages[unit.bus])
+    for line in network.dc_lines:
+        first, second = (
+            end._replace(vm=abs(voltages[end.bus]), is_remote=False)
+            if end.is_remote and end.bus in voltages
+            else end
+            for end in line.ends
+        )
+        line.ends = first, second
+
+
+def _load_flow(grid: Any, slacks: list[str]) -> dict[str, complex]:
     """Return pypowsybl's voltages in kV, or none if it fails. The user's grid is not changed."""
     from pypowsybl import PyPowsyblError, loadflow
 
@@ -88,6 +120,7 @@ def _load_flow(grid: Any, slacks: list[str]) -> dict[str, float]:
         hvdc_ac_emulation=False,
         read_slack_bus=False,
         write_slack_bus=False,
+        component_mode=loadflow.ComponentMode.ALL_CONNECTED,
         voltage_init_mode=loadflow.VoltageInitMode.DC_VALUES,
         provider_parameters=slack_options | {"newtonRaphsonConvEpsPerEq": "1e-10"},
     )
@@ -97,7 +130,9 @@ def _load_flow(grid: Any, slacks: list[str]) -> dict[str, float]:
         grid.set_working_variant(_VARIANT)
         with _without_standard_error():
             has_converged = loadflow.run_ac(grid, parameters)[0].status.name == "CONVERGED"
-        return grid.get_buses().v_mag.to_dict() if has_converged else {}
+        buses = grid.get_buses()
+        voltages = buses.v_mag * np.exp(1j * np.radians(buses.v_angle))
+        return voltages.dropna().to_dict() if has_converged else {}
     except PyPowsyblError:
         return {}
     finally:

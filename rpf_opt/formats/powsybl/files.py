@@ -5,6 +5,7 @@ import logging
 import tempfile
 import zipfile
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from xml.parsers import expat
@@ -25,29 +26,31 @@ _SET_POINT_TAGS = (
     "Injection.p",
     ":EnergySource.activePower",
 )
+# With fewer of the topology's nodes connected, the switches' own positions are tried as well.
+_LEAST_CONNECTED_SHARE = 0.5
 _MAX_XML_DEPTH = 32  # nested elements; the same limit as for brackets in a MATPOWER file
 
 
-def network_of_file(path: Path, limit: int) -> Network:
+def network_of_file(path: Path, limit: int, check: bool) -> Network:
     """Read a file, a zip archive or a folder. `limit` is a file's largest size in bytes."""
     suffix = path.suffix.lower()
     if suffix in _SINGLE_FILE_SUFFIXES and not path.is_dir():
         content = read_bytes(path, limit)
         if suffix in (".xiidm", ".iidm"):
             _CheckedXml(content)
-        return powsybl_network(_load(".uct" if suffix == ".ucte" else suffix, content))
+        return powsybl_network(_load(".uct" if suffix == ".ucte" else suffix, content), check)
     contents = unpacked_files(path, (".xml", ".xiidm"), limit, MAX_UNPACKED)
     files = [_CheckedXml(content) for content in contents]
     profiles = [file for file in files if file.root == "RDF"]
     if profiles:
-        return _cgmes(profiles)
+        return _cgmes(profiles, check)
     iidm_files = [file for file in files if file.root == "network"]
     if len(iidm_files) == 1:
-        return powsybl_network(_load(".xiidm", iidm_files[0].content))
+        return powsybl_network(_load(".xiidm", iidm_files[0].content), check)
     raise InputError("it holds no CGMES model: there is no .xml file with an rdf:RDF element")
 
 
-def _cgmes(profiles: list["_CheckedXml"]) -> Network:
+def _cgmes(profiles: list["_CheckedXml"], check: bool) -> Network:
     """Load a CGMES model. If it has a topology profile, that gives the buses' names and order."""
     if not any(profile.has_set_points for profile in profiles):
         # pypowsybl would silently take every power for 0.
@@ -57,15 +60,38 @@ def _cgmes(profiles: list["_CheckedXml"]) -> Network:
         for k, profile in enumerate(profiles):
             archive.writestr(f"profile_{k}.xml", profile.content)
     nodes = [node for profile in profiles for node in profile.nodes]
-    parameters = {
-        "iidm.import.cgmes.import-node-breaker-as-bus-breaker": "true" if nodes else "false"
-    }
     try:
-        grid = _load(".zip", packed.getvalue(), parameters)
+        grid = _load_cgmes(packed.getvalue(), node_count=len(set(nodes)))
     except InputError as error:
         advice = "put all its profiles, with the boundary set, in one folder or zip"
         raise InputError(f"{error}; {advice}") from None
-    return powsybl_network(grid, nodes)
+    return powsybl_network(grid, check, nodes)
+
+
+def _load_cgmes(content: bytes, node_count: int) -> Any:
+    """Take the topology profile's nodes as the buses, unless that loses much of the grid.
+
+    The operators' models are read as one, since a merged model may have one topology for all.
+    """
+
+    def load(by_topology: bool) -> Any:
+        parameters = {
+            "iidm.import.cgmes.cgm-with-subnetworks": "false",
+            "iidm.import.cgmes.import-node-breaker-as-bus-breaker": str(by_topology).lower(),
+        }
+        return _load(".zip", content, parameters)
+
+    grid = load(by_topology=node_count > 0)
+    if _connected_buses(grid) >= _LEAST_CONNECTED_SHARE * node_count:
+        return grid
+    with suppress(InputError):
+        return max(grid, load(by_topology=False), key=_connected_buses)
+    return grid
+
+
+def _connected_buses(grid: Any) -> int:
+    """The size of the largest connected part."""
+    return int((grid.get_buses().connected_component == 0).sum())
 
 
 def _load(suffix: str, content: bytes, parameters: dict[str, str] | None = None) -> Any:

@@ -18,7 +18,7 @@ from rpf_opt.formats.network import (
     Network,
     Terminal,
 )
-from rpf_opt.formats.powsybl.controls import choose_references, find_terminal_voltages
+from rpf_opt.formats.powsybl.controls import choose_references, follow_load_flow
 
 _BASE_MVA = 100.0  # the customary base, since the tables have none
 _NO_LIMIT = 1e9  # MW, Mvar, MVA or A; a limit of this size is a placeholder for none
@@ -39,14 +39,17 @@ def is_powsybl_network(source: Any) -> bool:
     return type(source).__module__.startswith("pypowsybl.") and hasattr(source, "get_buses")
 
 
-def powsybl_network(grid: Any, order: Sequence[str] = ()) -> Network:
-    """Convert a pypowsybl network. The buses whose ids are in `order` come first, in that order."""
+def powsybl_network(grid: Any, check: bool, order: Sequence[str] = ()) -> Network:
+    """Convert a pypowsybl network. The buses whose ids are in `order` come first, in that order.
+
+    With `check`, the network gets pypowsybl's own load flow as its witness.
+    """
     was_per_unit = grid.per_unit
     grid.per_unit = False
     try:
         # pypowsybl warns of deprecated columns, which we do not read.
         with warnings.catch_warnings(action="ignore"):
-            return _NetworkBuilder(grid, order).network
+            return _NetworkBuilder(grid, order, check).network
     finally:
         grid.per_unit = was_per_unit
 
@@ -54,7 +57,7 @@ def powsybl_network(grid: Any, order: Sequence[str] = ()) -> Network:
 class _NetworkBuilder:
     """Fills `network` from the tables. Our buses are those of pypowsybl's bus-breaker view."""
 
-    def __init__(self, grid: Any, order: Sequence[str]) -> None:
+    def __init__(self, grid: Any, order: Sequence[str], check: bool) -> None:
         self._grid = grid
         self.network = Network(_BASE_MVA)
         self._nominal_kv = {row["id"]: row["nominal_v"] for row in self._rows("voltage_levels")}
@@ -62,6 +65,7 @@ class _NetworkBuilder:
         self._bus_view_number: dict[str, int] = {}  # the first of our buses in each bus-view bus
         self._automatic_taps: set[str] = set()  # the ids of transformers
         self._tap_dependent_impedances: set[str] = set()
+        self._set_points: dict[int, float] = {}  # by the regulated bus
 
         self._add_buses(order)
         self._limits = self._permanent_limits()
@@ -75,7 +79,7 @@ class _NetworkBuilder:
         choose_references(self.network, self._preferred_slacks())
         buses = self._rows("bus_breaker_view_buses")
         view_id = {self._bus_number[row["id"]]: row["bus_id"] for row in buses}
-        find_terminal_voltages(grid, self.network, view_id)
+        follow_load_flow(grid, self.network, view_id, check)
 
     def _rows(self, table: str) -> list[Row]:
         """Return a table's rows. An element without a name is named by its id."""
@@ -127,11 +131,24 @@ class _NetworkBuilder:
         table = table[(table.acceptable_duration == _PERMANENT) & (table.value < _NO_LIMIT)]
         # A case has one kind of rating, so the majority decides.
         self.network.ratings_are_currents = bool((table.type == "CURRENT").sum() > len(table) / 2)
+        self._remark_on_other_limits(table)
         limits: dict[tuple[str, str], list[tuple[str, float]]] = {}
         for row in table.to_dict("records"):
             key = row["element_id"], row["side"]
             limits.setdefault(key, []).append((row["type"], row["value"]))
         return limits
+
+    def _remark_on_other_limits(self, table: pd.DataFrame) -> None:
+        is_of_currents = self.network.ratings_are_currents
+        taken_as = "the current at the nominal voltage" if is_of_currents else "apparent power"
+        units = {"ACTIVE_POWER": "in MW", "APPARENT_POWER": "in MVA", "CURRENT": "in amperes"}
+        del units["CURRENT" if is_of_currents else "APPARENT_POWER"]
+        for kind, unit in units.items():
+            if len(names := table.element_id[table.type == kind].unique()):
+                self.network.remarks.append(
+                    f"the limit {unit} of {listing(names, 3)} is taken as one on {taken_as}, "
+                    "since a case has one kind of rating"
+                )
 
     def _read_tap_changers(self) -> None:
         for kind in ("ratio", "phase"):
@@ -209,6 +226,10 @@ class _NetworkBuilder:
         """Return a unit's voltage set point in p.u., or None, and the bus that it regulates."""
         if not row["regulating"] or not row["regulation_mode"].startswith("VOLTAGE"):
             return None, own_bus
+        if row.get("regulated_bus_id") == "" and row.get("connected"):
+            return None, own_bus  # the terminal whose voltage it regulates is open
+        if row.get("target_p") == 0 and row.get("min_p", 0) > 0:
+            return None, own_bus  # it has not been started
         regulated = self._bus_view_number.get(row.get("regulated_bus_id") or "", own_bus)
         for kv in (row["regulation_value"], row["local_target_v"]):
             if kv > 0:
@@ -236,6 +257,8 @@ class _NetworkBuilder:
 
     def _add_generator(self, row: Row, bus: int, in_service: bool) -> None:
         vm, regulated_bus = self._voltage_control(row, bus)
+        if vm and in_service:  # of several set points for one bus, the load flow holds the first
+            vm = self._set_points.setdefault(regulated_bus, vm)
         generator = Generator(
             bus=bus,
             name=row["name"],
@@ -318,11 +341,12 @@ class _NetworkBuilder:
             q = -abs(power * math.tan(math.acos(station["power_factor"])))
             return Terminal(number, None, q, (q, q))
         vm, regulated_bus = self._voltage_control(station, number)
-        if vm and regulated_bus != self._bus_view_number.get(station["bus_id"], number):
-            # It regulates a remote bus, so here it holds the stored voltage of its own.
+        own_bus = self._bus_view_number.get(station["bus_id"], number)
+        is_remote = bool(vm) and regulated_bus != own_bus
+        if vm and is_remote:  # until a load flow says more, it holds its own bus's stored voltage
             vm = float(np.nan_to_num(self.network.buses[number].vm, nan=vm))
         q_limits = _range(station, "min_q_at_target_p", "max_q_at_target_p")
-        return Terminal(number, vm, _reactive_power(station, vm), q_limits)
+        return Terminal(number, vm, _reactive_power(station, vm), q_limits, is_remote)
 
     def _preferred_slacks(self) -> list[int]:
         """Return the buses that the file names as slack or reference, by falling priority."""
@@ -355,6 +379,8 @@ def _transformer_model(row: Row, side: int | str = "") -> _PiModel:
 
 def _reactive_power(row: Row, vm: float | None) -> float:
     """Return the stored output of a unit that regulates voltage, and otherwise its Q set point."""
+    if row["regulating"] and row["regulation_mode"] == "REACTIVE_POWER":
+        return -float(np.nan_to_num(row["regulation_value"]))  # the terminal's sign is a load's
     stored = -row["q"] if vm else np.nan
     return float(np.nan_to_num(row["local_target_q"] if np.isnan(stored) else stored))
 

@@ -32,6 +32,8 @@ _LEFT_OUT = {
     "indmach": ("induction machine", "stat"),
 }
 
+_DEFAULT_BASE_MVA = 100.0
+
 # PSS/E's codes for control modes.
 _WMOD_Q_LIMITS_BY_POWER_FACTOR = 2
 _WMOD_FIXED_Q_BY_POWER_FACTOR = 3
@@ -41,9 +43,12 @@ _MODE_AC_VOLTAGE_CONTROL = 1
 
 
 def psse_network(records: Records) -> Network:
-    if not records["bus"] or not records["caseid"]:
+    if not records["bus"]:
         raise InputError("it has no bus data")
-    network = Network(records["caseid"][0]["sbase"])
+    header = records["caseid"][0] if records["caseid"] else {"sbase": _DEFAULT_BASE_MVA}
+    network = Network(header["sbase"])
+    if not records["caseid"]:
+        network.remarks.append("it has no caseid, so its base is taken as PSS/E's default, 100 MVA")
     _add_buses(records, network)
     _require_known_buses(records, network)
     for section, (what, status) in _LEFT_OUT.items():
@@ -53,12 +58,32 @@ def psse_network(records: Records) -> Network:
         if names:
             network.left_out.append(f"{what} {listing(names, 3)}")
     _add_loads_and_shunts(records, network)
-    network.generators += map(_generator, records["generator"])
+    for record in records["generator"]:
+        network.generators.append(_generator(record, network.buses[record["ibus"]].kind == c.REF))
     network.branches += _lines_and_switches(records)
+    line_count = len(network.branches)
     add_transformers(records, network)
+    _choose_kind_of_ratings(header, network, line_count)
     network.dc_lines += map(_lcc_line, records["twotermdc"])
-    network.dc_lines += map(_vsc_line, records["vscdc"])
+    network.dc_lines += (_vsc_line(record, network) for record in records["vscdc"])
     return network
+
+
+def _choose_kind_of_ratings(header: Record, network: Network, line_count: int) -> None:
+    """NXFRAT for the lines and XFRRAT for the transformers are above 0 if ratings are currents."""
+    groups = {"nxfrat": network.branches[:line_count], "xfrrat": network.branches[line_count:]}
+    are_currents = [
+        float(header.get(flag) or 0) > 0
+        for flag, branches in groups.items()
+        if any(branch.ratings[0] for branch in branches)
+    ]
+    network.ratings_are_currents = any(are_currents[:1])
+    if len(set(are_currents)) > 1:
+        kind = "currents" if are_currents[0] else "apparent powers"
+        network.lesser_remarks.append(
+            f"the transformers' ratings are taken as {kind}, like the lines', since a case has one "
+            "kind of rating"
+        )
 
 
 def _add_buses(records: Records, network: Network) -> None:
@@ -112,6 +137,7 @@ def _add_loads_and_shunts(records: Records, network: Network) -> None:
         ]
         if load["dgenm"]:  # its distributed generation is switched on
             bus.load[CONSTANT_POWER_PART] -= complex(load["dgenp"], load["dgenq"])
+            bus.generation += load["dgenp"]
     for shunt in records["fixshunt"]:
         if shunt["stat"]:
             network.buses[shunt["ibus"]].shunt += complex(shunt["gl"], shunt["bl"])
@@ -122,7 +148,8 @@ def _add_loads_and_shunts(records: Records, network: Network) -> None:
                 network.switched_shunt_buses.append(shunt["ibus"])
 
 
-def _generator(record: Record) -> Generator:
+def _generator(record: Record, is_swing: bool) -> Generator:
+    """A swing machine holds its voltage whatever its reactive limits are."""
     q = record["qg"]
     q_min, q_max = record["qb"], record["qt"]
     power_factor = record["wpf"]  # of a wind plant
@@ -139,9 +166,10 @@ def _generator(record: Record) -> Generator:
         power=complex(record["pg"], q),
         p_limits=(record["pb"], record["pt"]),
         q_limits=(q_min, q_max),
-        vm=record["vs"] if q_min != q_max else None,
+        vm=record["vs"] if q_min != q_max or is_swing else None,
         regulated_bus=record["ireg"],
         base_mva=record["mbase"],
+        is_swing=is_swing,
     )
 
 
@@ -191,7 +219,7 @@ def _lcc_line(record: Record) -> DcLine:
     )
 
 
-def _vsc_line(record: Record) -> DcLine:
+def _vsc_line(record: Record, network: Network) -> DcLine:
     """Convert a DC line with voltage-source converters, which are numbered 1 and 2.
 
     One converter holds the DC voltage at its DCSET in kV. The other feeds its DCSET in MW into
@@ -213,7 +241,10 @@ def _vsc_line(record: Record) -> DcLine:
         q_limits = record[f"minq{k}"], record[f"maxq{k}"]
         set_point = record[f"acset{k}"]  # a voltage or a power factor, depending on the mode
         if record[f"mode{k}"] == _MODE_AC_VOLTAGE_CONTROL:
-            return Terminal(record[f"ibus{k}"], set_point, 0.0, q_limits)
+            bus = record[f"ibus{k}"]
+            is_remote = record[f"vsreg{k}"] not in (0, bus)
+            vm = network.buses[bus].vm if is_remote else set_point
+            return Terminal(bus, vm, 0.0, q_limits, is_remote)
         q = injections[k] * np.tan(np.arccos(np.clip(set_point, -1, 1)))
         return Terminal(record[f"ibus{k}"], None, float(q), q_limits)
 

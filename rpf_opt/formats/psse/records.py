@@ -25,7 +25,8 @@ DEFAULT_VM_MIN = 0.9  # p.u., PSS/E's default for NVLO
 DEFAULT_VM_MAX = 1.1  # p.u., PSS/E's default for NVHI
 
 # Group 1 is a comment or the end of the line, and group 2 a cell.
-_TOKEN = re.compile(r"""\s*(?:(/.*|$)|('[^']*'|"[^"]*"|[^\s,/]*)\s*,?)""")
+# An apostrophe in a name is doubled, or at least is not followed by the end of a cell.
+_TOKEN = re.compile(r"""\s*(?:(/.*|$)|('(?:[^']|''|'(?=[A-Za-z]))*+'|"[^"]*"|[^\s,/]*)\s*,?)""")
 # This matches "END OF BUS DATA, BEGIN LOAD DATA", once all but its letters are removed.
 _SECTION_COMMENT = re.compile(r"(?:ENDOF(\w+?)DATA)?(?:.*?BEGIN(?:NINGOF)?(\w+?)DATA)?")
 
@@ -65,9 +66,12 @@ def raw_records(text: str) -> Records:
     if not rows:
         raise InputError("it is empty")
     header = _split(*rows[0])
-    case = _record(header, "ic#=0 sbase=100 rev=0 ...", "the first line")
+    case = _record(header, "ic#=0 sbase=100 rev=0 xfrrat=0 nxfrat=0 ...", "the first line")
     if case["ic"]:
-        raise _LayoutError(header.number, "it holds changes to a case; export the whole case")
+        reason = (
+            "its IC is not 0, so it holds changes to a case; if it is a whole case, set IC to 0"
+        )
+        raise _LayoutError(header.number, reason)
     if not case["sbase"] > 0:
         raise _LayoutError(header.number, "its base is not above 0; correct SBASE")
     split_rows = (_split(number, row) for number, row in rows[_HEADER_LINES:])
@@ -316,7 +320,7 @@ def _values(line_number: int, cells: list[str], fields: list[_Field], section: s
 def _value(line_number: int, cell: str, field: _Field, section: str) -> Any:
     if field.kind == _TEXT and cell:
         is_quoted = cell[0] == cell[-1] and cell[0] in "'\""
-        return (cell[1:-1] if is_quoted else cell).strip()
+        return (cell[1:-1].replace("''", "'") if is_quoted else cell).strip()
     if not cell and field.default is not None:
         return field.default
     try:

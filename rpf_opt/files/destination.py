@@ -1,4 +1,4 @@
-"""Decide which files a command will write, and refuse bad ones before the work starts."""
+"""Decide which files a result will be written to, and refuse bad ones before the work starts."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -19,7 +19,7 @@ _UNSUPPORTED_EXTENSIONS = (
 
 @dataclass(frozen=True)
 class Destination:
-    """Where the tables of `--out` go."""
+    """Where the tables of `--out` or of `result.save` go."""
 
     path: Path  # as the user named it
     files: Mapping[str, Path]  # by the table's name; empty for JSON, which is one object
@@ -27,6 +27,14 @@ class Destination:
     @property
     def is_json(self) -> bool:
         return not self.files
+
+    def file_for(self, name: str) -> Path | None:
+        """Where a further table would go, if these go to several CSV files."""
+        if len(set(self.files.values())) < 2:
+            return None
+        if self.path not in self.files.values():
+            return self.path / f"{name}.csv"
+        return self.path.with_name(f"{self.path.stem}_{name}{self.path.suffix}")
 
 
 def plan_destination(
@@ -40,7 +48,7 @@ def plan_destination(
     if out is None:
         return None
     if not out.strip():
-        raise InputError("--out is empty; give a name such as result.csv")
+        raise InputError("the name to write to is empty; give a name such as result.csv")
     path = Path(out).expanduser()
     # The .05 of load_1.05 names no format.
     extension = path.suffix.lower() if any(map(str.isalpha, path.suffix)) else ""
@@ -56,7 +64,9 @@ def plan_destination(
         return Destination(path, dict.fromkeys(names, path))
     if extension in _UNSUPPORTED_EXTENSIONS:
         as_csv = path.with_name(f"{path.stem.removesuffix('.csv')}.csv")
-        raise InputError(f"{out}: --out writes CSV, .xlsx or JSON, not {extension}; give {as_csv}")
+        raise InputError(
+            f"{out}: a result is written as CSV, .xlsx or JSON, not {extension}; give {as_csv}"
+        )
     files = {names[0]: path}
     for name in names[1:]:
         file = path.with_name(f"{path.stem}_{name}{path.suffix}")
