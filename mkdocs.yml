@@ -33,6 +33,7 @@ nav:
       - modelling.md
       - schedules.md
       - outages.md
+      - estimation.md
       - cases.md
       - time-series.md
       - tables.md

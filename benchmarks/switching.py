@@ -4,6 +4,7 @@ python benchmarks/switching.py
 """
 
 import time
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -61,10 +62,12 @@ def open_the_best_in_turn(case: rpf.Case, most: int) -> float:
     began, opened = time.process_time(), []
     best = rpf.solve(rpf.OptimalPowerFlow(case)).cost
     for _ in range(most):
-        costs = {
-            each.number: rpf.solve(rpf.OptimalPowerFlow(case.without_branch(each.number))).cost
-            for each in case.with_switch().settings
-        }
+        costs = {}
+        for branch in case.branches.number.tolist():
+            with suppress(rpf.InputError):  # its loss would cut off a load
+                smaller = case.without_branch(branch)
+                if len(smaller.islands) == 1:
+                    costs[branch] = rpf.solve(rpf.OptimalPowerFlow(smaller)).cost
         cost, branch = min((cost, k) for k, cost in costs.items() if cost is not None)
         if cost >= best:
             break

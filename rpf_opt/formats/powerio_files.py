@@ -38,7 +38,7 @@ def powerio_network(path: Path, limit: int) -> Network:
         ) from None
     suffix = path.suffix.lower()
     content = read_bytes(path, limit) if suffix == ".pwb" else read_text(path, limit).encode()
-    remarks = []
+    remarks: list[str] = []
     if suffix == ".json":
         content, remarks = _prepared_power_models(content)
     try:

@@ -154,4 +154,14 @@ def test_files_of_version_8_still_open():
     np.testing.assert_allclose(0.5 * (r**2).sum(axis=1), data.rho, atol=1e-12)
     (expected,) = onnxruntime.InferenceSession(path).run(None, {"controls": data.controls})
     np.testing.assert_allclose(surrogate.predict(data.controls), expected)
-    assert np.median(np.abs(expected - data.voltages)) < 1e-3
+    spread = np.median(np.abs(data.voltages - data.voltages.mean(axis=0)))
+    assert np.median(np.abs(expected - data.voltages)) < 0.2 * spread
+
+
+def test_a_dataset_of_version_9_still_opens():
+    """Its feeder has 1 MW of load and a plant of 3 MW at the last bus."""
+    data = rpf.load_dataset(DATA / "dataset_v9.npz")
+    assert np.load(DATA / "dataset_v9.npz")["format_version"] == 9
+    r = rpf.residual(data.case, data.voltages, data.controls)
+    np.testing.assert_allclose(0.5 * (r**2).sum(axis=1), data.rho, atol=1e-12)
+    assert rpf.screen_outages(data.case, branches=[2]).lost_load_mw.tolist() == pytest.approx([1.0])

@@ -103,6 +103,22 @@ def test_clock_changes_keep_the_length_with_a_zone_and_without(tmp_path, zone, d
         ({"date": ["2025-03-03"] * 2 + ["2025-03-04"], "hour": [23, 24, 1]}, [1] * 3),
         ({"year": 2025, "month": 3, "day": 3, "hour": [7, 8], "minute": [45, 0]}, [0.25] * 2),
         ({"hours": [0, 1, 2]}, [1] * 3),
+        ("202401010030|202401010045", [0.25] * 2),
+        ("2330|0000|0030", [0.5] * 3),
+        ("2A:30|2A:45|2B:00|2B:15", [0.25] * 4),
+        ({"minute": [0, 10, 20]}, [1 / 6] * 3),
+        ({"Time (s)": [0, 900, 1800]}, [0.25] * 3),
+        ({"t": pd.timedelta_range("18h", periods=3, freq="6h")}, [6] * 3),
+        ("00:00 - 06:00|06:00 - 12:00|12:00 - 00:00", [6, 6, 12]),
+        ({"start": ["0:00", "0:15"], "end": ["0:14", "0:59"]}, [0.25, 0.75]),
+        (
+            {
+                "end": ["2024-01-01 06:00", "2024-01-02 00:00"],
+                "start": ["2024-01-01 00:00", "2024-01-01 06:00"],
+            },
+            [6, 18],
+        ),
+        ({"time": [1, 2, 3]}, [1] * 3),
         ({"hours": range(1, 25)}, [1] * 24),
         ({"duration": pd.to_timedelta([15, 45], "min")}, [0.25, 0.75]),
     ],
@@ -127,6 +143,11 @@ def test_stamps_as_people_write_them(stamps, hours):
         ({"date": ["2025-03-03"] * 3, "slot": list("abc")}, [1] * 3, "the dates repeat"),
         ({"hour": [0, 6, 12]}, [1] * 3, "go up by 6"),
         ({"hours": [1, 2, 3]}, [1] * 3, "duration_hours"),
+        ("0.00|0.30|1.00", [1] * 3, "may be times"),
+        ({"time": [0, 30, 100]}, [1] * 3, "may be times"),
+        ("Mo 08:00|Mo 08:15", [1] * 2, "looks like a time"),
+        ("08:00 - 09:00|10:00 - 12:00", [1, 2], "does not end where"),
+        ({"time": ["08:00", "09:00"], "weight": 17.0}, [17] * 2, "weight is taken as the periods'"),
     ],
 )
 def test_odd_stamps_are_named(stamps, hours, words):
@@ -161,6 +182,8 @@ def test_what_sets_nothing_is_named(tmp_path, text, words):
         ("load_p_kw[5],load_p_mw[5]|1,1", "both give"),
         ("load_p_mw[5] (kW)|1", "nothing for the column"),
         ("load_p_mw[5]|90%", "no finite number"),
+        ("load_p_mw[5]|$90", "no finite number"),
+        ("load_p_mw[5]|kW|90", "nothing for the column"),
     ],
 )
 def test_what_could_mean_two_things_is_refused(tmp_path, text, words):
@@ -170,11 +193,27 @@ def test_what_could_mean_two_things_is_refused(tmp_path, text, words):
 
 @pytest.mark.parametrize(
     "text",
-    ["price[1] ($/MWh)|10|50", "price[1] [ct/kWh]|1|5", "price[1] in EUR/kWh|0.01|0.05"],
+    [
+        "price[1] ($/MWh)|10|50",
+        "price[1] [ct/kWh]|1|5",
+        "price[1] in EUR/kWh|0.01|0.05",
+        "price[1]|$10.5|$49.5",
+        "t;price[1]|1;10,50 \u20ac|2;49,50 EUR",
+        'price[1]|"$1,070.00"|"($1,010.00)"',
+        "time,price[1],load_p[2]|hh:mm,[ct/kWh],kW|00:00,1,50000|01:00,5,50000",
+    ],
 )
 def test_a_price_may_name_its_unit(tmp_path, text):
-    cost = rpf.solve(rpf.Schedule(lossless(), written(tmp_path, text))).cost
-    assert cost == pytest.approx(50 * (10 + 50))
+    path = written(tmp_path, text)
+    frame = pd.read_csv(path, sep=";" if ";" in text else ",")
+    frame.to_excel(tmp_path / "periods.xlsx", index=False)
+    for table in (path, frame, tmp_path / "periods.xlsx"):
+        assert rpf.solve(rpf.Schedule(lossless(), table)).cost == pytest.approx(50 * (10 + 50))
+
+
+def test_the_column_of_a_unit_that_is_out_of_service_says_so():
+    with pytest.raises(rpf.InputError, match=r"gen_p_max_mw\[3\]: .* out of service"):
+        rpf.Schedule(CASE.without_generator(3), {"gen_p_max_mw[3]": [50.0]})
 
 
 @pytest.mark.parametrize("heading", ["efficiency", "Efficiency (%)"])

@@ -379,8 +379,9 @@ def _transformer_model(row: Row, side: int | str = "") -> _PiModel:
 
 def _reactive_power(row: Row, vm: float | None) -> float:
     """Return the stored output of a unit that regulates voltage, and otherwise its Q set point."""
-    if row["regulating"] and row["regulation_mode"] == "REACTIVE_POWER":
-        return -float(np.nan_to_num(row["regulation_value"]))  # the terminal's sign is a load's
+    regulates_q = row["regulating"] and row["regulation_mode"] == "REACTIVE_POWER"
+    if regulates_q and not np.isnan(row["regulation_value"]):
+        return -float(row["regulation_value"])  # the terminal's sign is a load's
     stored = -row["q"] if vm else np.nan
     return float(np.nan_to_num(row["local_target_q"] if np.isnan(stored) else stored))
 
