@@ -15,4 +15,8 @@ def readings(truth, seed):
     ]
     table = pd.DataFrame(rows, columns=["type", "element", "value", "std"])
     table["value"] += table["std"] * np.random.default_rng(seed).standard_normal(len(table))
-    return table
+    # A meter would free such a bus on the exact equations, which a surrogate cannot do.
+    idle = net.index.difference([*truth.case.loads.number, *truth.generators.bus])
+    return table[~(table.type.isin(["p_mw", "q_mvar"]) & table.element.isin(idle))].reset_index(
+        drop=True
+    )

@@ -174,7 +174,10 @@ class OptimalPowerFlow(GridBlock):
 
 def warn_of_loose_limits(case: Case, decided: list[int]) -> None:
     causes, vref = [], control_slices(case).gen_vref
-    if any(vref.start <= k < vref.stop for k in decided) and np.isinf(case.buses.vm_max).all():
+    is_held = case.buses.vm_min == case.buses.vm_max  # as at an external grid
+    may_rise = [k - vref.start for k in decided if vref.start <= k < vref.stop]
+    has_no_ceiling = np.isinf(case.buses.vm_max[~is_held]).all()
+    if has_no_ceiling and not is_held[case.generators.bus[may_rise]].all():
         causes.append(
             "no bus has an upper voltage limit, so an OPF may raise the voltages without end; "
             "bound vm, or leave gen_vref out of decide"

@@ -270,8 +270,10 @@ def _require_element(case: Case, table: UserTable, name: str) -> None:
     """A column of an element that is out of service is no misspelling of another's."""
     for pattern, kind in _ELEMENT_OF_HEADING.items():
         if match := re.match(rf"(?:{pattern})\w*\[(\d{{1,18}})\]", name):
+            rows = case.data.gen if kind == "generator" else case.data.branch
             try:
-                case.require(kind, int(match[1]))
+                if 1 <= int(match[1]) <= len(rows):
+                    case.require(kind, int(match[1]))
             except InputError as error:
                 raise InputError(f"{table.source}, column {name}: {error}") from None
 

@@ -61,7 +61,8 @@ def test_an_unmetered_bus_without_elements_injects_nothing_as_pandapower_can_be_
         [*net.load.bus, *net.gen.bus, *net.ext_grid.bus, *net.shunt.bus]
     )
     meters = net.measurement
-    net.measurement = meters[~((meters.element_type == "bus") & meters.element.isin(empty))]
+    net.measurement = meters[~((meters.element_type == "bus") & meters.element.isin(empty))].copy()
+    net.measurement["std_dev"] *= 100  # pandapower's zero has a std of its own, of 0.001 p.u.
     result = solved(rpf.StateEstimation(rpf.load_case(net), net.measurement))
     assert estimate(net, tolerance=1e-9, zero_injection="no_inj_bus")["success"]
     np.testing.assert_allclose(result.buses.vm_pu, net.res_bus_est.vm_pu, atol=1e-5, rtol=0)
@@ -93,7 +94,7 @@ def test_a_metered_injection_is_free_although_it_is_stored_as_zero(added):
 
 def test_a_surrogate_names_the_metered_bus_that_it_cannot_free(case9):
     table = readings(solved(rpf.PowerFlow(case9)), 0)
-    table.loc[(table.type == "p_mw") & (table.element == 4), "value"] = -30
+    table.loc[len(table)] = "p_mw", 4, -30.0, 1.0
     with pytest.warns(UserWarning, match="no input for the power at bus 4"):
         rpf.StateEstimation(case9, table, surrogate="case9")
 
@@ -113,7 +114,7 @@ def test_a_normalised_residual_is_what_leaving_the_meter_out_gains(case9):
     """The square of it is the fall in the misfit, which is exact for linear meters."""
     table = readings(solved(rpf.PowerFlow(case9)), 2)
     result = solved(rpf.StateEstimation(case9, table))
-    for row in (0, 13, 30, 40):
+    for row in (0, 13, 30, 35):
         without = solved(rpf.StateEstimation(case9, table.drop(row))).objective
         gain = result.measurements.normalised_residual[row] ** 2
         assert gain == pytest.approx(result.objective - without, rel=0.02, abs=1e-3)
