@@ -1,6 +1,7 @@
 """Cost curves as Pyomo components."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 import pyomo.environ as pyo
@@ -12,14 +13,19 @@ from rpf_opt.nlp.roles import Role, constraints, role_of
 _ON_THE_CURVE = 1e-7  # share of a cost: the solver's barrier leaves it this far above its curve
 
 
-def cost_terms(block: Any, curves: dict[Any, Cost], powers: dict[Any, Any]) -> dict[Any, Any]:
-    """Each curve's cost. A piecewise linear one is a variable above each segment's line."""
+def cost_terms(
+    block: Any, curves: dict[Any, Cost], powers: dict[Any, Any], statuses: Mapping[Any, Any] = {}
+) -> dict[Any, Any]:
+    """Each curve's cost. A piecewise linear one is a variable above each segment's line.
+
+    `statuses` has the variable that says whether a curve's unit runs, where it may be off.
+    """
     piecewise = [key for key, curve in curves.items() if len(curve.pieces) > 1]
     block.piecewise_cost = pyo.Var(index_set(piecewise))
     terms = {}
     segments: dict[Any, Any] = {}
     for key, curve in curves.items():
-        lines = curve.piece_values(powers[key])
+        lines = curve.piece_values(powers[key], statuses.get(key, 1.0))
         if len(lines) == 1:
             terms[key] = lines[0]
             continue

@@ -1,4 +1,4 @@
-"""An OPF over many periods, with ramps and batteries."""
+"""An OPF over many periods, with its devices and its outages."""
 
 import warnings
 from collections.abc import Iterable
@@ -23,13 +23,17 @@ from rpf_opt.blocks.injections import (
 )
 from rpf_opt.blocks.opf import warn_of_loose_limits
 from rpf_opt.devices.battery import Batteries
-from rpf_opt.devices.device import AttachedDevice, CostTerms, Device
+from rpf_opt.devices.commitment import Commitment, committed_units
+from rpf_opt.devices.device import AttachedDevice, CostTerms, Device, status_of
 from rpf_opt.devices.ramps import Ramps, ramp_rates
-from rpf_opt.errors import InputError, listing
+from rpf_opt.devices.reserve import Reserve
+from rpf_opt.devices.shedding import Shedding
+from rpf_opt.errors import InputError, listing, require_positive
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.costs import costs
 from rpf_opt.grid.flaws import cost_flaw, require_opf_data
 from rpf_opt.grid.limits import rates_current
+from rpf_opt.grid.security import security_margins
 from rpf_opt.grid.template import SWITCHES
 from rpf_opt.grid.vectors import control_position, decided_controls, without_switches
 from rpf_opt.nlp.components import index_set, indexed, total
@@ -42,13 +46,15 @@ from rpf_opt.tables.periods import Periods, read_periods
 class Schedule(DeclaredBlock):
     """A Pyomo block that minimises `cost`, in $ over all periods, within the limits of each.
 
-    Periods count from 0. Batteries and ramps tie them together.
+    Periods count from 0. Batteries, ramps and the units of `Case.with_commitment` tie them
+    together.
 
     Args:
-        case: The grid, with its batteries.
+        case: The grid, with its batteries and its units to commit.
         periods: A DataFrame, a CSV or Excel file or a shipped table's name, with a row to a period.
             Its headings give their units: those of a scenario table, `price[g]` in $/MWh,
-            `gen_p_max_mw[g]`, and a battery's `NAME.available`, `NAME.drain_mw` and `NAME.least`.
+            `gen_p_max_mw[g]`, `gen_p_min_mw[g]`, `gen_on[g]`, `reserve_mw[zone]`, and a battery's
+            `NAME.available`, `NAME.drain_mw` and `NAME.least`.
         surrogate: A `Surrogate` of this grid, a shipped name or a path. It stands in for the exact
             work of the early rounds.
         injections: Your own powers into buses, as `{bus: p}` or `{bus: (p, q)}`, in p.u. Each is a
@@ -61,6 +67,8 @@ class Schedule(DeclaredBlock):
         ramp: The largest change per hour, as a share of Pmax: one value for the decided generators,
             or `{generator: share}`. The change into period t may take `hours[t]`, and period 0 is
             free. A generator without a Pmax gets a warning.
+        shed: The price of unserved load, in $/MWh. With it, any load may be shed at its own power
+            factor.
         branch_limit: "apparent" limits power, and "current" the rating's current at 1 p.u. The
             default is "current" for a pandapower net, and otherwise "apparent".
         objective: False adds no objective.
@@ -68,6 +76,9 @@ class Schedule(DeclaredBlock):
             `SecureOptimalPowerFlow`; None is all. Batteries keep their power after an outage.
         rating_factor: Multiplies the ratings after an outage.
         voltage_margin: Widens the voltage limits after an outage, in p.u.
+        corrective: The share of its Pmax by which a generator may move after an outage, as in
+            `SecureOptimalPowerFlow`.
+        generator_outages: The generators whose loss every period must withstand; None is all.
 
     Examples:
         >>> case = rpf.load_case("case9").with_injector(rpf.Battery(0.3, 0.6), bus=5, name="store")
@@ -85,6 +96,11 @@ class Schedule(DeclaredBlock):
     discharge: Annotated[pyo.Var, "t, battery", "of a battery with losses or wear"]
     battery_power: Annotated[pyo.Var, "battery", "fixed; unfix and price it to size the battery"]
     battery_energy: Annotated[pyo.Var, "battery", "the same, in p.u. hours"]
+    on: Annotated[pyo.Var, "t, unit", "1 or 0, of a unit that is committed or has a gen_on"]
+    start: Annotated[pyo.Var, "t, unit", "1 in its first period on"]
+    stop: Annotated[pyo.Var, "t, unit", "1 in its first period off"]
+    reserve: Annotated[pyo.Var, "t, unit", "spinning reserve, with a commitment or a need"]
+    shed: Annotated[pyo.Var, "t, bus", "active power not served, with shed="]
     vm: Annotated[pyo.Var, "t, bus", "voltage magnitude"]
     phi: Annotated[pyo.Var, "t, branch", "the to bus's angle less the from bus's"]
     gen_p: Annotated[pyo.Var, "t, generator", "active power into the bus"]
@@ -111,13 +127,16 @@ class Schedule(DeclaredBlock):
     angle_limit: Annotated[pyo.Constraint, "t, branch", "of a branch with a switch, while closed"]
     injection_law: Annotated[pyo.Constraint, "t, bus, part", 'ties an injection\'s "p" or "q"']
     ramp_limit: Annotated[pyo.Constraint, "t, generator", "on the change from period t - 1"]
+    reserve_need: Annotated[pyo.Constraint, "t, zone", "its dual prices the reserve"]
     energy_balance: Annotated[pyo.Constraint, "t, battery", "its dual values stored energy"]
     final_energy: Annotated[pyo.Constraint, "battery", "of a battery with a start"]
     power_limit: Annotated[pyo.Constraint, "t, battery, way", "once its size is unfixed or changed"]
     energy_limit: Annotated[pyo.Constraint, "t, battery, end", "likewise"]
-    after: Annotated[pyo.Block, "t, outage", "that period without that branch: vm, phi, gen_q"]
+    after: Annotated[pyo.Block, "t, outage", "without that branch: vm, phi, gen_p, gen_q"]
+    after_generator: Annotated[pyo.Block, "t, generator", "likewise, without that generator"]
     outages: Annotated[pyo.Set, "", "the branches whose loss is secured"]
     periods: Annotated[pyo.Set, "", "from 0"]
+    units: Annotated[pyo.Set, "", "the generators that may be off"]
     batteries: Annotated[pyo.Set, "", "by name"]
     buses: Annotated[pyo.Set, "", "by the file's numbers"]
     loads: Annotated[pyo.Set, "", "by bus"]
@@ -134,11 +153,14 @@ class Schedule(DeclaredBlock):
         hours: Any = None,
         decide: str | Iterable[str] | None = None,
         ramp: Any = None,
+        shed: float | None = None,
         branch_limit: str | None = None,
         objective: bool = True,
         outages: Iterable[int] | None = (),
         rating_factor: float = 1.0,
         voltage_margin: float = 0.0,
+        corrective: Any = 0.0,
+        generator_outages: Iterable[int] | None = (),
     ) -> None:
         with PauseGC():  # a table may have thousands of columns
             table = read_periods(case, periods)
@@ -151,7 +173,10 @@ class Schedule(DeclaredBlock):
         case, lengths = table.case, table.lengths(hours)
         connected = surrogate and connect(surrogate, case, injector_names(injected))
         decided = sorted({*decided_controls(case, decide), *tied_controls(case, injected)})
-        rates = ramp_rates(table, ramp, np.isin(np.arange(len(case.generators)), decided))
+        is_dispatched = np.isin(np.arange(len(case.generators)), decided)
+        rates, units = ramp_rates(table, ramp, is_dispatched), committed_units(table)
+        if shed is not None:
+            require_positive("shed", shed)
         if objective:
             _require_costs(table)
         _warn_of_decided_columns(table, decided)
@@ -160,10 +185,14 @@ class Schedule(DeclaredBlock):
         periods = PeriodCopies(
             table, lengths, decided, rates_current(case, branch_limit), connected
         )
-        after = OutageCopies(periods, outages, rating_factor, voltage_margin, len(lengths))
-        if not len(after.listed) and (rating_factor != 1 or voltage_margin):
-            message = "rating_factor and voltage_margin count only with outages; None secures all"
-            warnings.warn(message, stacklevel=2)
+        margins = security_margins(case, rating_factor, voltage_margin, corrective, is_dispatched)
+        after = OutageCopies(periods, outages, generator_outages, margins, len(lengths))
+        if not len(after.listed) and (rating_factor != 1 or voltage_margin or margins.moves):
+            warnings.warn(
+                "rating_factor, voltage_margin and corrective count only with outages; None "
+                "secures all",
+                stacklevel=2,
+            )
         super().__init__(concrete=True)
         with PauseGC():
             self._add_periods(periods)
@@ -171,8 +200,16 @@ class Schedule(DeclaredBlock):
             self.period_cost = indexed(pyo.Expression, self.periods, [0.0] * len(lengths))
             self.cost = pyo.Expression(expr=total(list(self.period_cost.values())))
             self._rpf_devices: list[AttachedDevice] = []
+            self._rpf_statuses: dict[tuple[int, int], Any] = {}
+            self._rpf_carried_over: list[Any] = []
             self._add_device(Batteries())
-            self._add_device(Ramps(rates))
+            self._add_device(Ramps({g: rate for g, rate in rates.items() if g not in units}))
+            if units:
+                self._add_device(Commitment(units, rates))
+            if units or table.reserve_needs():
+                self._add_device(Reserve())
+            if shed is not None:
+                self._add_device(Shedding(float(shed)))
             self._add_device(InjectionLaws(injected))
             self._add_switches(decided)
             add_steps(self, case, decided, list(self.periods))
@@ -250,7 +287,8 @@ class Schedule(DeclaredBlock):
         }
         powers = {key: self.component(key[1])[key[0], key[2]] for key in curves}
         terms: dict[int, list[Any]] = {t: [] for t in self.periods}
-        for (t, *_), term in cost_terms(self, curves, powers).items():
+        statuses = {key: status_of(self, key[0], key[2]) for key in curves if key[1] != "dc_p"}
+        for (t, *_), term in cost_terms(self, curves, powers, statuses).items():
             terms[t].append(term)
         for t, g in given:
             terms[t].append(self.case.base_mva * self.price[t, g] * self.gen_p[t, g])

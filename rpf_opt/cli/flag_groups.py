@@ -99,6 +99,19 @@ def limits(flag: AddFlag) -> None:
         help="the branches whose loss --secure covers (default: all)",
     )
     flag(
+        "--generator-outages",
+        nargs="+",
+        metavar="GENERATOR",
+        help="the generators whose loss --secure covers too, or all",
+    )
+    flag(
+        "--corrective",
+        type=parse_shares,
+        metavar="SHARE",
+        help="let the generators move after an outage, by a share of Pmax such as 0.1, or by "
+        "generator, such as 1=0.1,3=0.5",
+    )
+    flag(
         "--rating-factor",
         type=float,
         help="multiply the ratings by this after an outage (default 1)",
@@ -222,7 +235,7 @@ def parse_hours(text: str) -> Any:
         ) from None
 
 
-def parse_ramp(text: str) -> Any:
+def parse_shares(text: str) -> Any:
     try:
         return _parse_by_generator(text) if "=" in text else float(text)
     except ValueError:

@@ -55,10 +55,14 @@ def element_numbers(flag: str, words: list[str]) -> list[int] | None:
 
 def security_options(args: Namespace) -> dict[str, Any]:
     """The options for N-1 security. There are none without --secure."""
-    names = ("outages", "rating_factor", "voltage_margin")
+    names = ("outages", "rating_factor", "voltage_margin", "corrective", "generator_outages")
     if not getattr(args, "secure", False):
         refuse(args, names, "needs --secure")
         return {}
     options = given(args, *names)
     options["outages"] = element_numbers("--outages", args.outages or ["all"])
+    if args.generator_outages:
+        options["generator_outages"] = element_numbers(
+            "--generator-outages", args.generator_outages
+        )
     return options

@@ -123,10 +123,18 @@ def _schedule(flag: AddFlag) -> None:
     )
     flag(
         "--ramp",
-        type=groups.parse_ramp,
+        type=groups.parse_shares,
         help="the ramp limit as a share of Pmax per hour, such as 0.1, or by generator, such as "
         "1=0.1,3=0.5",
     )
+    flag(
+        "--commitment",
+        "--units",
+        metavar="UNITS.csv",
+        help="a table of the generators that may be off, with the columns generator, min_up_h, "
+        "start_cost and others",
+    )
+    flag("--shed", type=float, metavar="PRICE", help="let any load be shed, at this many $/MWh")
     groups.limits(flag)
     groups.polish(flag)
     flag(

@@ -27,7 +27,7 @@ from rpf_opt.tables.periods import Periods
 def run(args: Namespace) -> int:
     if args.omlt and not args.surrogate:
         raise InputError("--omlt needs --surrogate")
-    inputs = (args.case, args.surrogate, *schedule_inputs.input_files(args))
+    inputs = (args.case, args.surrogate, args.commitment, *schedule_inputs.input_files(args))
     if (args.window is None) != (args.step is None):
         raise InputError(
             "--window and --step go together; give the number of periods to solve at a time, and "
@@ -59,9 +59,11 @@ def run(args: Namespace) -> int:
 
 def _read_inputs(args: Namespace) -> tuple[Case, Periods, dict[str, Any]]:
     """The case, the periods and the options of the Schedule."""
-    options = flags.given(args, "hours", "ramp", "decide", "branch_limit")
+    options = flags.given(args, "hours", "ramp", "shed", "decide", "branch_limit")
     options |= flags.security_options(args)
     case, source = schedule_inputs.case_and_table(args)
+    if args.commitment is not None:
+        case = case.with_commitment(args.commitment)
     if args.surrogate is not None:
         options["surrogate"] = load_surrogate(args.surrogate)
         case = _with_batteries_of(options["surrogate"], case, args)

@@ -1,7 +1,7 @@
 """What a schedule and the engine know of a device: three hooks."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -46,12 +46,15 @@ class Report:
 
     Attributes:
         columns: For the table `result.periods`, by their headings.
-        values: Any other arrays that the result's tables need, by name.
+        generator_columns: For the table `result.generators`, with a column to a generator.
+        values: Any other arrays that the result's tables need, by name. A rolling horizon hands
+            the last row that it keeps to the next window.
         remarks: For the message of a solved schedule.
         obstacles: For the message of an infeasible one: what the device cannot do on any grid.
     """
 
     columns: dict[str, np.ndarray] = field(default_factory=dict)
+    generator_columns: dict[str, np.ndarray] = field(default_factory=dict)
     values: dict[str, np.ndarray] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
     obstacles: list[str] = field(default_factory=list)
@@ -77,6 +80,16 @@ class Device(ABC):
     def report(self, schedule: Any, restrictions: Restrictions, is_solved: bool) -> Report:
         """The model stands at the solution, or else at the least infeasible point."""
         return Report()
+
+
+def carry_over(schedule: Any, rows: Iterable[Any]) -> None:
+    """Note the rows that tie a rolling window to the decisions of the windows before it."""
+    schedule._rpf_carried_over += rows
+
+
+def status_of(schedule: Any, period: int, generator: int) -> Any:
+    """The variable that says whether a generator runs, or 1 for one that always does."""
+    return schedule._rpf_statuses.get((period, generator), 1.0)
 
 
 class AttachedDevice(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from rpf_opt.devices.device import CostTerms, Device
+from rpf_opt.devices.device import CostTerms, Device, carry_over
 from rpf_opt.errors import InputError, listing, require_finite
 from rpf_opt.nlp.roles import Role, constraints
 from rpf_opt.tables.periods import Periods
@@ -75,4 +75,5 @@ class Ramps(Device):
                 limits[t, generator] = (-rate * length, change, rate * length)
         index = pyo.Set(initialize=list(limits), dimen=2)
         schedule.ramp_limit = constraints(Role.LIMIT, limits, index)
+        carry_over(schedule, (row for (t, _), row in schedule.ramp_limit.items() if t == 0))
         return {}

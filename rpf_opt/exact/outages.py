@@ -1,7 +1,8 @@
 """The exact power flow after each of some outages."""
 
 import warnings
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -41,7 +42,8 @@ class PostOutage(NamedTuple):
 class OutageFlows:
     """The power flows of one condition, before and after outages. `holds` is `hold_voltage`.
 
-    `generators` says what they give after any outage. By default they all run and droop.
+    `generators` says what they give after any outage. By default they all run and droop. `moves`
+    has their corrective moves after some of the outages, in p.u.
     """
 
     case: Case
@@ -50,6 +52,7 @@ class OutageFlows:
     holds: bool = False
     q_limits: bool = False
     generators: GeneratorSwitches | None = None
+    moves: Mapping[Outage, np.ndarray] = field(default_factory=dict)
 
     @cached_property
     def _generator_switches(self) -> GeneratorSwitches:
@@ -96,6 +99,8 @@ class OutageFlows:
         start = None if np.isnan(self.intact.rho[0]) else self.intact.unknowns[0]
         switches = switch_values(own, ends)[in_batch]
         controls = np.tile(self.controls, (len(in_batch), 1))
+        for place, row in enumerate(in_batch.tolist() if self.moves else ()):
+            controls[place, : len(gens)] += self.moves.get(outages[row], 0.0)
         flows = flow_solver(case, self.slack, self.holds, True).solve(
             controls, self.q_limits, switches, start
         )

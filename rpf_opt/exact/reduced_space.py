@@ -54,8 +54,8 @@ class Sensitivities(ABC):
     def __init__(self, template: Template, decided: np.ndarray, has_balance: bool) -> None:
         self.template, self.decided = template, decided
         self._varied = np.isin(np.arange(template.size), np.r_[template.dependent, decided])
-        self.explicit_rows: np.ndarray = np.r_[template.rows["reactive_law"]]
-        self.explicit_columns = template.by_reactive_law
+        self.explicit_rows: np.ndarray = np.r_[template.laws]
+        self.explicit_columns = template.by_a_law
         if has_balance:
             self.explicit_rows = np.r_[self.explicit_rows, template.rows["balance"]]
             self.explicit_columns = np.r_[self.explicit_columns, template.columns["slack"]]
@@ -190,7 +190,11 @@ class ExactSensitivities(Sensitivities):
         """Rearrange rows of a template's values as points of the power flow's `System`."""
         parts = [values[:, : self._first], values[:, self.template.columns["slack"]]]
         parts += [values[:, self.template.controls], values[:, self.template.switches]]
-        return np.hstack(parts)
+        points = np.hstack(parts)
+        if self.template.is_corrective:
+            moves, first = values[:, self.template.columns["move"]], len(self.unknowns)
+            points[:, first : first + moves.shape[1]] += moves
+        return points
 
     def _find(self, values: np.ndarray, copies: np.ndarray, count: int) -> np.ndarray:
         by_kernel = many.is_worth_the_kernel(self._solver.system, count, len(self.decided))

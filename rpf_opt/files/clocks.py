@@ -1,6 +1,6 @@
 """Wall clocks and their zones: which instant a stamp without a zone stands for."""
 
-from datetime import datetime, tzinfo
+from datetime import UTC, datetime, tzinfo
 from typing import Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
@@ -33,7 +33,8 @@ def zone_of_change(earlier: datetime, later: datetime, step: float) -> tzinfo | 
     """Return a zone in which these two readings of the clock are `step` seconds apart."""
     for zone in map(ZoneInfo, _ZONES):
         first, second = earlier.replace(tzinfo=zone), later.replace(tzinfo=zone, fold=1)
-        if second.timestamp() - first.timestamp() == step:
+        exists = second.astimezone(UTC).astimezone(zone).replace(tzinfo=None) == later
+        if exists and second.timestamp() - first.timestamp() == step:
             return zone
     return None
 

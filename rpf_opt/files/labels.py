@@ -98,6 +98,17 @@ def index_of_labels(columns: dict[str, list[str]], rows: list[str]) -> pd.Index:
     return pd.Index([str(time.replace(tzinfo=timezone(offset))) for time, offset in pairs])
 
 
+def stray_cells(table: UserTable) -> dict[int, str]:
+    """Find cells without a heading. Only an index in front, as from `to_csv()`, may lack one."""
+    return {
+        row: stray_cell_message(cell)
+        for k, heading in enumerate(table.columns)
+        if not heading and any(table.columns[:k])
+        for row, cell in enumerate(table.text(k))
+        if cell
+    }
+
+
 def stray_cell_message(cell: str) -> str:
     return f"the cell {cell!r} has no heading; give its column one, or remove the cell"
 

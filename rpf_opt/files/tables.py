@@ -59,6 +59,10 @@ class UserTable(ABC):
     def without_unit_marks(self) -> "UserTable":
         """Move a row of units into the headings, and take currency signs out of the cells."""
 
+    def with_nan_as_empty(self, names: Sequence[str] | None = None) -> "UserTable":
+        """For columns in which an empty cell is usual, and pandas has turned it into NaN."""
+        return self
+
     def positions(self, names: Sequence[str]) -> list[int]:
         position_of = {name: k for k, name in enumerate(self.columns)}
         return [position_of[name] for name in names]
@@ -147,6 +151,13 @@ class _FrameTable(UserTable):
             for position, reason in reasons.items():
                 faults.setdefault(text_rows[position], f"{name} {reason}")
         return np.ascontiguousarray(values), faults
+
+    def with_nan_as_empty(self, names: Sequence[str] | None = None) -> UserTable:
+        cells = list(self.cells)
+        for k in range(len(cells)) if names is None else self.positions(names):
+            if (column := pd.Series(cells[k])).hasnans:
+                cells[k] = column.astype(object).where(column.notna(), "")
+        return replace(self, cells=cells)
 
     def without_unit_marks(self) -> UserTable:
         table = self

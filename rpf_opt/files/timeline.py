@@ -87,7 +87,9 @@ def comparable_times(timelines: dict[str, Timeline], zone: tzinfo | None) -> lis
     clocks = [pd.DatetimeIndex(each.clock) for each in timelines.values()]
     # The clocks' own zone matters only where it skips or repeats an hour.
     changing = next(filter(None, map(zone_of_changes_in, clocks)), None)
-    return clocks if changing is None else [instants_of(clock, changing) for clock in clocks]
+    return (
+        clocks if changing is None else [instants_of(clock, zone or changing) for clock in clocks]
+    )
 
 
 def _instants(timeline: Timeline, zone: tzinfo) -> pd.DatetimeIndex:

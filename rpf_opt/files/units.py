@@ -12,7 +12,7 @@ _PRICE = re.compile(
 _DIMENSIONLESS = {"pu": 1.0, "p.u.": 1.0, "-": 1.0, "%": 0.01, "percent": 0.01, "pct": 0.01}
 # The unit stands before the element's number (`ending`), or after it (`note`).
 _HEADING = re.compile(
-    r"(?P<stem>[\w.]+?)(?:_(?P<ending>[kmg]?(?:w|var)|pu|deg|percent|pct))?(?P<index>\[\d+\])?"
+    r"(?P<stem>[\w.]+?)(?:_(?P<ending>[kmg]?(?:w|var)|pu|deg|percent|pct))?(?P<index>\[\d+\]|(?<=w)\[\w+\](?=_?[(\[]))?"
     r"(?:(?:_?in_|_?[(\[](?:in_)?|(?<=\])|_/_)(?P<note>[^()\[\]]+)[)\]]?)?"
 )
 # Longer text is no heading, and the pattern above would take long to reject it.

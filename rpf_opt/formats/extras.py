@@ -18,6 +18,7 @@ EXTRA_FIELDS = (
     *EXTRAS,
     "bus_offset",
     *(f"{table}_{column}" for table in _LABELLED_TABLES for column in _LABEL_COLUMNS),
+    "gen_zone",
 )
 
 
@@ -61,7 +62,7 @@ def with_labels(data: Matrices, fields: Mapping[str, Any], warn: Callable[[str],
     labels: dict[str, dict[str, list[Any]]] = {}
     for table in _LABELLED_TABLES:
         rows = len(getattr(data, table))
-        for key in _LABEL_COLUMNS:
+        for key in (*_LABEL_COLUMNS, "zone") if table == "gen" else _LABEL_COLUMNS:
             cells = fields.get(f"{table}_{key}")
             if not isinstance(cells, list | tuple | np.ndarray) or not len(cells):
                 continue

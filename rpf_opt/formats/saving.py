@@ -41,6 +41,8 @@ def save_case(case: Case, path: PathLike) -> None:
       to end, in p.u.
     - `branch_nominal`: the MVA at each end that is a loading of 100%.
     - `bus_generation`: the MW of small plants that are netted off each bus's load.
+    - `gen_commitment` and `gen_zone`: the table of `Case.with_commitment`. A row has 1 for a listed
+      unit, and then its numbers in the order of that method's description, with -1 for no limit.
     - Flags, which are 1 where they apply: `current_ratings` if ratings are currents, `gen_fixed_q`
       and `dcline_fixed_q` for a unit that holds no voltage, `gen_given_p` for one whose power is
       not decided by default, `branch_by_tap` for an impedance that was given by tap position,

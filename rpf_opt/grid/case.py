@@ -272,6 +272,29 @@ class Case:
         # The import is delayed because the table reader imports this module.
         return import_module("rpf_opt.tables.batteries").with_batteries(self, table)
 
+    def with_commitment(self, units: Any) -> "Case":
+        """Return a copy in which a `Schedule` decides when each of these generators runs.
+
+        A unit that is off gives no power or reserve, and does not pay the constant of its cost.
+        Where a column or a cell is left out, the case's own start-up costs and ramps count, or
+        else there is no limit. A heading may name another unit, as in `Start (kW)`.
+
+        - `min_up_h`, `min_down_h`: how long it stays on, or off, after a change.
+        - `start_cost`, `stop_cost`: in $, each time.
+        - `ramp_mw_per_h`: its largest change of output while it stays on.
+        - `start_mw`, `stop_mw`: the most that it gives in its first and its last period on.
+        - `reserve_mw`: the most spinning reserve that it can hold.
+        - `hours_before`: how long it has been on, or if negative off. By default it has been on for
+          longer than `min_up_h`.
+        - `zone`: where its reserve counts; by default its bus's area.
+
+        Args:
+            units: A DataFrame, or a CSV or Excel file, with a row to a unit. It needs the column
+                `generator`, with each one's number or name.
+        """
+        # The import is delayed because the table reader imports this module.
+        return import_module("rpf_opt.tables.units").with_commitment(self, units)
+
     def with_tap(self, branch: int, low: float, high: float, step: float | None = None) -> "Case":
         """Return a copy in which the ratio at a branch's from end is the control `tap[branch]`.
 

@@ -23,8 +23,11 @@ class Cost:
     number: int
     pieces: tuple[tuple[float, ...], ...]  # coefficients, the constant first
 
-    def piece_values(self, power: Any) -> list[Any]:
-        """Evaluate each polynomial at this power, which may be a number or an expression."""
+    def piece_values(self, power: Any, status: Any = 1.0) -> list[Any]:
+        """Evaluate each polynomial at this power. Its constant is paid while `status` is 1.
+
+        Either may be a number or an expression.
+        """
         values = []
         for constant, *coefficients in self.pieces:
             terms = [
@@ -32,7 +35,7 @@ class Cost:
                 for degree, coefficient in enumerate(coefficients, start=1)
                 if coefficient != 0
             ]
-            values.append(sum(terms) + constant)
+            values.append(sum(terms) + constant * status)
         return values
 
 

@@ -43,6 +43,13 @@ def after_outage(vm: Any, p: Any, q: Any, vref: Any, slack: Any, *others: Any) -
     return (*current, q - currents.injected_power(vm, *current)[1])
 
 
+def after_correction(vm: Any, p: Any, q: Any, vref: Any, slack: Any, *others: Any) -> Any:
+    """The same as `after_outage`, where the generator also moves, with the law of its output."""
+    runs, droops, held_q, move, output, share, k_v = others
+    usual = after_outage(vm, p + move, q, vref, slack, runs, droops, held_q, share, k_v)
+    return (*usual, output - runs * (p + move + share * slack))
+
+
 @_once
 def switched_ends(law: Law, inputs: int) -> Law:
     """A branch's law with a switch at each end, as two more inputs after its own.

@@ -33,6 +33,7 @@ EXTRAS = {
     "branch_by_tap": ("branch", 1),  # 1 where the file's impedance varies with the tap
     "bus_generation": ("bus", 1),  # the MW of small plants that are netted off the bus's load
     "dcline_fixed_q": ("dcline", 2),  # 1 for a converter that holds no voltage, at each end
+    "gen_commitment": ("gen", 10),  # 1 for a unit that may be off, and then `commitment.Unit`
     "gen_fixed_q": ("gen", 1),  # 1 for a generator that holds no voltage
     "gen_given_p": ("gen", 1),  # 1 for a generator whose power an OPF does not decide by default
     "gen_unlimited_q": ("gen", 1),  # 1 for a swing machine, whose Q limits bind only in an OPF

@@ -43,23 +43,6 @@ class Limits:
     on_current: bool = False
 
 
-class Margins(NamedTuple):
-    """How much wider the limits are after an outage."""
-
-    rating_factor: float
-    voltage_margin: float
-
-    def applied_to(self, limits: Limits) -> Limits:
-        """Return the limits after an outage, which leave active powers and angles free."""
-        bounds, margin = dict(limits.bounds), self.voltage_margin
-        bounds["vm"] = Limit(bounds["vm"].low - margin, bounds["vm"].high + margin)
-        bounds["flow"] = Limit(bounds["flow"].low, self.rating_factor * bounds["flow"].high)
-        for name in ("phi", "gen_p"):
-            unlimited = np.full(len(bounds[name].low), np.inf)
-            bounds[name] = Limit(-unlimited, unlimited)
-        return Limits(bounds, limits.on_current)
-
-
 class ReactiveRule(NamedTuple):
     """A linear limit on one generator's P and Q.
 

@@ -16,7 +16,7 @@ from rpf_opt.grid.topology import cycle_entries
 _MATRICES = ("bus", "gen", "branch", "gencost", "branch_g", "k_v")
 _DC_MATRICES = ("dcline", "dclinecost")
 _VERSION_5_EXTRAS = {"gen_given_p", "branch_by_tap", "dcline_fixed_q"}
-_VERSION_9_EXTRAS = {"bus_generation", "gen_unlimited_q"}
+_VERSION_9_EXTRAS = {"bus_generation", "gen_commitment", "gen_unlimited_q"}
 # Versions 2 to 4 hold five ratings of a battery: the fields of `Store` that have no default.
 _VERSION_2_BATTERY_RATINGS = 5
 

@@ -20,7 +20,6 @@ from rpf_opt.grid.equipment import KINDS
 from rpf_opt.grid.formula import Law
 from rpf_opt.grid.limits import (
     Limit,
-    Margins,
     ReactiveRule,
     angle_if_closed,
     beyond_line,
@@ -29,6 +28,7 @@ from rpf_opt.grid.limits import (
     power_factors,
     switched_angle_limits,
 )
+from rpf_opt.grid.security import Margins
 from rpf_opt.grid.slack import Slack
 from rpf_opt.grid.switches import GeneratorSwitches
 from rpf_opt.grid.terms import Term, wiring
@@ -51,6 +51,9 @@ class Template:
     the `limits`. The last limits, `bound`, are the dependent variables themselves. The flows
     follow after `row_count`, since they are only read.
 
+    After an outage with corrective action, each generator makes a `move`, and then gives its
+    `output`. The moves must leave the slack at 0.
+
     A generator `without_q` has its gen_q at 0 for good, so its gen_vref is dependent instead.
     """
 
@@ -67,14 +70,17 @@ class Template:
         self.without_q = np.zeros(len(case.generators), bool) if without_q is None else without_q
         self._recipe = case, on_current, slack, balanced, margins, without_q
         self.is_outage = margins is not None
-        self.keys = _variable_keys(case, self.is_outage)
+        self.moves = np.array(() if margins is None else margins.moves)  # the largest, in p.u.
+        self.is_corrective = bool(len(self.moves))
+        self.keys = _variable_keys(case, self.is_outage, self.is_corrective)
         self.columns, self.size = _spans(self.keys)
         self.voltages = slice(0, self.columns["phi"].stop)
         self.controls = slice(self.columns["gen_p"].start, self.columns["gen_q"].start)
         self.switches = slice(self.columns[SWITCHES[0]].start, self.size)
         vref, q = (np.arange(self.size)[self.columns[name]] for name in ("gen_vref", "gen_q"))
-        self.by_reactive_law = np.where(self.without_q, vref, q)
-        self.dependent = np.r_[: self.controls.start, self.by_reactive_law, self.columns["slack"]]
+        by_reactive_law = np.where(self.without_q, vref, q)
+        self.by_a_law = np.r_[by_reactive_law, self.columns.get("output", slice(0))]
+        self.dependent = np.r_[: self.controls.start, self.by_a_law, self.columns["slack"]]
         self.limits_of_case = case_limits(case, on_current)
         if margins is not None:
             self.limits_of_case = margins.applied_to(self.limits_of_case)
@@ -88,7 +94,8 @@ class Template:
         self.rows, self.all_rows = _spans(row_keys)
         self.keys |= row_keys
         self.row_count = self.rows["bound"].stop
-        self.equations = slice(0, self.rows["reactive_law"].stop)
+        self.laws = slice(self.rows["reactive_law"].start, self.rows["output_law"].stop)
+        self.equations = slice(0, self.laws.stop)
         self.limits = slice(self.rows["capability"].start, self.row_count)
         self.slack_rows = slice(self.row_count - len(case.islands), self.row_count)
         self._places: dict[str, dict[Any, int]] = {}
@@ -126,6 +133,7 @@ class Template:
             "kvl": range(1, self.case.cycles.shape[0] + 1),
             "at_rest": keys["injector_state"],
             "reactive_law": keys["gen_q"],
+            "output_law": keys.get("output", []),
             "balance": self.case.buses.number[self.case.islands.reference_bus].tolist(),
             **{name: [] if self.is_outage else list(each) for name, each in self._rules.items()},
             "angle_limit": list(self.angle_rules),
@@ -142,8 +150,11 @@ class Template:
             ends[:, self.columns[name]] = limit
         if self.is_outage:  # a lost branch keeps its angle, which may then be any
             ends[:, self.columns["phi"]] = self.limits_of_case.bounds["phi"]
-        else:
+        if self.is_corrective or not self.is_outage:
             ends[:, self.columns["slack"]] = 0.0
+        if self.is_corrective:
+            ends[:, self.columns["move"]] = 0.0 - self.moves, self.moves
+            ends[:, self.columns["output"]] = case.generators.p_min, case.generators.p_max
         for key, rated in injector_bounds(case).items():
             ends[:, self.places("injector_control")[key]] = rated
         for control in case.equipment.controls:
@@ -216,8 +227,12 @@ class Template:
         rows = np.column_stack([plain.rows, np.r_[self.rows["reactive_law"]]])
         if self.is_outage:
             switches = (np.r_[self.columns[name]] for name in GeneratorSwitches._fields)
-            inputs = np.column_stack([inputs, *switches])
-            yield Term("generator", laws.after_outage, inputs, parameters, rows)
+            inputs, law = np.column_stack([inputs, *switches]), laws.after_outage
+            if self.is_corrective:
+                moves = (np.r_[self.columns[name]] for name in ("move", "output"))
+                inputs, law = np.column_stack([inputs, *moves]), laws.after_correction
+                rows = np.column_stack([rows, np.r_[self.rows["output_law"]]])
+            yield Term("generator", law, inputs, parameters, rows)
             return
         for own, law in ((~self.without_q, laws.drooping), (self.without_q, laws.without_droop)):
             yield Term("generator", law, inputs[own], parameters[own], rows[own])
@@ -283,7 +298,7 @@ class Template:
         return found
 
 
-def _variable_keys(case: Case, is_outage: bool) -> dict[str, Sequence[Any]]:
+def _variable_keys(case: Case, is_outage: bool, is_corrective: bool) -> dict[str, Sequence[Any]]:
     gens, branches = case.generators.number.tolist(), case.branches.number.tolist()
     kinds = filter(case.equipment.of, KINDS)
     return {
@@ -296,6 +311,7 @@ def _variable_keys(case: Case, is_outage: bool) -> dict[str, Sequence[Any]]:
         **{kind: [each.number for each in case.equipment.of(kind)] for kind in kinds},
         "gen_q": gens,
         "slack": range(len(case.islands)),
+        **(dict.fromkeys(("move", "output"), gens) if is_corrective else {}),
         **dict.fromkeys(GeneratorSwitches._fields, gens if is_outage else []),
         "closed_end": [(k, end) for end in ("from", "to") for k in branches] if is_outage else [],
     }

@@ -1,9 +1,7 @@
 """Rows that IPOPT is better off without, such as those that fixed integers leave behind.
 
 IPOPT counts equations, not independent ones. With more of them than variables it refuses the
-problem, with as many it ignores the objective, and with fewer it may fail on a singular matrix. It
-also needs room between a variable's limits, and takes hundreds of iterations where rows such as
-`p <= p_max * on` leave none.
+problem, with as many it ignores the objective, and with fewer it may fail on a singular matrix.
 """
 
 from collections.abc import Mapping
@@ -16,10 +14,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from rpf_opt.nlp.presolve import Presolve
 from rpf_opt.nlp.problem import Data
 
-# Two limits of a variable meet if they differ by no more than this rounding error.
-_ROUNDING = 1e-12
 # The regularisation of a least-squares solve, on rows whose largest entry is 1.
 _DAMPING = 1e-10
 # How far from the start the Jacobian is sampled, in each variable's own unit.
@@ -33,11 +30,10 @@ class Reduction:
         self._rows_and_jacobian = functions["nlp_jac_g"]
         self.data = data
         self.dropped = np.zeros(len(data.row_lower), dtype=bool)
-        # For the lower side (-1) and the upper (1): the rows, their variables and coefficients.
-        self._pinning_rows: list[tuple[int, np.ndarray, np.ndarray, np.ndarray]] = []
+        self._presolve: Presolve | None = None
         self._rank_is_known = False
         self._pin_variables()
-        equations = np.count_nonzero(data.row_lower == data.row_upper)
+        equations = np.count_nonzero(self.data.row_lower == self.data.row_upper)
         if equations >= np.count_nonzero(self.data.lower < self.data.upper):
             self.drop_dependent_equations()
 
@@ -57,43 +53,30 @@ class Reduction:
 
     def multipliers(self, of_rows: np.ndarray, of_bounds: np.ndarray) -> tuple[np.ndarray, ...]:
         """The original problem's multipliers. A pinned variable's goes to the row that pins it."""
-        of_rows, of_bounds = np.where(self.dropped, 0.0, of_rows), of_bounds.copy()
-        for side, rows, columns, coefficients in self._pinning_rows:
-            binds = side * of_bounds[columns] > 0
-            of_rows[rows[binds]] = of_bounds[columns[binds]] / coefficients[binds]
-            of_bounds[columns[binds]] = 0.0
+        of_rows = np.where(self.dropped, 0.0, of_rows)
+        if self._presolve is not None:
+            of_linear_rows, of_bounds = self._presolve.multipliers(of_bounds)
+            of_rows[self._linear_rows] += of_linear_rows
         return of_rows, of_bounds
 
     def _pin_variables(self) -> None:
-        """Fix each variable whose single-variable linear inequalities leave it only one value."""
+        """Presolve the linear rows, if that fixes some variable. Most models are left alone."""
         data = self.data
-        lengths = (
-            casadi.sum2(casadi.DM.ones(self._rows_and_jacobian.sparsity_out(1))).full().ravel()
+        lengths = np.bincount(
+            self._rows_and_jacobian.sparsity_out(1).row(), minlength=len(self.dropped)
         )
-        rows = np.flatnonzero((lengths == 1) & (data.row_lower < data.row_upper))
-        if not len(rows):
+        if not ((lengths == 1) & (data.row_lower < data.row_upper)).any():
             return
         x, values, jacobian = self._near_start(seed=0)
-        columns, coefficients = jacobian[rows].indices, jacobian[rows].data
-        is_linear = (coefficients == self._near_start(seed=1)[2][rows].data) & (coefficients != 0)
-        is_linear &= np.isfinite(coefficients) & np.isfinite(values[rows])
-        rows, columns, coefficients = rows[is_linear], columns[is_linear], coefficients[is_linear]
-        offsets = values[rows] - coefficients * x[columns]
-        ends = (np.array([data.row_lower[rows], data.row_upper[rows]]) - offsets) / coefficients
-        lows, highs = np.sort(ends, axis=0)
-        lower, upper = data.lower.copy(), data.upper.copy()
-        np.maximum.at(lower, columns, lows)
-        np.minimum.at(upper, columns, highs)
-        is_pinned = np.isclose(lower, upper, rtol=_ROUNDING, atol=_ROUNDING)
-        is_pinned &= data.lower < data.upper
-        for side, own, tightest in ((-1, lows, lower), (1, highs, upper)):
-            holds = is_pinned[columns] & (own == tightest[columns])
-            first = np.flatnonzero(holds)[np.unique(columns[holds], return_index=True)[1]]
-            self._pinning_rows.append((side, rows[first], columns[first], coefficients[first]))
-        value = np.where(np.abs(lower) < _ROUNDING, 0.0, lower).clip(data.lower, data.upper)
-        lower, upper = (np.where(is_pinned, value, end) for end in (data.lower, data.upper))
-        self.data = replace(data, lower=lower, upper=upper)
-        self._drop(rows[is_pinned[columns]])
+        differences = abs(jacobian - self._near_start(seed=1)[2]).sum(axis=1)
+        rows = np.flatnonzero((differences == 0) & np.isfinite(values))
+        offsets = values[rows] - jacobian[rows] @ x
+        row_bounds = np.array([data.row_lower[rows], data.row_upper[rows]]) - offsets
+        presolve = Presolve(jacobian[rows], row_bounds, data.lower, data.upper)
+        if ((presolve.lower == presolve.upper) & (data.lower < data.upper)).any():
+            self._presolve, self._linear_rows = presolve, rows
+            self.data = replace(data, lower=presolve.lower, upper=presolve.upper)
+            self._drop(rows[presolve.dropped])
 
     def _drop(self, rows: np.ndarray) -> None:
         self.dropped[rows] = True

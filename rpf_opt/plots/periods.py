@@ -1,4 +1,4 @@
-"""The plot of a schedule over its periods: prices, powers, stored energy and the voltage band."""
+"""The plot of a schedule over its periods: prices, powers, units, energy and the voltage band."""
 
 import re
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 
+from rpf_opt.devices.commitment import committed_units
 from rpf_opt.errors import InputError
 from rpf_opt.grid.columns import REF
 from rpf_opt.plots.axes import set_title
@@ -72,12 +73,14 @@ class _TimeAxis:
 def schedule(result: Result, axes: Sequence[Axes] | np.ndarray | None = None) -> np.ndarray:
     """Draw prices, powers, stored energy and the voltage band, from the top down.
 
-    An infeasible schedule shows its violations in place of prices. With more than 400 periods,
-    neighbouring periods are drawn as one step, and the bands keep their extremes.
+    With a commitment, a panel under the powers shows which units are on. It is drawn on a new
+    figure, or if there are five axes. An infeasible schedule shows its violations in place of
+    prices. With more than 400 periods, neighbouring periods are drawn as one step, and the bands
+    keep their extremes.
 
     Args:
         result: The result of a schedule.
-        axes: Four axes, or three; by default a new figure. Of three, the middle one shows the
+        axes: Three to five axes; by default a new figure. Of three, the middle one shows the
             stored energy if there are batteries, and otherwise the powers.
 
     Returns:
@@ -94,7 +97,10 @@ def schedule(result: Result, axes: Sequence[Axes] | np.ndarray | None = None) ->
 
         axes = schedule_axes(result, pyplot.figure(layout="constrained"))
     panels = np.ravel(np.asarray(axes, dtype=object))
-    if len(panels) not in (3, 4):
+    usual = panels
+    if _has_units(result) and (is_new_figure or len(panels) == 5):
+        usual = np.delete(panels, 2)
+    if len(usual) not in (3, 4):
         raise InputError(
             f"plots.schedule draws on 3 axes or on 4, as from subplots(4), not {len(panels)}"
         )
@@ -103,23 +109,45 @@ def schedule(result: Result, axes: Sequence[Axes] | np.ndarray | None = None) ->
         _draw_violations(panels[0], time, table.violation_pu)
     else:
         _draw_prices(panels[0], time, result)
-    if len(panels) == 4 or not has_energy:
-        _draw_powers(panels[1], time, result)
-    if len(panels) == 4 or has_energy:
-        _draw_energy(panels[-2], time, result)
+    if len(usual) == 4 or not has_energy:
+        _draw_powers(usual[1], time, result)
+    if len(usual) == 4 or has_energy:
+        _draw_energy(usual[-2], time, result)
     time.band(panels[-1], table.vm_min_pu, table.vm_max_pu, "lowest to highest bus", "C2")
     _draw_voltage_limits(panels[-1], case.buses.vm_min, case.buses.vm_max)
     for ax in panels:
         _format_panel(ax, time, table, is_bottom=ax is panels[-1])
+    if usual is not panels:
+        _draw_units(panels[2], time, result)
     set_title(panels[0], result, solution="schedule")
-    return panels[[0, -2, -1]] if is_new_figure else panels
+    return usual[[0, -2, -1]] if is_new_figure else panels
 
 
 def schedule_axes(result: ScheduleResult, figure: Any) -> np.ndarray:
-    """Size the figure and make its axes: three, and a fourth if there are batteries."""
-    count = 4 if result.energy_mwh.size else 3
+    """Size the figure and make its axes: three, one for batteries, and one for a commitment."""
+    count = 3 + bool(result.energy_mwh.size) + _has_units(result)
     figure.set_size_inches(10, 2.3 * count)
     return figure.subplots(count, sharex=True)
+
+
+def _has_units(result: ScheduleResult) -> bool:
+    return "on" in result._require_schedule().generator_columns
+
+
+def _draw_units(ax: Axes, time: _TimeAxis, result: ScheduleResult) -> None:
+    """Draw a bar for each time that a unit is on. Those that run longest are at the bottom."""
+    solved = result._require_schedule()
+    units = list(committed_units(solved.periods))
+    positions = [solved.case.require("generator", g) for g in units]
+    on = solved.generator_columns["on"][:, positions] > 0.5
+    order = np.argsort(-(solved.hours @ on), kind="stable")
+    for row, k in enumerate(order.tolist()):
+        changes = time.edges[np.flatnonzero(np.diff(on[:, k], prepend=False, append=False))]
+        spans = [(start, stop - start) for start, stop in changes.reshape(-1, 2).tolist()]
+        ax.broken_barh(spans, (row - 0.4, 0.8), color="C4", linewidth=0)
+    named = np.arange(0, len(order), -(-len(order) // _MAX_TICKS))
+    ax.set_yticks(named, [str(units[k]) for k in order[named]])
+    ax.set(ylim=(-0.6, len(order) - 0.4), ylabel="units that are on")
 
 
 def _draw_powers(ax: Axes, time: _TimeAxis, result: ScheduleResult) -> None:
@@ -147,6 +175,8 @@ def _draw_powers(ax: Axes, time: _TimeAxis, result: ScheduleResult) -> None:
         if members.any():
             time.line(ax, powers[:, members].sum(axis=1), label, colour, note_mean=False)
     time.line(ax, table.load_mw, "load", "0.2", note_mean=False)
+    if "shed_mw" in table and table.shed_mw.any():
+        time.line(ax, table.shed_mw, "shed", "C3", note_mean=False)
     if is_plant.any():
         used = powers[:, is_plant].sum(axis=1)
         curtailed = np.nansum((available - powers).clip(0), axis=1)
@@ -236,7 +266,10 @@ def _format_panel(ax: Axes, time: _TimeAxis, table: pd.DataFrame, is_bottom: boo
     ax.set(xlim=time.edges[[0, -1]], ylim=(low - 0.05 * span, high + 0.25 * span))
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.grid(axis="x", alpha=0.3)
-    ax.legend(loc="upper right", ncols=len(_BATTERY_COLOURS) + 1, frameon=False, fontsize="small")
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(
+            loc="upper right", ncols=len(_BATTERY_COLOURS) + 1, frameon=False, fontsize="small"
+        )
 
 
 def _label_lines(label: str) -> list[str]:

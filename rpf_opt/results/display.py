@@ -130,6 +130,10 @@ def named_outages(table: pd.DataFrame) -> Section:
     columns = ["number", "status", "vm_min_pu", "vm_max_pu", "loading_percent", "worst"]
     if table.index.nlevels > 1:  # a schedule's table has the branch in its index
         columns.remove("number")
+    elif (table.element != "branch").any():
+        columns.insert(0, "element")
+    if "raised_mw" in table:
+        columns.append("raised_mw")
     rows = table.loc[named, columns].head(_OUTAGES_SHOWN)
     return Section(
         "outages", rows, len(table), "binding" if "binding" in table else "not securable"

@@ -22,8 +22,9 @@ class OutageReport:
     q_bounds: Limit
     generators: GeneratorSwitches
     own_limits: np.ndarray  # of dicts: the limits of an outage that a user may have edited
-    listed: np.ndarray  # the branches' positions
-    marked: np.ndarray  # by branch
+    moves: np.ndarray | None  # with corrective action: by listed element and by generator, in p.u.
+    listed: np.ndarray  # the lost elements, as the table of contingencies numbers them
+    marked: np.ndarray  # by element
     is_solved: bool
     has_periods: bool
 
@@ -35,6 +36,7 @@ class OutageReport:
             generators=self.generators.at([period]),
             own_limits=self.own_limits[[period]],
             marked=self.marked[[period]],
+            moves=None if self.moves is None else self.moves[[period]],
             has_periods=False,
         )
 
@@ -43,20 +45,61 @@ class OutageReport:
         tables = {period: self._table(period) for period in range(len(self.controls))}
         if not self.has_periods:
             return tables[0]
-        by_branch = {t: each.set_index(each.number.rename("branch")) for t, each in tables.items()}
-        return pd.concat(by_branch, names=["period"])
+        has_generators = (self.listed >= len(self.template.case.branches)).any()
+        for table in tables.values():
+            table.index = table.number.rename("branch")
+            if has_generators:
+                table.index = (table.element + " " + table.number.astype(str)).rename("outage")
+        return pd.concat(tables, names=["period"])
+
+    def _outage(self, element: int) -> Outage:
+        branches = len(self.template.case.branches)
+        return (
+            Outage("branch", element)
+            if element < branches
+            else Outage("generator", element - branches)
+        )
 
     def _table(self, period: int) -> pd.DataFrame:
         case, limits = self.template.case, self.template.limits_of_case
         bounds = limits.bounds | {"gen_q": Limit(*(end[period] for end in self.q_bounds))}
-        generators = self.generators.at(period)
-        study = OutageFlows(case, self.controls[period], self.template.slack, generators=generators)
+        outages = {element: self._outage(element) for element in self.listed.tolist()}
+        moves = (
+            {}
+            if self.moves is None
+            else dict(zip(outages.values(), self.moves[period], strict=True))
+        )
+        study = OutageFlows(
+            case,
+            self.controls[period],
+            self.template.slack,
+            generators=self.generators.at(period),
+            moves=moves,
+        )
         screening = Screening(study, replace(limits, bounds=bounds), not self.is_solved)
         own_limits = self.own_limits[period]
-        usual = [Outage("branch", k) for k in self.listed.tolist() if k not in own_limits]
+        usual = [outage for element, outage in outages.items() if element not in own_limits]
         parts = list(map(screening, chunks(screening, usual).values()))
-        for branch, own in own_limits.items():
-            parts.append(replace(screening, limits=own)([Outage("branch", branch)]))
+        for element, own in own_limits.items():
+            parts.append(replace(screening, limits=own)([self._outage(element)]))
         table = worst_first(parts)
-        marked = table.number.isin(case.branches.number[self.marked[period]])
-        return table.assign(binding=marked) if self.is_solved else table.assign(securable=~marked)
+        pairs = zip(table.element, table.number.tolist(), strict=True)
+        elements = [
+            case.require(kind, number) + (len(case.branches) if kind == "generator" else 0)
+            for kind, number in pairs
+        ]
+        marked = self.marked[period, elements]
+        table = table.assign(binding=marked) if self.is_solved else table.assign(securable=~marked)
+        if self.moves is None:
+            return table
+        return table.join(
+            self._move_columns(self.moves[period, np.searchsorted(self.listed, elements)])
+        )
+
+    def _move_columns(self, moves: np.ndarray) -> pd.DataFrame:
+        """What the generators raise in all, and then the move of each that may make one."""
+        case, may_move = self.template.case, self.template.moves > 0
+        names = [f"move_mw[{g}]" for g in case.generators.number[may_move]]
+        table = pd.DataFrame(case.base_mva * moves[:, may_move], columns=names)
+        table.insert(0, "raised_mw", table.clip(lower=0).sum(axis=1))
+        return table

@@ -83,6 +83,9 @@ def decision_table(solved: SolvedSchedule, periods: pd.DataFrame) -> pd.DataFram
         columns[f"gen_p_mw[{g}]"] = case.base_mva * power
     for g, reference in zip(case.generators.number, controls[:, slices.gen_vref].T, strict=True):
         columns[f"gen_vref_pu[{g}]"] = reference
+    if "on" in solved.generator_columns:
+        statuses = zip(case.generators.number, solved.generator_columns["on"].T, strict=True)
+        columns |= {f"gen_on[{g}]": status for g, status in statuses}
     for control in case.equipment.controls:
         suffix, factor = unit_of(control.kind, case.base_mva)
         columns[f"{control.kind}{suffix}[{control.number}]"] = factor * by_name[control.name]

@@ -1,7 +1,7 @@
 """One block's numbers after a solve."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,7 @@ class Point:
     cost: float | None = None  # in $/h
     at_limit: np.ndarray | None = None  # with q_limits: 1 or -1 for a generator at one
     tables: Mapping[str, Callable[[], pd.DataFrame]] | None = None  # as the task's review has them
+    generator_columns: Mapping[str, np.ndarray] = field(default_factory=dict)  # of the devices
 
     @property
     def voltages(self) -> np.ndarray:

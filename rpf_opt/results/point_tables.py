@@ -88,6 +88,7 @@ def generator_table(point: Point) -> pd.DataFrame:
     }
     if point.at_limit is not None:
         columns["at_limit"] = np.array(["", "max", "min"])[point.at_limit]
+    columns |= point.generator_columns
     columns |= _labels(case, "gen", case.generators.number - 1)
     return pd.DataFrame(columns, index=pd.Index(case.generators.number, name="generator"))
 

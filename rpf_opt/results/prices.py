@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 # In p.u. Further from a limit than this, its dual is only what the solver's barrier has left.
-_AT_A_LIMIT = 1e-4
+AT_A_LIMIT = 1e-4
 
 Prices = dict[str, np.ndarray]  # in $/h per p.u., as `Point.prices` describes them
 
@@ -51,7 +51,7 @@ def prices_from(multipliers: Multipliers) -> Prices:
     """A limit's price is what raising it would save."""
     prices = {"load": multipliers.loads}
     for name, (duals, values, low, high) in multipliers.bounds.items():
-        is_at_a_limit = np.minimum(values - low, high - values) < _AT_A_LIMIT
+        is_at_a_limit = np.minimum(values - low, high - values) < AT_A_LIMIT
         prices[name] = np.where(is_at_a_limit, -duals, 0.0)
     ratings = np.where(np.isfinite(multipliers.ratings), multipliers.ratings, 0.0)
     prices["flow"] = (-2 * ratings * multipliers.flow_limits).sum(axis=-2)  # d(r^2)/dr = 2r

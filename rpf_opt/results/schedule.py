@@ -129,7 +129,7 @@ class ScheduleResult(Result):
         return self._of_schedule(lambda solved: tables.decision_table(solved, self.periods))
 
     def _tables_to_write(self) -> dict[str, pd.DataFrame]:
-        outages = {"outages": self.outages.droplevel("branch")} if self._outages else {}
+        outages = {"outages": self.outages.droplevel(1)} if self._outages else {}
         return self._tables() | {"decisions": self._decisions()} | outages
 
     def _json_content(self) -> dict[str, Any]:

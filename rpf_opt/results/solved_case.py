@@ -37,6 +37,7 @@ def case_at(point: Point) -> Case:
     gen[gens.number - 1, c.PG] = base * controls[parts.gen_p]
     gen[gens.number - 1, c.QG] = base * generator_q(case, point.values)
     gen[gens.number - 1, c.VG] = vm[gens.bus]
+    gen[gens.number - 1, c.GEN_STATUS] *= point.generator_columns.get("on", 1)
     settings = {each.name: each for each in case.settings}
     for each, value in zip(case.equipment.controls, controls[parts.equipment], strict=True):
         if each.kind == "impedance":

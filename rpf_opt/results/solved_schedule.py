@@ -1,6 +1,6 @@
 """A schedule's numbers after a solve."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,6 +26,7 @@ class SolvedSchedule:
     ratings: np.ndarray  # of each entry of flow_limit; infinite if it did not count
     device_columns: dict[str, np.ndarray]  # what the devices' reports add to the table of periods
     device_values: dict[str, np.ndarray]  # and their other arrays
+    generator_columns: dict[str, np.ndarray]  # and what they add to the table of generators
     costs: np.ndarray  # in $
     in_range: np.ndarray | None
     prices: dict[str, np.ndarray] | None = None  # as in a point
@@ -67,7 +68,9 @@ class SolvedSchedule:
         rho, cost = float(0.5 * residual @ residual), float(self.costs[period] / self.hours[period])
         prices = self.prices and {name: each[period] for name, each in self.prices.items()}
         limits = self._limits(period)
-        return Point(self.case, DISPATCH, values, residual, rho, limits, None, prices, cost=cost)
+        point = Point(self.case, DISPATCH, values, residual, rho, limits, None, prices, cost=cost)
+        columns = {name: each[period] for name, each in self.generator_columns.items()}
+        return replace(point, generator_columns=columns)
 
     def _limits(self, period: int) -> Limits:
         limits = case_limits(self.case, self.template.on_current)

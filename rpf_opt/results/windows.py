@@ -21,6 +21,7 @@ _FIELDS_BY_PERIOD = {
     "ratings",
     "device_columns",
     "device_values",
+    "generator_columns",
     "costs",
     "in_range",
     "prices",
@@ -30,6 +31,7 @@ _FIELDS_BY_PERIOD = {
     "generators",
     "own_limits",
     "marked",
+    "moves",
 }
 
 # An objective within this share of the cost is taken to be the cost. A piecewise linear cost is a
@@ -78,7 +80,8 @@ class Windows:
         self._solver = result.solver
         self._timed_out = self._timed_out or result.timed_out
         self._periods_kept += keep
-        return WindowStart(solved.energy[keep - 1].copy(), solved.of("gen_p")[keep - 1].copy())
+        last = {name: values[keep - 1].copy() for name, values in solved.device_values.items()}
+        return WindowStart(last["energy"], solved.of("gen_p")[keep - 1].copy(), last)
 
     def result(self) -> ScheduleResult:
         """The result of the whole table, once every window has been solved."""

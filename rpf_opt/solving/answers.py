@@ -66,9 +66,10 @@ def solution(
                 notes.append(check.message)
     for block, security in workspace.securities.items():
         reports[block.name] = _report(security, binding := pricing.binding(security), True)
-        branches = listing(security.branches(binding), 12)
-        which = f"the loss of branch {branches}" if branches else "none"
-        notes.append(f"of {len(security.copies.outages)} outages, {which} binds")
+        copies = security.copies
+        which = f"the loss of {copies.in_words(binding, 12)}" if len(binding) else "none"
+        count = len(copies.outages) + len(copies.generator_outages or ())
+        notes.append(f"of {count} outages, {which} binds")
         if security.predicted is not None and security.predicted.count:
             notes.append("the surrogate screened the outages, and exact power flows confirmed them")
     message = "; ".join(notes + device_remarks)
@@ -131,6 +132,7 @@ def _schedule(block: Any, grid: GridModel, devices: list[Report]) -> SolvedSched
         ratings_of(iterate)[0],
         {name: column for report in devices for name, column in report.columns.items()},
         {name: values for report in devices for name, values in report.values.items()},
+        {name: each for report in devices for name, each in report.generator_columns.items()},
         costs,
         ~np.any(_outside_range(block, grid), axis=1) if is_learned(block) else None,
         added_cost=value_of(block.cost) - sum(costs.tolist()),
@@ -139,13 +141,27 @@ def _schedule(block: Any, grid: GridModel, devices: list[Report]) -> SolvedSched
 
 def _report(security: Security, marked: np.ndarray, is_solved: bool) -> OutageReport:
     copies, intact = security.copies, security.intact.iterate
-    is_marked = np.zeros((len(intact), len(copies.case.branches)), dtype=bool)
+    elements = len(copies.case.branches) + len(copies.case.generators)
+    is_marked = np.zeros((len(intact), elements), dtype=bool)
     is_marked[copies.parent(marked), copies.lost(marked)] = True
     listed = np.union1d(copies.listed, copies.lost(security.wanted))
+    moves = None
+    if copies.template.is_corrective:
+        if is_solved:
+            security.shorten_moves()
+        else:  # The diagnosis has left the moves of other points.
+            security.violated(security.wanted)
+        moves = np.zeros((len(intact), len(listed), len(copies.case.generators)))
+        places = (
+            copies.parent(security.wanted),
+            np.searchsorted(listed, copies.lost(security.wanted)),
+        )
+        moves[places] = copies.table.moves[security.wanted]
     return OutageReport(
         copies.template,
         controls=intact.values[:, copies.template.controls].copy(),
-        q_bounds=Limit(*intact.q_bounds),
+        q_bounds=Limit(*intact.generator_limits["gen_q"]),
+        moves=moves,
         generators=copies.table.generators_of_parent,
         own_limits=_edited_outage_limits(security),
         listed=listed,
@@ -156,7 +172,7 @@ def _report(security: Security, marked: np.ndarray, is_solved: bool) -> OutageRe
 
 
 def _edited_outage_limits(security: Security) -> np.ndarray:
-    """For each period, the limits of each outage whose block a user has opened, by lost branch."""
+    """For each period, the limits of each outage whose block a user has opened, by lost element."""
     copies, template, opened = security.copies, security.copies.template, security.opened()
     found: list[dict[int, Limits]] = [{} for _ in range(len(security.intact.iterate))]
     if len(opened):

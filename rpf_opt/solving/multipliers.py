@@ -19,6 +19,7 @@ from rpf_opt.nlp.routes import Outcome
 from rpf_opt.nlp.structure import active
 from rpf_opt.results.point import Point
 from rpf_opt.results.prices import (
+    AT_A_LIMIT,
     BoundMultipliers,
     Multipliers,
     Prices,
@@ -160,6 +161,7 @@ class Pricing:
             name: BoundMultipliers(*(each[:, span] for each in arrays))
             for name, span in spans.items()
         }
+        self._add_limits_in_rows(block, bounds)
         angles = bounds["phi"]
         switched = [rule.branch for rule in template.angle_rules.values()]
         angles.duals[:, switched] += iterate.duals[:, template.rows["angle_limit"]]
@@ -178,6 +180,20 @@ class Pricing:
             ratings=by_end_and_branch(template.case, ratings, unrated=np.inf),
             weight=np.array(weights) * periods_of(block).hours,
         )
+
+    def _add_limits_in_rows(self, block: Any, bounds: dict[str, BoundMultipliers]) -> None:
+        """A device may write a generator's limits as rows, which say so in `limits_of`."""
+        case = periods_of(block).template.case
+        for rows in block.component_objects(pyo.Constraint, active=True, descend_into=False):
+            if (name := getattr(rows, "limits_of", None)) is None:
+                continue
+            duals, values, low, high = (each.copy() for each in bounds[name])
+            for (t, generator, _), row in rows.items():
+                place = t, case.require("generator", generator)
+                if row.active and role_of(row) == Role.LIMIT and row.slack() < AT_A_LIMIT:
+                    duals[place] += self._duals([row])[0]
+                    low[place] = high[place] = values[place]
+            bounds[name] = BoundMultipliers(duals, values, low, high)
 
     def binding(self, security: Security) -> np.ndarray:
         """The copies' numbers. One whose duals are unknown counts."""

@@ -40,9 +40,10 @@ def solve_rolling(
 ) -> Result:
     """Solve a long schedule window by window, in the memory of about one window.
 
-    Stored energy and ramps carry over. A battery begins with its `start`, or half full if that is
-    None, and ends each window with at least as much. If it cannot be recharged by the end of a
-    window, it ends as full as it can be. Only at the end of the table is that target a hard limit.
+    Stored energy, ramps and the hours for which a unit has been on or off carry over. A battery
+    begins with its `start`, or half full if that is None, and ends each window with at least as
+    much. If it cannot be recharged by the end of a window, it ends as full as it can be. Only at
+    the end of the table is that target a hard limit.
 
     Args:
         case: The grid, with its batteries.

@@ -153,7 +153,7 @@ class Window:
         is_first = self._periods.first == 0
         cyclic = [name for name, battery in self._batteries.items() if battery.start is None]
         names = [name for name in self._first_balances if not is_first or name in cyclic]
-        ramps = [row for (period, _), row in self.plan.ramp_limit.items() if period == 0]
+        carried_over = self.plan._rpf_carried_over
         block = self._add_block()
         block.initial_energy = pyo.Var(names, bounds=(0.0, None), initialize=0.0)
         block.within_size = pyo.Constraint(names)
@@ -162,9 +162,9 @@ class Window:
             self._set_initial_energy(name, block.initial_energy[name])
             if name in cyclic and name in self._targets:
                 self._targets[name].deactivate()
-        for row in ramps:
+        for row in carried_over:
             row.deactivate()
-        return bool(names or ramps)
+        return bool(names or carried_over)
 
     def _blame_initial_state(self, result: Result) -> str:
         if self._periods.first == 0:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rpf_opt.errors import InputError, listing, suggestion
-from rpf_opt.files.labels import stray_cell_message
+from rpf_opt.files.labels import stray_cells
 from rpf_opt.files.numerals import is_numeral
 from rpf_opt.files.tables import UserTable, read_table
 from rpf_opt.grid.case import Case
@@ -101,7 +101,7 @@ def with_batteries(case: Case, source: Any) -> Case:
     percents = {heading: 0.01 / _meaning(heading).factor for heading in shares}
     values, faults = table.numbers(list(headings.values()), percents)
     _check_percentages(table, headings, values)
-    faults = _stray_cells(table) | faults
+    faults = stray_cells(table) | faults
     for k, name in enumerate(names):
         try:
             if k in faults:
@@ -257,17 +257,6 @@ def _as_identifier(cell: str, row: int) -> str:
     words = "".join(c if f"b{c}".isidentifier() else " " for c in cell).split()
     name = "_".join(words)
     return name if name.isidentifier() else f"b{name or row}"
-
-
-def _stray_cells(table: UserTable) -> dict[int, str]:
-    """Find cells without a heading. Only an index in front, as from `to_csv()`, may lack one."""
-    return {
-        row: stray_cell_message(cell)
-        for k, heading in enumerate(table.columns)
-        if not heading and any(table.columns[:k])
-        for row, cell in enumerate(table.text(k))
-        if cell
-    }
 
 
 def _battery(row: dict[str, float], headings: dict[str, str], base_mva: float) -> Battery:

@@ -21,7 +21,10 @@ from rpf_opt.grid.equipment import unit_of
 from rpf_opt.grid.vectors import control_slices
 
 _LOAD_SCALE = "load_scale"
-_CONTROL_HEADING = re.compile(r"((gen|load|shift|shunt|dc)_\w+|tap|impedance|closed)\[[^][]*\]")
+_STATUS = "gen_on["  # an empty cell there leaves the status open
+_CONTROL_HEADING = re.compile(
+    r"((gen|load|shift|shunt|dc|reserve)_\w+|tap|impedance|closed)\[[^][]*\]"
+)
 _ELEMENT_OF_HEADING = {"gen_|price": "generator", "tap|shift|impedance|closed": "branch"}
 # The columns that hold shares, whose cells may therefore be in per cent.
 _SHARE_HEADING = re.compile(r"load_scale$|.*\.(available|least)$")
@@ -171,7 +174,8 @@ def _numbers_in_our_units(
         for name, meaning in meanings.items()
         if _SHARE_HEADING.match(meaning.column)
     }
-    values, faults = table.numbers(list(meanings), one_percent)
+    statuses = [name for name in meanings if name.startswith(_STATUS)]
+    values, faults = table.with_nan_as_empty(statuses).numbers(list(meanings), one_percent)
     values *= [meaning.factor for meaning in meanings.values()]
     return values, faults
 
@@ -250,13 +254,14 @@ def _warn_of_empty_cells(table: UserTable, headings: list[str], values: np.ndarr
     """A hole in a time series is seldom intended.
 
     A battery's `drain_mw` and `least` are exempt, since most periods have no trip and no reserve.
+    So is `gen_on`.
     """
     is_empty = np.isnan(values)
     is_empty &= ~is_empty.all(axis=0)
     holes = [
         f"{headings[k]} in {listing(np.compress(is_empty[:, k], table.places), 3)}"
         for k in np.flatnonzero(is_empty.any(axis=0))
-        if not re.search(r"\.(drain|least)", headings[k])
+        if not re.search(r"\.(drain|least)|^gen_on", headings[k])
     ]
     if holes:
         warnings.warn(
@@ -287,6 +292,11 @@ def _report_other_columns(
         if re.search(r"\[\d+\]", name) or any(map(is_numeral, table.text(k))):
             _require_element(case, table, name)
             advice = suggestion(name, known)
+            zones = [each[len("reserve_mw[") : -1] for each in known if "reserve_mw[" in each]
+            if name.startswith("reserve") and zones:
+                advice = (
+                    f" The units that can hold reserve are in the zones {listing(sorted(zones))}."
+                )
             if not advice:
                 advice = " Remove it, or call it scenario if it is the label."
             if name.startswith(("tap", "shift", "shunt", "dc_", "impedance", "closed")):

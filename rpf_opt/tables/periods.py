@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +13,10 @@ from rpf_opt.errors import InputError, MissingFileError, listing, require_positi
 from rpf_opt.files.access import shipped
 from rpf_opt.files.spacing import spacing_of
 from rpf_opt.grid.case import Case, require_case
+from rpf_opt.grid.commitment import units_of, zones_of
 from rpf_opt.tables.conditions import Conditions, read_conditions
+
+_ROUNDING_MW = 1e-9  # by which a Pmax may change on its way through per unit
 
 
 class BatteryRequirements(NamedTuple):
@@ -28,6 +32,7 @@ class WindowStart(NamedTuple):
 
     energy: np.ndarray  # stored in each battery, in p.u. hours
     gen_p: np.ndarray | None  # the dispatch of the previous period; None for the first window
+    devices: Mapping[str, np.ndarray] = {}  # that period's row of each value that a device reports
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,10 +65,32 @@ class Periods:
         return self.conditions.controls
 
     def power_limits(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return each generator's Pmin and Pmax in each period. Available power replaces Pmax."""
+        """Return each generator's Pmin and Pmax in each period, as the table replaces them."""
         gens = self.case.generators
         p_max = np.where(np.isnan(self.available), gens.p_max, self.available)
-        return np.fmin(gens.p_min, self.available), p_max
+        least = self.by_generator("gen_p_min_mw") / self.case.base_mva
+        p_min = np.where(np.isnan(least), gens.p_min, least)
+        return np.where(
+            np.isnan(self.available) & np.isnan(least), p_min, np.fmin(p_min, p_max)
+        ), p_max
+
+    def by_generator(self, name: str) -> np.ndarray:
+        """Return the columns `name[g]` as they were written, with NaN where there is none."""
+        return _extra_columns(
+            self.conditions, [f"{name}[{g}]" for g in self.case.generators.number]
+        )
+
+    def has_column(self, heading: str) -> bool:
+        return heading in self.conditions.extra
+
+    def reserve_needs(self) -> dict[str, np.ndarray]:
+        """In p.u., by zone. The zone "" is the whole grid."""
+        columns = self.conditions.extra.items()
+        return {
+            name[len("reserve_mw[") : -1]: np.nan_to_num(cells) / self.case.base_mva
+            for name, cells in columns
+            if name.startswith("reserve_mw")
+        }
 
     def on(self, case: Case, controls: np.ndarray) -> "Periods":
         """Return the same table for a case with other controls, which come in its layout."""
@@ -151,12 +178,27 @@ def read_periods(case: Case, source: Any) -> Periods:
     drain_headings = [f"{name}.drain_mw" for name in stores]
     least_headings = [f"{name}.least" for name in stores]
     extra = price_headings + p_max_headings + connected_headings + drain_headings + least_headings
+    p_min_headings = [f"gen_p_min_mw[{g}]" for g in generators]
+    status_headings = [f"gen_on[{g}]" for g in generators]
+    zones = dict.fromkeys(map(zones_of(case).get, units_of(case) or generators))
+    reserve_headings = ["reserve_mw", *(f"reserve_mw[{zone}]" for zone in zones)]
+    extra += p_min_headings + status_headings + reserve_headings
     table = read_conditions(case, source, extra, are_periods=True)
     table.require_readable()
+
+    is_no_status = ~np.isin(np.nan_to_num(_extra_columns(table, status_headings)), (0, 1))
+    rule = "it must be 1 for on, 0 for off, or empty to leave that open"
+    _refuse_cells(table, status_headings, is_no_status, rule)
+    is_negative = _extra_columns(table, reserve_headings) < 0
+    _refuse_cells(table, reserve_headings, is_negative, "a need for reserve must not be negative")
 
     p_max_mw = _extra_columns(table, p_max_headings)
     is_negative = p_max_mw < np.minimum(case.generators.p_min * case.base_mva, 0)
     _refuse_cells(table, p_max_headings, is_negative, "available power must not be negative")
+    most_mw = np.where(np.isnan(p_max_mw), case.generators.p_max * case.base_mva, p_max_mw)
+    is_too_high = _extra_columns(table, p_min_headings) > most_mw + _ROUNDING_MW
+    rule = "the least output cannot exceed Pmax or the available power"
+    _refuse_cells(table, p_min_headings, is_too_high, rule)
 
     connected = _extra_columns(table, connected_headings)
     is_no_share = (connected < 0) | (connected > 1)

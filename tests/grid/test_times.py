@@ -92,6 +92,14 @@ def test_each_pass_of_the_autumn_hour_has_its_own_rows_and_prices():
         assert rows(clock, start="2016-10-30 02:30", count=1) == [3]
 
 
+@pytest.mark.parametrize("zone", [None, "Europe/London"])
+def test_the_hour_that_london_skips_is_not_taken_for_berlins(zone):
+    clock = pd.date_range("2025-03-29 22:00", periods=6, freq="h", tz="Europe/London").tz_localize(
+        None
+    )
+    assert prices(clock[1:], pd.Series(BY_HOUR[:6], clock), zone=zone) == [1, 2, 3, 4, 5]
+
+
 @pytest.mark.parametrize(
     ("index", "options", "words"),
     [

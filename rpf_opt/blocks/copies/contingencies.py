@@ -1,4 +1,4 @@
-"""The grid after the loss of a branch, as copies on the intact grid's own controls."""
+"""The grid without a branch or a generator, as copies on the intact grid's own controls."""
 
 import warnings
 from collections.abc import Iterable
@@ -8,36 +8,36 @@ import numpy as np
 import pyomo.environ as pyo
 
 from rpf_opt.blocks.copies.contingency_table import ContingencyTable
-from rpf_opt.blocks.copies.entries import Copies, Entries, key_text
-from rpf_opt.errors import CaseWarning, InputError, listing, require_finite, require_positive
+from rpf_opt.blocks.copies.entries import PUBLIC_NAMES, Copies, Entries, key_text
+from rpf_opt.errors import CaseWarning, InputError, listing
 from rpf_opt.exact.reduced_space import ExactSensitivities
 from rpf_opt.grid.bridges import bridges_of
-from rpf_opt.grid.limits import LOWEST_VM, Margins
+from rpf_opt.grid.limits import LOWEST_VM
+from rpf_opt.grid.security import Margins, generators_to_lose
 from rpf_opt.grid.slack import power_slack
 from rpf_opt.grid.switches import GeneratorSwitches, generator_switches, switch_values
 from rpf_opt.grid.template import SWITCHES, Template
-from rpf_opt.nlp.components import ComputedBound, bound, read_bounds
+from rpf_opt.nlp.components import ComputedBound, bound, index_set, indexed, read_bounds
 from rpf_opt.nlp.pyomo_private import LazyBlocks
 
-_VARIABLES = ("vm", "phi", "injector_state", "gen_q", "slack")
+_VARIABLES = ("vm", "phi", "injector_state", "gen_q", "slack", "move", "output")
+# The intact grid's variable whose bounds each of these has.
+_BOUNDED_LIKE = {"gen_q": "gen_q", "output": "gen_p"}
 
 
 class OutageCopies(Copies):
-    """A copy's number is its row in the table of contingencies."""
+    """A copy's number is its row in the table of contingencies. `listed` has their elements."""
 
     def __init__(
         self,
         intact: Copies,
         outages: Iterable[int] | None,
-        factor: float,
-        margin: float,
+        generator_outages: Iterable[int] | None,
+        margins: Margins,
         parents: int = 1,
     ) -> None:
-        case, factor = intact.template.case, require_positive("rating_factor", factor)
-        if require_finite("voltage_margin", margin) < 0:
-            raise InputError(f"voltage_margin must not be negative, not {margin}")
-        self.intact, self.case = intact, case
-        slack, margins = power_slack(case, "distributed"), Margins(factor, float(margin))
+        self.intact, self.case = intact, intact.template.case
+        case, slack = self.case, power_slack(self.case, "distributed")
         super().__init__(Template(case, intact.template.on_current, slack, margins=margins))
         is_none = isinstance(outages, tuple | list) and not outages  # so nothing is worked out
         self._switch_states = _held_switch_states(intact, parents)
@@ -59,19 +59,30 @@ class OutageCopies(Copies):
                 CaseWarning,
                 stacklevel=3,
             )
+        lost_generators = len(case.branches) + generators_to_lose(case, generator_outages)
+        self.listed = np.append(self.listed, lost_generators)
         self._blocks: dict[int, tuple[Entries, np.ndarray]] = {}  # with their values
         self._last: tuple[int, tuple[np.ndarray, ...]] = -1, ()  # one copy's defaults
 
     def add_to(self, block: Any, *periods: Any) -> None:
-        numbers = self.case.branches.number[self.listed]
-        secured = numbers[~np.isin(numbers, self._splitting(self.listed))]
+        branches, generators = self.numbers_of(self.listed)
+        positions = self.listed[: len(branches)]
+        secured = np.array(branches)[~np.isin(branches, self._splitting(positions))]
         block.outages = self.outages = pyo.Set(initialize=secured.tolist(), dimen=1)
         block.after = self.after = LazyBlocks(self, "after", *periods, self.outages, dense=False)
+        self.generator_outages = self.after_generator = None
+        if generators:  # Otherwise the names stay free for users.
+            block.generator_outages = self.generator_outages = index_set(generators)
+            block.after_generator = self.after_generator = LazyBlocks(
+                self, "after_generator", *periods, self.generator_outages, dense=False
+            )
         self.periods = len(periods[0]) if periods else None
         gens = self.case.generators
         usual = generator_switches(self.case, np.zeros(len(gens), bool), gens.q_min, gens.q_max)
         by_parent = (np.broadcast_to(each, (self.periods or 1, len(gens))) for each in usual)
-        self.table = ContingencyTable(GeneratorSwitches(*by_parent))
+        self.table = ContingencyTable(
+            GeneratorSwitches(*by_parent), len(self.case.branches), len(self.template.moves)
+        )
         block._rpf_outages = self
 
     def switch_generators(self, switches: GeneratorSwitches) -> None:
@@ -92,40 +103,81 @@ class OutageCopies(Copies):
         return self.table.parent[copies]
 
     def lost(self, copies: Any) -> Any:
-        """The position of the branch that each has lost."""
-        return self.table.lost_branch[copies]
+        """The element that each has lost."""
+        return self.table.lost[copies]
 
-    def index(self, copy: int) -> Any:
-        """In `after`."""
-        number = int(self.case.branches.number[self.lost(copy)])
-        return number if self.periods is None else (int(self.parent(copy)), number)
+    def numbers_of(self, elements: np.ndarray) -> tuple[list[int], list[int]]:
+        """The numbers of the branches among these elements, and those of the generators."""
+        branches, count = self.case.branches, len(self.case.branches)
+        generators = self.case.generators.number[elements[elements >= count] - count]
+        return branches.number[elements[elements < count]].tolist(), generators.tolist()
+
+    def in_words(self, copies: np.ndarray, most: int = 6) -> str:
+        """What they have lost, such as "branch 3, 7 or of generator 2"."""
+        kinds = zip(
+            ("branch", "generator"), self.numbers_of(np.unique(self.lost(copies))), strict=True
+        )
+        return " or of ".join(
+            f"{kind} {listing(numbers, most)}" for kind, numbers in kinds if numbers
+        )
+
+    def _place(self, copy: int) -> tuple[Any, Any]:
+        """The component that holds its block, and its index there."""
+        branches, generators = self.numbers_of(self.lost([copy]))
+        (number,) = branches or generators
+        index = number if self.periods is None else (int(self.parent(copy)), number)
+        return (self.after if branches else self.after_generator), index
 
     def wanted(self) -> np.ndarray:
-        """The copies to secure. Users may deactivate some, or change the set `outages`."""
-        if not self.after.active or self.after.parent_block() is None:
-            return np.zeros(0, dtype=np.int64)
-        lost = np.array([self.case.require("branch", k) for k in self.outages], dtype=np.int64)
+        """The copies to secure. Users may deactivate some, or change the sets of outages."""
+        copies = [np.zeros(0, dtype=np.int64)]
+        for blocks, numbers in (
+            (self.after, self.outages),
+            (self.after_generator, self.generator_outages),
+        ):
+            if blocks is None or not blocks.active or blocks.parent_block() is None:
+                continue
+            own = self.table.rows_for(self._elements(blocks is self.after, numbers)).ravel()
+            usual = blocks.unmade_are_active
+            others = [
+                copy for copy, (each, _) in self._blocks.items() if each.block.active != usual
+            ]
+            copies.append(own[np.isin(own, others) != usual])
+        return np.concatenate(copies)
+
+    def _elements(self, are_branches: bool, numbers: Any) -> np.ndarray:
+        if not are_branches:
+            first = len(self.case.branches)
+            return np.array([first + self.case.require("generator", g) for g in numbers], np.int64)
+        lost = np.array([self.case.require("branch", k) for k in numbers], dtype=np.int64)
         if len(splitting := self._splitting(lost)):
             raise InputError(
                 f"{self.outages.name}: the loss of branch {listing(splitting)} splits the grid, "
                 "so it cannot be secured"
             )
-        copies = self.table.rows_for(lost).ravel()
-        usual = self.after.unmade_are_active
-        others = [copy for copy, (each, _) in self._blocks.items() if each.block.active != usual]
-        return copies[np.isin(copies, others) != usual]
+        return lost
 
     def defaults(self, copies: np.ndarray) -> tuple[np.ndarray, ...]:
         """The controls, and the values to start from, are to come from the intact grid."""
         lower, upper = (np.tile(end, (len(copies), 1)) for end in self.template.bounds)
         values, fixed = np.zeros(lower.shape), np.zeros(lower.shape, dtype=bool)
-        if len(copies):
-            bridges, spans = bridges_of(self.case), self.template.columns
-            ends = bridges.switches(self.lost(copies))[1]
-            values[:, self.template.switches] = switch_values(self.table.generators(copies), ends)
-            fixed[:, self.template.switches] = True
-            apart = bridges.cut_off(self.lost(copies))  # such as a star point, which has no limits
-            lower[:, spans["vm"]][apart], upper[:, spans["vm"]][apart] = LOWEST_VM, np.inf
+        if not len(copies):
+            return values, lower, upper, fixed
+        spans, lines, lost = self.template.columns, len(self.case.branches), self.lost(copies)
+        ends = np.ones((len(copies), 2, lines), dtype=bool)
+        apart = np.zeros((len(copies), len(self.case.buses)), dtype=bool)
+        if (is_branch := lost < lines).any():
+            bridges = bridges_of(self.case)
+            ends[is_branch] = bridges.switches(lost[is_branch])[1]
+            apart[is_branch] = bridges.cut_off(lost[is_branch])  # such as a star point
+        generators = self.table.generators(copies)
+        values[:, self.template.switches] = switch_values(generators, ends)
+        fixed[:, self.template.switches] = True
+        lower[:, spans["vm"]][apart], upper[:, spans["vm"]][apart] = LOWEST_VM, np.inf
+        if self.template.is_corrective:
+            for each in (lower, upper):
+                each[:, spans["move"]] *= generators.runs
+            values[:, spans["move"]] = self.table.moves[copies] * generators.runs
         return values, lower, upper, fixed
 
     def _own(self, copy: int) -> tuple[np.ndarray, ...]:
@@ -139,7 +191,8 @@ class OutageCopies(Copies):
             return float(self._own(copy)[0][column])
         if name not in _VARIABLES:
             return self.intact.variable(period, column)
-        self.after[self.index(copy)]
+        blocks, index = self._place(copy)
+        blocks[index]
         return self._blocks[copy][0].entry(name, copy, key)
 
     def entries(self) -> Iterable[Entries]:
@@ -147,27 +200,54 @@ class OutageCopies(Copies):
 
     def describe(self, copy: int, column: int, variable: Any) -> None:
         variable.bounds = tuple(bound(end[column]) for end in self._own(copy)[1:3])
-        if self.template.column_key(column)[0] == "gen_q":
-            intact = self.intact.variable(int(self.parent(copy)), column)
+        name, key = self.template.column_key(column)
+        if name in _BOUNDED_LIKE:
+            like = self.template.places(_BOUNDED_LIKE[name])[key]
+            intact = self.intact.variable(int(self.parent(copy)), like)
             variable.bounds = tuple(ComputedBound(_bound_of, intact, side) for side in (0, 1))
+            if self.lost(copy) == len(self.case.branches) + self.case.require("generator", key):
+                variable.bounds = None, None  # it is the one that is lost
         variable.set_value(float(self._blocks[copy][1][column]), True)
 
     def keep(self, copies: np.ndarray, values: np.ndarray) -> None:
+        if self.template.is_corrective:
+            self.table.moves[copies] = values[:, self.template.columns["move"]]
+            self._last = -1, ()
         for k in np.flatnonzero(np.isin(copies, list(self._blocks))).tolist():
             self._blocks[int(copies[k])][1][:] = values[k]
 
     def name(self, copy: int, name: str, key: Any) -> str:
-        return f"{self.after.name}[{key_text(self.index(copy))}].{name}[{key_text(key)}]"
+        blocks, index = self._place(copy)
+        return f"{blocks.name}[{key_text(index)}].{PUBLIC_NAMES.get(name, name)}[{key_text(key)}]"
 
     def fill(self, name: str, index: Any, block: Any) -> None:
         """A block starts at its power flow, or where there is none at the intact grid's values."""
         period, number = (0, index) if self.periods is None else index
-        copy = int(self.table.rows_for([self.case.require("branch", number)])[period, 0])
+        element = self.case.require("branch" if name == "after" else "generator", number)
+        if name != "after":
+            element += len(self.case.branches)
+        copy = int(self.table.rows_for([element])[period, 0])
         values, intact = self.defaults(np.array([copy]))[0], self.intact.present(period)[0]
         values[0, : len(intact)] = intact
         ExactSensitivities(self.template, np.zeros(0, dtype=np.int64)).solve(values, np.arange(1))
         self._blocks[copy] = (entries := Entries(self, copy)), values[0]
-        entries.add_to(block, _VARIABLES, self.after.parent_block())
+        owner = self.after.parent_block()
+        entries.add_to(block, [each for each in _VARIABLES if each in self.template.columns], owner)
+        if not self.template.is_corrective:
+            block.gen_p = indexed(pyo.Expression, owner.generators, self._outputs(copy))
+
+    def _outputs(self, copy: int) -> list[Any]:
+        """Without corrective action, each generator adds its share of the slack."""
+        spans, slack = self.template.columns, self.template.slack
+        return [
+            self.variable(copy, spans["runs"].start + k)
+            * (
+                self.variable(copy, spans["gen_p"].start + k)
+                + float(slack.shift[k])
+                * self.variable(copy, spans["slack"].start + slack.island[k])
+            )
+            for k in range(len(self.case.generators))
+        ]
 
 
 class BlockCopy(Copies):

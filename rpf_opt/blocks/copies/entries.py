@@ -20,18 +20,19 @@ from rpf_opt.nlp.roles import Role
 
 EXPRESSIONS = (*FLOWS, *KIRCHHOFF, "rho")
 ROLES = {
-    **dict.fromkeys(("reactive_law", "at_rest", "power_factor"), Role.LAW),
+    **dict.fromkeys(("reactive_law", "output_law", "at_rest", "power_factor"), Role.LAW),
     **dict.fromkeys(("capability", "angle_limit", "flow_limit"), Role.LIMIT),
     **{f"exact.{name}": Role.BALANCE for name in KIRCHHOFF},
 }
 SETS = {
     "buses": ("vm", "kcl_real", "kcl_imag"),
     "loads": ("load_p", "load_q"),
-    "generators": ("gen_p", "gen_vref", "gen_q", "reactive_law"),
+    "generators": ("gen_p", "gen_vref", "gen_q", "reactive_law", "move", "output", "output_law"),
     "branches": ("phi", *FLOWS),
     "cycles": ("kvl",),
     "islands": ("balance",),
 }
+PUBLIC_NAMES = {"output": "gen_p"}  # An outage's own gen_p is its intact grid's plus its move.
 _PAIRS = ("injector_state", "injector_control", "at_rest", "capability", "flow_limit")
 
 
@@ -108,7 +109,8 @@ class Entries:
         template, block.exact = self.copies.template, pyo.Block()
         shared = {name: owner.component(each) for each, names in SETS.items() for name in names}
         for name in (*variables, *EXPRESSIONS, *ROLES):
-            if name == "angle_limit" and "closed" not in template.columns:
+            needs = {"angle_limit": "closed", "output_law": "output"}.get(name)
+            if needs and needs not in template.columns:
                 continue  # so that the name stays free for users
             own = name.removeprefix("exact.")
             sets = [*first, shared[own]] if own in shared else [*first]
@@ -124,7 +126,9 @@ class Entries:
             else:
                 continue
             self.components[name] = component
-            (block if name == own else block.exact).add_component(own, component)
+            (block if name == own else block.exact).add_component(
+                PUBLIC_NAMES.get(own, own), component
+            )
 
     def entry(self, name: str, copy: int, key: Any) -> Any:
         return self.components[name][key if self.copy is not None else (copy, key)]

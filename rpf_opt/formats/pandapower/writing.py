@@ -84,6 +84,8 @@ def set_generators(net: Any, case: Case, generators: pd.DataFrame, buses: pd.Dat
     references = case.buses.number[case.islands.reference_bus]
     for table, units in generators.groupby("source_table"):
         index = units.source_index.to_numpy()
+        if "on" in units:
+            _set(net, table, index[units.on == 0], in_service=False)
         p, q, vm = units[["p_mw", "q_mvar", "vm_pu"]].to_numpy().T
         if table in PQ_TABLES:
             sign = GENERATION_SIGN[table]

@@ -246,12 +246,13 @@ class ElasticRounds(Rounds):
     def _what_is_given(self, part: GridPart) -> np.ndarray:
         """The variables whose bounds state a fact, and are no limit that could be eased.
 
-        These are a switch, a voltage that is held at one value, and the power of a unit for which
-        the table says what is available.
+        These are a switch, a corrective move, a voltage that is held at one value, and the power
+        of a unit for which the table says what is available.
         """
         iterate, template = part.iterate, part.grid.template
         is_given = np.zeros(iterate.values.shape, dtype=bool)
-        is_given[:, template.columns.get("closed", slice(0))] = True
+        for name in ("closed", "move"):
+            is_given[:, template.columns.get(name, slice(0))] = True
         if isinstance(iterate.copies, PeriodCopies):
             vm, power = template.columns["vm"], template.columns["gen_p"]
             is_given[:, vm] = ~iterate.movable[:, vm] & (not self._is_last_try)

@@ -137,7 +137,7 @@ def _find(workspace: Workspace, defaults: Mapping[str, Any], stage: Stage) -> Fi
 def _unsecurable(
     workspace: Workspace, defaults: Mapping[str, Any], security: Security, suspects: np.ndarray
 ) -> np.ndarray:
-    """Try each branch alone. The point that secures one clears every other that passes there."""
+    """Try each outage alone. The point that secures one clears every other that passes there."""
     wanted, found, kept = security.wanted, [suspects[:0]], security.grid.iterate
     lost = security.copies.lost
     while len(suspects) and not deadline.has_passed():

@@ -95,9 +95,7 @@ def of_outages(finding: Finding, workspace: Workspace) -> str:
                 where = _where(block, each, numbers) if block in workspace.periods else ""
                 if len(workspace.securities) > 1:
                     where += f" of {block.name}"
-                causes.append(
-                    f"the loss of branch {listing(each.branches(numbers), 12)} {verdict}{where}"
-                )
+                causes.append(f"the loss of {each.copies.in_words(numbers, 12)} {verdict}{where}")
         low, high = each.copies.template.limits_of_case.bounds["vm"]
         pinned += each.copies.case.buses.number[high - low < 1e-6].tolist()
     if pinned:

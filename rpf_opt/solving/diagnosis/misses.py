@@ -14,6 +14,7 @@ from rpf_opt.solving.engine.screening import USUAL_WIDTH
 
 _UNITS = {"": "", "_pu": " p.u.", "_deg": " degrees", "_mw": " MW", "_mvar": " Mvar"}
 _IN_THE_UNIT_OF = {"vm": "gen_vref", "phi": "shift", "angle_limit": "shift", "slack": "gen_p"}
+_IN_THE_UNIT_OF |= dict.fromkeys(("move", "output"), "gen_p")
 
 
 class Miss(NamedTuple):

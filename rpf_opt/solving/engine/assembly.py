@@ -136,7 +136,9 @@ class GridPart:
 
     def is_limit(self) -> np.ndarray:
         """For each row: it is no equation, no link, and not a period's balance."""
-        first, last = self.grid.template.limits.start, self.grid.template.slack_rows.start
+        template = self.grid.template
+        first = template.limits.start
+        last = template.row_count if template.is_corrective else template.slack_rows.start
         is_link = np.pad(self.link >= 0, (len(self.row) - len(self.link), 0))
         return (self.row >= first) & (self.row < last) & ~is_link
 

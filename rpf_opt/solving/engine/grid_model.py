@@ -75,6 +75,8 @@ class GridModel:
         new = np.arange(first, len(iterate))
         has_all_equations = np.all(iterate.on[new, template.equations], axis=1)
         iterate.in_full_space[new] = self.method.copies_in_full_space(has_all_equations)
+        # An outage's own moves are no decisions of the intact grid, which is all that is reduced.
+        iterate.in_full_space[new] |= template.is_corrective
         iterate.used[new, template.limits.start : rows["flow_limit"].start] = True
         if self.method.starts_from_power_flows:
             iterate.follow()

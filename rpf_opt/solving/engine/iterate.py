@@ -10,6 +10,7 @@ from rpf_opt.blocks.copies.contingencies import BlockCopy, OutageCopies
 from rpf_opt.blocks.copies.entries import Copies
 from rpf_opt.errors import InputError
 from rpf_opt.grid.limits import NO_ROOM
+from rpf_opt.grid.switches import GeneratorSwitches
 from rpf_opt.grid.template import KIRCHHOFF
 from rpf_opt.nlp.components import read, read_bounds, write
 
@@ -27,6 +28,7 @@ class Iterate:
     Attributes:
         period: Each copy's own, or that of its parent.
         lower: With `upper`, each variable's bounds. A fixed variable has its value as both.
+        generator_limits: The bounds of "gen_p" and "gen_q", whether or not they are fixed.
         is_read: Marks the variables that the rest of the model reads.
         on: Marks the rows that must hold.
         used: Marks the limits that the solver is given.
@@ -52,12 +54,7 @@ class Iterate:
         if intact is not None and isinstance(copies, OutageCopies):
             self.period = copies.parent(numbers)
             self._take_from(intact, at)
-            # A generator without a droop has its gen_q from its law, which bounds would repeat.
-            q, is_held = (
-                self.template.columns["gen_q"],
-                copies.table.generators(numbers).droops == 0,
-            )
-            self.lower[:, q][is_held], self.upper[:, q][is_held] = -np.inf, np.inf
+            self._open_needless_bounds(copies.table.generators(numbers))
         self._take_values(made, at)
         self.is_read = np.zeros(self.values.shape, dtype=bool)
         self.is_read[at] = [id(variable) in read_by_model for variable in made]
@@ -77,25 +74,47 @@ class Iterate:
         return len(self.numbers)
 
     def _take_from(self, intact: "Iterate", made_at: tuple[np.ndarray, np.ndarray]) -> None:
-        """A bound that a user has set on the intact grid's gen_q holds beside the outage's own."""
-        controls, q = self.template.controls, self.template.columns["gen_q"]
+        """A bound that a user has set on an intact generator holds beside the outage's own."""
+        template, controls = self.template, self.template.controls
         for name in ("lower", "upper", "fixed"):
             getattr(self, name)[:, controls] = getattr(intact, name)[self.period, controls]
-        self.values[:, : q.stop] = intact.values[self.period, : q.stop]
+        shared = slice(template.columns["gen_q"].stop)
+        self.values[:, shared] = intact.values[self.period, shared]
         is_made = np.zeros(self.values.shape, dtype=bool)
         is_made[made_at] = True
-        for side, (own, tighter) in enumerate(((self.lower, np.maximum), (self.upper, np.minimum))):
-            theirs, usual = intact.q_bounds[side][self.period], self.template.bounds[side]
-            both = np.where(theirs != usual[q], tighter(own[:, q], theirs), own[:, q])
-            own[:, q] = np.where(is_made[:, q], both, theirs)
+        for name, like in (("gen_q", "gen_q"), ("output", "gen_p")):
+            if (span := template.columns.get(name)) is None:
+                continue
+            for side, (own, tighter) in enumerate(
+                ((self.lower, np.maximum), (self.upper, np.minimum))
+            ):
+                theirs, usual = (
+                    intact.generator_limits[like][side, self.period],
+                    template.bounds[side],
+                )
+                both = np.where(theirs != usual[span], tighter(own[:, span], theirs), own[:, span])
+                own[:, span] = np.where(is_made[:, span], both, theirs)
+
+    def _open_needless_bounds(self, generators: GeneratorSwitches) -> None:
+        """A law gives the gen_q of a generator without a droop, and the output of one at rest."""
+        needless = {"gen_q": generators.droops == 0}
+        if self.template.is_corrective:
+            needless["output"] = (generators.runs == 0) | (self.template.moves == 0)
+        for name, is_needless in needless.items():
+            span = self.template.columns[name]
+            self.lower[:, span][is_needless], self.upper[:, span][is_needless] = -np.inf, np.inf
 
     def _take_values(self, made: list, at: tuple[np.ndarray, np.ndarray]) -> None:
-        present, q = read(made), self.template.columns["gen_q"]
+        present = read(made)
         if (unset := self.fixed[at] & ~np.isfinite(present)).any():
             raise InputError(f"{made[unset.argmax()].name} is fixed, but has no finite value")
         counts = np.isfinite(present) & (self.fixed[at] | (self.intact is None))
         self.values[at] = np.where(counts, present, self.values[at])
-        self.q_bounds = self.lower[:, q].copy(), self.upper[:, q].copy()
+        spans = {name: self.template.columns[name] for name in ("gen_p", "gen_q")}
+        self.generator_limits = {
+            name: np.array([self.lower[:, span], self.upper[:, span]])
+            for name, span in spans.items()
+        }
         # A value that lies outside its bounds leaves them crossed.
         values, lower, upper, controls = self.values, self.lower, self.upper, self.template.controls
         np.copyto(lower, values, where=self.fixed & (values > lower - _ROUNDING))

@@ -38,7 +38,7 @@ class PredictedOutages:
 
 
 def predicted_outages(block: Any, copies: OutageCopies) -> PredictedOutages | None:
-    if not is_learned(block):
+    if not is_learned(block) or copies.template.is_corrective or copies.after_generator is not None:
         return None
     surrogate = (layout(block) if copies.periods is None else periods_of(block)).surrogate
     assert surrogate is not None

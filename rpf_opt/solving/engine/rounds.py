@@ -9,7 +9,6 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.opt import TerminationCondition as Ending
 
-from rpf_opt.errors import listing
 from rpf_opt.nlp import deadline, routes
 from rpf_opt.nlp.progress import Progress
 from rpf_opt.nlp.step_control import StepControl
@@ -257,8 +256,8 @@ class Rounds:
         return True
 
     def _add_outages(self) -> str:
-        lost = [k for each in self.securities for k in each.branches(each.add_violated())]
-        return f"the loss of branch {listing(lost)} still violates a limit" if lost else ""
+        lost = [each.copies.in_words(each.add_violated()) for each in self.securities]
+        return f"the loss of {max(lost, key=len)} still violates a limit" if any(lost) else ""
 
     def _check_readers(self) -> str:
         """A constraint that reads voltages may turn a small change of theirs into a large one."""

@@ -48,6 +48,34 @@ def widths(lower: np.ndarray, upper: np.ndarray, scales: np.ndarray) -> np.ndarr
     return scales * np.where(has_width, width.clip(*_WIDTH_RANGE), USUAL_WIDTH)
 
 
+def limit_levels(iterate: Iterate, some: np.ndarray) -> np.ndarray:
+    """The value of what each limit bounds, laid out as `limit_bounds` are."""
+    template, values = iterate.template, iterate.values[some]
+    rows, ratings = (
+        np.arange(template.limits.start, template.rows["bound"].start),
+        ratings_among(template),
+    )
+    levels = np.hstack(
+        [pattern_of(template, rows).values(values), values.take(template.dependent, axis=1)]
+    )
+    np.sqrt(levels[:, ratings], out=levels[:, ratings])
+    return levels
+
+
+def limit_jacobian(model: Sensitivities, iterate: Iterate, copy: int) -> np.ndarray:
+    """Of one copy's `limit_levels` by the decisions, as shares of the template's `limit_scales`."""
+    template, values = iterate.template, iterate.values
+    is_limit = np.arange(template.row_count) >= template.limits.start
+    every = np.broadcast_to(is_limit, iterate.on.shape)
+    try:
+        jacobian = model.linearise(values, np.array([copy]), every, None)[0]
+    except RuntimeError:  # the Jacobian is singular
+        jacobian = np.zeros((is_limit.sum(), len(model.decided)))
+    squares = pattern_of(template, np.r_[template.rows["flow_limit"]]).values(values[[copy]])
+    jacobian[ratings_among(template)] /= 2 * np.sqrt(squares.T + _NO_FLOW**2)
+    return np.nan_to_num(jacobian / template.limit_scales[:, None], copy=False)
+
+
 def excess(
     iterate: Iterate, some: np.ndarray, needs: np.ndarray | None = None
 ) -> tuple[np.ndarray, ...]:
@@ -57,17 +85,14 @@ def excess(
     `needs`, each copy's limits have given way by that share of their widths.
     """
     template, (lower, upper) = iterate.template, limit_bounds(iterate, some)
-    values, ratings = iterate.values[some], ratings_among(template)
-    rows = np.arange(template.limits.start, template.rows["bound"].start)
-    levels = np.hstack(
-        [pattern_of(template, rows).values(values), values.take(template.dependent, axis=1)]
-    )
-    np.sqrt(levels[:, ratings], out=levels[:, ratings])
+    levels, ratings = limit_levels(iterate, some), ratings_among(template)
     below, above = lower - levels, levels - upper
     found = np.maximum(below, above)
     if needs is not None:
         give = widths(lower, upper, template.limit_scales)
-        give[:, ratings], give[:, -len(template.keys["slack"]) :] = upper[:, ratings], 0.0
+        give[:, ratings] = upper[:, ratings]
+        if not template.is_corrective:  # There, the slack is what the moves cannot make up.
+            give[:, -len(template.keys["slack"]) :] = 0.0
         found -= needs[some, None] * give
     found[~iterate.on[some, template.limits]] = -np.inf
     return found / template.limit_scales, below > above
@@ -87,17 +112,7 @@ class Screen:
     def __init__(
         self, model: Sensitivities, iterate: Iterate, copy: int, scale: np.ndarray
     ) -> None:
-        template, values = iterate.template, iterate.values
-        is_limit = np.arange(template.row_count) >= template.limits.start
-        every = np.broadcast_to(is_limit, iterate.on.shape)
-        try:
-            jacobian = scale * model.linearise(values, np.array([copy]), every, None)[0]
-        except RuntimeError:  # the Jacobian is singular
-            jacobian = np.zeros((is_limit.sum(), len(scale)))
-        squares = pattern_of(template, np.r_[template.rows["flow_limit"]]).values(values[[copy]])
-        jacobian[ratings_among(template)] /= 2 * np.sqrt(squares.T + _NO_FLOW**2)
-        jacobian /= template.limit_scales[:, None]
-        np.nan_to_num(jacobian, copy=False)
+        jacobian = scale * limit_jacobian(model, iterate, copy)
         self._steepness = np.maximum(np.linalg.norm(jacobian, axis=1), 1e-9)
         self._directions = (jacobian / self._steepness[:, None]).astype(np.float32)
 

@@ -8,6 +8,7 @@ import pandas as pd
 from rpf_opt.blocks.copies.contingencies import OutageCopies
 from rpf_opt.exact.many import rows_per_chunk
 from rpf_opt.solving.engine import screening
+from rpf_opt.solving.engine.correction import Correction
 from rpf_opt.solving.engine.grid_model import GridModel
 from rpf_opt.solving.engine.iterate import TOLERANCE, Iterate
 from rpf_opt.solving.engine.predicted_outages import PredictedOutages
@@ -31,6 +32,7 @@ class Security:
     ) -> None:
         self.copies, self.intact, self._read = copies, intact, read
         self.predicted, self._screens_exactly = predicted, predicted is None
+        self._correction = Correction(copies.template) if copies.template.is_corrective else None
         self.wanted = copies.wanted()
         made = self.opened()
         self.needed = made.numbers[made.in_full_space | made.is_read.any(axis=1)]
@@ -63,8 +65,11 @@ class Security:
         for some in (slice(k, k + step) for k in range(0, len(numbers), step)):
             iterate = self._iterate(numbers[some])
             every = np.arange(len(iterate))
-            unsolved = every if predicted is None else predicted.fill(iterate)
-            failed = self.grid.exact.solve(iterate.values, unsolved)
+            if self._correction is not None:
+                failed = self._correction.solve(iterate)
+            else:
+                unsolved = every if predicted is None else predicted.fill(iterate)
+                failed = self.grid.exact.solve(iterate.values, unsolved)
             found = screening.excess(iterate, every)[0]
             excess[some], worst[some] = found.max(axis=1), found.argmax(axis=1)
             excess[some][failed], worst[some][failed] = np.inf, -1 - numbers[some][failed]
@@ -72,6 +77,17 @@ class Security:
         columns = {"period": self.copies.parent(numbers), "excess": excess, "worst": worst}
         table = pd.DataFrame(columns, index=numbers)
         return table[table.excess > TOLERANCE].sort_values("excess", ascending=False, kind="stable")
+
+    def shorten_moves(self) -> None:
+        """Moves are free, so the solver leaves them anywhere. Take small ones where those suffice.
+
+        An outage whose block a user has opened keeps the values that the model holds.
+        """
+        numbers, moves = np.setdiff1d(self.wanted, self.opened().numbers), self.copies.table.moves
+        found = moves.copy()
+        moves[numbers] = 0.0
+        needed = self.violated(numbers).index
+        moves[needed] = found[needed]
 
     def add_violated(self) -> np.ndarray:
         """Securing one outage often secures the others that overload the same branch."""
@@ -85,6 +101,3 @@ class Security:
         if len(chosen):
             self.use(chosen.index.to_numpy())
         return chosen.index.to_numpy()
-
-    def branches(self, numbers: np.ndarray) -> list[int]:
-        return np.unique(self.copies.case.branches.number[self.copies.lost(numbers)]).tolist()

@@ -209,7 +209,8 @@ def _readers(model: Any, every: list[Copies]) -> tuple[list[Any], set[int]]:
     """
     dependent: dict[int, Any] = {}
     for copies in every:
-        columns = np.r_[copies.template.dependent, copies.template.columns["gen_vref"]]
+        spans = copies.template.columns
+        columns = np.r_[copies.template.dependent, spans["gen_vref"], spans.get("move", slice(0))]
         places = np.flatnonzero(np.isin(copies.made_at[1], columns))
         dependent |= {id(copies.made[k]): copies.made[k] for k in places.tolist()}
     readers: list[Any] = []

@@ -117,4 +117,5 @@ def _secured(block: Any, parent: int) -> list[int]:
     if (outages := outages_of(block)) is None:
         return []
     wanted = outages.wanted()
-    return outages.lost(wanted[outages.parent(wanted) == parent]).tolist()
+    lost = outages.lost(wanted[outages.parent(wanted) == parent])
+    return lost[lost < len(outages.case.branches)].tolist()
