@@ -62,9 +62,9 @@ class Reduction:
     def _pin_variables(self) -> None:
         """Presolve the linear rows, if that fixes some variable. Most models are left alone."""
         data = self.data
-        lengths = np.bincount(
-            self._rows_and_jacobian.sparsity_out(1).row(), minlength=len(self.dropped)
-        )
+        pattern = self._rows_and_jacobian.sparsity_out(1)
+        is_free = np.repeat(data.lower < data.upper, np.diff(pattern.colind()))
+        lengths = np.bincount(np.array(pattern.row(), dtype=np.int64), is_free, len(self.dropped))
         if not ((lengths == 1) & (data.row_lower < data.row_upper)).any():
             return
         x, values, jacobian = self._near_start(seed=0)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
 from pyomo.opt import TerminationCondition as Ending
 
 from rpf_opt.blocks.layout import is_learned, layout
@@ -16,7 +17,10 @@ from rpf_opt.results.result import Result
 from rpf_opt.solving import answers, recovery, remarks
 from rpf_opt.solving.diagnosis import messages
 from rpf_opt.solving.engine.assembly import Assembly
+from rpf_opt.solving.engine.grid_model import GridModel
+from rpf_opt.solving.engine.idle_units import status_variables
 from rpf_opt.solving.engine.settings import Settings
+from rpf_opt.solving.engine.workspace import Workspace
 from rpf_opt.solving.presolve import BY_NEWTON, solves_alone, start_from_flows
 from rpf_opt.solving.restarts import has_collapsed
 from rpf_opt.solving.runner import Runner
@@ -33,6 +37,20 @@ class Compiled(NamedTuple):
     data: Data
     variables: list[Any]  # of the first columns
     magnitudes: list[int]  # the columns of the voltage magnitudes
+    own_rows: int  # the number of the first rows, which are the model's Pyomo constraints
+    duals: np.ndarray | None  # of the rows, for the minimised objective, after a solution
+
+
+def _statuses(workspace: Workspace) -> dict[GridModel, np.ndarray]:
+    """For each grid of outages, the variable that switches each generator of each parent, if any.
+
+    With those in the equations, the search sees what a unit is worth after an outage.
+    """
+    return {
+        security.grid: status_variables(security.intact.iterate, workspace.model)
+        for security in workspace.securities.values()
+        if len(security.grid.iterate)
+    }
 
 
 class Attempt:
@@ -127,9 +145,18 @@ class Attempt:
         """For the search for integers, with the limits and the outages of the last round."""
         workspace = self.workspace.read_again()
         problem = current_problem(workspace.model)
-        assembly = Assembly(problem, workspace.grids)
+        assembly = Assembly(problem, workspace.grids, _statuses(workspace))
         magnitudes = {id(vm) for block in workspace.blocks for vm in block.vm.values()}
         columns = [k for k, variable in enumerate(problem.free) if id(variable) in magnitudes]
         for part in assembly.parts:
             columns += part.numbers[part.places[1] < len(part.grid.template.case.buses)].tolist()
-        return Compiled(assembly.program, assembly.data, problem.free, sorted(set(columns)))
+        duals = None
+        if self.outcome is not None:
+            own = np.array(list(map(self.outcome.dual, problem.constraints)), dtype=float)
+            pairs = zip(self.workspace.grids, assembly.parts, strict=True)
+            of_grids = (
+                grid.iterate.duals[part.copy, part.row] / part.row_scale for grid, part in pairs
+            )
+            duals = np.nan_to_num(np.concatenate([problem.sign * own, *of_grids]))
+        columns, own_rows = sorted(set(columns)), len(problem.constraints)
+        return Compiled(assembly.program, assembly.data, problem.free, columns, own_rows, duals)

@@ -9,9 +9,10 @@ import pyomo.environ as pyo
 from rpf_opt.errors import InputError
 from rpf_opt.nlp.components import read_bounds, write
 from rpf_opt.nlp.integers.bonmin import branch
+from rpf_opt.nlp.integers.decomposition import Decomposition, has_parts
 from rpf_opt.nlp.integers.exhaustive import try_every_choice
-from rpf_opt.nlp.integers.linearised import Relaxed
-from rpf_opt.nlp.integers.search import Search, Trial
+from rpf_opt.nlp.integers.relaxed import Relaxed
+from rpf_opt.nlp.integers.search import MANY_INTEGERS, Search, Trial
 from rpf_opt.nlp.plugin import load_suffixes
 from rpf_opt.nlp.problem import current_problem, problem_of
 from rpf_opt.nlp.structure import active
@@ -35,6 +36,8 @@ _BONMIN_FIRST_VARIABLES = 1000
 _BONMIN_MAX_VARIABLES = 3000
 # "auto" stops Bonmin when its nodes times the model's variables reach this number.
 _BONMIN_WORK = 300_000
+# With more variables than this, HiGHS is too slow on the whole model, also with fewer integers.
+_LARGE_VARIABLES = 3000
 # How far a voltage magnitude may move, in p.u., before a linearised grid is no longer trusted.
 _VM_TRUST_RADIUS = 0.02
 
@@ -98,7 +101,7 @@ class IntegerSolve:
         """Run each method in turn, until one has converged at a point. Returns those that ran."""
         for count, method in enumerate(methods, start=1):
             if method == HIGHS:
-                search.run()
+                _run_highs(search)
             else:
                 nodes = None if is_unlimited else _BONMIN_WORK // search.relaxed.program.size
                 branch(search, problem_of(self._model), nodes)
@@ -108,13 +111,13 @@ class IntegerSolve:
 
     def _as_relaxed(self, attempt: Attempt) -> Relaxed:
         """The model as one program in arrays, which starts where this attempt has ended."""
-        program, data, self._free, magnitudes = attempt.program()
+        program, data, self._free, magnitudes, own_rows, duals = attempt.program()
         column = {id(variable): k for k, variable in enumerate(self._free)}
         integers = np.array([column[id(variable)] for variable in self._integers])
         data.lower[integers], data.upper[integers] = read_bounds(self._integers)
         radius = np.full(program.size, np.inf)
         radius[magnitudes] = _VM_TRUST_RADIUS
-        return Relaxed(program, data, integers, radius)
+        return Relaxed(program, data, integers, radius, (own_rows, len(self._free)), duals)
 
     def _solve_fixed(self, x: np.ndarray, is_thorough: bool) -> Trial:
         """Solve the model from the point `x`, with the integers fixed at their values there."""
@@ -138,6 +141,17 @@ class IntegerSolve:
             with fixed_integers(self._integers):
                 _, result = self._trials.solve(seconds=np.inf)
         return as_best_found(result, is_late)
+
+
+def _run_highs(search: Search) -> None:
+    """Decompose a large model. A small one, or one that this leaves open, is linearised whole."""
+    count, size = len(search.relaxed.integers), search.relaxed.program.size
+    is_large = count > MANY_INTEGERS or (count > _BONMIN_FIRST_INTEGERS and size > _LARGE_VARIABLES)
+    if is_large and has_parts(search.relaxed):
+        Decomposition(search).run()
+        if search.best is not None:
+            return
+    search.run()
 
 
 def _choose_methods(method: str, attempt: Attempt, relaxed: Relaxed) -> list[str]:

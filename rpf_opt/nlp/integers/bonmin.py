@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from rpf_opt.nlp.deadline import SHORTEST_LIMIT
-from rpf_opt.nlp.integers.linearised import Proposal
+from rpf_opt.nlp.integers.relaxed import Proposal
 from rpf_opt.nlp.integers.search import Search
 from rpf_opt.nlp.ipopt import ONE_AT_A_TIME, interruptible
 from rpf_opt.nlp.problem import Problem

@@ -11,7 +11,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from rpf_opt.nlp.integers.linearised import UNTIL_A_POINT, Linearised, Relaxed
+from rpf_opt.nlp.integers.linearised import UNTIL_A_POINT, Linearised
+from rpf_opt.nlp.integers.relaxed import Relaxed
 from rpf_opt.nlp.integers.search import Search
 from rpf_opt.nlp.problem import Problem
 from rpf_opt.nlp.stack import Stack
@@ -63,4 +64,6 @@ def _linear_part(problem: Problem, start: np.ndarray, integers: np.ndarray) -> R
         row_upper=np.where(is_linear, data.row_upper, np.inf),
     )
     program = Stack(problem, data.parameters, [], sparse.coo_array((len(is_linear), len(start))))
-    return Relaxed(program, data, integers, np.full(len(start), np.inf))
+    return Relaxed(
+        program, data, integers, np.full(len(start), np.inf), (program.count, program.size)
+    )

@@ -6,7 +6,7 @@ of the Hessian, such as a grid's losses, has tangents for each group of coupled 
 """
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import highspy
 import numpy as np
@@ -14,9 +14,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from rpf_opt.nlp.deadline import SHORTEST_LIMIT
+from rpf_opt.nlp.integers.relaxed import Proposal, Relaxed, hessian_of, jacobian_at
 from rpf_opt.nlp.outcome import ACCEPTED_VIOLATION
-from rpf_opt.nlp.problem import Data
-from rpf_opt.nlp.stack import Program
 
 # The objective's squares share this many tangents. More are more accurate, but slow HiGHS down.
 _TANGENTS_IN_TOTAL = 6000
@@ -31,24 +30,6 @@ _EXCLUSION_RANGE = 1e6
 # HiGHS's options for a run that is to end at its first feasible point.
 UNTIL_A_POINT: dict[str, Any] = {"mip_max_nodes": 100_000, "mip_max_improving_sols": 1}
 _Status = highspy.HighsModelStatus
-
-
-class Relaxed(NamedTuple):
-    """A program whose integers are free within their bounds."""
-
-    program: Program
-    data: Data
-    integers: np.ndarray  # their columns
-    radius: np.ndarray  # for each variable, how far a linearisation can be trusted
-
-
-class Proposal(NamedTuple):
-    """A point that a search suggests, with the objective that it predicts there."""
-
-    x: np.ndarray | None
-    objective: float = np.inf
-    is_infeasible: bool = False  # The linear model has no point. The nonlinear one still may.
-    bound: float = -np.inf  # HiGHS's lower bound on the linear model's objective
 
 
 class Linearised:
@@ -78,14 +59,14 @@ class Linearised:
         # A proposal that has failed may lie where the objective has no value.
         objective = float(np.nan_to_num(program.objective(), posinf=0.0, neginf=0.0))
         gradient = np.nan_to_num(program.gradient(), posinf=0.0, neginf=0.0)
-        values, jacobian = program.values(), self._jacobian()
+        jacobian, values = jacobian_at(program, at), program.values()
         highs.changeObjectiveOffset(objective + gradient @ (self._origin - at))
         self._add_columns(gradient, data.lower - self._origin, data.upper - self._origin)
         self.set_trust_region(1.0)
         self._add_rows(jacobian, at, data.row_lower - values, data.row_upper - values)
-        squares = self._hessian(np.zeros(program.count)).diagonal().clip(0)
+        squares = hessian_of(program, np.zeros(program.count)).diagonal().clip(0)
         self._add_squares(squares)
-        rest = self._hessian(self._multipliers()) - sparse.diags_array(squares)
+        rest = hessian_of(program, self._multipliers()) - sparse.diags_array(squares)
         self._add_coupled_curvature(sparse.csr_array(rest))
         self._add_rows_violated_earlier()
 
@@ -131,9 +112,6 @@ class Linearised:
             entries += [1.0, 1.0]
         self._highs.addRow(least, np.inf, len(columns), columns, entries)
 
-    def fix(self, integers: np.ndarray, values: np.ndarray) -> None:
-        self._set_bounds(integers, values, values)
-
     def solve(self, start: np.ndarray | None, options: dict[str, Any]) -> Proposal:
         highs, count = self._highs, len(self._integers)
         highs.changeColsIntegrality(count, self._integers, np.ones(count, dtype=np.uint8))
@@ -146,12 +124,10 @@ class Linearised:
         info = highs.getInfo()
         if info.primal_solution_status != highspy.kSolutionStatusFeasible:
             is_infeasible = highs.getModelStatus() == _Status.kInfeasible
-            return Proposal(
-                None, is_infeasible=is_infeasible, bound=np.inf if is_infeasible else -np.inf
-            )
+            return Proposal(None, is_infeasible=is_infeasible)
         x = self._origin + np.array(highs.getSolution().col_value[: len(self._at)])
         x[self._integers] = x[self._integers].round()
-        return Proposal(x, info.objective_function_value, bound=info.mip_dual_bound)
+        return Proposal(x, info.objective_function_value)
 
     @property
     def ran_out_of_time(self) -> bool:
@@ -160,7 +136,7 @@ class Linearised:
     def _multipliers(self) -> np.ndarray:
         """Those of the linear program with the integers fixed, or failing that, relaxed."""
         count = self._relaxed.program.count
-        self.fix(self._integers, self._at[self._integers])
+        self._set_bounds(self._integers, self._at[self._integers], self._at[self._integers])
         for _ in range(2):
             self._highs.run()
             is_solved = self._highs.getModelStatus() == _Status.kOptimal
@@ -213,28 +189,13 @@ class Linearised:
         """Linearise an inequality again where an earlier point violated it, if `at` allows that."""
         program, data = self._relaxed.program, self._relaxed.data
         for x in self._earlier_points:
-            program.move(x)
-            values, jacobian = program.values(), self._jacobian()
+            jacobian, values = jacobian_at(program, x), program.values()
             low, high = data.row_lower - values, data.row_upper - values
             here = jacobian @ (self._at - x)
             is_violated = (low > ACCEPTED_VIOLATION) | (high < -ACCEPTED_VIOLATION)
             holds_here = (low - ACCEPTED_VIOLATION <= here) & (here <= high + ACCEPTED_VIOLATION)
             kept = np.flatnonzero((data.row_lower < data.row_upper) & is_violated & holds_here)
             self._add_rows(jacobian[kept], x, low[kept], high[kept])
-
-    def _jacobian(self) -> sparse.csr_array:
-        program = self._relaxed.program
-        entries = (
-            np.nan_to_num(program.jacobian(), posinf=1e9, neginf=-1e9),
-            tuple(program.jacobian_entries),
-        )
-        return sparse.csr_array(entries, (program.count, program.size))
-
-    def _hessian(self, multipliers: np.ndarray) -> sparse.csr_array:
-        program = self._relaxed.program
-        values = np.nan_to_num(program.hessian(1.0, multipliers), posinf=0.0, neginf=0.0)
-        half = sparse.csr_array((values, tuple(program.hessian_entries)), (program.size,) * 2)
-        return half + half.T - sparse.diags_array(half.diagonal())
 
     def _add_columns(
         self, costs: np.ndarray, low: Any, high: Any, integer: bool = False

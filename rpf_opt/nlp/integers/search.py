@@ -1,7 +1,8 @@
 """A search in rounds: HiGHS proposes the integers, and the nonlinear model is solved with them."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -9,7 +10,8 @@ import numpy as np
 from pyomo.opt import TerminationCondition as Ending
 
 from rpf_opt.nlp.deadline import SHORTEST_LIMIT
-from rpf_opt.nlp.integers.linearised import UNTIL_A_POINT, Linearised, Proposal, Relaxed
+from rpf_opt.nlp.integers.linearised import UNTIL_A_POINT, Linearised
+from rpf_opt.nlp.integers.relaxed import Proposal, Relaxed
 from rpf_opt.nlp.programs import run_program
 from rpf_opt.nlp.progress import Progress
 from rpf_opt.nlp.routes import ACCEPTED_VIOLATION, DEFAULT_OPTIONS
@@ -24,12 +26,8 @@ _TRUST_WIDTHS = (1.0, 4.0, np.inf)
 _TIME_SHARE_OF_HIGHS = 0.7
 # A gain of this share of the gap to the relaxation is worth another round.
 _SHARE_OF_THE_GAP = 0.05
-# A wide trust region is inaccurate, so it must promise this many times the usual gain.
-_LARGE_GAIN = 10
-# An integer's value in the relaxation agrees with a whole value that is this near.
-_AGREEMENT = 0.1
 # With more integers than this, a model is large, and gets the heuristic strategy.
-_MANY_INTEGERS = 200
+MANY_INTEGERS = 200
 
 
 class Strategy(NamedTuple):
@@ -73,7 +71,7 @@ class Trial(NamedTuple):
 
 @dataclass(eq=False)
 class Search:
-    """The state of a search for integers, which Bonmin and the rounds of HiGHS share.
+    """The state of a search for integers, which all of its methods share.
 
     `solve_fixed(x, is_thorough)` solves the nonlinear model from the point `x`, with the integers
     fixed at their values there. Only a thorough solve retries and diagnoses a failure.
@@ -91,13 +89,13 @@ class Search:
     _earlier_points: list[np.ndarray] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        program, data, integers, _ = self.relaxed
+        program, data, integers, *_ = self.relaxed
         program.move(data.start)
         self.relaxation_point = data.start
         self._relaxation_objective = program.objective()
         self._fractions = data.start[integers]
         self._at = data.start  # where the next round linearises
-        self._is_large = len(integers) > _MANY_INTEGERS
+        self._is_large = len(integers) > MANY_INTEGERS
         self._strategy = _HEURISTIC if self._is_large else _THOROUGH
         self._progress = Progress(wanted=not self.tee)
 
@@ -107,7 +105,7 @@ class Search:
 
     def start(self, first: np.ndarray | None) -> None:
         """Try the integers `first`, or else the rounded relaxation if that is likely to be good."""
-        _, data, integers, _ = self.relaxed
+        _, data, integers, *_ = self.relaxed
         x = self._at.copy()
         is_whole = np.abs(self._fractions - self._fractions.round()).max() < 1e-6
         # The best positions of taps lie near the relaxation's. The best binaries seldom do.
@@ -119,11 +117,11 @@ class Search:
 
     def consider(self, x: np.ndarray) -> bool:
         """Try the nearest integers to this point. Returns whether they gain enough to go on."""
-        _, data, integers, _ = self.relaxed
+        _, data, integers, *_ = self.relaxed
         x = x.copy()
         lowest, highest = np.ceil(data.lower[integers]), np.floor(data.upper[integers])
         x[integers] = x[integers].round().clip(lowest, highest)
-        if self._was_tried(x[integers]):
+        if self.was_tried(x[integers]):
             return False
         return self.record(x, self.solve_fixed(x, False))
 
@@ -131,7 +129,7 @@ class Search:
         """Note the trial that started from `x`. Returns whether it gains enough to go on."""
         target = self._target
         assignment = x[self.relaxed.integers]
-        if not self._was_tried(assignment):
+        if not self.was_tried(assignment):
             self.tried.append(assignment)
         self._earlier_points += [self._at, x]
         if trial.objective is None:
@@ -151,26 +149,17 @@ class Search:
         """Run rounds of HiGHS until none promises a gain, or a limit is reached."""
         self.has_converged = False
         idle_rounds = 0
-        may_widen = True
-        carried_over = None  # the last proposal, if its trial has left nothing more to expect
-        for count in range(_MAX_ROUNDS):
+        for _ in range(_MAX_ROUNDS):
             if self.seconds_left <= 0 or idle_rounds >= self._strategy.max_idle_rounds:
                 return
-            fix_agreed = self._is_large and count > 0
-            proposal = carried_over or self._propose(fix_agreed)
-            if may_widen and self._has_stalled(proposal) and not self.ran_out_of_time:
-                proposal = self._propose_from_wide_region() or proposal
+            proposal = self._propose()
             if proposal.x is None or proposal.objective >= self._target:
                 if proposal.x is not None and proposal.objective < self.best_objective:
                     self.consider(proposal.x)  # The gain is not worth a round, but is cheap to try.
                 self.has_converged = True
                 return
-            if self.consider(proposal.x) or self.best is None:
-                idle_rounds = 0
-            else:
-                idle_rounds += 1
-                may_widen = False
-            carried_over = proposal if fix_agreed and self._has_stalled(proposal) else None
+            has_gained = self.consider(proposal.x) or self.best is None
+            idle_rounds = 0 if has_gained else idle_rounds + 1
 
     def relaxation_below(self, first: float, reached: float) -> float:
         """The relaxation's objective, which is at most the objective that the search `reached`.
@@ -180,14 +169,22 @@ class Search:
         """
         if first <= reached + _THOROUGH.mip_gap * abs(reached) or self.best is None:
             return min(first, reached)
-        program, data, _, _ = self.best.relaxed
+        program, data, *_ = self.best.relaxed
         limit = {"max_wall_time": float(np.clip(self.seconds_left, SHORTEST_LIMIT, 1e10))}
         answer = run_program(program, data, DEFAULT_OPTIONS | limit, self.tee)
         is_feasible = (answer.violations <= ACCEPTED_VIOLATION).all()
         is_solved = answer.ending == Ending.optimal and is_feasible
         return min(answer.objective, reached) if is_solved else reached
 
-    def _was_tried(self, assignment: np.ndarray) -> bool:
+    @contextmanager
+    def showing_round(self, number: int) -> Iterator[None]:
+        with self._progress as progress:
+            if progress.is_shown and progress.is_due():
+                state = "no solution yet" if self.best is None else "improving a solution"
+                progress.show("HiGHS", f"round {number}, {state}")
+            yield
+
+    def was_tried(self, assignment: np.ndarray) -> bool:
         return any(np.array_equal(assignment, each) for each in self.tried)
 
     @property
@@ -200,43 +197,22 @@ class Search:
         gain = _SHARE_OF_THE_GAP * (self.best_objective - self._relaxation_objective)
         return self.best_objective - float(np.clip(gain, smallest, largest)) - 1e-9
 
-    def _has_stalled(self, proposal: Proposal) -> bool:
-        """Whether HiGHS has found no gain in a large tree that it left open, as it would again."""
-        has_no_gain = self.best is not None and proposal.objective >= self._target
-        return self._is_large and has_no_gain and proposal.bound < self._target
-
-    def _propose(self, fix_agreed: bool) -> Proposal:
+    def _propose(self) -> Proposal:
         """Propose from the narrowest trust region that has a gain, or failing that, has a point."""
         without_gain: list[Proposal] = []
         for width in _TRUST_WIDTHS:
-            proposal = self._propose_within(width, fix_agreed)
-            if fix_agreed and proposal.is_infeasible and self.best is None:
-                fix_agreed = False
-                proposal = self._propose_within(width, fix_agreed)
+            proposal = self._propose_within(width)
             if proposal.objective < self._target:
                 return proposal
             without_gain.append(proposal)
-            if self._has_stalled(proposal) or self.ran_out_of_time:
+            if self.ran_out_of_time or (self._is_large and self.best is not None):
                 break
         return next((each for each in without_gain if each.x is not None), proposal)
 
-    def _propose_from_wide_region(self) -> Proposal | None:
-        """A wider trust region is less accurate, so only a large gain counts."""
-        cutoff = self.best_objective - _LARGE_GAIN * (self.best_objective - self._target)
-        proposal = self._propose_within(_TRUST_WIDTHS[1], fix_agreed=True, cutoff=cutoff)
-        if proposal.x is not None and cutoff <= proposal.objective < self._target:
-            self.consider(proposal.x)  # The gain is too doubtful for a round, but is cheap to try.
-        return proposal if proposal.objective < cutoff else None
-
-    def _propose_within(self, width: float, fix_agreed: bool, cutoff: float = np.inf) -> Proposal:
-        """`fix_agreed` fixes the integers on which the relaxation and every round so far agree."""
+    def _propose_within(self, width: float) -> Proposal:
         best = None if self.best is None else self.best.assignment
-        model = self._linear_model(width, fix_agreed, best)
-        options = self._strategy.highs_options | {"objective_bound": cutoff}
-        if self._is_large and (not fix_agreed or cutoff < np.inf):
-            options["mip_max_nodes"] = 1  # A later round refines what this one finds.
-        # Given a start, HiGHS's heuristics often stay near it. Fixed integers are guidance enough.
-        proposal = self._run_highs(model, None if fix_agreed else best, options)
+        model, options = self._linear_model(width, best), self._strategy.highs_options
+        proposal = self._run_highs(model, best, options)
         if best is None:
             if proposal.x is None and not (proposal.is_infeasible or self.ran_out_of_time):
                 return self._run_highs(model, None, UNTIL_A_POINT)
@@ -248,7 +224,7 @@ class Search:
             return self._run_highs(model, None, options)
         return proposal
 
-    def _linear_model(self, width: float, fix_agreed: bool, best: np.ndarray | None) -> Linearised:
+    def _linear_model(self, width: float, best: np.ndarray | None) -> Linearised:
         """The model at the present point, without the assignments that were worse than `best`."""
         distinct = list({point.tobytes(): point for point in self._earlier_points}.values())
         earlier = distinct[-_MAX_EARLIER_POINTS:]
@@ -257,18 +233,12 @@ class Search:
         for assignment in self.tried:
             if best is None or not np.array_equal(assignment, best):
                 model.exclude(assignment)
-        if fix_agreed:
-            agreed = (np.abs(np.array(self.tried) - self._fractions) < _AGREEMENT).all(axis=0)
-            model.fix(self.relaxed.integers[agreed], self.tried[0][agreed])
         return model
 
     def _run_highs(self, model: Linearised, start: Any, options: dict[str, Any]) -> Proposal:
         seconds = _TIME_SHARE_OF_HIGHS * max(self.seconds_left, SHORTEST_LIMIT)
         options = options | {"mip_rel_gap": self._strategy.mip_gap, "time_limit": seconds}
-        with self._progress as progress:
-            if progress.is_shown and progress.is_due():
-                state = "no solution yet" if self.best is None else "improving a solution"
-                progress.show("HiGHS", f"round {len(self.tried) + 1}, {state}")
+        with self.showing_round(len(self.tried) + 1):
             proposal = model.solve(start, options)
         self.ran_out_of_time |= model.ran_out_of_time
         return proposal

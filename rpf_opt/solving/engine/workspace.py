@@ -45,11 +45,8 @@ class Workspace:
         blocks: list[Any],
         schedules: list[Any],
         settings: Settings,
-        keeps_switches: bool = False,
     ) -> None:
-        """With `keeps_switches`, the generators that were off in the last solve stay off."""
         self.model, self.blocks, self.settings = model, blocks, settings
-        self._keeps_switches = keeps_switches
         secured = {block: each for block in (*blocks, *schedules) if (each := outages_of(block))}
         self.readers, read = _readers(model, [*map(periods_of, schedules), *secured.values()])
         self.periods = {each: self._periods(each, read, each in secured) for each in schedules}
@@ -107,9 +104,7 @@ class Workspace:
         else:
             intact = GridModel(Iterate(copies.intact, np.arange(1)))
             self.intact.append(intact)
-        if not self._keeps_switches:
-            switches = switches_after_outages(intact.iterate, self.model, self.readers)
-            copies.switch_generators(switches)
+        copies.switch_generators(switches_after_outages(intact.iterate, self.model, self.readers))
         security = Security(copies, intact, read, predicted_outages(block, copies))
         size = Size(
             buses=len(copies.case.buses),
@@ -140,9 +135,7 @@ class Workspace:
 
     def read_again(self) -> "Workspace":
         """The model as it now stands, with the same limits and outages in use, to be assembled."""
-        again = Workspace(
-            self.model, self.blocks, list(self.periods), self.settings, keeps_switches=True
-        )
+        again = Workspace(self.model, self.blocks, list(self.periods), self.settings)
         again.leave_networks()
         for block, security in again.securities.items():
             security.use(self.securities[block].grid.iterate.numbers, anew=True)

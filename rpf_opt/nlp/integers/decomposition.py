@@ -1,0 +1,187 @@
+"""The search for many binaries, by a generalised Benders decomposition (Geoffrion, 1972).
+
+HiGHS proposes the binaries from the linear rows and the cuts. IPOPT then solves the nonlinear parts
+apart from each other, which gives each a new cut. A binary may leave its proposed value there at a
+high price, so that a part always has a solution, and its cut shows what was lacking. Only a
+proposal that the parts confirm is solved as a whole.
+
+The cuts are valid only where a part is convex, so the answer is no proven optimum.
+"""
+
+import time
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from pyomo.opt import TerminationCondition as Ending
+
+from rpf_opt.nlp.deadline import SHORTEST_LIMIT
+from rpf_opt.nlp.integers.master import Master, Plan
+from rpf_opt.nlp.integers.parts import Parts, SomeRows
+from rpf_opt.nlp.integers.relaxed import Relaxed
+from rpf_opt.nlp.integers.search import Search
+from rpf_opt.nlp.programs import run_program
+from rpf_opt.nlp.routes import DEFAULT_OPTIONS
+
+# The shares here are of the objective. They were set on the studies of benchmarks/commitment.py.
+_WORTHWHILE_GAIN = 5e-4  # A proposal must promise this much for another round.
+_CONFIRMED = 2e-3  # The parts confirm a proposal if they cost at most this much more.
+# While the cuts miss much of the cost, a rough proposal teaches as much as a fine one. So HiGHS
+# stops at a gap that is this share of the latest miss, within these two ends.
+_GAP_PER_MISS = 0.3
+_FINEST_GAP = 5e-4
+_ROUGHEST_GAP = 1e-2
+_MOST_ROUNDS = 30
+_MOST_IDLE_ROUNDS = 3  # in a row without a better solution, once there is one
+_PRICE_OF_A_CHANGE = 10.0  # of one binary, as a multiple of a part's mean cost
+_UNCHANGED = 1e-3  # All the binaries together may move by this much, and count as kept.
+_TIME_SHARE_OF_HIGHS = 0.4  # of the time that is left
+_IPOPT_OPTIONS = DEFAULT_OPTIONS | {
+    "mu_init": 1.0,
+    "bound_mult_init_val": 10.0,
+    "tol": 1e-7,
+    "max_iter": 200,
+    "mumps_permuting_scaling": 0,
+    "mumps_pivot_order": 0,
+    "min_refinement_steps": 0,
+}
+
+
+class _Candidate(NamedTuple):
+    """A proposal, with the objective that the parts lead one to expect."""
+
+    estimate: float
+    keeps_binaries: bool
+    x: np.ndarray
+
+
+def has_parts(relaxed: Relaxed) -> bool:
+    """Whether the decomposition can serve this model."""
+    low, high = relaxed.data.lower[relaxed.integers], relaxed.data.upper[relaxed.integers]
+    if relaxed.duals is None or low.min() < 0 or high.max() > 1:
+        return False
+    parts = Parts(relaxed)
+    return parts.has_separable_cost and parts.count > 0
+
+
+class Decomposition:
+    def __init__(self, search: Search) -> None:
+        self._search, self._relaxed = search, search.relaxed
+        self._parts = Parts(self._relaxed)
+        self._master = Master(self._relaxed, self._parts, search.tee)
+        self._relaxed.program.move(self._relaxed.data.start)
+        self._size = max(abs(self._relaxed.program.objective()), 1.0)
+        self._candidates: list[_Candidate] = []
+        self._seconds_of_a_solve = 0.0
+        self._gap = _FINEST_GAP
+        self._follow(self._relaxed)
+
+    def run(self) -> None:
+        search, idle_rounds = self._search, 0
+        proposed: list[np.ndarray] = []
+        for number in range(1, _MOST_ROUNDS + 1):
+            if self._is_time_to_stop() or idle_rounds >= _MOST_IDLE_ROUNDS:
+                break
+            earlier = ([] if search.best is None else [search.best.assignment]) + proposed[-1:]
+            with search.showing_round(number):
+                plan = self._propose(earlier)
+            if plan is None:
+                break
+            is_repeated = any(np.array_equal(plan.binaries, each) for each in proposed)
+            proposed.append(plan.binaries)
+            best = search.best_objective
+            self._examine(plan, is_repeated)
+            idle_rounds = (
+                0 if search.best is None or search.best_objective < best else idle_rounds + 1
+            )
+        search.ran_out_of_time |= self._master.ran_out_of_time
+        self._try_the_best_candidate()
+        search.has_converged = search.best is not None
+
+    def _propose(self, earlier: list[np.ndarray]) -> Plan | None:
+        """A plan that promises a gain. Only a fine solve can show that there is none."""
+        target = self._search.best_objective - _WORTHWHILE_GAIN * self._size
+        for gap in dict.fromkeys([self._gap, _FINEST_GAP]):
+            seconds = _TIME_SHARE_OF_HIGHS * self._search.seconds_left
+            plan = self._master.solve(earlier, gap, seconds)
+            if plan is None or plan.objective < target:
+                return plan
+        return None
+
+    def _is_time_to_stop(self) -> bool:
+        """Without a solution so far, the last of the time is for solving the best candidate."""
+        needed = 2 * self._seconds_of_a_solve if self._search.best is None else 0.0
+        is_short = self._search.seconds_left <= needed
+        self._search.ran_out_of_time |= is_short
+        return is_short
+
+    def _examine(self, plan: Plan, is_repeated: bool) -> None:
+        search = self._search
+        if search.was_tried(plan.binaries):  # The cuts have not shown all that is wrong with it.
+            self._master.exclude(plan.binaries)
+            return
+        candidate = self._solve_parts(plan, are_coupled=False)
+        self._candidates.append(candidate)
+        miss = (candidate.estimate - plan.objective) / self._size
+        self._gap = float(np.clip(_GAP_PER_MISS * miss, _FINEST_GAP, _ROUGHEST_GAP))
+        is_confirmed = miss <= _CONFIRMED
+        is_promising = (
+            candidate.keeps_binaries and is_confirmed and candidate.estimate < search.best_objective
+        )
+        if is_promising or is_repeated:
+            known_rows = self._relaxed.program.count
+            if not self._try(candidate) and search.seconds_left > 0:
+                # It has found a limit that the program lacked, or else the coupling is at fault.
+                self._solve_parts(plan, are_coupled=self._relaxed.program.count == known_rows)
+
+    def _try(self, candidate: _Candidate) -> bool:
+        """Solve the whole model with these binaries. Returns whether it has a solution."""
+        trial = self._search.solve_fixed(candidate.x, False)
+        self._search.record(candidate.x, trial)
+        self._follow(trial.relaxed)
+        return trial.objective is not None
+
+    def _try_the_best_candidate(self) -> None:
+        search, integers = self._search, self._relaxed.integers
+        untried = (each for each in self._candidates if not search.was_tried(each.x[integers]))
+        best = min(untried, key=lambda each: (not each.keeps_binaries, each.estimate), default=None)
+        if best is not None and best.estimate < search.best_objective:
+            self._try(best)
+
+    def _follow(self, relaxed: Relaxed) -> None:
+        """Take the program of the latest solve, which may have more outages, and its cuts."""
+        if relaxed is not self._relaxed:
+            self._relaxed, self._parts = relaxed, Parts(relaxed)
+        if relaxed.duals is not None:
+            self._master.add_cuts(relaxed, self._parts, relaxed.data.start, relaxed.duals)
+
+    def _solve_parts(self, plan: Plan, are_coupled: bool) -> _Candidate:
+        """Add the cuts at this plan. Unless the parts `are_coupled`, duals price the coupling."""
+        (program, data, integers, *_), parts, master = self._relaxed, self._parts, self._master
+        start, lower, upper = data.start.copy(), data.lower.copy(), data.upper.copy()
+        start[master.columns] = plan.values
+        is_coupling = np.isin(master.rows, parts.linear_rows[parts.is_coupling]) & (not are_coupled)
+        costs = np.zeros(program.size)
+        costs[master.columns] = -(plan.duals * is_coupling) @ master.matrix
+        costs[integers] = _PRICE_OF_A_CHANGE * self._size / parts.count * (1 - 2 * plan.binaries)
+        if not are_coupled:
+            is_in_no_part = parts.of_column < 0
+            lower[is_in_no_part] = upper[is_in_no_part] = start[is_in_no_part]
+        rows = np.setdiff1d(np.arange(program.count), master.rows[is_coupling])
+        apart = SomeRows(program, rows, costs)
+        seconds = float(np.clip(self._search.seconds_left, SHORTEST_LIMIT, 1e10))
+        began = time.monotonic()
+        answer = run_program(
+            apart,
+            apart.data(replace(data, start=start, lower=lower, upper=upper)),
+            _IPOPT_OPTIONS | {"max_wall_time": seconds},
+            self._search.tee,
+        )
+        self._seconds_of_a_solve = time.monotonic() - began
+        if answer.ending != Ending.optimal:  # Only a solve of the whole model can then judge it.
+            return _Candidate(plan.objective, True, start)
+        master.add_cuts(self._relaxed, parts, answer.x, apart.spread(answer.duals))
+        change = np.abs(answer.x[integers] - plan.binaries).sum()
+        x = answer.x.copy()
+        x[integers] = plan.binaries
+        return _Candidate(answer.objective - costs @ start, change < _UNCHANGED, x)
