@@ -20,6 +20,7 @@ from rpf_opt.nlp.integers.master import Master, Plan
 from rpf_opt.nlp.integers.parts import Parts, SomeRows
 from rpf_opt.nlp.integers.relaxed import Relaxed
 from rpf_opt.nlp.integers.search import Search
+from rpf_opt.nlp.ipopt import Answer
 from rpf_opt.nlp.programs import run_program
 from rpf_opt.nlp.routes import DEFAULT_OPTIONS
 
@@ -78,6 +79,7 @@ class Decomposition:
 
     def run(self) -> None:
         search, idle_rounds = self._search, 0
+        self._cut_without_binaries()
         proposed: list[np.ndarray] = []
         for number in range(1, _MOST_ROUNDS + 1):
             if self._is_time_to_stop() or idle_rounds >= _MOST_IDLE_ROUNDS:
@@ -155,20 +157,50 @@ class Decomposition:
         if relaxed.duals is not None:
             self._master.add_cuts(relaxed, self._parts, relaxed.data.start, relaxed.duals)
 
+    def _cut_without_binaries(self) -> None:
+        """Add the cuts of the parts on their own, without the rows that read a binary.
+
+        The relaxation's cuts price what is scarce there, such as reactive power. With only those,
+        HiGHS would take a surplus of it for a source of active power, in one period after another.
+        """
+        (program, data, integers, *_), master = self._relaxed, self._master
+        reads_a_binary = abs(master.matrix) @ np.isin(master.columns, integers) > 0
+        left_out = master.rows[reads_a_binary | self._is_coupling]
+        self._cut_at_a_solution(data.start, np.zeros(program.size), left_out)
+
+    @property
+    def _is_coupling(self) -> np.ndarray:
+        """Marks the master problem's rows that read more than one part."""
+        return np.isin(self._master.rows, self._parts.linear_rows[self._parts.is_coupling])
+
     def _solve_parts(self, plan: Plan, are_coupled: bool) -> _Candidate:
         """Add the cuts at this plan. Unless the parts `are_coupled`, duals price the coupling."""
-        (program, data, integers, *_), parts, master = self._relaxed, self._parts, self._master
-        start, lower, upper = data.start.copy(), data.lower.copy(), data.upper.copy()
+        (program, data, integers, *_), master = self._relaxed, self._master
+        start = data.start.copy()
         start[master.columns] = plan.values
-        is_coupling = np.isin(master.rows, parts.linear_rows[parts.is_coupling]) & (not are_coupled)
+        is_priced = self._is_coupling & (not are_coupled)
         costs = np.zeros(program.size)
-        costs[master.columns] = -(plan.duals * is_coupling) @ master.matrix
-        costs[integers] = _PRICE_OF_A_CHANGE * self._size / parts.count * (1 - 2 * plan.binaries)
-        if not are_coupled:
-            is_in_no_part = parts.of_column < 0
+        costs[master.columns] = -(plan.duals * is_priced) @ master.matrix
+        price = _PRICE_OF_A_CHANGE * self._size / self._parts.count
+        costs[integers] = price * (1 - 2 * plan.binaries)
+        answer = self._cut_at_a_solution(start, costs, master.rows[is_priced])
+        if answer is None:  # Only a solve of the whole model can then judge it.
+            return _Candidate(plan.objective, True, start)
+        change = np.abs(answer.x[integers] - plan.binaries).sum()
+        x = answer.x.copy()
+        x[integers] = plan.binaries
+        return _Candidate(answer.objective - costs @ start, change < _UNCHANGED, x)
+
+    def _cut_at_a_solution(
+        self, start: np.ndarray, costs: np.ndarray, left_out: np.ndarray
+    ) -> Answer | None:
+        """Solve with these added costs and without these rows, and add the cuts there."""
+        program, data, *_ = self._relaxed
+        lower, upper = data.lower.copy(), data.upper.copy()
+        if len(left_out):  # Without its rows, a variable that is in no part could run away.
+            is_in_no_part = self._parts.of_column < 0
             lower[is_in_no_part] = upper[is_in_no_part] = start[is_in_no_part]
-        rows = np.setdiff1d(np.arange(program.count), master.rows[is_coupling])
-        apart = SomeRows(program, rows, costs)
+        apart = SomeRows(program, np.setdiff1d(np.arange(program.count), left_out), costs)
         seconds = float(np.clip(self._search.seconds_left, SHORTEST_LIMIT, 1e10))
         began = time.monotonic()
         answer = run_program(
@@ -178,10 +210,7 @@ class Decomposition:
             self._search.tee,
         )
         self._seconds_of_a_solve = time.monotonic() - began
-        if answer.ending != Ending.optimal:  # Only a solve of the whole model can then judge it.
-            return _Candidate(plan.objective, True, start)
-        master.add_cuts(self._relaxed, parts, answer.x, apart.spread(answer.duals))
-        change = np.abs(answer.x[integers] - plan.binaries).sum()
-        x = answer.x.copy()
-        x[integers] = plan.binaries
-        return _Candidate(answer.objective - costs @ start, change < _UNCHANGED, x)
+        if answer.ending != Ending.optimal:
+            return None
+        self._master.add_cuts(self._relaxed, self._parts, answer.x, apart.spread(answer.duals))
+        return answer
