@@ -6,6 +6,8 @@ The parts are rts, by_hand, seeds and corrective. The first two need a folder wi
 rts.m, units.csv and a day's table of periods. The data is at github.com/GridMod/RTS-GMLC.
 """
 
+import timing  # noqa: F401  # isort: skip  (it limits the libraries to one thread)
+
 import argparse
 import logging
 import resource
@@ -27,6 +29,7 @@ import rpf_opt as rpf
 SHED_PRICE = 10_000  # $/MWh
 PMAX, PMIN = 8, 9  # columns of gen
 SLOPE, NO_LOAD = 4, 5  # columns of gencost, for linear costs
+PYPSA_OPTIONS = {"mip_rel_gap": 1e-3, "threads": 1, "output_flag": False, "time_limit": 600}
 CORRECTIVE = ((0.0, ()), (0.1, ()), (0.2, ()), (0.3, ()), (0.2, (2, 3)))
 
 
@@ -96,9 +99,7 @@ def by_pypsa(case: rpf.Case, units: pd.DataFrame, day: pd.DataFrame) -> float:
         )
         need = day[f"reserve_mw[{zone}]"].set_axis(network.snapshots).to_xarray()
         model.add_constraints(reserve.sum("name") >= need)
-    network.optimize.solve_model(
-        solver_options={"mip_rel_gap": 1e-3, "threads": 1, "output_flag": False}
-    )
+    network.optimize.solve_model(solver_options=PYPSA_OPTIONS, io_api="direct")
     seconds = time.process_time() - began
     print(f"PyPSA: {network.objective:.0f} $ by its own count, in {seconds:.1f} s", flush=True)
     return seconds

@@ -93,6 +93,8 @@ class Commitment(Device):
         # These need not be binary, since the rows make them whole wherever `on` is.
         schedule.start = pyo.Var(*index, bounds=(0, 1), initialize=0)
         schedule.stop = pyo.Var(*index, bounds=(0, 1), initialize=0)
+        for variables in (schedule.on, schedule.start, schedule.stop):
+            variables.is_a_status = True  # A diagnosis then does not blame its bounds.
         schedule._rpf_statuses |= schedule.on.items()
         given = self._table.by_generator("gen_on")
         for (t, g), on in schedule.on.items():

@@ -1,6 +1,7 @@
 """Spinning reserve: the running units keep room above their output, to meet each zone's need."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,10 @@ import pyomo.environ as pyo
 
 from rpf_opt.devices.device import CostTerms, Device, Report, Restrictions, status_of
 from rpf_opt.grid.commitment import Unit, units_of, zones_of
-from rpf_opt.nlp.components import index_set, read, total
-from rpf_opt.nlp.roles import Role, constraints
+from rpf_opt.grid.vectors import control_slices
+from rpf_opt.nlp.components import index_set, read, read_bounds, total, variables_in
+from rpf_opt.nlp.roles import Role, constraints, is_as_built
+from rpf_opt.tables.period_names import named_periods
 from rpf_opt.tables.periods import Periods
 
 _WHOLE_GRID = "all"  # in the index of `reserve_need`, for the table's plain column reserve_mw
@@ -60,5 +63,37 @@ class Reserve(Device):
         held[:, self._positions] = read(list(schedule.reserve.values())).reshape(len(held), -1)
         held_mw = case.base_mva * held.clip(0)
         return Report(
-            columns={"reserve_mw": held_mw.sum(axis=1)}, generator_columns={"reserve_mw": held_mw}
+            columns={"reserve_mw": held_mw.sum(axis=1)},
+            generator_columns={"reserve_mw": held_mw},
+            obstacles=[] if is_solved else list(self._needs_beyond_the_capacity(schedule)),
         )
+
+    def _needs_beyond_the_capacity(self, schedule: Any) -> Iterator[str]:
+        """Each need that all of its units could not hold, even if they were on and idle."""
+        base = self._table.case.base_mva
+        for (t, zone), row in schedule.reserve_need.items():
+            most = read_bounds(variables_in(row.body))[1].sum()
+            if is_as_built(row) and row.lb > most:
+                place = "" if zone == _WHOLE_GRID else f" in zone {zone}"
+                yield (
+                    f"{named_periods(self._table, np.array([t]))} needs {base * row.lb:.6g} MW of "
+                    f"reserve{place}, but its units can hold only {base * most:.6g} MW"
+                )
+        yield from self._needs_beside_the_load(schedule)
+
+    def _needs_beside_the_load(self, schedule: Any) -> Iterator[str]:
+        """This sum holds only if the generators alone serve the load, and none of it is shed."""
+        case, needs = self._table.case, self._table.reserve_needs()
+        if not needs or case.injectors or schedule.component("shed") is not None:
+            return
+        if not all(map(is_as_built, schedule.reserve_need.values())):
+            return
+        of_zones = sum(need for zone, need in needs.items() if zone)
+        needed = case.base_mva * np.maximum(of_zones, needs.get("", 0.0))
+        loads = case.base_mva * self._table.controls[:, control_slices(case).load_p].sum(axis=1)
+        capacities = case.base_mva * self._table.power_limits()[1].sum(axis=1)
+        for t in np.flatnonzero((needed > 0) & (loads + needed > capacities)).tolist():
+            yield (
+                f"{named_periods(self._table, np.array([t]))} needs {needed[t]:.6g} MW of reserve "
+                f"beside a load of {loads[t]:.6g} MW, but the capacity is {capacities[t]:.6g} MW"
+            )

@@ -115,10 +115,12 @@ def schedule(result: Result, axes: Sequence[Axes] | np.ndarray | None = None) ->
         _draw_energy(usual[-2], time, result)
     time.band(panels[-1], table.vm_min_pu, table.vm_max_pu, "lowest to highest bus", "C2")
     _draw_voltage_limits(panels[-1], case.buses.vm_min, case.buses.vm_max)
-    for ax in panels:
-        _format_panel(ax, time, table, is_bottom=ax is panels[-1])
     if usual is not panels:
         _draw_units(panels[2], time, result)
+    for ax in panels:
+        _format_panel(ax, time, table, is_bottom=ax is panels[-1])
+    for ax in usual:
+        _add_legend(ax)
     set_title(panels[0], result, solution="schedule")
     return usual[[0, -2, -1]] if is_new_figure else panels
 
@@ -261,11 +263,16 @@ def _format_panel(ax: Axes, time: _TimeAxis, table: pd.DataFrame, is_bottom: boo
         headings = table.loc[:, :"hours"].columns[1:-1]
         ax.set_xlabel(", ".join(headings) or "period", parse_math=False)
     ax.use_sticky_edges = False
+    ax.set_xlim(*time.edges[[0, -1]])
+    ax.grid(axis="x", alpha=0.3)
+
+
+def _add_legend(ax: Axes) -> None:
+    """It goes into room that is made above the curves."""
     low, high = ax.dataLim.intervaly
     span = max(high - low, 1e-3 * abs(high), 1e-6)
-    ax.set(xlim=time.edges[[0, -1]], ylim=(low - 0.05 * span, high + 0.25 * span))
+    ax.set_ylim(low - 0.05 * span, high + 0.25 * span)
     ax.ticklabel_format(axis="y", useOffset=False)
-    ax.grid(axis="x", alpha=0.3)
     if ax.get_legend_handles_labels()[0]:
         ax.legend(
             loc="upper right", ncols=len(_BATTERY_COLOURS) + 1, frameon=False, fontsize="small"

@@ -143,7 +143,10 @@ class Attempt:
 
     def program(self) -> Compiled:
         """For the search for integers, with the limits and the outages of the last round."""
-        workspace = self.workspace.read_again()
+        with self.workspace.read_again() as workspace:
+            return self._compiled(workspace)
+
+    def _compiled(self, workspace: Workspace) -> Compiled:
         problem = current_problem(workspace.model)
         assembly = Assembly(problem, workspace.grids, _statuses(workspace))
         magnitudes = {id(vm) for block in workspace.blocks for vm in block.vm.values()}

@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 from rpf_opt.errors import InputError
 from rpf_opt.nlp.components import read_bounds, write
 from rpf_opt.nlp.integers.bonmin import branch
-from rpf_opt.nlp.integers.decomposition import Decomposition, has_parts
+from rpf_opt.nlp.integers.decomposition import Decomposition, count_parts
 from rpf_opt.nlp.integers.exhaustive import try_every_choice
 from rpf_opt.nlp.integers.relaxed import Relaxed
 from rpf_opt.nlp.integers.search import MANY_INTEGERS, Search, Trial
@@ -144,10 +144,10 @@ class IntegerSolve:
 
 
 def _run_highs(search: Search) -> None:
-    """Decompose a large model. A small one, or one that this leaves open, is linearised whole."""
+    """Decompose the model if that suits it. Otherwise, or if that fails, linearise it whole."""
     count, size = len(search.relaxed.integers), search.relaxed.program.size
     is_large = count > MANY_INTEGERS or (count > _BONMIN_FIRST_INTEGERS and size > _LARGE_VARIABLES)
-    if is_large and has_parts(search.relaxed):
+    if count_parts(search.relaxed) >= (1 if is_large else 2):
         Decomposition(search).run()
         if search.best is not None:
             return

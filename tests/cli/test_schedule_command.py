@@ -138,3 +138,27 @@ def test_adapt_follows_a_changed_file_and_another_table(run):
 def test_adapt_names_what_it_cannot_follow_and_writes_nothing(run):
     assert "new control b0.p" in run("adapt case9 case9 --batteries b.csv -o a.onnx", 2)[1]
     assert not Path("a.onnx").exists()
+
+
+def test_a_commitment_with_shedding(run):
+    Path("units.csv").write_text("generator,start_cost,hours_before\n3,100,-2\n")
+    Path("peak.csv").write_text("load_scale\n0.2\n2.8\n")
+    line = "schedule case9 --periods peak.csv --commitment units.csv --shed 500"
+    out, _ = run(f"{line} -o r.csv --plot p.png")
+    assert "MWh of load is shed" in out
+    assert pd.read_csv("r_generators.csv").query("generator == 3").on.tolist() == [0, 1]
+    assert (pd.read_csv("r.csv").shed_mw > 0).tolist() == [False, True]
+    assert "units.csv" in run(f"{line} -o units.csv", 2)[1]
+
+
+def test_corrective_security_on_both_commands(run):
+    Path("one.csv").write_text("load_scale\n1\n")
+    secure = (
+        "pglib_opf_case5_pjm --secure --rating-factor 1.2 --voltage-margin 0.04 --corrective 0.2"
+    )
+    for command in (f"opf {secure}", f"schedule {secure} --periods one.csv"):
+        found, _ = run(f"{command} --json")
+        assert found["cost"] == pytest.approx(18753.03, abs=0.05)
+        assert max(row["raised_mw"] for row in found["outages"]) > 50
+        assert run(f"{command} --generator-outages 2 3 --json", 1)[0]["status"] == "infeasible"
+    assert "--secure" in run("opf case9 --corrective 0.1", 2)[1]

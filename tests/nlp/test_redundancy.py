@@ -52,3 +52,19 @@ def test_limits_that_meet_keep_their_duals(target, duals, has_another):
     m.on.fix(0)
     m.del_component(m.dual)
     assert solve(m) == "optimal" and m.x.value == 0
+
+
+@pytest.mark.parametrize("on", [0, 1])
+def test_a_row_that_holds_several_variables_at_their_bounds_keeps_a_valid_dual(on):
+    """Switched off, p and r have no room. Of all duals that fit, -5 is the marginal one."""
+    m = pyo.ConcreteModel()
+    m.p, m.r, m.other = (pyo.Var(bounds=(0, 9)) for _ in range(3))
+    m.on = pyo.Var(initialize=on)
+    m.on.fix()
+    m.room = pyo.Constraint(expr=m.p + m.r - 2 * m.on <= 0)
+    m.least = pyo.Constraint(expr=m.p - 0.5 * m.on >= 0)
+    m.demand = pyo.Constraint(expr=m.p + m.other == 3)
+    m.goal = pyo.Objective(expr=m.p - 0.5 * m.r + m.other**2)
+    assert solve(m) == "optimal"
+    assert (m.p.value, m.r.value) == pytest.approx((2 * on, 0), abs=1e-6)
+    assert (m.dual[m.room], m.dual[m.demand]) == pytest.approx((-1, 2) if on else (-5, 6), abs=1e-5)

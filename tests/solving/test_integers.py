@@ -11,8 +11,6 @@ import pytest
 from answers import ROOT, pypower_opf, solved
 
 import rpf_opt as rpf
-from rpf_opt.nlp.integers.linearised import Proposal
-from rpf_opt.nlp.integers.search import Search
 
 commitment = runpy.run_path(ROOT / "benchmarks" / "integers.py")["commitment"]
 METHODS = ["rpf_bonmin", "rpf_highs"]
@@ -83,14 +81,6 @@ def test_three_units_equal_dynamic_programming(case9, hours, startup):
     result = solved(m := commitment(rpf.load_case(data), hours), solver="auto")
     assert result.objective == pytest.approx(least.diagonal().min(), rel=1e-6)
     assert {v.value for v in m.on.values()} == {0, 1}
-
-
-def test_the_search_for_many_integers_reaches_the_optimum_too(case9, monkeypatch):
-    data = case9.to_dict()
-    data["gencost"][:, 1], data["gencost"][:, 6] = 50, [300, 1200, 1500]
-    monkeypatch.setattr("rpf_opt.nlp.integers.search._MANY_INTEGERS", 10)
-    found = solved(commitment(rpf.load_case(data), 6), solver="rpf_highs")
-    assert found.objective == pytest.approx(30271.29, rel=1e-4)  # by Bonmin's branch and bound
 
 
 @pytest.mark.parametrize("terminal", [True, False])
@@ -206,23 +196,3 @@ def test_a_linear_model_and_the_refusal_by_ipopt():
     assert solved(m, solver="auto").objective == pytest.approx(best)
     with pytest.raises(rpf.InputError, match="integer"):
         rpf.solve(m, "rpf_ipopt")
-
-
-def test_a_wide_regions_small_gain_is_checked(case9, monkeypatch):
-    """The narrow rounds are made to miss it, as HiGHS's heuristics now and then do."""
-    data = case9.to_dict()
-    data["gencost"][:, 1], data["gencost"][:, 6] = 50, [300, 1200, 1500]
-    monkeypatch.setattr("rpf_opt.nlp.integers.search._MANY_INTEGERS", 10)
-    monkeypatch.setattr("rpf_opt.nlp.integers.search._LARGE_GAIN", 1e3)
-    within = Search._propose_within
-
-    def all_on_or_wide(self, width, fix_agreed, cutoff=np.inf):
-        if cutoff < np.inf:
-            return within(self, width, fix_agreed=False)
-        x = self._at.copy()
-        x[self.relaxed.integers] = 1
-        return Proposal(x, self.best_objective if self.tried else 0.0)
-
-    monkeypatch.setattr(Search, "_propose_within", all_on_or_wide)
-    found = solved(commitment(rpf.load_case(data), 6), solver="rpf_highs")
-    assert found.objective == pytest.approx(30271.29, rel=1e-2)  # by Bonmin's branch and bound

@@ -49,7 +49,7 @@ _NEW_STRUCT = re.compile(r"([A-Za-z]\w*)\s*=\s*(?:struct\s*(?:\(\s*\))?|\[\s*\])
 _REMOVAL = re.compile(r'([A-Za-z]\w*)\s*=\s*rmfield\s*\(\s*\1\s*,\s*"(\w+)"\s*\)')
 # mpc.bus_name = {"a"; "b"}
 _CELL_ARRAY_OF_NAMES = re.compile(
-    r'((?:\w++\.)?[a-z]++_(?:name|source_table))\s*+=\s*+\{((?:"[\w.]*+"|[\s,;])*+)\}\'?'
+    r'((?:\w++\.)?[a-z]++_(?:name|zone|source_(?:table|id)))\s*+=\s*+\{((?:"[\w.]*+"|[\s,;])*+)\}\'?'
 )
 # The right side of matrix(index) = []
 _DELETION = re.compile(r"\s*\[\s*\]")

@@ -1,4 +1,4 @@
-"""The search for many binaries, by a generalised Benders decomposition (Geoffrion, 1972).
+"""The search for binaries, by a generalised Benders decomposition (Geoffrion, 1972).
 
 HiGHS proposes the binaries from the linear rows and the cuts. IPOPT then solves the nonlinear parts
 apart from each other, which gives each a new cut. A binary may leave its proposed value there at a
@@ -25,18 +25,22 @@ from rpf_opt.nlp.programs import run_program
 from rpf_opt.nlp.routes import DEFAULT_OPTIONS
 
 # The shares here are of the objective. They were set on the studies of benchmarks/commitment.py.
-_WORTHWHILE_GAIN = 5e-4  # A proposal must promise this much for another round.
+# A proposal must promise a gain of one resolution, which is also HiGHS's finest gap.
+_RESOLUTION = 5e-4
+_RESOLUTION_WITH_FEW_BINARIES = 1e-6
+_FEW_BINARIES = 60
 _CONFIRMED = 2e-3  # The parts confirm a proposal if they cost at most this much more.
 # While the cuts miss much of the cost, a rough proposal teaches as much as a fine one. So HiGHS
-# stops at a gap that is this share of the latest miss, within these two ends.
+# stops at a gap that is this share of the latest miss, but no more than the roughest.
 _GAP_PER_MISS = 0.3
-_FINEST_GAP = 5e-4
 _ROUGHEST_GAP = 1e-2
 _MOST_ROUNDS = 30
 _MOST_IDLE_ROUNDS = 3  # in a row without a better solution, once there is one
 _PRICE_OF_A_CHANGE = 10.0  # of one binary, as a multiple of a part's mean cost
+_HIGHEST_PRICE = 1000.0  # It rises tenfold whenever the binaries move in a confirmed proposal.
 _UNCHANGED = 1e-3  # All the binaries together may move by this much, and count as kept.
 _TIME_SHARE_OF_HIGHS = 0.4  # of the time that is left
+_SECONDS_OF_A_LAST_PROPOSAL = 2.0  # It may take these also after the time limit.
 _IPOPT_OPTIONS = DEFAULT_OPTIONS | {
     "mu_init": 1.0,
     "bound_mult_init_val": 10.0,
@@ -56,13 +60,13 @@ class _Candidate(NamedTuple):
     x: np.ndarray
 
 
-def has_parts(relaxed: Relaxed) -> bool:
-    """Whether the decomposition can serve this model."""
+def count_parts(relaxed: Relaxed) -> int:
+    """How many nonlinear parts the model has, or 0 if the decomposition cannot serve it."""
     low, high = relaxed.data.lower[relaxed.integers], relaxed.data.upper[relaxed.integers]
     if relaxed.duals is None or low.min() < 0 or high.max() > 1:
-        return False
+        return 0
     parts = Parts(relaxed)
-    return parts.has_separable_cost and parts.count > 0
+    return parts.count if parts.has_separable_cost else 0
 
 
 class Decomposition:
@@ -74,7 +78,9 @@ class Decomposition:
         self._size = max(abs(self._relaxed.program.objective()), 1.0)
         self._candidates: list[_Candidate] = []
         self._seconds_of_a_solve = 0.0
-        self._gap = _FINEST_GAP
+        has_few = len(self._relaxed.integers) <= _FEW_BINARIES
+        self._resolution = _RESOLUTION_WITH_FEW_BINARIES if has_few else _RESOLUTION
+        self._gap, self._price = _ROUGHEST_GAP, _PRICE_OF_A_CHANGE
         self._follow(self._relaxed)
 
     def run(self) -> None:
@@ -102,8 +108,8 @@ class Decomposition:
 
     def _propose(self, earlier: list[np.ndarray]) -> Plan | None:
         """A plan that promises a gain. Only a fine solve can show that there is none."""
-        target = self._search.best_objective - _WORTHWHILE_GAIN * self._size
-        for gap in dict.fromkeys([self._gap, _FINEST_GAP]):
+        target = self._search.best_objective - self._resolution * self._size
+        for gap in dict.fromkeys([self._gap, self._resolution]):
             seconds = _TIME_SHARE_OF_HIGHS * self._search.seconds_left
             plan = self._master.solve(earlier, gap, seconds)
             if plan is None or plan.objective < target:
@@ -125,8 +131,10 @@ class Decomposition:
         candidate = self._solve_parts(plan, are_coupled=False)
         self._candidates.append(candidate)
         miss = (candidate.estimate - plan.objective) / self._size
-        self._gap = float(np.clip(_GAP_PER_MISS * miss, _FINEST_GAP, _ROUGHEST_GAP))
+        self._gap = float(np.clip(_GAP_PER_MISS * miss, self._resolution, _ROUGHEST_GAP))
         is_confirmed = miss <= _CONFIRMED
+        if is_confirmed and not candidate.keeps_binaries:
+            self._price = min(10 * self._price, _HIGHEST_PRICE)
         is_promising = (
             candidate.keeps_binaries and is_confirmed and candidate.estimate < search.best_objective
         )
@@ -147,8 +155,20 @@ class Decomposition:
         search, integers = self._search, self._relaxed.integers
         untried = (each for each in self._candidates if not search.was_tried(each.x[integers]))
         best = min(untried, key=lambda each: (not each.keeps_binaries, each.estimate), default=None)
-        if best is not None and best.estimate < search.best_objective:
-            self._try(best)
+        if best is None or best.estimate >= search.best_objective:
+            return
+        if search.best is None and not best.keeps_binaries:
+            # It would have no solution. A last proposal has the cuts that say why.
+            seconds = max(_TIME_SHARE_OF_HIGHS * search.seconds_left, _SECONDS_OF_A_LAST_PROPOSAL)
+            plan = self._master.solve([], _ROUGHEST_GAP, seconds)
+            best = best if plan is None else _Candidate(plan.objective, True, self._point(plan))
+        self._try(best)
+
+    def _point(self, plan: Plan) -> np.ndarray:
+        """The plan, with the parts' inner variables as in the latest solution."""
+        x = self._relaxed.data.start.copy()
+        x[self._master.columns] = plan.values
+        return x
 
     def _follow(self, relaxed: Relaxed) -> None:
         """Take the program of the latest solve, which may have more outages, and its cuts."""
@@ -175,13 +195,12 @@ class Decomposition:
 
     def _solve_parts(self, plan: Plan, are_coupled: bool) -> _Candidate:
         """Add the cuts at this plan. Unless the parts `are_coupled`, duals price the coupling."""
-        (program, data, integers, *_), master = self._relaxed, self._master
-        start = data.start.copy()
-        start[master.columns] = plan.values
+        program, integers, master = self._relaxed.program, self._relaxed.integers, self._master
+        start = self._point(plan)
         is_priced = self._is_coupling & (not are_coupled)
         costs = np.zeros(program.size)
         costs[master.columns] = -(plan.duals * is_priced) @ master.matrix
-        price = _PRICE_OF_A_CHANGE * self._size / self._parts.count
+        price = self._price * self._size / self._parts.count
         costs[integers] = price * (1 - 2 * plan.binaries)
         answer = self._cut_at_a_solution(start, costs, master.rows[is_priced])
         if answer is None:  # Only a solve of the whole model can then judge it.

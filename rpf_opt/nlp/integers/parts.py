@@ -81,7 +81,10 @@ def _common_label(
     """
     rows, columns = pattern.tocoo().coords
     counts = (labels[columns] >= 0) | is_strict
-    least, most = np.full(pattern.shape[0], labels.max() + 1), np.full(pattern.shape[0], -1)
+    least, most = (
+        np.full(pattern.shape[0], labels.max(initial=0) + 1),
+        np.full(pattern.shape[0], -1),
+    )
     np.minimum.at(least, rows[counts], labels[columns[counts]])
     np.maximum.at(most, rows[counts], labels[columns[counts]])
     return np.where(least == most, most, -1)

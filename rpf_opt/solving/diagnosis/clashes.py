@@ -73,6 +73,8 @@ def _of_variable(rounds: ElasticRounds, source: int) -> Clash | None:
                 return None  # its limits are a row, and this bound only keeps the physics sound
             return _in(part, copy, part.iterate.variable_name(copy, column) + end)
     variable = assembly.problem.free[number]
+    if getattr(variable.parent_component(), "is_a_status", False):
+        return None  # That it lies between 0 and 1 is no limit that a user could ease.
     return Clash(variable.name + end, *_place(rounds, [variable]))
 
 

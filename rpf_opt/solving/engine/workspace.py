@@ -133,8 +133,22 @@ class Workspace:
         for grid in self.grids:
             grid.method = grid.method.in_full_space()
 
-    def read_again(self) -> "Workspace":
-        """The model as it now stands, with the same limits and outages in use, to be assembled."""
+    @contextmanager
+    def read_again(self) -> Iterator["Workspace"]:
+        """The model as it now stands, with the same limits and outages in use, to be assembled.
+
+        Its integers may be free by now. So afterwards the outages get back the generators that ran
+        in the solution.
+        """
+        outages = [security.copies for security in self.securities.values()]
+        solved = [copies.table.generators_of_parent for copies in outages]
+        try:
+            yield self._read_again()
+        finally:
+            for copies, switches in zip(outages, solved, strict=True):
+                copies.switch_generators(switches)
+
+    def _read_again(self) -> "Workspace":
         again = Workspace(self.model, self.blocks, list(self.periods), self.settings)
         again.leave_networks()
         for block, security in again.securities.items():
