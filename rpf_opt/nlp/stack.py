@@ -160,6 +160,36 @@ class WithQuadraticTerm:
         return self._program.user_scaling()
 
 
+class WithLinearRows:
+    """A program, followed by the rows `matrix @ x`."""
+
+    def __init__(self, program: Program, matrix: sparse.coo_array) -> None:
+        self._program, self._matrix = program, matrix
+        self.size, self.count = program.size, program.count + matrix.shape[0]
+        self.objective, self.gradient = program.objective, program.gradient
+        rows, columns = matrix.coords
+        self.jacobian_entries = np.hstack(
+            [program.jacobian_entries, [program.count + rows, columns]]
+        )
+        self.hessian_entries = program.hessian_entries
+
+    def move(self, x: np.ndarray) -> None:
+        self._program.move(x)
+        self._x = x
+
+    def values(self) -> np.ndarray:
+        return np.append(self._program.values(), self._matrix @ self._x)
+
+    def jacobian(self) -> np.ndarray:
+        return np.append(self._program.jacobian(), self._matrix.data)
+
+    def hessian(self, weight: float, multipliers: np.ndarray) -> np.ndarray:
+        return self._program.hessian(weight, multipliers[: self._program.count])
+
+    def user_scaling(self) -> Scaling:
+        return self._program.user_scaling().padded(self.size, self.count)
+
+
 def _entries(function: Any, output: int) -> np.ndarray:
     return np.array(function.sparsity_out(output).get_triplet(), dtype=np.int64).reshape(2, -1)
 

@@ -2,25 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 from pyomo.opt import TerminationCondition as Ending
 
 from rpf_opt.blocks.layout import is_learned, layout
 from rpf_opt.blocks.task import Review
 from rpf_opt.nlp import routes
 from rpf_opt.nlp.embedding import embedding_of
-from rpf_opt.nlp.problem import Data, current_problem
-from rpf_opt.nlp.stack import Program
 from rpf_opt.results.result import Result
 from rpf_opt.solving import answers, recovery, remarks
 from rpf_opt.solving.diagnosis import messages
-from rpf_opt.solving.engine.assembly import Assembly
-from rpf_opt.solving.engine.grid_model import GridModel
-from rpf_opt.solving.engine.idle_units import status_variables
 from rpf_opt.solving.engine.settings import Settings
-from rpf_opt.solving.engine.workspace import Workspace
 from rpf_opt.solving.presolve import BY_NEWTON, solves_alone, start_from_flows
 from rpf_opt.solving.restarts import has_collapsed
 from rpf_opt.solving.runner import Runner
@@ -28,29 +21,6 @@ from rpf_opt.solving.suffixes import fill_suffixes
 from rpf_opt.solving.switching.splits import split_by_switches
 from rpf_opt.solving.weights import settle_costs
 from rpf_opt.surrogate.omlt_block import start_from_prediction
-
-
-class Compiled(NamedTuple):
-    """The model as one program, which starts at the present values."""
-
-    program: Program
-    data: Data
-    variables: list[Any]  # of the first columns
-    magnitudes: list[int]  # the columns of the voltage magnitudes
-    own_rows: int  # the number of the first rows, which are the model's Pyomo constraints
-    duals: np.ndarray | None  # of the rows, for the minimised objective, after a solution
-
-
-def _statuses(workspace: Workspace) -> dict[GridModel, np.ndarray]:
-    """For each grid of outages, the variable that switches each generator of each parent, if any.
-
-    With those in the equations, the search sees what a unit is worth after an outage.
-    """
-    return {
-        security.grid: status_variables(security.intact.iterate, workspace.model)
-        for security in workspace.securities.values()
-        if len(security.grid.iterate)
-    }
 
 
 class Attempt:
@@ -140,26 +110,3 @@ class Attempt:
         return answers.solution(
             workspace, replace(outcome, message=", ".join(notes)), checked, reviews
         )
-
-    def program(self) -> Compiled:
-        """For the search for integers, with the limits and the outages of the last round."""
-        with self.workspace.read_again() as workspace:
-            return self._compiled(workspace)
-
-    def _compiled(self, workspace: Workspace) -> Compiled:
-        problem = current_problem(workspace.model)
-        assembly = Assembly(problem, workspace.grids, _statuses(workspace))
-        magnitudes = {id(vm) for block in workspace.blocks for vm in block.vm.values()}
-        columns = [k for k, variable in enumerate(problem.free) if id(variable) in magnitudes]
-        for part in assembly.parts:
-            columns += part.numbers[part.places[1] < len(part.grid.template.case.buses)].tolist()
-        duals = None
-        if self.outcome is not None:
-            own = np.array(list(map(self.outcome.dual, problem.constraints)), dtype=float)
-            pairs = zip(self.workspace.grids, assembly.parts, strict=True)
-            of_grids = (
-                grid.iterate.duals[part.copy, part.row] / part.row_scale for grid, part in pairs
-            )
-            duals = np.nan_to_num(np.concatenate([problem.sign * own, *of_grids]))
-        columns, own_rows = sorted(set(columns)), len(problem.constraints)
-        return Compiled(assembly.program, assembly.data, problem.free, columns, own_rows, duals)

@@ -18,6 +18,7 @@ from rpf_opt.nlp.problem import current_problem, problem_of
 from rpf_opt.nlp.structure import active
 from rpf_opt.results.result import Result
 from rpf_opt.solving.attempt import Attempt
+from rpf_opt.solving.compiled import compiled
 from rpf_opt.solving.trials import (
     Trials,
     as_best_found,
@@ -48,6 +49,7 @@ class IntegerSolve:
     def __init__(self, trials: Trials, integers: list[Any]) -> None:
         self._trials, self._model, self._integers = trials, trials.model, integers
         self._latest: Trial | None = None
+        self._outages: dict[Any, np.ndarray] = {}
         # For each trial, by its id: its result, and the values of the model's variables.
         self._solutions: dict[int, tuple[Result, list[Any]]] = {}
 
@@ -111,18 +113,23 @@ class IntegerSolve:
 
     def _as_relaxed(self, attempt: Attempt) -> Relaxed:
         """The model as one program in arrays, which starts where this attempt has ended."""
-        program, data, self._free, magnitudes, own_rows, duals = attempt.program()
+        model = compiled(attempt.workspace, attempt.outcome, self._outages)
+        program, data, self._free = model.program, model.data, model.variables
         column = {id(variable): k for k, variable in enumerate(self._free)}
         integers = np.array([column[id(variable)] for variable in self._integers])
         data.lower[integers], data.upper[integers] = read_bounds(self._integers)
         radius = np.full(program.size, np.inf)
-        radius[magnitudes] = _VM_TRUST_RADIUS
-        return Relaxed(program, data, integers, radius, (own_rows, len(self._free)), duals)
+        radius[model.magnitudes] = _VM_TRUST_RADIUS
+        own_shape = model.own_rows, len(self._free)
+        return Relaxed(program, data, integers, radius, own_shape, model.duals, model.followers)
 
     def _solve_fixed(self, x: np.ndarray, is_thorough: bool) -> Trial:
         """Solve the model from the point `x`, with the integers fixed at their values there."""
         write(self._free, x[: len(self._free)])
-        seconds = self._trials.overtime if self._trials.is_late else self._trials.seconds_left
+        seconds = self._trials.seconds_left
+        has_a_solution = any(result.status == "solved" for result, _ in self._solutions.values())
+        if self._trials.is_late or not has_a_solution:
+            seconds = max(seconds, self._trials.overtime)
         with fixed_integers(self._integers):
             attempt, result = self._trials.solve(seconds, is_thorough)
         is_solved = result.status == "solved"
@@ -147,7 +154,7 @@ def _run_highs(search: Search) -> None:
     """Decompose the model if that suits it. Otherwise, or if that fails, linearise it whole."""
     count, size = len(search.relaxed.integers), search.relaxed.program.size
     is_large = count > MANY_INTEGERS or (count > _BONMIN_FIRST_INTEGERS and size > _LARGE_VARIABLES)
-    if count_parts(search.relaxed) >= (1 if is_large else 2):
+    if count_parts(search.relaxed) >= (1 if is_large or search.relaxed.followers else 2):
         Decomposition(search).run()
         if search.best is not None:
             return

@@ -87,8 +87,8 @@ def test_at_the_time_limit_the_best_checked_plan_is_returned(case, monkeypatch):
     """The clock runs out just after the first proposal has been examined."""
     examine = Decomposition._examine
 
-    def and_run_out(self, plan, is_repeated):
-        examine(self, plan, is_repeated)
+    def and_run_out(self, plan):
+        examine(self, plan)
         self._search.deadline = 0.0
 
     monkeypatch.setattr(Decomposition, "_examine", and_run_out)

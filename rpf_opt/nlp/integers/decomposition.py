@@ -21,6 +21,7 @@ from rpf_opt.nlp.integers.parts import Parts, SomeRows
 from rpf_opt.nlp.integers.relaxed import Relaxed
 from rpf_opt.nlp.integers.search import Search
 from rpf_opt.nlp.ipopt import Answer
+from rpf_opt.nlp.problem import Data
 from rpf_opt.nlp.programs import run_program
 from rpf_opt.nlp.routes import DEFAULT_OPTIONS
 
@@ -35,9 +36,13 @@ _CONFIRMED = 2e-3  # The parts confirm a proposal if they cost at most this much
 _GAP_PER_MISS = 0.3
 _ROUGHEST_GAP = 1e-2
 _MOST_ROUNDS = 30
-_MOST_IDLE_ROUNDS = 3  # in a row without a better solution, once there is one
+# The proposals are recombined after so many rounds in a row without a better solution, or without
+# any solution.
+_MOST_IDLE_ROUNDS = 3
+_MOST_ROUNDS_WITHOUT_A_SOLUTION = 8
+_MOST_RECOMBINATIONS = 5  # in a row
 _PRICE_OF_A_CHANGE = 10.0  # of one binary, as a multiple of a part's mean cost
-_HIGHEST_PRICE = 1000.0  # It rises tenfold whenever the binaries move in a confirmed proposal.
+_HIGHEST_PRICE = 1000.0  # It rises tenfold if they move twice in a row, or in a confirmed plan.
 _UNCHANGED = 1e-3  # All the binaries together may move by this much, and count as kept.
 _TIME_SHARE_OF_HIGHS = 0.4  # of the time that is left
 _SECONDS_OF_A_LAST_PROPOSAL = 2.0  # It may take these also after the time limit.
@@ -63,7 +68,7 @@ class _Candidate(NamedTuple):
 def count_parts(relaxed: Relaxed) -> int:
     """How many nonlinear parts the model has, or 0 if the decomposition cannot serve it."""
     low, high = relaxed.data.lower[relaxed.integers], relaxed.data.upper[relaxed.integers]
-    if relaxed.duals is None or low.min() < 0 or high.max() > 1:
+    if low.min() < 0 or high.max() > 1:
         return 0
     parts = Parts(relaxed)
     return parts.count if parts.has_separable_cost else 0
@@ -76,6 +81,7 @@ class Decomposition:
         self._master = Master(self._relaxed, self._parts, search.tee)
         self._relaxed.program.move(self._relaxed.data.start)
         self._size = max(abs(self._relaxed.program.objective()), 1.0)
+        self._proposed: list[np.ndarray] = []  # the binaries of each plan so far
         self._candidates: list[_Candidate] = []
         self._seconds_of_a_solve = 0.0
         has_few = len(self._relaxed.integers) <= _FEW_BINARIES
@@ -85,36 +91,63 @@ class Decomposition:
 
     def run(self) -> None:
         search, idle_rounds = self._search, 0
-        self._cut_without_binaries()
-        proposed: list[np.ndarray] = []
+        self._add_first_cuts()
         for number in range(1, _MOST_ROUNDS + 1):
-            if self._is_time_to_stop() or idle_rounds >= _MOST_IDLE_ROUNDS:
+            if self._is_time_to_stop():
                 break
-            earlier = ([] if search.best is None else [search.best.assignment]) + proposed[-1:]
             with search.showing_round(number):
-                plan = self._propose(earlier)
+                plan = self._propose()
             if plan is None:
                 break
-            is_repeated = any(np.array_equal(plan.binaries, each) for each in proposed)
-            proposed.append(plan.binaries)
             best = search.best_objective
-            self._examine(plan, is_repeated)
-            idle_rounds = (
-                0 if search.best is None or search.best_objective < best else idle_rounds + 1
-            )
+            self._examine(plan)
+            idle_rounds = 0 if search.best_objective < best else idle_rounds + 1
+            patience = _MOST_ROUNDS_WITHOUT_A_SOLUTION if search.best is None else _MOST_IDLE_ROUNDS
+            if idle_rounds >= patience:
+                idle_rounds = 0
+                self._recombine()
+                if search.best is not None and search.best_objective == best:
+                    break
         search.ran_out_of_time |= self._master.ran_out_of_time
         self._try_the_best_candidate()
         search.has_converged = search.best is not None
 
-    def _propose(self, earlier: list[np.ndarray]) -> Plan | None:
+    @property
+    def _target(self) -> float:
+        """The objective that a proposal must beat."""
+        return self._search.best_objective - self._resolution * self._size
+
+    @property
+    def _seconds_of_highs(self) -> float:
+        return _TIME_SHARE_OF_HIGHS * self._search.seconds_left
+
+    def _propose(self) -> Plan | None:
         """A plan that promises a gain. Only a fine solve can show that there is none."""
-        target = self._search.best_objective - self._resolution * self._size
+        best = self._search.best
+        earlier = ([] if best is None else [best.assignment]) + self._proposed[-1:]
         for gap in dict.fromkeys([self._gap, self._resolution]):
-            seconds = _TIME_SHARE_OF_HIGHS * self._search.seconds_left
-            plan = self._master.solve(earlier, gap, seconds)
-            if plan is None or plan.objective < target:
+            plan = self._master.solve(earlier, gap, self._seconds_of_highs)
+            if plan is None or plan.objective < self._target:
                 return plan
         return None
+
+    def _recombine(self) -> None:
+        """Give each part the binaries of some earlier proposal, where its cuts are accurate.
+
+        Where the cuts are weak, each new proposal tries something unknown in some part, and so none
+        is good in all of them. Binaries that are all 1 are on offer too, as a way to a solution.
+        """
+        groups = self._parts.of_column[self._relaxed.integers]
+        for _ in range(_MOST_RECOMBINATIONS):
+            if self._is_time_to_stop():
+                return
+            patterns = np.array([*self._proposed, np.ones(len(groups))])
+            plan = self._master.solve_among(
+                patterns, groups, self._resolution, self._seconds_of_highs
+            )
+            if plan is None or plan.objective >= self._target:
+                return
+            self._examine(plan)
 
     def _is_time_to_stop(self) -> bool:
         """Without a solution so far, the last of the time is for solving the best candidate."""
@@ -123,8 +156,10 @@ class Decomposition:
         self._search.ran_out_of_time |= is_short
         return is_short
 
-    def _examine(self, plan: Plan, is_repeated: bool) -> None:
+    def _examine(self, plan: Plan) -> None:
         search = self._search
+        is_repeated = any(np.array_equal(plan.binaries, each) for each in self._proposed)
+        self._proposed.append(plan.binaries)
         if search.was_tried(plan.binaries):  # The cuts have not shown all that is wrong with it.
             self._master.exclude(plan.binaries)
             return
@@ -133,23 +168,32 @@ class Decomposition:
         miss = (candidate.estimate - plan.objective) / self._size
         self._gap = float(np.clip(_GAP_PER_MISS * miss, self._resolution, _ROUGHEST_GAP))
         is_confirmed = miss <= _CONFIRMED
-        if is_confirmed and not candidate.keeps_binaries:
+        keep_moving = not any(each.keeps_binaries for each in self._candidates[-2:])
+        if not candidate.keeps_binaries and (
+            is_confirmed or (keep_moving and len(self._candidates) > 1)
+        ):
             self._price = min(10 * self._price, _HIGHEST_PRICE)
         is_promising = (
             candidate.keeps_binaries and is_confirmed and candidate.estimate < search.best_objective
         )
         if is_promising or is_repeated:
-            known_rows = self._relaxed.program.count
-            if not self._try(candidate) and search.seconds_left > 0:
-                # It has found a limit that the program lacked, or else the coupling is at fault.
-                self._solve_parts(plan, are_coupled=self._relaxed.program.count == known_rows)
+            self._try_and_learn(plan, candidate)
 
-    def _try(self, candidate: _Candidate) -> bool:
-        """Solve the whole model with these binaries. Returns whether it has a solution."""
+    def _try_and_learn(self, plan: Plan, candidate: _Candidate) -> None:
+        """A solve of the whole model may find what the parts have missed, without giving cuts."""
+        known_rows = self._relaxed.program.count
+        objective = self._try(candidate)
+        is_as_expected = objective <= candidate.estimate + self._resolution * self._size
+        if self._relaxed.duals is None and not is_as_expected and self._search.seconds_left > 0:
+            # It has found a limit that the program lacked, or else the coupling is at fault.
+            self._solve_parts(plan, are_coupled=self._relaxed.program.count == known_rows)
+
+    def _try(self, candidate: _Candidate) -> float:
+        """The objective of the whole model with these binaries, or infinity without a solution."""
         trial = self._search.solve_fixed(candidate.x, False)
         self._search.record(candidate.x, trial)
         self._follow(trial.relaxed)
-        return trial.objective is not None
+        return np.inf if trial.objective is None else trial.objective
 
     def _try_the_best_candidate(self) -> None:
         search, integers = self._search, self._relaxed.integers
@@ -159,7 +203,7 @@ class Decomposition:
             return
         if search.best is None and not best.keeps_binaries:
             # It would have no solution. A last proposal has the cuts that say why.
-            seconds = max(_TIME_SHARE_OF_HIGHS * search.seconds_left, _SECONDS_OF_A_LAST_PROPOSAL)
+            seconds = max(self._seconds_of_highs, _SECONDS_OF_A_LAST_PROPOSAL)
             plan = self._master.solve([], _ROUGHEST_GAP, seconds)
             best = best if plan is None else _Candidate(plan.objective, True, self._point(plan))
         self._try(best)
@@ -177,7 +221,7 @@ class Decomposition:
         if relaxed.duals is not None:
             self._master.add_cuts(relaxed, self._parts, relaxed.data.start, relaxed.duals)
 
-    def _cut_without_binaries(self) -> None:
+    def _add_first_cuts(self) -> None:
         """Add the cuts of the parts on their own, without the rows that read a binary.
 
         The relaxation's cuts price what is scarce there, such as reactive power. With only those,
@@ -186,7 +230,9 @@ class Decomposition:
         (program, data, integers, *_), master = self._relaxed, self._master
         reads_a_binary = abs(master.matrix) @ np.isin(master.columns, integers) > 0
         left_out = master.rows[reads_a_binary | self._is_coupling]
-        self._cut_at_a_solution(data.start, np.zeros(program.size), left_out)
+        self._cut_at_a_solution(data, np.zeros(program.size), left_out)
+        if self._relaxed.duals is None:  # Then the relaxation has not given its own cuts yet.
+            self._cut_at_a_solution(data, np.zeros(program.size), left_out[:0])
 
     @property
     def _is_coupling(self) -> np.ndarray:
@@ -200,9 +246,9 @@ class Decomposition:
         is_priced = self._is_coupling & (not are_coupled)
         costs = np.zeros(program.size)
         costs[master.columns] = -(plan.duals * is_priced) @ master.matrix
-        price = self._price * self._size / self._parts.count
+        price = self._price * self._size / len(np.unique(self._parts.of_column[integers]))
         costs[integers] = price * (1 - 2 * plan.binaries)
-        answer = self._cut_at_a_solution(start, costs, master.rows[is_priced])
+        answer = self._cut_at_a_solution(self._data_at(start), costs, master.rows[is_priced])
         if answer is None:  # Only a solve of the whole model can then judge it.
             return _Candidate(plan.objective, True, start)
         change = np.abs(answer.x[integers] - plan.binaries).sum()
@@ -210,11 +256,19 @@ class Decomposition:
         x[integers] = plan.binaries
         return _Candidate(answer.objective - costs @ start, change < _UNCHANGED, x)
 
+    def _data_at(self, start: np.ndarray) -> Data:
+        """The program's data, with each follower's bounds as the binaries of `start` ask."""
+        data = self._relaxed.data
+        lower, upper = data.lower.copy(), data.upper.copy()
+        for column, binary, if_off, if_on in self._relaxed.followers:
+            lower[column], upper[column] = if_on if start[binary] > 0.5 else if_off
+        return replace(data, start=start, lower=lower, upper=upper)
+
     def _cut_at_a_solution(
-        self, start: np.ndarray, costs: np.ndarray, left_out: np.ndarray
+        self, data: Data, costs: np.ndarray, left_out: np.ndarray
     ) -> Answer | None:
         """Solve with these added costs and without these rows, and add the cuts there."""
-        program, data, *_ = self._relaxed
+        program, start = self._relaxed.program, data.start
         lower, upper = data.lower.copy(), data.upper.copy()
         if len(left_out):  # Without its rows, a variable that is in no part could run away.
             is_in_no_part = self._parts.of_column < 0
@@ -224,7 +278,7 @@ class Decomposition:
         began = time.monotonic()
         answer = run_program(
             apart,
-            apart.data(replace(data, start=start, lower=lower, upper=upper)),
+            apart.data(replace(data, lower=lower, upper=upper)),
             _IPOPT_OPTIONS | {"max_wall_time": seconds},
             self._search.tee,
         )

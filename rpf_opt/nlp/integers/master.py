@@ -140,14 +140,41 @@ class Master:
             lower, upper = (np.where(is_free, end, fractions.round()) for end in (low, high))
             start = earlier[0] if earlier else None
             if self._run(lower, upper, seconds, is_integer=True, start=start):
-                return self._plan()
+                return self._plan(*self._solution())
             if is_free.all() or self.ran_out_of_time:
                 return None
             added *= _KERNEL_GROWTH
 
-    def _plan(self) -> Plan:
-        found, objective = self._highs.getSolution(), self._highs.getInfo().objective_function_value
-        values = np.array(found.col_value[: len(self.columns)])
+    def solve_among(
+        self, patterns: np.ndarray, groups: np.ndarray, gap: float, seconds: float
+    ) -> Plan | None:
+        """Each group of binaries takes its values from one row of `patterns`. Group -1 is free."""
+        highs = self._highs
+        first_row, first_column = highs.getNumRow(), highs.getNumCol()
+        for group in np.unique(groups[groups >= 0]):
+            members = np.flatnonzero(groups == group)
+            distinct = np.unique(patterns[:, members], axis=0)
+            count = len(distinct)
+            choices = self._add_columns(np.zeros(count), 0.0, 1.0)
+            highs.changeColsIntegrality(count, choices, np.ones(count, np.uint8))
+            highs.addRow(1.0, 1.0, count, choices, np.ones(count))
+            for column, values in zip(self._binaries[members], distinct.T, strict=True):
+                highs.addRow(0.0, 0.0, count + 1, np.r_[column, choices], np.r_[-1.0, values])
+        highs.setOptionValue("mip_rel_gap", gap)
+        low, high = self._bounds[:, self._binaries]
+        found = self._solution() if self._run(low, high, seconds, is_integer=True) else None
+        for delete, added in (
+            (highs.deleteRows, np.arange(first_row, highs.getNumRow())),
+            (highs.deleteCols, np.arange(first_column, highs.getNumCol())),
+        ):
+            delete(len(added), added)
+        return None if found is None else self._plan(*found)
+
+    def _solution(self) -> tuple[np.ndarray, float]:
+        values = self._highs.getSolution().col_value[: len(self.columns)]
+        return np.array(values), self._highs.getInfo().objective_function_value
+
+    def _plan(self, values: np.ndarray, objective: float) -> Plan:
         binaries = values[self._binaries] = values[self._binaries].round()
         duals = np.zeros(len(self.rows))
         if self._run(binaries, binaries, np.inf, is_integer=False):

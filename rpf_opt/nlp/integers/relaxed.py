@@ -1,5 +1,6 @@
 """A model with its integers free, as a program in arrays, and what a search proposes for it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,15 @@ from scipy import sparse
 
 from rpf_opt.nlp.problem import Data
 from rpf_opt.nlp.stack import Program
+
+
+class Follower(NamedTuple):
+    """A variable whose bounds depend on a binary. The program's own bounds cover both cases."""
+
+    column: int
+    binary: int  # its column
+    if_off: tuple[float, float]
+    if_on: tuple[float, float]
 
 
 class Relaxed(NamedTuple):
@@ -18,6 +28,7 @@ class Relaxed(NamedTuple):
         own_shape: How many of the first rows and columns are the Pyomo model's own. Those keep
             their places from one solve to the next, and the others need not.
         duals: Of the rows, for the minimised objective, if the program starts at a solution.
+        followers: A search may narrow these once it has chosen the binaries.
     """
 
     program: Program
@@ -26,6 +37,7 @@ class Relaxed(NamedTuple):
     radius: np.ndarray
     own_shape: tuple[int, int]
     duals: np.ndarray | None = None
+    followers: Sequence[Follower] = ()
 
 
 class Proposal(NamedTuple):

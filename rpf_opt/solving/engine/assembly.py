@@ -1,6 +1,6 @@
 """A model and the copies of its grids as one program in arrays."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -38,18 +38,11 @@ class GridPart:
     """
 
     def __init__(
-        self,
-        grid: GridModel,
-        known: dict[int, int],
-        first: int,
-        intact: "GridPart | None",
-        statuses: np.ndarray | None,
+        self, grid: GridModel, known: dict[int, int], first: int, intact: "GridPart | None"
     ) -> None:
         """`known` has the columns of the model's own variables. `first` is the next one."""
         self.grid, self.iterate = grid, grid.iterate
         self._number_variables(known, first, intact)
-        if statuses is not None:
-            self._switch_generators_by(statuses, known)
         self._add_rows()
 
     def _number_variables(
@@ -74,16 +67,6 @@ class GridPart:
         self.numbers = self.column[self.places]
         if intact is not None:
             self.column[:, template.controls] = intact.column[iterate.period, template.controls]
-
-    def _switch_generators_by(self, statuses: np.ndarray, known: dict[int, int]) -> None:
-        """Put these variables in place of the outages' switches, except for a lost generator."""
-        iterate, spans = self.iterate, self.grid.template.columns
-        columns = np.vectorize(lambda status: known.get(id(status), -1))(statuses)[iterate.period]
-        for name in ("runs", "droops"):
-            is_on = iterate.values[:, spans[name]] > 0
-            self.column[:, spans[name]] = np.where(
-                is_on & iterate.in_full_space[:, None], columns, -1
-            )
 
     def _add_rows(self) -> None:
         iterate, linear = self.iterate, self.grid.local.rows
@@ -184,18 +167,12 @@ class Assembly:
         first_rows: Where each part's rows start, and at last the number of all rows.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        grids: Sequence[GridModel],
-        statuses: Mapping[GridModel, np.ndarray] = {},
-    ) -> None:
-        """`statuses` has, for a grid of outages, the variables that switch the generators."""
+    def __init__(self, problem: Problem, grids: Sequence[GridModel]) -> None:
         self.problem, size = problem, len(problem.free)
         known = {id(variable): k for k, variable in enumerate(problem.free)}
         parts: dict[GridModel | None, GridPart] = {}
         for grid in grids:
-            parts[grid] = GridPart(grid, known, size, parts.get(grid.intact), statuses.get(grid))
+            parts[grid] = GridPart(grid, known, size, parts.get(grid.intact))
             size += parts[grid].size
         self.parts, own = list(parts.values()), problem.data()
         self.first_rows = np.cumsum([len(own.row_lower), *(len(part.row) for part in self.parts)])

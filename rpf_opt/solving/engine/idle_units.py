@@ -5,12 +5,10 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.repn import generate_standard_repn
 
 from rpf_opt.blocks.copies.contingencies import BlockCopy
 from rpf_opt.grid.limits import NO_ROOM
 from rpf_opt.grid.switches import GeneratorSwitches, generator_switches
-from rpf_opt.nlp.components import variables_in
 from rpf_opt.nlp.implied_bounds import implied_bounds
 from rpf_opt.nlp.roles import users_constraints
 from rpf_opt.nlp.structure import active
@@ -34,22 +32,6 @@ def switches_after_outages(
     for name, limits in implied.items():
         _narrow_to_the_cases(intact, name, limits)
     return generator_switches(intact.template.case, is_off, *intact.generator_limits["gen_q"])
-
-
-def status_variables(intact: Iterate, model: Any) -> np.ndarray:
-    """By period and generator, the `on` of rows such as `q <= q_max * on`, or None."""
-    made, (copy, column) = intact.copies.made_in(intact.numbers)
-    places = {id(variable): place for variable, *place in zip(made, copy, column, strict=True)}
-    found = np.full(intact.values.shape, None)
-    for row in active(model, pyo.Constraint):
-        variables = variables_in(row.expr)
-        if len(variables) != 2 or sum(id(each) in places for each in variables) != 1:
-            continue
-        power, status = sorted(variables, key=lambda each: id(each) not in places)
-        body = generate_standard_repn(row.body, quadratic=False)
-        if status.bounds == (0, 1) and body.is_linear() and body.constant in (row.lb, row.ub):
-            found[*places[id(power)]] = status
-    return found[:, intact.template.columns["gen_q"]]
 
 
 def _implied_limits(intact: Iterate, name: str, rows: Iterable[Any]) -> np.ndarray:
