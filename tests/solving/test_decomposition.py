@@ -96,3 +96,19 @@ def test_at_the_time_limit_the_best_checked_plan_is_returned(case, monkeypatch):
     assert found.timed_out and "the time limit ended the search" in found.message
     assert found.objective >= 30271.28 and found[0].buses.residual_pu.max() < 1e-8
     assert {each.value for each in m.on.values()} == {0, 1}
+
+
+def test_recombined_proposals_reach_the_optimum_where_the_rounds_end_early(case, monkeypatch):
+    """No proposal is right in both periods. The second period needs the offer of all ones."""
+    case = case.with_commitment(pd.DataFrame({"generator": [3], "start_cost": 0}))
+    day = {"load_scale": [0.5, 1.3]}
+    right = solved(rpf.Schedule(case, day | {"gen_on[3]": [0, 1]})).cost
+
+    def only_recombine(self):
+        self._add_first_cuts()
+        self._proposed += [np.zeros(2), np.array([1.0, 0.0])]
+        self._recombine()
+
+    monkeypatch.setattr(Decomposition, "run", only_recombine)
+    monkeypatch.setattr("rpf_opt.solving.integers.try_every_choice", lambda *arguments: False)
+    assert solved(rpf.Schedule(case, day), solver="auto").cost == pytest.approx(right, rel=1e-6)
