@@ -32,6 +32,7 @@ nav:
       - blocks.md
       - modelling.md
       - schedules.md
+      - commitment.md
       - outages.md
       - estimation.md
       - cases.md

@@ -33,7 +33,7 @@ def test_a_new_device_is_priced_and_reported(recipes):
     capacity_mw, wanted_mw = 250 + 300 + 270, 300
     lacking = (result.periods.generation_mw + wanted_mw - capacity_mw).clip(lower=0)
     assert lacking[0] == 0 and lacking[1] > 100
-    assert result.periods.reserve_lacking_mw.tolist() == pytest.approx(lacking.tolist(), abs=1e-4)
+    assert result.periods.margin_lacking_mw.tolist() == pytest.approx(lacking.tolist(), abs=1e-4)
 
     by_hand = rpf.OptimalPowerFlow(rpf.load_case("case9").scale_loads(2.0))
     by_hand.objective.expr += 500 * (sum(by_hand.gen_p.values()) + 3.0 - 8.2)

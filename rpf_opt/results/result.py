@@ -57,7 +57,8 @@ class Result:
             `residual_pu`. The prices are `lmp` in $/MWh, `lmp_q` in $/Mvarh, and `limit_price` in
             $/h per p.u. of voltage.
         generators: `bus`, `p_mw`, `q_mvar`, `vref_pu` and the bus's `vm_pu`. `limit_price` is in
-            $/MWh, and `limit_price_q` in $/Mvarh.
+            $/MWh, and `limit_price_q` in $/Mvarh. A schedule with a commitment adds `on`, and one
+            with a commitment or a need of reserve adds `reserve_mw`.
         branches: `from_bus`, `to_bus`, `phi_deg`, `p_from_mw`, `q_from_mvar`, `p_to_mw`,
             `q_to_mvar` and `loading_percent`. `limit_price` is in $/MVAh, and `limit_price_phi` in
             $/h per degree.
@@ -72,9 +73,10 @@ class Result:
         binding_limits: If infeasible, the limits in the way, and how fast `rho` falls as each is
             eased.
         outages: Of a secure block, the table of `screen_outages`, with the column `binding`, or
-            `securable` if there is no answer.
+            `securable` if there is no answer. With `corrective`, `move_mw[g]` has each generator's
+            move, and `raised_mw` the sum of those upward.
         periods: Of a schedule, a row to a period: your labels, `cost`, totals of power, stored
-            energy, the voltage band and the highest loading.
+            energy, the voltage band and the highest loading, and any `reserve_mw` and `shed_mw`.
         energy_mwh: Of a schedule, by period and battery, at the period's end.
         lmp: Of a schedule, in $/MWh by period and bus. `lmp_q` is likewise.
         case: The grid that was solved.
