@@ -81,7 +81,7 @@ def main() -> None:
     warnings.simplefilter("ignore")
     witness("pandapower.networks", own_networks())
     witness("SimBench", ((code, simbench.get_simbench_net(code)) for code in SIMBENCH))
-    for name in ("case30", "case118", "case300"):
+    for name in ("case30", "case39", "case118"):
         net = getattr(pandapower.networks, name)()
         way_back(f"an OPF of {name}", rpf.solve(rpf.OptimalPowerFlow(rpf.load_case(net))), net)
     net = simbench.get_simbench_net("1-MV-rural--2-sw")

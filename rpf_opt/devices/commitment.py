@@ -164,6 +164,14 @@ class Commitment(Device):
             p, on = schedule.gen_p[t, g], schedule.on[t, g]
             least, most = limits.least[t], limits.most[t]
             p.bounds = min(least, 0.0), max(most, 0.0)
+            if (
+                t == 0
+                and not self._before(g).on
+                and limits.at_start[t] == least <= limits.at_stop[t]
+            ):
+                # It can only start at its least. Two limits would leave IPOPT no room between them.
+                yield (t, g, "least"), p - least * on == 0
+                continue
             yield (t, g, "least"), p - least * on >= 0
             starting = (most - limits.at_start[t]) * schedule.start[t, g]
             stopping = (most - limits.at_stop[t]) * schedule.stop[t + 1, g] if t < last else 0

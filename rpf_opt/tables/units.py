@@ -62,9 +62,15 @@ def with_commitment(case: Case, source: Any) -> Case:
             units[generator] = _unit(case, generator, row, headings)
         except InputError as error:
             raise InputError(f"{table.source}, {place}: {error}") from None
+    return with_units(case, units, dict(zip(units, _spelt_alike(zones), strict=True)))
+
+
+def _spelt_alike(zones: list[str]) -> list[str]:
+    """A heading `reserve_mw[zone]` ignores letter case and spacing. The first spelling stands."""
     # A column with an empty cell comes from pandas as floats, in which zone 1 is written 1.0.
     zones = [re.sub(r"^(\d+)[.,]0+$", r"\1", zone) for zone in zones]
-    return with_units(case, units, dict(zip(units, zones, strict=True)))
+    first: dict[str, str] = {}
+    return [first.setdefault(re.sub(r"[\s_]+", "", zone.casefold()), zone) for zone in zones]
 
 
 def _meaning(heading: str) -> tuple[str, float]:

@@ -53,6 +53,12 @@ def test_it_is_the_same_however_it_was_saved(read, text):
     assert zones_of(case) == {1: "west", 2: "1", 3: "east"}
 
 
+def test_a_zone_is_the_same_in_any_letter_case(read):
+    case = read("generator,zone\n1,North West\n2,north  west\n3,East\n")
+    need = rpf.Schedule(case, {"reserve_mw[NORTH WEST]": [10]}).reserve_need[0, "North West"]
+    assert str(need.body) == "reserve[0,1] + reserve[0,2]"
+
+
 def test_a_frame_and_a_workbook(case9, read, tmp_path):
     read(PLAIN)
     frame = pd.read_csv(tmp_path / "units.csv")

@@ -316,3 +316,29 @@ def test_the_picture_shows_which_units_are_on():
     assert [label.get_text() for label in panel.get_yticklabels()] == ["2", "3"]
     widths = [[np.ptp(bar.vertices[:, 0]) for bar in row.get_paths()] for row in panel.collections]
     assert widths == [[5], [1, 2]]
+
+
+def test_a_unit_that_starts_at_its_least_in_the_first_period():
+    data = CASE.to_dict()
+    data["gen"][2, 8] = 10
+    case = CASE.with_commitment(units([3], start_mw=10, hours_before=-1))
+    result = solved(rpf.Schedule(case, {"load_scale": [1.0, 1.0], "gen_on[3]": [1, 1]}))
+    right = pypower_opf(data)
+    assert result.periods.cost[0] == pytest.approx(right["f"], rel=1e-6)
+    price = right["gen"][2, 21] - right["gen"][2, 22]
+    assert abs(result.generators.limit_price[0, 3]) == pytest.approx(price, abs=1e-2)
+
+
+def test_the_dual_of_the_need_is_the_price_of_reserve():
+    def model(need_mw):
+        day = {"load_scale": [1.0], "reserve_mw": [need_mw], "gen_on[1]": [1]}
+        m = model_of(rpf.Schedule(CASE.with_commitment(units([2])), day))
+        m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+        return m
+
+    models = list(map(model, (199, 200, 201)))
+    (less, _, more), kept = [solved(m, solver="auto").cost for m in models], models[1]
+    assert more > less + 1
+    assert kept.dual[kept.grid.reserve_need[0, "all"]] == pytest.approx(
+        50 * (more - less), rel=1e-3
+    )

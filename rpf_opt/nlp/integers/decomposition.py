@@ -34,7 +34,7 @@ _CONFIRMED = 2e-3  # The parts confirm a proposal if they cost at most this much
 # While the cuts miss much of the cost, a rough proposal teaches as much as a fine one. So HiGHS
 # stops at a gap that is this share of the latest miss, but no more than the roughest.
 _GAP_PER_MISS = 0.3
-_ROUGHEST_GAP = 1e-2
+_ROUGHEST_GAP = 3e-3
 _MOST_ROUNDS = 30
 # The proposals are recombined after so many rounds in a row without a better solution, or without
 # any solution.

@@ -25,7 +25,16 @@ _ROUNDING = 1e-9
 _LEAST_ADDED_TO_THE_KERNEL = 100
 _SHARE_ADDED_TO_THE_KERNEL = 0.06
 _KERNEL_GROWTH = 4  # if it has no point
-_OPTIONS = {"mip_max_nodes": 100, "mip_pscost_minreliable": 0}
+# The kernel is a neighbourhood already. So HiGHS's own searches of one, and its restarts, only cost
+# time in benchmarks/commitment.py.
+_OPTIONS = {
+    "mip_max_nodes": 100,
+    "mip_pscost_minreliable": 0,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_allow_restart": False,
+}
 _Status = highspy.HighsModelStatus
 
 
@@ -53,7 +62,7 @@ class Master:
         self._binaries = np.searchsorted(self.columns, relaxed.integers)
         self._bounds = np.array([data.lower, data.upper])[:, self.columns]
         self._highs = highs = highspy.Highs()
-        for name, value in (_OPTIONS | {"output_flag": tee}).items():
+        for name, value in ({"output_flag": tee} | _OPTIONS).items():
             highs.setOptionValue(name, value)
         highs.HandleUserInterrupt = True
         at = data.start[self.columns]
