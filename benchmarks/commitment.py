@@ -222,6 +222,7 @@ def corrective() -> None:
         print(
             f"5 buses, corrective={share}, generator_outages={lost}: {result.status}, {result.cost}"
         )
+    rpf.solve(rpf.SecureOptimalPowerFlow(large, rating_factor=3, voltage_margin=0.1))  # a warm-up
     seconds = []
     for share in (0.0, 0.1):
         began = time.process_time()
