@@ -2,8 +2,8 @@
 
 python benchmarks/commitment.py [PART ...] [--rts FOLDER] [--day FILE]
 
-The parts are rts, by_hand, seeds and corrective. The first two need a folder with RTS-GMLC as
-rts.m, units.csv and a day's table of periods. The data is at github.com/GridMod/RTS-GMLC.
+The parts are rts, by_hand, seeds, corrective and secure. The first two need a folder with RTS-GMLC
+as rts.m, units.csv and a day's table of periods. The data is at github.com/GridMod/RTS-GMLC.
 """
 
 import timing  # noqa: F401  # isort: skip  (it limits the libraries to one thread)
@@ -26,6 +26,7 @@ from integers import commitment
 
 import rpf_opt as rpf
 
+PARTS = ["rts", "by_hand", "seeds", "corrective", "secure"]
 SHED_PRICE = 10_000  # $/MWh
 PMAX, PMIN = 8, 9  # columns of gen
 SLOPE, NO_LOAD = 4, 5  # columns of gencost, for linear costs
@@ -235,9 +236,28 @@ def corrective() -> None:
     print(f"  the corrective OPF takes {seconds[1] / seconds[0]:.1f} times as long", flush=True)
 
 
+def secure() -> None:
+    """Branch 11 is left out since its loss splits the grid, and 10 since it cannot be secured."""
+    case = rpf.load_case("case24_ieee_rts")
+    plants = case.generators.number[case.generators.p_max > 0]
+    case = case.with_commitment(pd.DataFrame({"generator": plants, "min_up_h": 2}))
+    outages = [k for k in case.branches.number.tolist() if k not in (10, 11)]
+    options = {"outages": outages, "voltage_margin": 0.05, "rating_factor": 1.3, "shed": 5000}
+    for share in (0.0, 0.1):
+        began = time.process_time()
+        day = {"load_scale": [0.6, 0.7, 0.85, 0.9, 0.8, 0.65]}
+        result = rpf.solve(rpf.Schedule(case, day, corrective=share, **options), time_limit=300)
+        print(
+            f"24 buses with outages, corrective={share}: {result.cost:.0f} $ and "
+            f"{result.periods.shed_mw.sum():.1f} MWh shed, in {time.process_time() - began:.0f} s; "
+            f"the relaxation costs {result.relaxation:.0f} $",
+            flush=True,
+        )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser()
-    parser.add_argument("parts", nargs="*", default=["rts", "by_hand", "seeds", "corrective"])
+    parser.add_argument("parts", nargs="*", default=PARTS)
     parser.add_argument("--rts", type=Path)
     parser.add_argument("--day", default="2020-07-06.csv")
     args = parser.parse_args()
@@ -257,6 +277,8 @@ def main() -> None:
         seeds()
     if "corrective" in args.parts:
         corrective()
+    if "secure" in args.parts:
+        secure()
 
 
 if __name__ == "__main__":

@@ -61,6 +61,28 @@ def test_a_unit_is_committed_for_an_outage(case, corrective):
     assert found.cost == pytest.approx(right.cost, rel=1e-5)
 
 
+@pytest.mark.parametrize("corrective", [0, 0.2])
+def test_the_parts_know_what_a_unit_that_is_off_costs_after_an_outage(
+    case, monkeypatch, corrective
+):
+    """Generator 1 alone must then make up for generator 2, so some load is shed."""
+    secure = {"outages": [], "generator_outages": [2], "voltage_margin": 0.03, "shed": 900}
+    case = case.with_commitment(pd.DataFrame({"generator": [3]}))
+    day, estimates = {"load_scale": [0.9, 0.8]}, []
+    right = solved(rpf.Schedule(case, day | {"gen_on[3]": [0, 0]}, corrective=corrective, **secure))
+    assert right.periods.shed_mw[0] > 10
+
+    def with_the_unit_off(self):
+        self._price = 1000.0
+        plan = self._master.solve_among(np.zeros((1, 2)), np.zeros(2), gap=0.0, seconds=60.0)
+        self._try(self._solve_parts(plan, are_coupled=False))  # It finds the outage that binds.
+        estimates.append(self._solve_parts(plan, are_coupled=False).estimate)
+
+    monkeypatch.setattr(Decomposition, "run", with_the_unit_off)
+    solved(rpf.Schedule(case, day, corrective=corrective, **secure), solver="auto")
+    assert estimates == pytest.approx([right.cost], rel=1e-4)
+
+
 def test_a_model_without_a_grid():
     """Three plants, each with a curved yield, meet a demand in each of four hours."""
     fixed, size, demands = [3.0, 5.0, 1.0], [4.0, 9.0, 1.0], [0.8, 2.5, 4.4, 1.5]
