@@ -56,6 +56,8 @@ def test_the_components_beside_the_equations_exist(case9):
     tasks = rpf.PowerFlow, rpf.QuasiSteadyState, rpf.SecureOptimalPowerFlow
     blocks = [task(case) for task in tasks] + [rpf.PowerFlow(case9, surrogate="case9")]
     blocks += [rpf.PowerFlow(case, hold_voltage=True)]
+    committed = case9.with_commitment(pd.DataFrame({"generator": [1, 2, 3]}))
+    blocks += [rpf.Schedule(committed, {"load_scale": [1, 1], "reserve_mw": [5, 5]}, shed=1000)]
     known = {part.local_name for block in blocks for part in block.component_objects()}
     known |= {*declarations(rpf.Schedule), *declarations(rpf.StateEstimation)}
     page = (ROOT / "docs" / "mathematics.md").read_text()
