@@ -75,6 +75,12 @@ def secure_day() -> Study:
     return rpf.load_case("pglib_opf_case118_ieee"), day(0.75, 1.0), {"ramp": 0.1, **SECURE}
 
 
+def scigrid(folder: Path) -> Study:
+    """A day of the German transmission grid, with every generator and storage unit decided."""
+    case = rpf.load_case(folder / "scigrid.m").with_batteries(folder / "scigrid_batteries.csv")
+    return case, pd.read_csv(folder / "scigrid_day.csv"), {}
+
+
 def simbench_day(code: str, date: str, largest: int | None = None, days: int = 1) -> Study:
     """Quarter-hours, with the `largest` batteries and plants decided, or all.
 

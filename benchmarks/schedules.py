@@ -1,9 +1,12 @@
 """Schedules by each method, on a surrogate, in PyPSA, and in an earlier release.
 
     python benchmarks/schedules.py [feeder] [simbench] [meshed] [secure] [year] [release]
-                                   [training] [pypsa] [all]
+                                   [training] [pypsa] [all] [scigrid=FOLDER] [day=DATE]
 
-Without a part, all run but "all", which decides every unit of 5485 buses and may take an hour.
+Without a part, those before "all" run. That one decides every unit of 5485 buses, and takes about
+ten minutes with its peer. "scigrid=" needs a folder with PyPSA's example network scigrid-de, as
+scigrid.m, scigrid_batteries.csv and scigrid_day.csv. "day=" gives "pypsa" and "all" another day.
+
 Each solve has a fresh process with one thread. Its time is CPU time, from the table to the checked
 result, after a solve of a small case has loaded the libraries. Its memory is the process's peak.
 A run under ten seconds is the median of three.
@@ -20,6 +23,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import in_pypsa
 import numpy as np
 import schedule_studies as studies
 from schedule_studies import LARGE, SMALL, SUMMER, WINTER, Study
@@ -33,12 +37,20 @@ def _solve(study: Study | Callable[[], Study], surrogate: str | None = None, **h
     network = surrogate and rpf.load_surrogate(surrogate)
     warm_up()
     began = time.process_time()
-    result = rpf.solve(rpf.Schedule(case, table, surrogate=network, **options), **how)
+    plan = rpf.Schedule(case, table, surrogate=network, **options)
+    result = rpf.solve(plan, **how)
     seconds, peak = time.process_time() - began, gigabytes()
     if result.status != "solved":
         return Run(seconds, peak, result.status)
     route = re.search(r"\d+ rounds|full", result.message)
-    return Run(seconds, peak, route[0] if route else "solved", result.cost, violation(result))
+    worst = max(violation(result), _overlap(plan))
+    return Run(seconds, peak, route[0] if route else "solved", result.cost, worst)
+
+
+def _overlap(plan: rpf.Schedule) -> float:
+    """In p.u.: the most that a battery charges and discharges at once."""
+    pairs = zip(plan.charge.values(), plan.discharge.values(), strict=True)
+    return max((min(charge.value, discharge.value) for charge, discharge in pairs), default=0.0)
 
 
 def _secure_opfs(scales: list[float]) -> Run:
@@ -65,50 +77,6 @@ def _opf_again(name: str) -> Run:
     return Run(time.process_time() - times[1], gigabytes(), result.status, result.cost)
 
 
-def _in_pypsa(study: Study) -> Run:
-    """Its linear model: each branch's reactance and rating, the same storage and plants."""
-    import logging
-
-    import pypsa
-
-    logging.disable(logging.WARNING)
-    (case, table, options), began = study, time.process_time()
-    data, base, n = case.to_dict(), case.base_mva, pypsa.Network()
-    buses, lines, gens = case.buses.number.astype(str), case.branches, case.generators
-    n.set_snapshots(table.index)
-    n.snapshot_weightings[:] = options["hours"]
-    n.add("Bus", buses)
-    ends = {"bus0": buses[lines.from_bus], "bus1": buses[lines.to_bus]}
-    reactance, rating = (
-        data["branch"][lines.number - 1, 3] / base,
-        base * lines.rating.clip(max=1e6),
-    )
-    n.add("Line", lines.number.astype(str), **ends, x=reactance, s_nom=rating)
-    loads = table.filter(like="load_p_mw").rename(columns=lambda name: name[10:-1])
-    n.add("Load", loads.columns, bus=loads.columns, p_set=loads)
-    for g, bus in zip(gens.number, buses[gens.bus], strict=True):
-        if (most := table.get(f"gen_p_max_mw[{g}]")) is not None:
-            n.add("Generator", str(g), bus=bus, p_nom=1.0, p_max_pu=most)
-        else:
-            price = table[f"price[{g}]"]
-            n.add("Generator", str(g), bus=bus, p_nom=1e4, p_min_pu=-1.0, marginal_cost=price)
-    for each in case.injectors:
-        store = each.store
-        sizes = {"p_nom": base * store.power, "max_hours": store.energy / store.power}
-        losses = dict.fromkeys(("efficiency_store", "efficiency_dispatch"), store.efficiency)
-        n.add(
-            "StorageUnit",
-            each.name,
-            bus=str(each.bus),
-            cyclic_state_of_charge=True,
-            **sizes,
-            **losses,
-        )
-    quietly = {"solver_options": {"threads": 1, "output_flag": False}, "progress": False}
-    status = n.optimize(include_objective_constant=False, **quietly)[1]
-    return Run(time.process_time() - began, gigabytes(), status, n.objective)
-
-
 def _train(study: Study | Callable[[], Study], path: str) -> Run:
     import torch  # noqa: F401
 
@@ -129,6 +97,13 @@ def compare(label: str, study: Study, folder: Path | None = None) -> Run:
         apart("  training", _train, study, path, beside=auto)
         apart("  on the surrogate", _solve, study, path, beside=auto)
     return auto
+
+
+def against_pypsa(label: str, study: Study) -> None:
+    """By its default call, and by the one that hands HiGHS the model without a file."""
+    linear = apart(f"{label}, PyPSA", in_pypsa.solve, study)
+    apart('  with io_api="direct"', in_pypsa.solve, study, io_api="direct", beside=linear)
+    apart("  ours", _solve, study, beside=linear)
 
 
 def _plain(study: Study) -> tuple[Any, ...]:
@@ -166,6 +141,8 @@ def against_release(folder: Path) -> None:
 
 
 def main(parts: list[str], folder: Path) -> None:
+    given = dict(part.split("=", 1) for part in parts if "=" in part)
+    day = given.get("day", SUMMER)
     if "feeder" in parts:
         compare("feeder, 168 h", studies.feeder(168), folder)
         compare("feeder, 24 infeasible hours", studies.feeder(24, load=2.0))
@@ -173,14 +150,12 @@ def main(parts: list[str], folder: Path) -> None:
         winter = compare(
             "5485 buses, 40 units", study := studies.simbench_day(LARGE, WINTER, 20), folder
         )
-        apart("  PyPSA, linear", _in_pypsa, study, beside=winter)
+        apart("  PyPSA, linear", in_pypsa.solve, study, beside=winter)
         apart("  a summer day", _solve, studies.simbench_day(LARGE, SUMMER, 20), beside=winter)
         compare("103 buses, 40 units", studies.simbench_day(SMALL, SUMMER, 20))
         compare("103 buses, 192 units", studies.simbench_day(SMALL, SUMMER), folder)
     if "pypsa" in parts:
-        study = studies.simbench_day(SMALL, SUMMER)
-        linear = apart("103 buses, 192 units, PyPSA, linear", _in_pypsa, study)
-        apart("  ours", _solve, study, beside=linear)
+        against_pypsa("103 buses, 192 units", studies.simbench_day(SMALL, day))
     if "meshed" in parts:
         compare("1354 buses, ten batteries, 24 h", studies.meshed())
         auto = compare("118 buses, all generators, 24 h", studies.case118())
@@ -188,8 +163,8 @@ def main(parts: list[str], folder: Path) -> None:
             "  on the surrogate", _solve, studies.case118(), "pglib_opf_case118_ieee", beside=auto
         )
     if "secure" in parts:
-        day = apart("118 buses, a secure day", _solve, study := studies.secure_day())
-        apart("  24 secure OPFs", _secure_opfs, study[1].load_scale.tolist(), beside=day)
+        secure = apart("118 buses, a secure day", _solve, study := studies.secure_day())
+        apart("  24 secure OPFs", _secure_opfs, study[1].load_scale.tolist(), beside=secure)
     for hours in (730, 2190, 8760) if "year" in parts else ():
         run = apart(f"feeder, {hours} h", _solve, studies.feeder(hours, 12))
         print(f"  {1000 * run.seconds / hours:.1f} ms a period")
@@ -202,9 +177,10 @@ def main(parts: list[str], folder: Path) -> None:
             with in_release(folder):
                 old = apart(f"training, {len(study[0].buses)} buses, {RELEASE}", *job)
             apart("  now", *job, beside=old)
+    if "scigrid" in given:
+        against_pypsa("SciGRID, 585 buses, 1461 units", studies.scigrid(Path(given["scigrid"])))
     if "all" in parts:
-        study = studies.simbench_day(LARGE, SUMMER)
-        apart("5485 buses, all 1584 units", _solve, study, tee=True, time_limit=3600)
+        against_pypsa("5485 buses, all 1584 units", studies.simbench_day(LARGE, day))
 
 
 if __name__ == "__main__":

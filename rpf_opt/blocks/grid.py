@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sized
 from typing import Annotated, Any
 
 import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
 
 from rpf_opt.blocks import physics
 from rpf_opt.blocks.declared import DeclaredBlock
@@ -89,8 +90,10 @@ class GridBlock(DeclaredBlock):
         self._rpf_layout = Layout(
             task, extended, connected, case, tied_controls(extended, injected)
         )
-        physics.add_variables(self, vector)
-        physics.add_equations(self)
+        # Python's collector would walk the growing expressions again and again, for half the time.
+        with PauseGC():
+            physics.add_variables(self, vector)
+            physics.add_equations(self)
         self._tie_injections()
         self.setpoints = index_set(extended.control_names)
         self.setpoint = pyo.Var(self.setpoints, dense=False)

@@ -285,7 +285,10 @@ class Schedule(DeclaredBlock):
             for curve in costs(self.case)
             if curve.quantity != "gen_p" or (t, curve.number) not in given
         }
-        powers = {key: self.component(key[1])[key[0], key[2]] for key in curves}
+        powers = {  # A power that costs nothing stays in the arrays until a user asks for it.
+            (t, name, g): 0.0 if curve.is_constant else self.component(name)[t, g]
+            for (t, name, g), curve in curves.items()
+        }
         terms: dict[int, list[Any]] = {t: [] for t in self.periods}
         statuses = {key: status_of(self, key[0], key[2]) for key in curves if key[1] != "dc_p"}
         for (t, *_), term in cost_terms(self, curves, powers, statuses).items():

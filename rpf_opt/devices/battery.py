@@ -35,6 +35,9 @@ class Batteries(Device):
         schedule.energy = pyo.Var(schedule.periods, schedule.batteries)
         schedule.charge = pyo.Var(schedule.periods, index_set(with_directions))
         schedule.discharge = pyo.Var(schedule.periods, index_set(with_directions))
+        schedule.injector_control.entries_at(
+            (t, name, "p") for name in stores for t in schedule.periods
+        )
         _add_sizes(schedule, table)
         self._add_energy_balances(schedule, with_directions)
         wear = {name: store.wear * table.case.base_mva for name, store in stores.items()}
@@ -56,7 +59,8 @@ class Batteries(Device):
             drains = table.duties.drain[:, k].tolist()
             for t, (hours, drain) in enumerate(zip(self._hours.tolist(), drains, strict=True)):
                 energy, power = schedule.energy[t, name], schedule.injector_control[t, name, "p"]
-                energy.set_value(min(max(store.initial_soc * store.energy, energy.lb), energy.ub))
+                least, most = energy.bounds
+                energy.set_value(min(max(store.initial_soc * store.energy, least), most), True)
                 drawn = hours * power
                 if store.has_directions:
                     charge, discharge = schedule.charge[t, name], schedule.discharge[t, name]
@@ -82,20 +86,26 @@ class Batteries(Device):
         """
         charges, discharges = list(schedule.charge.values()), list(schedule.discharge.values())
         charging, discharging = read(charges), read(discharges)
-        overlaps = (charging > _NEGLIGIBLE) & (discharging > _NEGLIGIBLE)
+        overlaps = np.minimum(charging, discharging) > max(_NEGLIGIBLE, restrictions.blur)
         closed = restrictions.notes.setdefault("closed", [])
         kept_open = restrictions.notes["kept open"] = []
         if not overlaps.any():
             return ""
         restrictions.reviews += 1
         to_close, closed_before = overlaps, len(closed)
-        if restrictions.reviews > _REVIEWS_ONE_BY_ONE:
+        if restrictions.is_costly:
+            to_close = np.maximum(charging, discharging) > 0
+        elif restrictions.reviews > _REVIEWS_ONE_BY_ONE:
             to_close = (charging > _NEGLIGIBLE) | (discharging > _NEGLIGIBLE)
         for k in np.flatnonzero(to_close).tolist():
-            lesser = charges[k] if charging[k] < discharging[k] else discharges[k]
+            lesser, greater = charges[k], discharges[k]
+            if charging[k] >= discharging[k]:
+                lesser, greater = greater, lesser
             is_held_by_the_user = lesser.fixed or (lesser.lb or 0.0) > 0
             if not is_held_by_the_user:
                 restrictions.set_upper_bound(lesser, 0.0)
+                if not greater.fixed:  # the next round starts from the same net power
+                    greater.set_value(abs(charging[k] - discharging[k]), skip_validation=True)
             if overlaps[k]:
                 (kept_open if is_held_by_the_user else closed).append(lesser)
         if len(closed) == closed_before:

@@ -22,12 +22,16 @@ class Restrictions:
         reviews: How many reviews have found something to restrict.
         exclusive: Pairs of variables of which only one may be above 0. If the restrictions are a
             guess at which one, naming the pairs lets `solve` search for a better choice.
+        blur: In p.u. The solution under review is rough, and a smaller power in it may yet vanish.
+        is_costly: A round takes long, so a review should restrict all that it may ever need to.
         notes: For the device itself, from one review to the next and to its report.
     """
 
     def __init__(self) -> None:
         self.assumption = ""
         self.reviews = 0
+        self.blur = 0.0
+        self.is_costly = False
         self.exclusive: list[tuple[Any, Any]] = []
         self.notes: dict[str, Any] = {}
         self._undo = ExitStack()

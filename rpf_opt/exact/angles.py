@@ -6,12 +6,14 @@ chord. A KVL row depends only on those extra angles, and the other rows have the
 the grid itself.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from rpf_opt.exact.summed_entries import SummedEntries
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.slack import Slack
 from rpf_opt.grid.terms import Wiring
@@ -56,7 +58,6 @@ class Coordinates:
         unknown, kind = np.nonzero(self.places >= 0)
         entries = np.take(self.SIGNS, kind), (unknown, self.places[unknown, kind])
         self.change = sparse.csc_array(entries, shape=(size, size))
-        self.others = np.setdiff1d(np.arange(size), self.cycles)
 
 
 def _slack_buses(case: Case, slack: Slack) -> np.ndarray:
@@ -75,12 +76,60 @@ def _chords(case: Case) -> np.ndarray:
     return np.unique(first, return_index=True)[1][:count]
 
 
-def sparse_lu(matrix: Any, threshold: float = _PIVOT_THRESHOLD) -> Any:
-    """Factorise a matrix with a nearly symmetric pattern and its natural pivots on the diagonal."""
+def sparse_lu(matrix: Any, threshold: float = _PIVOT_THRESHOLD, is_ordered: bool = False) -> Any:
+    """Factorise a matrix with a nearly symmetric pattern and its natural pivots on the diagonal.
+
+    Finding the order of the pivots takes half the time, which a matrix that `is_ordered` saves.
+    """
     options = {"diag_pivot_thresh": threshold, "relax": 1, "panel_size": 1}
-    return splu(
-        sparse.csc_array(matrix), "MMD_AT_PLUS_A", **options, options={"SymmetricMode": True}
-    )
+    order = "NATURAL" if is_ordered else "MMD_AT_PLUS_A"
+    return splu(sparse.csc_array(matrix), order, **options, options={"SymmetricMode": True})
+
+
+def _pivot_order(rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray:
+    """The rows and columns of any matrix with these entries, in an order with little fill-in."""
+    pattern = sparse.csc_array((np.ones(len(rows)), (rows, columns)), (size, size))
+    dominant = pattern + sparse.diags_array(np.full(size, 1.0 + len(rows)))
+    return np.argsort(sparse_lu(dominant).perm_c)
+
+
+class FactorisationPlan:
+    """How the entries of a Jacobian, whose pattern is always the same, become those in bus angles.
+
+    Attributes:
+        others: The rows and columns that are no cycles', in the order of their pivots.
+        grid: The block of those, as a function of the entries.
+        coupling: Likewise, the block of those rows in the cycles' columns.
+        loops: The factors of the cycles' block. Their rows are linear, and have no other entries.
+    """
+
+    def __init__(self, coordinates: Coordinates, jacobian: sparse.csc_array) -> None:
+        self.cycles, self.change = coordinates.cycles, coordinates.change
+        entry_rows, entry_columns = jacobian.tocoo().coords
+        entry, kind = np.nonzero(coordinates.places[entry_columns] >= 0)
+        rows, columns = entry_rows[entry], coordinates.places[entry_columns[entry], kind]
+        signs, size = np.take(coordinates.SIGNS, kind), len(coordinates.places)
+
+        def positions(members: np.ndarray) -> np.ndarray:
+            found = np.full(size, -1)
+            found[members] = np.arange(len(members))
+            return found
+
+        def block(of_rows: np.ndarray, of_columns: np.ndarray) -> Callable[[Any], Any]:
+            i, j = positions(of_rows)[rows], positions(of_columns)[columns]
+            kept = (i >= 0) & (j >= 0)
+            sums = SummedEntries(i[kept], j[kept], (len(of_rows), len(of_columns)))
+            own_signs, own_entries = signs[kept], entry[kept]
+            return lambda entries: sums.matrix(own_signs * entries[own_entries])
+
+        others = np.setdiff1d(np.arange(size), self.cycles)
+        i, j = positions(others)[[rows, columns]]
+        is_inner = (i >= 0) & (j >= 0)
+        self.others = others[_pivot_order(i[is_inner], j[is_inner], len(others))]
+        self.grid = block(self.others, self.others)
+        self.coupling = block(self.others, self.cycles)
+        if len(self.cycles):
+            self.loops = splu(block(self.cycles, self.cycles)(jacobian.data), "NATURAL", 0.0)
 
 
 class Factors:
@@ -89,36 +138,32 @@ class Factors:
     Like SciPy's `splu`, it raises RuntimeError if the Jacobian is singular.
     """
 
-    def __init__(self, coordinates: Coordinates, jacobian: sparse.csc_array) -> None:
-        self._coordinates = coordinates
-        cycles, others = coordinates.cycles, coordinates.others
-        matrix = sparse.csc_array(jacobian @ coordinates.change)
-        self._grid = sparse_lu(matrix[:, others][others])
-        if len(cycles):
-            chord_columns = matrix[:, cycles]
-            self._coupling = chord_columns[others]
-            self._cycles = splu(sparse.csc_array(chord_columns[cycles]), "NATURAL", 0.0)
+    def __init__(self, plan: FactorisationPlan, entries: np.ndarray) -> None:
+        self._plan = plan
+        self._grid = sparse_lu(plan.grid(entries), is_ordered=True)
+        if len(plan.cycles):
+            self._coupling = plan.coupling(entries)
 
     def solve(self, right_side: np.ndarray, trans: str = "N") -> np.ndarray:
         """Solve with the Jacobian, or with its transpose if `trans` is "T"."""
         if trans == "T":
             return self._solve_transposed(right_side)
-        cycles, others = self._coordinates.cycles, self._coordinates.others
+        cycles, others = self._plan.cycles, self._plan.others
         solution = np.empty(right_side.shape)
         remainder = right_side[others]
         if len(cycles):
-            solution[cycles] = self._cycles.solve(right_side[cycles])
+            solution[cycles] = self._plan.loops.solve(right_side[cycles])
             remainder = remainder - self._coupling @ solution[cycles]
         solution[others] = self._grid.solve(remainder)
-        return self._coordinates.change @ solution
+        return self._plan.change @ solution
 
     def _solve_transposed(self, right_side: np.ndarray) -> np.ndarray:
-        cycles, others = self._coordinates.cycles, self._coordinates.others
+        cycles, others = self._plan.cycles, self._plan.others
         solution = np.empty(right_side.shape)
-        right_side = self._coordinates.change.T @ right_side
+        right_side = self._plan.change.T @ right_side
         grid_part = self._grid.solve(right_side[others], "T")
         solution[others] = grid_part
         if len(cycles):
             remainder = right_side[cycles] - self._coupling.T @ grid_part
-            solution[cycles] = self._cycles.solve(remainder, "T")
+            solution[cycles] = self._plan.loops.solve(remainder, "T")
         return solution

@@ -75,10 +75,10 @@ def is_collapsed(system: System, point: np.ndarray, held: np.ndarray | None = No
     holding_k_v = np.zeros(n)
     if held is not None:
         holding_k_v[held] = _HOLDING_K_V * power_scale(case)
-    buses, shape = np.arange(n), (system.size, system.size)
-    jacobian = system.linearise(point)[1] + sparse.csc_array(
-        (holding_k_v, (n + buses, buses)), shape
-    )
+    jacobian = system.linearise(point)[1]
+    columns = np.repeat(np.arange(system.size), np.diff(jacobian.indptr))
+    by_own_voltage = (columns < n) & (jacobian.indices == n + columns)  # of the imaginary currents
+    jacobian.data[by_own_voltage] += holding_k_v[columns[by_own_voltage]]
     right_side = np.zeros(system.size)
     right_side[n : 2 * n] = np.bincount(case.generators.bus, case.generators.k_v, n) + holding_k_v
     return _any_voltage_falls(system, jacobian, right_side)

@@ -10,21 +10,23 @@ LONGEST_STEP = 0.4
 # Newton's method gives up after this many iterations without a new lowest residual. More would
 # rescue a few hard conditions, and slow down every one that has no solution.
 _MAX_STALLED_ITERATIONS = 6
+_NEW_LOWEST = 0.95  # of the lowest before. Steps that go round in a circle gain less.
 
 
 def newton(system: System, start: np.ndarray, iterations: int = 40) -> np.ndarray | None:
     """Return the solved point, or None if the method does not converge."""
     point = start.copy()
-    errors = []
+    lowest, stalled = np.inf, 0
     with np.errstate(all="ignore"):
         for _ in range(iterations):
             equations, jacobian = system.linearise(point)
             if not np.isfinite(equations).all():
                 return None
-            errors.append(np.abs(equations).max())
-            if errors[-1] < system.tolerance:
+            error = np.abs(equations).max()
+            if error < system.tolerance:
                 return point if point[: len(system.case.buses)].min() > 0 else None
-            if len(errors) - np.argmin(errors) > _MAX_STALLED_ITERATIONS:
+            lowest, stalled = (error, 0) if error < _NEW_LOWEST * lowest else (lowest, stalled + 1)
+            if stalled == _MAX_STALLED_ITERATIONS:
                 return None
             try:
                 step = system.factorise(jacobian).solve(equations)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from rpf_opt.exact.many import GROUP
+from rpf_opt.exact.many import GROUP, rows_per_chunk
 from rpf_opt.exact.outages import Outage, OutageFlows, PostOutage
 from rpf_opt.grid.base_power import violation_scale
 from rpf_opt.grid.elements import live_bus_rows
@@ -22,7 +22,8 @@ TOLERANCE = 1e-6
 _VOLTAGES_PER_CHUNK = 60_000
 # A worker's chunk has at least and at most this many of the kernel's groups of outages. Small
 # chunks share the work evenly, and large ones spread the cost of making a table.
-_GROUPS_PER_CHUNK = (2, 16)
+_GROUPS_PER_CHUNK = (2, 8)
+_RANKED_DECIMALS = 6  # of a figure that outages are sorted by: about what the power flow resolves
 # The elements that each limited quantity belongs to.
 _ELEMENTS = {
     "vm": "buses",
@@ -49,7 +50,7 @@ class Screening:
     def __call__(self, outages: list[Outage]) -> pd.DataFrame:
         case = self.study.case
         after = self.study.after(outages)
-        step = max(1, _VOLTAGES_PER_CHUNK // len(case.voltage_names))
+        step = rows_per_chunk(_VOLTAGES_PER_CHUNK, len(case.buses) + len(case.branches))
         with np.errstate(invalid="ignore"):
             parts = [
                 self._figures(PostOutage(*(each[first : first + step] for each in after)))
@@ -67,10 +68,12 @@ class Screening:
         is_connected = (~after.buses).sum(axis=1) == loses_star
         table["status"] = np.where(solved, np.where(is_connected, "solved", "split"), "no solution")
         demand, small_plants = self._demand_by_bus()
-        table["lost_load_mw"] = ~after.buses @ demand
-        for row in np.flatnonzero(~is_connected).tolist():
-            shortage = self._shortage(after.buses[row], demand - small_plants)
-            table.loc[row, "lost_load_mw"] += shortage
+        lost_load, net_load = np.zeros(len(outages)), demand - small_plants
+        for row in np.flatnonzero(~after.buses.all(axis=1)).tolist():
+            lost_load[row] = demand[~after.buses[row]].sum()
+            if not is_connected[row]:
+                lost_load[row] += self._shortage(after.buses[row], net_load)
+        table["lost_load_mw"] = lost_load
         table["rho"], table["rho_buses"] = np.nan, ""
         if self.explains:
             for row in np.flatnonzero(~solved).tolist():
@@ -96,23 +99,20 @@ class Screening:
 
     def _figures(self, after: PostOutage) -> dict[str, np.ndarray]:
         """Return the table's columns that follow from the power flows."""
+        from rpf_opt.exact.kernel.branch_figures import branch_figures  # numba is slow to load
+
         case, values = self.study.case, after.values
         lines, n = case.branches, len(case.buses)
-        p_from, q_from, p_to, q_to = flows(case, values)
-        ends = [p_from**2 + q_from**2, p_to**2 + q_to**2]
-        if self.limits.on_current:
-            ends = [
-                ends[0] / values[:, lines.from_bus] ** 2,
-                ends[1] / values[:, lines.to_bus] ** 2,
-            ]
-        loads = np.sqrt(ends) * after.branches
+        squares, losses = branch_figures(case, self.limits.on_current)(values)
+        loads = np.sqrt(squares, out=squares)
+        loads[:, ~after.branches] = 0.0
         rows = np.arange(len(values))
         lowest = np.where(after.buses, values[:, :n], np.inf).argmin(axis=1)
         highest = np.where(after.buses, values[:, :n], -np.inf).argmax(axis=1)
         figures = {
             "vm_min_pu": values[rows, lowest],
             "vm_max_pu": values[rows, highest],
-            "losses_mw": case.base_mva * ((p_from + p_to) * after.branches).sum(axis=1),
+            "losses_mw": case.base_mva * losses.sum(axis=1, where=after.branches),
             "vm_min_bus": case.buses.number[lowest],
             "vm_max_bus": case.buses.number[highest],
             **self._violations(after, loads),
@@ -147,9 +147,9 @@ class Screening:
         worst_severity = np.zeros(len(values))
         for name, actual in quantities.items():
             numbers = getattr(case, _ELEMENTS[name]).number
-            if not len(numbers):
-                continue
             low, high = self.limits.bounds[name]
+            if not (np.isfinite(low).any() or np.isfinite(high).any()):
+                continue
             if name == "flow":
                 excess = np.maximum(actual[0] - high[0], actual[1] - high[1])
             else:
@@ -201,7 +201,10 @@ def worst_first(parts: Iterable[pd.DataFrame]) -> pd.DataFrame:
     table["lost"] = table.lost_load_mw.clip(lower=0)
     table["least_rho"] = table.rho.where(table.fails)
     order = ["fails", "least_rho", "lost", "severity", "loading_percent"]
-    table = table.sort_values(order, ascending=False, kind="stable", ignore_index=True)
+    # Equal outages, such as of a generator and of its only branch, must not be ranked by rounding.
+    ranks = table[order].astype(float).round(_RANKED_DECIMALS)
+    table = table.loc[ranks.sort_values(order, ascending=False, kind="stable").index]
+    table = table.reset_index(drop=True)
     return table[list(_COLUMNS)].astype(dict.fromkeys(_INTEGER_COLUMNS, "Int64"))
 
 

@@ -97,16 +97,17 @@ class OutageFlows:
         in_batch = np.flatnonzero(keeps_slack & converters.all(axis=1))
 
         start = None if np.isnan(self.intact.rho[0]) else self.intact.unknowns[0]
-        switches = switch_values(own, ends)[in_batch]
+        switches = switch_values(own.at(in_batch), ends[in_batch])
         controls = np.tile(self.controls, (len(in_batch), 1))
         for place, row in enumerate(in_batch.tolist() if self.moves else ()):
             controls[place, : len(gens)] += self.moves.get(outages[row], 0.0)
         flows = flow_solver(case, self.slack, self.holds, True).solve(
             controls, self.q_limits, switches, start
         )
-        found = np.hstack([flows.voltages, flows.states, flows.controls])
-        values = np.full((len(outages), found.shape[1]), np.nan)
-        values[in_batch] = found
+        values = np.hstack([flows.voltages, flows.states, flows.controls])
+        if len(in_batch) < len(outages):
+            found, values = values, np.full((len(outages), values.shape[1]), np.nan)
+            values[in_batch] = found
         for row in np.flatnonzero(np.isnan(values[:, 0])).tolist():
             # A row of the batch may have failed only in the part that is cut off.
             if row not in in_batch or not buses[row].all():

@@ -42,6 +42,7 @@ class _Attempt(NamedTuple):
     longest_step: float  # in p.u. or radians
     step_fraction: float = 1.0
     is_accelerated: bool = False
+    first_reuses: int = 1
 
 
 # The first attempt is short, so that a hard row does not hold up the easy ones in its group. The
@@ -51,6 +52,8 @@ _POWER_FLOW_ATTEMPTS = (
     _Attempt(20, LONGEST_STEP / 2),
     _Attempt(20, LONGEST_STEP / 2),  # this one starts from the estimated voltages
 )
+# Most outages move few voltages, so their first factorisation stays good for longer.
+_OUTAGE_ATTEMPT = _Attempt(9, LONGEST_STEP, is_accelerated=True, first_reuses=2)
 # Gauss-Newton converges only linearly where rho is above 0, so it needs more iterations.
 _LEAST_SQUARES_ATTEMPTS = (
     _Attempt(40, LONGEST_STEP, is_accelerated=True),
@@ -193,6 +196,8 @@ class RowSolver:
         rows = np.arange(len(batch.controls))
         starts = self.reference[None] if starts is None else np.ascontiguousarray(starts)
         first, *retries = _LEAST_SQUARES_ATTEMPTS if batch.least_squares else _POWER_FLOW_ATTEMPTS
+        if self._has_switches and not batch.least_squares:
+            first = _OUTAGE_ATTEMPT
         self._run_kernel(batch, rows, starts, first)
         for number, attempt in enumerate(retries, start=1):
             self._discard_overvoltages(batch)

@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from rpf_opt.exact.angles import Coordinates, Factors
+from rpf_opt.exact.angles import Coordinates, FactorisationPlan, Factors
+from rpf_opt.exact.summed_entries import SummedEntries
 from rpf_opt.grid.base_power import power_scale
 from rpf_opt.grid.case import Case
 from rpf_opt.grid.formula import Formula, Law, record_with_derivatives
@@ -64,17 +65,23 @@ class System:
         columns = np.concatenate([part.entry_columns.T.ravel() for part in self.parts])
         self._kept = columns >= 0
         self._entries = (rows[self._kept], columns[self._kept])
+        self._plan: FactorisationPlan | None = None
         self.tolerance = _convergence_tolerance(case)
 
     @cached_property
     def coordinates(self) -> Coordinates:
         return Coordinates(self.case, self.slack, self.wires)
 
+    @cached_property
+    def _pattern(self) -> SummedEntries:
+        return SummedEntries(*self._entries, (self.size, self.size))
+
     def factorise(self, jacobian: sparse.csc_array) -> Factors | SuperLU:
-        """Raises RuntimeError if the Jacobian is singular."""
+        """It must have the pattern that `linearise` gave it. A singular one raises RuntimeError."""
         if self.size <= _SMALL_SYSTEM:
             return splu(jacobian)
-        return Factors(self.coordinates, jacobian)
+        self._plan = self._plan or FactorisationPlan(self.coordinates, jacobian)
+        return Factors(self._plan, jacobian.data)
 
     def point(self, voltages: np.ndarray, states: np.ndarray, controls: np.ndarray) -> np.ndarray:
         """Join the parts of a point, with every slack at 0."""
@@ -103,8 +110,10 @@ class System:
             entries.append(results[:, part.rows.shape[1] :].reshape(count, -1))
         first, size = self.size * np.arange(count)[:, None], self.size * count
         equations = np.bincount((first + self._rows).ravel(), np.hstack(outputs).ravel(), size)
-        places = tuple((first + each).ravel() for each in self._entries)
         data = np.hstack(entries)[:, self._kept].ravel()
+        if count == 1:
+            return equations[None], self._pattern.matrix(data)
+        places = tuple((first + each).ravel() for each in self._entries)
         return equations.reshape(count, -1), sparse.csc_array((data, places), shape=(size, size))
 
     def _part(self, term: Term) -> Part:

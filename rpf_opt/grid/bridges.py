@@ -121,7 +121,7 @@ class Bridges:
         """
         lines = self._case.branches
         closed = np.arange(len(lines)) != branches[:, None]
-        is_fed = self.cut_off(branches)[:, np.array([lines.from_bus, lines.to_bus])]
+        is_fed = self.cut_off(branches).take([lines.from_bus, lines.to_bus], axis=1)
         for row, branch in enumerate(branches.tolist()):
             if branch in self.windings:
                 windings = self.windings[branch]
@@ -133,7 +133,8 @@ class Bridges:
 
     def cut_off(self, branches: np.ndarray) -> np.ndarray:
         """Mark the buses outside the main part, in a row for the loss of each of these branches."""
-        islands, child = self._case.islands, self._child[branches]
+        cut_off = np.zeros((len(branches), len(self._preorder)), dtype=bool)
+        islands, child = self._case.islands, self._child[branches[self.splits[branches]]]
         root = islands.reference_bus[islands.of_bus[child]]
         offset = self._preorder - self._preorder[child, None]
         below = (offset >= 0) & (offset < self._subtree_buses[child, None])
@@ -142,7 +143,7 @@ class Bridges:
         has_all_generators = generators == self._subtree_generators[root]
         has_most_buses = 2 * self._subtree_buses[child] > self._subtree_buses[root]
         main_is_below = (generators > 0) & (has_all_generators | has_most_buses)
-        cut_off = np.where(main_is_below[:, None], above, below) & self.splits[branches, None]
+        cut_off[self.splits[branches]] = np.where(main_is_below[:, None], above, below)
         for row, branch in enumerate(branches.tolist()):
             if branch in self.windings:
                 cut_off[row] = np.isin(np.arange(cut_off.shape[1]), self._cut_off_buses[branch])

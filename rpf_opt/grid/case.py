@@ -136,6 +136,10 @@ class Case:
 
     @property
     def control_names(self) -> list[str]:
+        return list(self._control_names)
+
+    @cached_property
+    def _control_names(self) -> list[str]:
         return [
             *(f"{kind}[{g}]" for kind in ("gen_p", "gen_vref") for g in self.generators.number),
             *(f"{kind}[{bus}]" for kind in ("load_p", "load_q") for bus in self.loads.number),

@@ -23,6 +23,10 @@ class Cost:
     number: int
     pieces: tuple[tuple[float, ...], ...]  # coefficients, the constant first
 
+    @property
+    def is_constant(self) -> bool:
+        return len(self.pieces) == 1 and not any(self.pieces[0][1:])
+
     def piece_values(self, power: Any, status: Any = 1.0) -> list[Any]:
         """Evaluate each polynomial at this power. Its constant is paid while `status` is 1.
 

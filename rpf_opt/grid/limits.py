@@ -156,8 +156,8 @@ def flow_limits(case: Case) -> Limits:
 def loadings(case: Case, loads: np.ndarray) -> np.ndarray:
     """Convert `branch_loads` to loadings in percent. A branch without a rating gets NaN."""
     nominal = case.branches.nominal
-    percent = 100 * np.maximum(loads[0] / nominal[0], loads[1] / nominal[1])
-    return np.where(np.isfinite(nominal).any(axis=0), percent, np.nan)
+    per_unit = np.where(np.isfinite(nominal).any(axis=0), 100 / nominal, np.nan)
+    return np.maximum(loads[0] * per_unit[0], loads[1] * per_unit[1])
 
 
 def case_limits(case: Case, on_current: bool = False) -> Limits:

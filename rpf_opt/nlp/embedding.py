@@ -36,6 +36,21 @@ class Layers(Protocol):
     def __call__(self, inputs: np.ndarray, /) -> np.ndarray: ...
 
 
+class NetworkPass(Protocol):
+    """A network at a row of values for some of its inputs. Each array has that one row."""
+
+    outputs: np.ndarray
+
+    def jacobian(self) -> np.ndarray: ...
+
+    def hessian(self, multipliers: np.ndarray) -> np.ndarray:
+        """That of `multipliers . outputs`. Call `jacobian` first."""
+
+
+# From the values of all inputs and the positions of some, to the network as a function of those.
+AsFunction = Callable[[np.ndarray, np.ndarray], Callable[[np.ndarray], NetworkPass]]
+
+
 class InnerVariables(NamedTuple):
     """Some of OMLT's variables, and what they hold of a signal.
 
@@ -74,6 +89,7 @@ class Embedding:
     inputs: list[Any]
     outputs: list[Any]
     links: list[Any]  # the constraint on each output
+    as_function: AsFunction
     kink_width: Any = None  # with ReLUs, the mutable Param by which their matrices round them
     # The rest describes the OMLT block as it was built, and is empty until then.
     groups: list[InnerVariables] = field(default_factory=list)

@@ -5,7 +5,7 @@ from typing import Any
 
 from pyomo.opt import TerminationCondition as Ending
 
-from rpf_opt.nlp.ipopt import run_compiled
+from rpf_opt.nlp.compiled_runs import run_compiled
 from rpf_opt.nlp.options import with_defaults
 from rpf_opt.nlp.outcome import Outcome, bound_failure, constraint_failure
 from rpf_opt.nlp.plugin import load_suffixes

@@ -6,7 +6,7 @@ import re
 import signal
 import threading
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Protocol
@@ -40,8 +40,6 @@ _ENDINGS = {
 }
 # After these endings there is no reason to try again.
 _FINAL_ENDINGS = (Ending.optimal, Ending.maxTimeLimit, Ending.userInterrupt)
-# A parameter at 0 or 1 may leave a derivative without a value, or an equation without a variable.
-_MENDED_BY_FOLDING = ("invalid number detected", "not enough degrees of freedom")
 _WARM_START = {
     "warm_start_init_point": "yes",
     "mu_init": 1e-4,
@@ -116,26 +114,32 @@ class Answer:
         return dict(zip(map(id, self.compiled.constraints), self.duals.tolist(), strict=True))
 
 
-def run_compiled(problem: Problem, options: Mapping[str, Any], tee: bool) -> Answer:
-    """Run IPOPT on a Pyomo model, with its parameters folded in as numbers if that is needed."""
-    with ONE_AT_A_TIME:
-        data = problem.data()
-        if not problem.has_a_term_switched_off(data):
-            answer = run_ipopt(problem, data, options, tee)
-            if answer.message not in _MENDED_BY_FOLDING or not len(data.parameters):
-                return replace(answer, problem=problem)
-        folded = Problem(problem.structure, folded=True)
-        return replace(run_ipopt(folded, folded.data(), options, tee), problem=folded)
-
-
 def run_ipopt(problem: IpoptProblem, data: Data, options: Mapping[str, Any], tee: bool) -> Answer:
     """Start from `data.start`, and from the last solution's multipliers if there are any."""
-    with ONE_AT_A_TIME, Progress(wanted=not tee) as progress:
-        options = library_options(options)
-        limit = options.get("max_wall_time")
-        is_limited = isinstance(limit, int | float) and limit > 0  # IPOPT refuses a bad value.
-        with deadline.within(options["max_wall_time"] if is_limited else np.inf):
-            return _Run(problem, data, options, tee, progress).answer()
+    with _running(problem, data, options, tee) as run:
+        return run.answer()
+
+
+def run_warm(problem: IpoptProblem, data: Data, options: Mapping[str, Any], tee: bool) -> Answer:
+    """Only the warm start, without a presolve. It is for a caller that has another way left."""
+    with _running(problem, data, options, tee) as run:
+        return run.warm_attempt()
+
+
+@contextlib.contextmanager
+def _running(
+    problem: IpoptProblem, data: Data, options: Mapping[str, Any], tee: bool
+) -> Iterator["_Run"]:
+    options = library_options(options)
+    with ONE_AT_A_TIME, Progress(wanted=not tee) as progress, within_time_limit(options):
+        yield _Run(problem, data, options, tee, progress)
+
+
+def within_time_limit(options: Mapping[str, Any]) -> contextlib.AbstractContextManager[Any]:
+    """All runs in this block share the time that the library's options allow."""
+    limit = options.get("max_wall_time")
+    is_limited = isinstance(limit, int | float) and limit > 0  # IPOPT refuses a bad value.
+    return deadline.within(options["max_wall_time"] if is_limited else np.inf)
 
 
 class _Run:
@@ -152,6 +156,7 @@ class _Run:
         self.problem = problem
         self.data = data
         self.progress = progress
+        self.reduction = Reduction(problem.functions, data)
         log = {"print_level": 5 if tee else 0, "sb": "no" if tee else "yes"}
         # IPOPT must not read ipopt.opt. If that is meant for this run, it is in `options` already.
         self.settings: dict[str, Any] = {**log, "option_file_name": "", **options}
@@ -165,14 +170,10 @@ class _Run:
         settings, start = self.settings, self.data.start
         if self.data.conflicts or not len(start):
             return self._without_solver()
-        self.reduction = Reduction(self.problem.functions, self.data)
+        self.reduction.presolve()
         answer = None
         if self.problem.multipliers is not None and "warm_start_init_point" not in settings:
-            warm = _WARM_START | settings
-            has_own_limit = int(settings.get("max_iter", 1000)) < 1000
-            if not has_own_limit:
-                warm["max_iter"] = _WARM_START_ITERATIONS
-            answer = self._attempt(warm, start)
+            answer = self.warm_attempt()
         if answer is None or answer.ending not in _FINAL_ENDINGS:
             answer = self._attempt(settings, start)
         if answer.ending not in _FINAL_ENDINGS and self.reduction.drop_dependent_equations():
@@ -180,6 +181,13 @@ class _Run:
         if answer.ending == Ending.optimal and self.scaling.hides(answer.violations, settings):
             return self._attempt(self.scaling.tightened(settings), answer.x)
         return answer
+
+    def warm_attempt(self) -> Answer:
+        warm = _WARM_START | self.settings
+        has_own_limit = int(self.settings.get("max_iter", 1000)) < 1000
+        if not has_own_limit:
+            warm["max_iter"] = _WARM_START_ITERATIONS
+        return self._attempt(warm, self.data.start)
 
     def _attempt(self, settings: dict[str, Any], start: np.ndarray) -> Answer:
         problem = self.problem

@@ -17,8 +17,9 @@ from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as Ending
 
 from rpf_opt.errors import InputError, listing, require_positive
+from rpf_opt.nlp.compiled_runs import run_compiled
 from rpf_opt.nlp.embedding import UnbuiltLink
-from rpf_opt.nlp.ipopt import Answer, run_compiled
+from rpf_opt.nlp.ipopt import Answer
 from rpf_opt.nlp.kinks import kinked_networks, solve_through_kinks
 from rpf_opt.nlp.options import library_options
 from rpf_opt.nlp.options_file import with_options_file

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import casadi
@@ -81,11 +82,13 @@ class Problem:
         self.has_switches = bool(self._switches.numel_out(0))
 
         self._make_functions(x, p, f, g)
+        self.links: list[Link] = []  # one for each network that is evaluated as matrices
         if structure.embeddings:
             self._add_networks(leaves)
         self._store_row_bounds(bounds)
         self.solvers: dict[Any, Any] = {}  # casadi fixes IPOPT's options when it makes a solver.
         self.multipliers: Mapping[str, Any] | None = None  # of the last solution
+        self.shortcut: object = None  # what `shortcut.py` keeps from one solve to the next
 
     def _make_functions(self, x: Any, p: Any, f: Any, g: Any) -> None:
         """Rows without a free variable are kept apart, as they would make the Jacobian singular."""
@@ -97,14 +100,14 @@ class Problem:
         self._constants = casadi.Function("constants", [x, p], [g[self._constant_rows.tolist(), 0]])
         if len(self._constant_rows):
             g, jacobian = g[rows, 0], jacobian[rows, :]
-        self.functions = scalar_functions(x, p, f, g, jacobian)
+        self.functions = self.scalar_functions = scalar_functions(x, p, f, g, jacobian)
         self.constraints = [self.structure.constraints[k] for k in rows]
 
     def _add_networks(self, leaves: list[Any]) -> None:
         """Add a row for each output of each neural network that is evaluated as matrices."""
         embeddings = self.structure.embeddings
         position = {id(leaf): k for k, leaf in enumerate(leaves)}
-        links = [
+        self.links = [
             Link(
                 each.network,
                 [position[id(variable)] for variable in each.inputs],
@@ -113,7 +116,7 @@ class Problem:
             )
             for each in embeddings
         ]
-        self.functions = with_networks(self.functions, links)
+        self.functions = with_networks(self.functions, self.links)
         self.constraints += [link for each in embeddings for link in each.links]
 
     def _store_row_bounds(self, bounds: list[tuple[Any, Any]]) -> None:
@@ -145,6 +148,13 @@ class Problem:
             return False
         anywhere = np.random.default_rng(0).uniform(0.3, 0.7, len(self.free))
         return not self._switches(anywhere, data.parameters).full().all()
+
+    @cached_property
+    def curved_rows(self) -> np.ndarray:
+        """Marks the rows whose derivatives depend on a free variable."""
+        is_curved = self.scalar_functions["nlp_g"].which_depends("x", ["g"], 2, True)
+        of_networks = [True] * (len(self.constraints) - len(self._rows))
+        return np.array([*is_curved, *of_networks], dtype=bool)
 
     def user_scaling(self) -> Scaling:
         structure = self.structure

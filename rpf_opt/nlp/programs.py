@@ -22,32 +22,40 @@ def run_program(
     multipliers: Multipliers | None = None,
 ) -> Answer:
     """Minimise the program, from a warm start if `multipliers` are given."""
-    adapter = _Adapter(program, multipliers)
+    adapter = Adapter(program)
+    adapter.start(multipliers)
     try:
-        answer = run_ipopt(adapter, data, options, tee)
+        return adapter.checked(run_ipopt(adapter, data, options, tee))
     finally:
         adapter.solvers.clear()  # IPOPT's factorisations are the largest thing in memory.
         adapter.functions.clear()
-    if adapter.raised:
-        raise adapter.raised[0]
-    return answer
 
 
-class _Adapter:
+class Adapter:
     """Presents a `Program` as an `IpoptProblem`."""
 
     sign = 1.0
 
-    def __init__(self, program: Program, multipliers: Multipliers | None) -> None:
+    def __init__(self, program: Program) -> None:
         self._program = program
-        self._x = np.full(program.size, np.nan)
-        self.multipliers = multipliers
         self.solvers: dict[Any, Any] = {}
-        self.raised: list[BaseException] = []
+        self.start(None)
         self.functions: dict[str, Any] = {
             name: _Callback(self, name, inputs, outputs)
             for name, (inputs, outputs) in _signatures(program).items()
         }
+
+    def start(self, multipliers: Multipliers | None) -> None:
+        """Get ready for a run. The program's numbers may have changed since the last."""
+        self._x = np.full(self._program.size, np.nan)
+        self.multipliers = multipliers
+        self.raised: list[BaseException] = []
+
+    def checked(self, answer: Answer) -> Answer:
+        """Raise what one of the program's functions has raised during the run."""
+        if self.raised:
+            raise self.raised[0]
+        return answer
 
     def user_scaling(self) -> Scaling:
         return self._program.user_scaling()
@@ -91,7 +99,7 @@ def _signatures(program: Program) -> dict[str, Any]:
 def _summed(entries: Any, shape: tuple[int, int]) -> tuple[Any, Callable[[np.ndarray], np.ndarray]]:
     """casadi's pattern for these entries, and a function that sums values into its order."""
     rows, columns = entries
-    keys, place = np.unique(columns * max(shape[0], 1) + rows, return_inverse=True)
+    keys, place = np.unique(columns.astype(np.int64) * max(shape[0], 1) + rows, return_inverse=True)
     column, row = np.divmod(keys, max(shape[0], 1))
     starts = np.searchsorted(column, np.arange(shape[1] + 1))
     pattern = casadi.Sparsity(*shape, starts.tolist(), row.tolist())
@@ -102,7 +110,7 @@ class _Callback(casadi.Callback):
     """One of the program's functions, in the form in which casadi can call it."""
 
     def __init__(
-        self, adapter: _Adapter, name: str, inputs: dict[str, Any], outputs: dict[str, Any]
+        self, adapter: Adapter, name: str, inputs: dict[str, Any], outputs: dict[str, Any]
     ) -> None:
         super().__init__()
         self._adapter = adapter

@@ -1,7 +1,8 @@
-"""One line on a terminal that shows how a long solve is going, and bars for other long work."""
+"""One line that shows how a long solve is going, and bars for other long work."""
 
 import sys
 import time
+from contextvars import ContextVar
 from typing import Any
 
 import casadi
@@ -13,22 +14,32 @@ from rpf_opt.nlp.scaling import Scaling
 
 QUIET_SECONDS = 2.0  # A solve that is shorter than this shows nothing.
 _REFRESH_SECONDS = 0.2  # The line is rewritten at most this often.
+_INNERMOST: "ContextVar[Progress | None]" = ContextVar("progress", default=None)
 
 
 class Progress:
-    """Writes to stderr if that is a terminal, and wipes its line at the end."""
+    """Writes to stderr on a terminal or in a notebook, and wipes its line at the end.
+
+    Attributes:
+        stage: If it is set, the runs within this one name it, and count the time from its start.
+    """
 
     def __init__(self, wanted: bool) -> None:
         self._stream = sys.stderr
-        self.is_shown = wanted and _is_terminal(self._stream)
+        self.is_shown = wanted and _is_watched(self._stream)
+        self.stage, self._outer_stage = "", ""
         self._began = time.monotonic()
+        if (outer := _INNERMOST.get()) is not None and outer.stage:
+            self._began, self._outer_stage = outer._began, f"{outer.stage}, "
         self._due = self._began + QUIET_SECONDS
         self._width = 0
 
     def __enter__(self) -> "Progress":
+        self._token = _INNERMOST.set(self)
         return self
 
     def __exit__(self, *exception: object) -> None:
+        _INNERMOST.reset(self._token)
         if self._width:
             self._write(" " * self._width + "\r")
 
@@ -37,7 +48,7 @@ class Progress:
 
     def show(self, solver: str, state: str) -> None:
         now = time.monotonic()
-        line = f"{solver}: {now - self._began:.0f} s, {state}"
+        line = f"{self._outer_stage}{solver}: {now - self._began:.0f} s, {state}"
         self._due = now + _REFRESH_SECONDS
         self._width = max(self._width, len(line))
         self._write(line.ljust(self._width))
@@ -80,12 +91,11 @@ class Watcher(casadi.Callback):
 
 def progress_bar(wanted: bool, **options: Any) -> tqdm:
     """Only a terminal or a notebook shows it, so that logs stay clean."""
-    is_watched = _is_terminal(sys.stderr) or type(sys.stderr).__module__.startswith("ipykernel")
-    return tqdm(disable=not (wanted and is_watched), **options)
+    return tqdm(disable=not (wanted and _is_watched(sys.stderr)), **options)
 
 
-def _is_terminal(stream: Any) -> bool:
+def _is_watched(stream: Any) -> bool:
     try:
-        return bool(stream.isatty())
+        return type(stream).__module__.startswith("ipykernel") or bool(stream.isatty())
     except (AttributeError, ValueError):  # There is no stream, or it is closed.
         return False

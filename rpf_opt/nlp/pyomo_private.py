@@ -5,7 +5,7 @@ solvers they are dense: walking one makes every entry, so no limit can be missed
 looks past that, inside `sparse_view`, since it takes the rest from arrays.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any, Protocol
@@ -147,6 +147,11 @@ class LazyVar(_Lazy, IndexedVar):
         entry = IndexedVar._getitem_when_not_present(self, index)
         self._source.fill(self._key, index, entry)
         return entry
+
+    def entries_at(self, indices: Iterable[Any]) -> list[Any]:
+        """For indices that are known to be valid. Pyomo's check is half the cost of a new entry."""
+        made = self._data
+        return [made[k] if k in made else self._getitem_when_not_present(k) for k in indices]
 
 
 class _WatchedEntry(VarData):

@@ -32,6 +32,9 @@ class Reduction:
         self.dropped = np.zeros(len(data.row_lower), dtype=bool)
         self._presolve: Presolve | None = None
         self._rank_is_known = False
+
+    def presolve(self) -> None:
+        """Drop what is cheap to find, and what IPOPT would refuse to start with."""
         self._pin_variables()
         equations = np.count_nonzero(self.data.row_lower == self.data.row_upper)
         if equations >= np.count_nonzero(self.data.lower < self.data.upper):

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from rpf_opt.nlp.problem import Problem
+from rpf_opt.nlp.problem import Data, Problem
 from rpf_opt.nlp.scaling import Scaling
 
 
@@ -76,19 +76,21 @@ class Stack:
         self.count, self.size = linear.shape
         self._parameters = parameters
         functions = problem.functions
-        self._calls = {name: _BufferedCall(function) for name, function in functions.items()}
+        self._calls = {name: BufferedCall(function) for name, function in functions.items()}
         self._rows = slice(0, len(problem.constraints))
-        jacobian_entries = [_entries(functions["nlp_jac_g"], 1), np.array(linear.coords)]
+        jacobian_entries = [entries_of(functions["nlp_jac_g"], 1), np.array(linear.coords)]
         for part, rows in self._parts:
             jacobian_entries.append(
                 np.array([rows.start + part.jacobian_entries[0], part.jacobian_entries[1]])
             )
-        self.jacobian_entries = np.hstack(jacobian_entries)
+        # A large schedule has millions of entries, so their indices take half the usual memory.
+        self.jacobian_entries = np.hstack(jacobian_entries, dtype=np.int32)
         self.hessian_entries = np.hstack(
             [
-                _entries(functions["nlp_hess_l"], 0),
+                entries_of(functions["nlp_hess_l"], 0),
                 *(part.hessian_entries for part, _ in self._parts),
-            ]
+            ],
+            dtype=np.int32,
         )
 
     def move(self, x: np.ndarray) -> None:
@@ -122,6 +124,16 @@ class Stack:
 
     def user_scaling(self) -> Scaling:
         return self._problem.user_scaling().padded(self.size, self.count)
+
+    def linear_rows_of_the_model(self, data: Data) -> tuple[sparse.csr_array, np.ndarray]:
+        """The matrix and the offsets of the Pyomo model's rows. A nonlinear row is left empty."""
+        is_curved = self._problem.curved_rows
+        rows, columns = entries_of(self._problem.functions["nlp_jac_g"], 1)
+        at = data.start[: self._model_size], self._parameters
+        entries = np.where(is_curved[rows], 0.0, self._calls["nlp_jac_g"](*at))
+        matrix = sparse.csr_array((entries, (rows, columns)), (len(is_curved), self.size))
+        matrix.eliminate_zeros()
+        return matrix, self._calls["nlp_g"](*at) - matrix @ data.start
 
 
 class WithQuadraticTerm:
@@ -190,11 +202,11 @@ class WithLinearRows:
         return self._program.user_scaling().padded(self.size, self.count)
 
 
-def _entries(function: Any, output: int) -> np.ndarray:
+def entries_of(function: Any, output: int) -> np.ndarray:
     return np.array(function.sparsity_out(output).get_triplet(), dtype=np.int64).reshape(2, -1)
 
 
-class _BufferedCall:
+class BufferedCall:
     """Gives the non-zeros of a casadi function's last output, without making casadi's matrices."""
 
     def __init__(self, function: Any) -> None:

@@ -16,6 +16,7 @@ from pyomo.common.modeling import unique_component_name
 
 from rpf_opt.nlp import deadline
 from rpf_opt.nlp.roles import Role, constraints
+from rpf_opt.nlp.structure import active
 from rpf_opt.results.result import Result
 from rpf_opt.solving.engine.workspace import Workspace
 
@@ -37,7 +38,9 @@ def is_worth_a_search(guess: Result, workspace: Workspace) -> bool:
     # Under a time limit, a search that was cut short would lose the answer that we have.
     if best is None or guess.objective is None or deadline.seconds_left() < math.inf:
         return False
-    return abs(guess.objective - best) > _LOSS_WORTH_A_SEARCH * abs(best)
+    # After a rough round, `best` may even be the worse of the two.
+    sense = float(active(workspace.model, pyo.Objective)[0].sense)
+    return sense * (guess.objective - best) > _LOSS_WORTH_A_SEARCH * abs(best)
 
 
 def search_for_choices(guess: Result, workspace: Workspace, search: Search) -> Result | None:

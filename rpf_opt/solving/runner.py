@@ -77,6 +77,10 @@ class Runner:
             return routes.run(
                 settings.solver, model, settings.options_for_a_run, settings.tee, defaults
             )
+        if not self.round_count and memory_of(model).solves <= 1:
+            for grid in self.workspace.periods.values():
+                if grid.is_costly:
+                    grid.share_the_load()
         rounds = Rounds(self.workspace, defaults, early_exit_options)
         outcome = rounds.run()
         self.round_count += rounds.count

@@ -60,8 +60,8 @@ def solve(
     point that violates a constraint or a bound by more than 1e-6 is not called solved.
 
     From 500 buses on, a lone power flow or quasi-steady state is first tried by Newton's method. A
-    solve of over two seconds shows its round or iteration on a terminal, and Ctrl-C stops it. If
-    your own `max_iter` ends the first run, nothing is retried or diagnosed.
+    solve of over two seconds shows its round and iteration on a terminal or in a notebook, and
+    Ctrl-C stops it. If your own `max_iter` ends the first run, nothing is retried or diagnosed.
 
     Args:
         model: A model, or one block. It may have integer variables.

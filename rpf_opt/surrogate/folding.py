@@ -1,6 +1,8 @@
 """A network for many conditions, with the controls that are fixed folded into its biases."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -98,3 +100,10 @@ class ForwardPass:
             hessian += (sensitivity * weights[:, None, :]) @ sensitivity.swapaxes(-1, -2)
             pass_back(k, adjoint * activation.first(*self._hidden[k]))
         return hessian
+
+
+def as_function(
+    network: Network, controls: np.ndarray, free: np.ndarray
+) -> Callable[[np.ndarray], ForwardPass]:
+    """Of the `free` controls, with the others held at their values in this one condition."""
+    return partial(ForwardPass, fold(network, controls[None], free))

@@ -10,6 +10,7 @@ from rpf_opt.errors import InputError
 from rpf_opt.nlp.components import indexed, read, write
 from rpf_opt.nlp.embedding import Embedding, NetworkBlock, UnbuiltLink, contents
 from rpf_opt.nlp.pyomo_private import forget_rule
+from rpf_opt.surrogate.folding import as_function
 from rpf_opt.surrogate.network import Network
 
 SPACES = ("full", "reduced")
@@ -26,7 +27,7 @@ def require_space(network: Network, space: str) -> None:
 def embed(network: Network, controls: list[Any], voltages: list[Any], space: str) -> Any:
     require_space(network, space)
     links = [UnbuiltLink(f"the network's output {k}") for k in range(len(voltages))]
-    embedding = Embedding(network, controls, voltages, links)
+    embedding = Embedding(network, controls, voltages, links, partial(as_function, network))
     return NetworkBlock(embedding, partial(_fill, network, space))
 
 

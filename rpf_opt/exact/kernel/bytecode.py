@@ -1,6 +1,7 @@
 """Turn a system's formulas and its elimination plan into routines for the vector machine."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +12,18 @@ from rpf_opt.exact.kernel.elimination import plan_elimination
 from rpf_opt.exact.kernel.lu_bytecode import LuBytecode, instructions
 from rpf_opt.exact.kernel.simd import CODE
 from rpf_opt.exact.system import Part, System
-from rpf_opt.grid.formula import Formula
+from rpf_opt.grid.formula import BINARY, Formula
+from rpf_opt.grid.terms import Term
 
 # A temporary operation code for "subtract from the target". `_finish_sums` replaces it.
-_DEDUCT = -1
+_DEDUCT = len(CODE)
+# For each operation that changes a sum, the one that starts a sum with the same term.
+_AS_FIRST_TERM = {
+    CODE["accumulate"]: CODE["copy"],
+    _DEDUCT: CODE["neg"],
+    CODE["add_product"]: CODE["mul"],
+    CODE["subtract_product"]: CODE["negated_product"],
+}
 
 
 class Bytecode(NamedTuple):
@@ -68,11 +77,8 @@ def compile_system(system: System, point: np.ndarray) -> Bytecode:
         both = _Sums(
             *(np.concatenate(pair, axis=-1) for pair in zip(values, derivatives, strict=True))
         )
-        linearise.append(_element_instructions(part, both, registers, constants))
-        residual.append(_element_instructions(part, values, registers, constants))
-    longest = max(
-        p.formula.arguments + len(p.formula.constants + p.formula.steps) for p in system.parts
-    )
+        linearise.append(_element_instructions(part.formula, part, both, registers, constants))
+        residual.append(_element_instructions(part.formula, part, values, registers, constants))
     sums, each = np.arange(equations, step), np.arange(size)
     found, to_step = _to_step(system, step, angles)
     is_slack = np.isin(each, coordinates.places[system.first_slack :, 0])
@@ -91,8 +97,28 @@ def compile_system(system: System, point: np.ndarray) -> Bytecode:
         equations=equations,
         step=step,
         normal=normal,
-        slots=registers + longest,
+        slots=registers + max(_value_count(part.formula) for part in system.parts),
     )
+
+
+def compile_outputs(
+    elements: Sequence[tuple[Formula, Term, np.ndarray]], registers: int
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """A routine that puts each formula's outputs, for each element of its term, into its targets.
+
+    It works in the slots from `registers` on. The constants and the number of slots come with it.
+    """
+    constants, routines = [0.0], []
+    for formula, term, targets in elements:
+        outputs = np.arange(targets.shape[1])
+        sums = _Sums(outputs, targets, np.zeros(len(outputs), dtype=bool))
+        routines.append(_element_instructions(formula, term, sums, registers, constants))
+    routine = _finish_sums(np.vstack(routines), np.zeros(0, dtype=np.int64))
+    return routine, np.array(constants), registers + max(_value_count(e[0]) for e in elements)
+
+
+def _value_count(formula: Formula) -> int:
+    return formula.arguments + len(formula.constants) + len(formula.steps)
 
 
 def _entries(part: Part, coordinates: Coordinates) -> tuple[np.ndarray, ...]:
@@ -126,41 +152,49 @@ def _to_step(system: System, step: int, angles: int) -> tuple[np.ndarray, np.nda
     return slots, np.vstack([differences, additions])
 
 
-def _needed_values(formula: Formula) -> set[int]:
-    """Return the numbers of the values that the formula's outputs depend on."""
-    needed, first = set(formula.outputs), formula.arguments + len(formula.constants)
-    for k in reversed(range(len(formula.steps))):
-        if first + k in needed:
-            needed.update(formula.steps[k][1:])
-    return needed
-
-
 def _element_instructions(
-    part: Part, sums: _Sums, registers: int, constants: list[float]
+    formula: Formula, part: Part | Term, sums: _Sums, registers: int, constants: list[float]
 ) -> np.ndarray:
-    """Repeat the formula's instructions for each element, and add its numbers to `constants`."""
-    formula = replace(part.formula, outputs=tuple(part.formula.outputs[k] for k in sums.outputs))
-    count, inputs = len(sums.targets), part.inputs.shape[1]
-    needed = _needed_values(formula)
+    """Repeat the formula's instructions for each element, and add its numbers to `constants`.
 
-    def place(value: int) -> np.ndarray | int:
+    The instructions are found from the last to the first, so that nothing unread is computed.
+    """
+    inputs = part.inputs.shape[1]
+    given = dict(enumerate([*part.parameters.T, *([each] for each in formula.constants)], inputs))
+    steps = dict(enumerate(formula.steps, start=inputs + len(given)))
+    needed: set[int] = set()
+
+    def slot(value: int) -> np.ndarray | int:
+        needed.add(value)
         return part.inputs[:, value] if value < inputs else registers + value
 
+    @cache
+    def number(value: int) -> np.ndarray:
+        constants.extend(given[value])
+        return np.arange(len(constants) - len(given[value]), len(constants))
+
     rows: list[tuple] = []
-    given = [*part.parameters.T, *([value] for value in formula.constants)]
-    for value, numbers in enumerate(given, start=inputs):
-        if value in needed:
-            rows.append(
-                (CODE["constant"], place(value), len(constants) + np.arange(len(numbers)), 0)
-            )
-            constants.extend(numbers)
-    for value, (name, a, b) in enumerate(formula.steps, start=inputs + len(given)):
-        if value in needed:
-            rows.append((CODE[name], place(value), place(a), place(b)))
-    for value, target, negative in zip(formula.outputs, sums.targets.T, sums.negative, strict=True):
-        rows.append((_DEDUCT if negative else CODE["accumulate"], target, place(value), 0))
-    routine = np.empty((count, len(rows), 4), dtype=np.int32)
-    for k, row in enumerate(rows):
+    outputs = (formula.outputs[k] for k in sums.outputs)
+    for value, target, negative in zip(outputs, sums.targets.T, sums.negative, strict=True):
+        while steps.get(value, ("",))[0] == "neg":
+            value, negative = steps[value][1], not negative
+        name, a, b = steps.get(value, ("", 0, 0))
+        if name == "mul" and a not in given and b not in given:
+            code = CODE["subtract_product" if negative else "add_product"]
+            rows.append((code, target, slot(a), slot(b)))
+        else:
+            rows.append((_DEDUCT if negative else CODE["accumulate"], target, slot(value), 0))
+    for value, (name, a, b) in reversed(steps.items()):
+        if value not in needed:
+            continue
+        if name == "mul" and (a in given or b in given):
+            factor, other = (a, b) if a in given else (b, a)
+            rows.append((CODE["scale"], slot(value), slot(other), number(factor)))
+        else:
+            rows.append((CODE[name], slot(value), slot(a), slot(b if name in BINARY else a)))
+    rows += [(CODE["constant"], slot(each), number(each), 0) for each in given if each in needed]
+    routine = np.empty((len(sums.targets), len(rows), 4), dtype=np.int32)
+    for k, row in enumerate(reversed(rows)):
         for field, content in enumerate(row):
             routine[:, k, field] = content
     return routine[routine[:, :, 1] >= 0]
@@ -168,11 +202,12 @@ def _element_instructions(
 
 def _finish_sums(routine: np.ndarray, sums: np.ndarray) -> np.ndarray:
     """Let the first term of each sum overwrite it, and clear the sums that have no term."""
-    terms = np.flatnonzero((routine[:, 0] == CODE["accumulate"]) | (routine[:, 0] == _DEDUCT))
+    as_first_term = np.full(_DEDUCT + 1, -1)
+    as_first_term[list(_AS_FIRST_TERM)] = list(_AS_FIRST_TERM.values())
+    terms = np.flatnonzero(as_first_term[routine[:, 0]] >= 0)
     written, first = np.unique(routine[terms, 1], return_index=True)
-    first = terms[first]
-    routine[first, 0] = np.where(routine[first, 0] == _DEDUCT, CODE["neg"], CODE["copy"])
+    routine[terms[first], 0] = as_first_term[routine[terms[first], 0]]
     deductions = routine[routine[:, 0] == _DEDUCT]
     routine[routine[:, 0] == _DEDUCT] = instructions(CODE["sub"], *deductions[:, [1, 1, 2]].T)
-    clear = instructions(CODE["constant"], np.setdiff1d(sums, written), 0, 0)
+    clear = instructions(CODE["constant"], sums[~np.isin(sums, written)], 0, 0)
     return np.vstack([routine.astype(np.uint32), clear])

@@ -14,11 +14,13 @@ from rpf_opt.exact.kernel.bytecode import Bytecode
 from rpf_opt.exact.kernel.cache import compiled
 from rpf_opt.exact.kernel.simd import LANES, new_memory, run
 
-__all__ = ["NewtonOptions", "Shape", "measure_rows", "new_memory", "solve_rows"]
+__all__ = ["NewtonOptions", "Shape", "evaluate_rows", "measure_rows", "new_memory", "solve_rows"]
 
 # From this iteration on, most power flows have converged. An accelerated run then evaluates the
 # residual alone at first, and the Jacobian only if another step is needed.
 _USUALLY_CONVERGED = 4
+# Rows are copied to and from this many slots at a time, which then stay in the nearest cache.
+_TILE = 64
 
 
 class Shape(NamedTuple):
@@ -38,6 +40,7 @@ class NewtonOptions(NamedTuple):
     step_fraction: float  # the largest share of the full step that is taken
     # A power flow then uses each factorisation twice, and least squares uses Anderson's method.
     is_accelerated: bool
+    first_reuses: int  # how many more steps the first factorisation of such a power flow serves
     tolerance: float  # on the largest equation, in p.u.
 
 
@@ -62,7 +65,7 @@ def solve_rows(
     size, islands = shape.size, shape.size - shape.first_slack
     error, squares, scale = np.empty(LANES), np.empty(LANES), np.empty(LANES)
     sums, length = np.empty((2, islands, LANES)), np.ones(LANES)
-    relaxed = np.ones(LANES)
+    relaxed, is_good = np.ones(LANES), np.zeros(LANES, dtype=np.bool_)
     history = np.zeros((4, shape.first_slack if least_squares else 0, LANES))
     for first in range(0, len(rows), LANES):
         count = min(LANES, len(rows) - first)
@@ -73,7 +76,8 @@ def solve_rows(
 
         for iteration in range(options.iterations + 1):
             saves_jacobians = options.is_accelerated and not least_squares
-            reuses_factors = saves_jacobians and iteration % 2 == 1
+            later = iteration - options.first_reuses
+            reuses_factors = saves_jacobians and iteration > 0 and (later <= 0 or later % 2 == 0)
             expects_convergence = saves_jacobians and iteration >= _USUALLY_CONVERGED
             run(
                 code.residual if reuses_factors or expects_convergence else code.linearise,
@@ -120,26 +124,56 @@ def solve_rows(
 
         # Copy out the converged lanes. `_largest` skips a NaN, but a sum of squares shows it.
         _sum_of_squares(memory, code.equations, size, scale)
+        lowest = np.full(LANES, np.inf)
+        for k in range(shape.buses):
+            for lane in range(LANES):
+                lowest[lane] = min(lowest[lane], memory[k, lane])
         for lane in range(count):
             good = error[lane] < options.tolerance and scale[lane] < np.inf
-            for k in range(shape.buses):
-                good &= memory[k, lane] > 0.0
-            if good:
-                row = rows[first + lane]
-                rho[row] = 0.5 * squares[lane]
-                for k in range(shape.voltages):
-                    voltages[row, k] = memory[k, lane]
-                for k in range(shape.voltages, size):
-                    others[row, k - shape.voltages] = memory[k, lane]
+            is_good[lane] = good and lowest[lane] > 0.0
+            if is_good[lane]:
+                rho[lane_rows[lane]] = 0.5 * squares[lane]
+        lanes = np.flatnonzero(is_good[:count])
+        _scatter(memory[: shape.voltages], lanes, lane_rows, voltages)
+        _scatter(memory[shape.voltages : size], lanes, lane_rows, others)
 
 
 @compiled
 def _gather(table: np.ndarray, rows: np.ndarray, slots: np.ndarray) -> None:
     """Copy one row of the table into each lane of the slots."""
-    for k in range(len(slots)):
-        slot = slots[k]
+    for first in range(0, len(slots), _TILE):
         for lane in range(LANES):
-            slot[lane] = table[rows[lane], k]
+            row = table[rows[lane]]
+            for k in range(first, min(first + _TILE, len(slots))):
+                slots[k, lane] = row[k]
+
+
+@compiled
+def _scatter(slots: np.ndarray, lanes: np.ndarray, rows: np.ndarray, table: np.ndarray) -> None:
+    """Copy each of these lanes of the slots into its row of the table."""
+    for first in range(0, len(slots), _TILE):
+        for lane in lanes:
+            row = table[rows[lane]]
+            for k in range(first, min(first + _TILE, len(slots))):
+                row[k] = slots[k, lane]
+
+
+@compiled
+def evaluate_rows(
+    routine: np.ndarray,
+    constants: np.ndarray,
+    memory: np.ndarray,
+    values: np.ndarray,
+    inputs: int,
+    outputs: np.ndarray,
+) -> None:
+    """Run a routine on the first `inputs` values of each row. It fills the slots after them."""
+    for first in range(0, len(values), LANES):
+        rows = np.minimum(np.arange(first, first + LANES), len(values) - 1)
+        _gather(values, rows, memory[:inputs])
+        run(routine, constants, memory)
+        lanes = np.arange(min(LANES, len(values) - first))
+        _scatter(memory[inputs : inputs + outputs.shape[1]], lanes, rows, outputs)
 
 
 @compiled

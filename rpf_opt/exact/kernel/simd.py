@@ -17,16 +17,22 @@ from rpf_opt.exact.kernel.cache import compiled
 # The number of conditions that each instruction works on. More lanes spread the cost of
 # interpreting an instruction, and fewer keep a large grid's slots in the processor's cache.
 LANES = 32
+# The second operand of "scale", and the only one of "constant", is the number of a constant.
 OPERATIONS = (
-    *("subtract_product", "mul", "accumulate", "add", "sub", "constant", "copy", "div", "neg"),
-    *("sq", "twice", "inv", "sin", "cos", "pow", "sqrt", "exp", "log", "tanh", "atan"),
+    *("subtract_product", "add_product", "negated_product", "mul", "scale", "accumulate", "add"),
+    *("sub", "constant", "copy", "div", "neg", "sq", "twice", "inv", "sin", "cos", "pow", "sqrt"),
+    *("exp", "log", "tanh", "atan"),
 )
 CODE = {name: code for code, name in enumerate(OPERATIONS)}
 (
-    _SUBTRACT_PRODUCT, _MUL, _ACCUMULATE, _ADD, _SUB, _CONSTANT, _COPY, _DIV, _NEG,
-    _SQ, _TWICE, _INV, _SIN, _COS, _POW, _SQRT, _EXP, _LOG, _TANH, _ATAN,
+    _SUBTRACT_PRODUCT, _ADD_PRODUCT, _NEGATED_PRODUCT, _MUL, _SCALE, _ACCUMULATE, _ADD,
+    _SUB, _CONSTANT, _COPY, _DIV, _NEG, _SQ, _TWICE, _INV, _SIN, _COS, _POW, _SQRT,
+    _EXP, _LOG, _TANH, _ATAN,
 ) = range(len(OPERATIONS))  # fmt: skip
 
+_SLOT = ir.VectorType(ir.DoubleType(), LANES)
+# A number of this size has no binary digits after the point, so adding it rounds to an integer.
+_ROUNDER = 1.5 * 2.0**52
 # Pi in two parts, to reduce an angle without losing digits (Cody and Waite's method). The first has
 # so few binary digits that its multiples are exact, and the second is the rest.
 _PI_HIGH = 3.1415926218032837
@@ -40,31 +46,68 @@ def _whole_slot(compute: Callable[..., Any]) -> Any:
     """Make the operation `memory[d] = compute(builder, memory[d], memory[a], memory[b])`.
 
     It is written in LLVM's vector instructions. As a loop over the lanes, each instruction would
-    first test whether its slots overlap.
+    first test whether its slots overlap. If `b` is a float, it stands for itself in every lane.
     """
 
     @intrinsic
     def operation(_: Any, memory: Any, d: Any, a: Any, b: Any) -> Any:
+        is_number = isinstance(b, numba.types.Float)
+
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
             data = context.make_array(memory)(context, builder, arguments[0]).data
-            vector = ir.VectorType(ir.DoubleType(), LANES)
-            slots = builder.bitcast(data, vector.as_pointer())
-            places = [builder.gep(slots, [index]) for index in arguments[1:]]
-            result = compute(builder, *(builder.load(place, align=8) for place in places))
-            builder.store(result, places[0], align=8)
+            slots = builder.bitcast(data, _SLOT.as_pointer())
+            numbers = arguments[1:3] if is_number else arguments[1:]
+            places = [builder.gep(slots, [number]) for number in numbers]
+            operands = [builder.load(place, align=8) for place in places]
+            if is_number:
+                operands.append(_in_every_lane(builder, arguments[3]))
+            builder.store(compute(builder, *operands), places[0], align=8)
 
-        return numba.void(memory, numba.int64, numba.int64, numba.int64), generate
+        last = numba.float64 if is_number else numba.int64
+        return numba.void(memory, numba.int64, numba.int64, last), generate
 
     return operation
 
 
+def _in_every_lane(builder: Any, number: Any) -> Any:
+    lane = ir.IntType(32)
+    in_first_lane = builder.insert_element(_SLOT(None), number, lane(0))
+    return builder.shuffle_vector(in_first_lane, in_first_lane, ir.VectorType(lane, LANES)(None))
+
+
+def _sine(on: Any, _: Any, angle: Any, half_turns: Any) -> Any:
+    """Compute sin(angle + half_turns * pi) by a series, as the library's does not vectorise."""
+
+    def number(value: float) -> Any:
+        return _SLOT([value] * LANES)
+
+    def rounded(value: Any) -> Any:
+        return on.fsub(on.fadd(value, number(_ROUNDER)), number(_ROUNDER))
+
+    turns = rounded(on.fadd(on.fmul(angle, number(1 / math.pi)), half_turns))
+    x = angle
+    for part in (_PI_HIGH, _PI_LOW):
+        x = on.fsub(x, on.fmul(on.fsub(turns, half_turns), number(part)))
+    square, total = on.fmul(x, x), number(_SINE_SERIES[0])
+    for coefficient in _SINE_SERIES[1:]:
+        total = on.fadd(on.fmul(total, square), number(coefficient))
+    half = on.fmul(turns, number(0.5))
+    is_even = on.fcmp_ordered("==", half, rounded(half))
+    sine = on.fmul(x, total)
+    return on.select(is_even, sine, on.fneg(sine))
+
+
 _subtract_product = _whole_slot(lambda on, d, a, b: on.fsub(d, on.fmul(a, b)))
+_add_product = _whole_slot(lambda on, d, a, b: on.fadd(d, on.fmul(a, b)))
+_negated_product = _whole_slot(lambda on, d, a, b: on.fneg(on.fmul(a, b)))
 _multiply = _whole_slot(lambda on, d, a, b: on.fmul(a, b))
 _add = _whole_slot(lambda on, d, a, b: on.fadd(a, b))
 _subtract = _whole_slot(lambda on, d, a, b: on.fsub(a, b))
 _divide = _whole_slot(lambda on, d, a, b: on.fdiv(a, b))
+_divide_into = _whole_slot(lambda on, d, a, b: on.fdiv(b, a))
 _negate = _whole_slot(lambda on, d, a, b: on.fneg(a))
-_copy = _whole_slot(lambda on, d, a, b: a)
+_copy = _whole_slot(lambda on, d, a, b: b)
+_shifted_sine = _whole_slot(_sine)
 
 
 def new_memory(slots: int) -> np.ndarray:
@@ -75,26 +118,20 @@ def new_memory(slots: int) -> np.ndarray:
 
 
 @compiled
-def _shifted_sine(source: np.ndarray, target: np.ndarray, half_turns: float) -> None:
-    """Compute sin(x + half_turns * pi) by a series, as the library's sine does not vectorise."""
-    for lane in range(LANES):
-        turns = np.floor(source[lane] / np.pi + half_turns + 0.5)
-        x = source[lane] - (turns - half_turns) * _PI_HIGH - (turns - half_turns) * _PI_LOW
-        total = 0.0
-        for coefficient in _SINE_SERIES:
-            total = total * (x * x) + coefficient
-        target[lane] = x * total * (1.0 - 2.0 * (turns - 2.0 * np.floor(0.5 * turns)))
-
-
-@compiled
 def run(routine: np.ndarray, constants: np.ndarray, memory: np.ndarray) -> None:
     """Execute a routine, each of whose rows is (operation, target, a, b)."""
     for k in range(len(routine)):
         code, d, a, b = routine[k, 0], routine[k, 1], routine[k, 2], routine[k, 3]
         if code == _SUBTRACT_PRODUCT:
             _subtract_product(memory, d, a, b)
+        elif code == _ADD_PRODUCT:
+            _add_product(memory, d, a, b)
+        elif code == _NEGATED_PRODUCT:
+            _negated_product(memory, d, a, b)
         elif code == _MUL:
             _multiply(memory, d, a, b)
+        elif code == _SCALE:
+            _multiply(memory, d, a, constants[b])
         elif code == _ACCUMULATE:
             _add(memory, d, d, a)
         elif code == _ADD:
@@ -102,9 +139,7 @@ def run(routine: np.ndarray, constants: np.ndarray, memory: np.ndarray) -> None:
         elif code == _SUB:
             _subtract(memory, d, a, b)
         elif code == _CONSTANT:
-            value = constants[a]
-            for lane in range(LANES):
-                memory[d, lane] = value
+            _copy(memory, d, d, constants[a])
         elif code == _COPY:
             _copy(memory, d, a, a)
         elif code == _DIV:
@@ -116,10 +151,9 @@ def run(routine: np.ndarray, constants: np.ndarray, memory: np.ndarray) -> None:
         elif code == _TWICE:
             _add(memory, d, a, a)
         elif code == _INV:
-            for lane in range(LANES):
-                memory[d, lane] = 1.0 / memory[a, lane]
+            _divide_into(memory, d, a, 1.0)
         elif code <= _COS:
-            _shifted_sine(memory[a], memory[d], 0.5 if code == _COS else 0.0)
+            _shifted_sine(memory, d, a, 0.5 if code == _COS else 0.0)
         else:
             for lane in range(LANES):
                 memory[d, lane] = _scalar_operation(code, memory[a, lane], memory[b, lane])

@@ -16,6 +16,7 @@ from rpf_opt.solving.engine.grid_model import GridModel
 # In p.u. While the limits give way, these bounds keep a voltage where the equations are sound.
 _WIDEST_VM = (0.2, 2.0)
 _SMALL_RATING = 0.03  # p.u.: the linear row of a smaller one is scaled up to this size
+_FAR_ANGLE = np.pi / 2  # no sound flow turns a branch's angle so far
 # With more schedules than this, a period of them all is too wide a stage for PIQP's banded solver.
 _MOST_SCHEDULES_IN_STAGES = 2
 
@@ -42,6 +43,7 @@ class GridPart:
     ) -> None:
         """`known` has the columns of the model's own variables. `first` is the next one."""
         self.grid, self.iterate = grid, grid.iterate
+        self._spared = grid.free_set_points
         self._number_variables(known, first, intact)
         self._add_rows()
 
@@ -61,6 +63,8 @@ class GridPart:
         is_new[:, states] &= iterate.in_full_space[:, None]
         is_new[:, template.controls] &= intact is None
         is_new &= self.column < 0
+        if self._spared is not None:
+            is_new[:, self._spared.columns] = False
         self.size = int(is_new.sum())
         self.column[is_new] = np.arange(first, first + self.size)
         self.places = np.nonzero(self.column >= 0)
@@ -70,10 +74,23 @@ class GridPart:
 
     def _add_rows(self) -> None:
         iterate, linear = self.iterate, self.grid.local.rows
+        self._nonlinear_scales = self._scales_of_nonlinear_rows()
         copy, row = self._add_nonlinear_rows()
         self.copy, self.row = np.r_[copy, linear.copy], np.r_[row, linear.row]
         self.row_lower, self.row_upper = iterate.row_bounds(self.copy, self.row)
         self._add_linear_rows(first=len(row))
+
+    def _scales_of_nonlinear_rows(self) -> np.ndarray:
+        """By the template's rows. In a costly solve, a large rating's row is a share of its square.
+
+        Where the problem is not convex, IPOPT damps the step of each row's slack as it does that of
+        a variable. The square of a large flow moves so far that this alone would make it crawl.
+        """
+        template = self.grid.template
+        scales, ratings = np.ones(template.row_count), template.rows["flow_limit"]
+        if self.grid.is_costly:
+            scales[ratings] = 1 / np.maximum(1.0, template.row_bounds[1, ratings])
+        return scales
 
     def _add_nonlinear_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """Those of the copies in the full space. Returns each one's copy and number."""
@@ -85,9 +102,13 @@ class GridPart:
         # A variable's bounds must be a row to give way.
         bounds_are_rows = self.grid.method.limits_give_way & is_variable[:, template.dependent]
         used[:, template.rows["bound"]] &= bounds_are_rows
+        if self._spared is not None:
+            template, used[:, self._spared.laws] = self._spared.template, False
         rows = np.flatnonzero(used.any(axis=0))
         pattern = pattern_of(template, rows, np.any(is_variable, axis=0))
-        self.nonlinear_rows = Repeated(pattern, placing, used[:, rows])
+        self.nonlinear_rows = Repeated(
+            pattern, placing, used[:, rows], self._nonlinear_scales[rows]
+        )
         place, row = np.nonzero(used)
         return copies[place], row
 
@@ -117,6 +138,7 @@ class GridPart:
         is_rating[:first] = False
         squares = template.row_bounds[1, self.row[is_rating]]
         self.row_scale = np.ones(len(self.row))
+        self.row_scale[:first] = self._nonlinear_scales[self.row[:first]]
         self.row_scale[is_rating] = np.maximum(1.0, _SMALL_RATING**2 / squares)
         self.row_lower *= self.row_scale
         self.row_upper *= self.row_scale
@@ -132,6 +154,11 @@ class GridPart:
             lower[has_row], upper[has_row] = -np.inf, np.inf
             lower[angles], upper[angles] = values[angles] - np.pi, values[angles] + np.pi
             lower[magnitudes], upper[magnitudes] = _WIDEST_VM
+        if self.grid.is_costly:  # A bound of half a turn is given only once an angle heads for it.
+            angles, values = iterate.template.columns["phi"], iterate.values[self.places]
+            is_far = np.minimum(values - lower, upper - values) > _FAR_ANGLE
+            is_far &= (column >= angles.start) & (column < angles.stop)
+            lower[is_far], upper[is_far] = -np.inf, np.inf
         return lower, upper
 
     def is_limit(self) -> np.ndarray:
@@ -158,6 +185,8 @@ class GridPart:
         iterate.bound_duals[self._made_at] = np.append(bound_duals, 0.0)[self._known]
         iterate.bound_duals[self.places] = bound_duals[self.numbers]
         iterate.duals[self.copy, self.row] = duals * self.row_scale
+        if self._spared is not None:
+            self._spared.complete()
 
 
 class Assembly:

@@ -8,6 +8,7 @@ import numpy as np
 from rpf_opt.nlp.elastic import Elastic
 from rpf_opt.nlp.routes import Outcome
 from rpf_opt.solving.engine.assembly import Assembly
+from rpf_opt.solving.engine.barrier import Barrier
 from rpf_opt.solving.engine.grid_model import GridModel
 
 
@@ -33,6 +34,7 @@ class RoundRequest(NamedTuple):
         tries_ipopt_after_qp: The limits are known to hold, so a QP that fails proves nothing.
         early_exit_options: Further options that end IPOPT's run soon if it looks infeasible.
         relaxation: For a diagnosis.
+        barrier: For a costly solve.
     """
 
     defaults: Mapping[str, Any]
@@ -42,6 +44,12 @@ class RoundRequest(NamedTuple):
     tries_ipopt_after_qp: bool
     early_exit_options: Mapping[str, Any] = {}
     relaxation: Relaxation | None = None
+    barrier: Barrier | None = None
+
+    @property
+    def is_rough(self) -> bool:
+        """The round is to end before its point is a solution."""
+        return self.barrier is not None and self.barrier.is_rough
 
 
 class Backend(Protocol):

@@ -4,14 +4,17 @@ import numpy as np
 
 from rpf_opt.exact.pattern import pattern_of
 from rpf_opt.exact.reduced_space import ExactSensitivities, Sensitivities
+from rpf_opt.grid.limits import NO_ROOM
 from rpf_opt.grid.template import Template
 from rpf_opt.solving.engine import screening
 from rpf_opt.solving.engine.iterate import Iterate
 from rpf_opt.solving.engine.local_model import LocalModel
 from rpf_opt.solving.engine.methods import FullSpace, Method
+from rpf_opt.solving.engine.set_points import FreeSetPoints
 
 # In p.u. or radians: about how far each of these moves in practice, where it has no bounds.
 _USUAL_RANGES = {"gen_vref": 0.1, "tap": 0.2, "shift": 0.5, "impedance": 1.0, "closed": 1.0}
+_STARTING_SHARES = (0.05, 0.95)  # of a generator's range: a start keeps away from its limits
 
 
 class GridModel:
@@ -44,11 +47,24 @@ class GridModel:
         self.exact = ExactSensitivities(template, self.decided)
         self.sensitivities: Sensitivities = self.exact
         self._screen: screening.Screen | None = None
+        self._free_set_points: FreeSetPoints | None = None
         self.local.forget_hessians()
 
     @property
     def is_on_network(self) -> bool:
         return self.sensitivities is not self.exact
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether it is solved as `barrier.py` describes. A diagnosis has its own ways."""
+        return self.method.is_costly and not self.method.limits_give_way
+
+    @property
+    def free_set_points(self) -> FreeSetPoints | None:
+        """Those that the solver is spared, if any are."""
+        if self.is_costly and self._free_set_points is None:
+            self._free_set_points = FreeSetPoints(self.iterate)
+        return self._free_set_points if self.is_costly else None
 
     @property
     def reduced(self) -> np.ndarray:
@@ -85,10 +101,27 @@ class GridModel:
             iterate.in_full_space[failed] = True
             iterate.used[new, rows["bound"]] |= self._always_used()[new]
             self.check_limits(np.zeros(len(iterate)), first=first)
+            if self.is_costly:
+                screening.use_reachable_ratings(iterate)
         else:
             iterate.used[new, rows["flow_limit"]] = True
         iterate.used &= iterate.on
         iterate.load()
+
+    def share_the_load(self) -> None:
+        """Start each period with its generators at one share of their ranges, and in balance.
+
+        From a surplus, IPOPT first burns power in the branches. Prices are then negative and the
+        problem is not convex, and it takes hundreds of iterations to find its way back.
+        """
+        iterate, columns = self.iterate, self.template.columns
+        lower, upper = iterate.lower[:, columns["gen_p"]], iterate.upper[:, columns["gen_p"]]
+        powers = iterate.values[:, columns["gen_p"]]
+        if not np.isfinite(ranges := upper - lower).all():  # such a generator takes any surplus
+            return
+        lack = iterate.values[:, columns["load_p"]].sum(axis=1) - lower.sum(axis=1)
+        shares = lack / np.maximum(ranges.sum(axis=1), NO_ROOM)
+        powers[:] = lower + shares.clip(*_STARTING_SHARES)[:, None] * ranges
 
     def _always_used(self) -> np.ndarray:
         """Of the dependent variables. Only its bus's voltage holds a free gen_vref back."""
@@ -135,6 +168,10 @@ class GridModel:
                     self._screen = screening.Screen(self.sensitivities, iterate, worst, self.scale)
                 self._screen.use_worst(iterate, some[own], excess[own], is_lower[own])
         return largest, rows
+
+    def use_near_ratings(self) -> None:
+        for some in screening.groups(self.iterate):
+            screening.use_near_ratings(self.iterate, some, screening.excess(self.iterate, some)[0])
 
     def in_own_unit(self, excess: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """What `check_limits` has found, in p.u. or radians."""

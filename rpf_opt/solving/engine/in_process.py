@@ -11,6 +11,7 @@ from scipy import sparse
 from rpf_opt.blocks.task import COLD_START_OF_A_COST
 from rpf_opt.errors import listing
 from rpf_opt.nlp import qp, routes
+from rpf_opt.nlp.definitions import run_without_definitions
 from rpf_opt.nlp.ipopt import Answer
 from rpf_opt.nlp.options import library_options, with_defaults
 from rpf_opt.nlp.plugin import load_suffixes
@@ -19,6 +20,7 @@ from rpf_opt.nlp.programs import Multipliers, run_program
 from rpf_opt.nlp.stack import Program, WithQuadraticTerm
 from rpf_opt.solving.engine.assembly import Assembly
 from rpf_opt.solving.engine.backend import RoundRequest
+from rpf_opt.solving.engine.convex_losses import ConvexLosses
 from rpf_opt.solving.engine.grid_model import GridModel
 from rpf_opt.solving.engine.settings import Settings
 
@@ -33,6 +35,18 @@ _LARGE_FULL_SPACE_OPTIONS = {
     "mumps_permuting_scaling": 0,
     "min_refinement_steps": 0,
     "mumps_pivot_order": 0,
+}
+
+# In a costly solve, nearly all the time is MUMPS's. Its scaling, IPOPT's check of each step and the
+# first estimate of the multipliers gain nothing there. With less spare memory than IPOPT's default
+# of tenfold, the C library need not fetch it from the system anew for each factorisation.
+_COSTLY_OPTIONS = {
+    "mumps_scaling": 0,
+    "mumps_pivot_order": 2,
+    "mumps_mem_percent": 10,
+    "fast_step_computation": "yes",
+    "constr_mult_init_max": 0.0,
+    "acceptable_iter": 3,  # rounding often keeps so large a problem just short of `tol`
 }
 
 
@@ -70,7 +84,7 @@ class InProcess:
             all_duals = elastic.gathered(duals) + np.pad(bound_duals, (rows, 0))
             relaxation.take(x, all_duals)
             duals, bound_duals = np.split(all_duals, [rows])
-        elif fault := _violation_in(answer):
+        elif not request.is_rough and (fault := _violation_in(answer)):
             return routes.Outcome(solver, Ending.other, fault)
         assembly.take(x, duals, bound_duals)
         own = self._load(replace(answer, x=x, duals=duals, bound_duals=bound_duals), assembly)
@@ -114,9 +128,20 @@ class InProcess:
         grids = [part.grid for part in assembly.parts]
         start_options, multipliers = self._start(assembly, request)
         own_options = _linear_solver_options(grids) | start_options
+        users_options, convex = dict(self._settings.all_options), None
+        if (barrier := request.barrier) is not None:
+            end = barrier.end_options(program, data)
+            own_options |= _COSTLY_OPTIONS | end
+            if barrier.is_rough:  # The user's tolerances are meant for the answer.
+                users_options = with_defaults(users_options, end)
+            if barrier.needs_convex_losses:
+                program = convex = ConvexLosses(program, assembly.parts)
         defaults = {**request.defaults, **request.early_exit_options}
-        options = library_options(with_defaults(defaults, own_options, self._settings.all_options))
-        answer = run_program(program, data, options, self._settings.tee, multipliers)
+        options = library_options(with_defaults(defaults, own_options, users_options))
+        run = program, data, options, self._settings.tee, multipliers
+        answer = run_without_definitions(*run, assembly.program) if barrier else run_program(*run)
+        if barrier is not None and barrier.is_rough and convex is not None:
+            barrier.is_concave = convex.is_concave
 
         # IPOPT's verdict is local, so it proves nothing that the diagnosis could still refute.
         is_unproven = answer.ending == Ending.infeasible and not data.conflicts
@@ -139,14 +164,18 @@ class InProcess:
         if request.relaxation is not None:
             return dict(request.relaxation.options), None
         if self._last is None:
-            return dict(COLD_START_OF_A_COST), None
+            lower = {} if request.barrier is None else request.barrier.cold_options()
+            return COLD_START_OF_A_COST | lower, None
         barrier = request.barrier_parameter
         if earlier_counts != self._full_space_counts or barrier >= _COLD_BARRIER_PARAMETER:
             return {}, None
+        multipliers = self._multipliers(assembly, self._last)
+        if request.barrier is not None:
+            return request.barrier.warm_options(barrier), multipliers
         options: dict[str, Any] = {"warm_start_init_point": "yes", "mu_init": barrier}
         for name in ("bound_push", "slack_bound_push", "mult_bound_push"):
             options[f"warm_start_{name}"] = _WARM_PUSH * barrier
-        return options, self._multipliers(assembly, self._last)
+        return options, multipliers
 
     def _multipliers(self, assembly: Assembly, last: Answer) -> Multipliers:
         """The last round's, in IPOPT's signs and in this round's order."""

@@ -17,6 +17,9 @@ _BREAK_EVEN_BY_QP = 15_000
 _BREAK_EVEN_BY_IPOPT = 300
 # With at most this many buses in all periods together, the full space is quick anyway.
 _FEW_BUSES = 400
+# With more buses and variables than this in all periods together, a solve in the full space takes
+# seconds, and it pays to plan it so that it need not be repeated.
+_COSTLY_SIZE = 20_000
 
 
 @dataclass(frozen=True)
@@ -26,10 +29,12 @@ class Method(ABC):
     Attributes:
         screens_ratings: A copy in the full space gets only the ratings that are nearly reached.
         limits_give_way: It serves a diagnosis, in which each copy's limits may be exceeded.
+        is_costly: The periods have so many decisions that their solve is planned in stages.
     """
 
     screens_ratings: bool = False
     limits_give_way: bool = False
+    is_costly: bool = False
 
     @abstractmethod
     def copies_in_full_space(self, has_all_equations: np.ndarray) -> np.ndarray:
@@ -41,7 +46,7 @@ class Method(ABC):
         """Whether the copies are solved before the first round, to see which limits are near."""
 
     def in_full_space(self) -> "FullSpace":
-        return FullSpace(self.screens_ratings, self.limits_give_way)
+        return FullSpace(self.screens_ratings, self.limits_give_way, self.is_costly)
 
     def in_reduced_space(self) -> "ReducedSpace":
         return ReducedSpace(self.screens_ratings, self.limits_give_way)
@@ -113,4 +118,6 @@ def choose_method(copies: Size, settings: Settings) -> Method:
         is_quicker = (is_large or copies.has_surrogate) and steps_are_cheap
     if is_quicker or settings.method == "reduced":
         return ReducedSpace(screens_ratings=is_large)
-    return FullSpace(screens_ratings=is_large)
+    size = (copies.buses + copies.variables) * copies.periods
+    is_costly = is_large and not copies.are_outages and size > _COSTLY_SIZE
+    return FullSpace(screens_ratings=is_large, is_costly=is_costly)

@@ -15,6 +15,7 @@ from rpf_opt.nlp.step_control import StepControl
 from rpf_opt.nlp.structure import active
 from rpf_opt.nlp.values import value_of
 from rpf_opt.solving.engine.backend import Backend, RoundRequest
+from rpf_opt.solving.engine.barrier import Barrier
 from rpf_opt.solving.engine.duals import complete_duals
 from rpf_opt.solving.engine.grid_model import GridModel
 from rpf_opt.solving.engine.in_process import InProcess
@@ -86,6 +87,7 @@ class Rounds:
         self._rounds_since_addition = 0
         self._has_rows_in_arrays = True
         self._damping = _LEAST_DAMPING
+        self._barrier: Barrier | None = None
         self._widening = 1 if workspace.settings.may_use_qp_solver else _WIDENING_FOR_OTHER_SOLVERS
 
     def run(self) -> routes.Outcome:
@@ -94,11 +96,14 @@ class Rounds:
         for grid in self.grids:
             grid.start()
         self._guess_prices()
+        if self.grids and all(grid.is_costly for grid in self.grids):
+            self._barrier = Barrier(self.grids)
         with Progress(wanted=not settings.tee) as progress:
             while self._rounds_since_addition < self.most_rounds:
                 if deadline.has_passed():
                     return OUT_OF_TIME
                 self.count += 1
+                progress.stage = f"round {self.count}"
                 self._rounds_since_addition += 1
                 step = Step(self.workspace.model, self.grids)
                 outcome = self._solve()
@@ -132,6 +137,8 @@ class Rounds:
             return routes.Outcome("rpf.solve", Ending.infeasible, "a variable's bounds cross")
         self._linearise()
         barrier = np.clip(_BARRIER_PER_VIOLATION * self.verdict.violation, *_BARRIER_RANGE)
+        if self._barrier is not None and not self.verdict.fault:
+            barrier = 0.0  # it goes on as planned
         request = RoundRequest(
             defaults=self.defaults,
             trust_radius=self.control.radius,
@@ -139,6 +146,7 @@ class Rounds:
             qp_tolerance=0.01 * _STEP_TOLERANCE * self._objective_size,
             tries_ipopt_after_qp=not self._early_exit_options and self.count == 1,
             early_exit_options=self._early_exit_options,
+            barrier=self._barrier,
         )
         return self._backend.solve(self.grids, request)
 
@@ -197,6 +205,14 @@ class Rounds:
 
     def _review(self, step: Step) -> str:
         """Mend the model for the next round, and say what is still wrong, if anything."""
+        if self._barrier is not None and self._barrier.is_rough:
+            return self._review_rough(step, self._barrier)
+        fault = self._review_solution(step)
+        if fault and self._barrier is not None:
+            self._barrier.go_back()
+        return fault
+
+    def _review_solution(self, step: Step) -> str:
         change = step.predicted_change() / self._objective_size
         has_converged = change <= self._widening * _STEP_TOLERANCE
         if any(grid.local.lacked_a_hessian(grid.iterate) for grid in self.grids):
@@ -226,6 +242,23 @@ class Rounds:
         if not fault and not any(len(each.needed) for each in self.securities):
             self.intact_holds = True
         return self._add_what_is_missing(is_otherwise_done=not fault) or fault
+
+    def _review_rough(self, step: Step, barrier: Barrier) -> str:
+        """Add all that looks as if it will be missing, so that one more round may be enough."""
+        rows_before = sum(grid.iterate.used.sum() for grid in self.grids)
+        self.verdict = step.follow(self.control, self._allowance, None)[0]
+        for grid in self.grids:
+            grid.use_near_ratings()
+        # A rough solution may miss a limit that it was given by a little, and that is no fault.
+        if sum(grid.iterate.used.sum() for grid in self.grids) == rows_before:
+            self.verdict = self.verdict._replace(fault="")
+        if self.verdict.fault:
+            barrier.repeat()
+            return self.verdict.fault
+        if (blur := barrier.blur()) is not None:
+            self.workspace.review_devices(blur)
+        barrier.go_on(was_reviewed=blur is not None)
+        return "the solution is still rough"
 
     def _add_what_is_missing(self, is_otherwise_done: bool) -> str:
         """Outages that are violated, or else a device's restriction. Returns what was added for."""

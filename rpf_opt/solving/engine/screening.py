@@ -8,6 +8,7 @@ from rpf_opt.exact.pattern import pattern_of
 from rpf_opt.exact.reduced_space import Sensitivities
 from rpf_opt.grid.template import Template
 from rpf_opt.solving.engine.iterate import Iterate
+from rpf_opt.solving.engine.reach import largest_flows
 
 # These two are in p.u. of voltage, or for a power in multiples of the grid's `power_scale`.
 USUAL_WIDTH = 0.1  # of a limit with one end, or with both at one value
@@ -104,6 +105,13 @@ def use_near_ratings(iterate: Iterate, some: np.ndarray, found: np.ndarray) -> N
     room = (1 - _NEAR_RATING) * np.sqrt(iterate.template.row_bounds[1, rows])
     room /= iterate.template.limit_scales[ratings_among(iterate.template)]
     iterate.used[some, rows] |= found[:, ratings_among(iterate.template)] > -room
+
+
+def use_reachable_ratings(iterate: Iterate) -> None:
+    """For periods in the full space: those that the decisions may bring near, from any start."""
+    ratings = iterate.template.case.branches.rating
+    is_near = (largest_flows(iterate) > _NEAR_RATING * ratings)[:, np.isfinite(ratings)]
+    iterate.used[:, iterate.template.rows["flow_limit"]] |= np.repeat(is_near, 2, axis=1)
 
 
 class Screen:

@@ -161,12 +161,14 @@ class Workspace:
             new.linearise()
         return again
 
-    def review_devices(self) -> str:
+    def review_devices(self, blur: float = 0.0) -> str:
         """Let each device look at the round's solution. Returns the first objection, if any."""
         if not self.settings.reviews_devices:
             return ""
         if self.unrestricted_objective is None and (goals := active(self.model, pyo.Objective)):
             self.unrestricted_objective = value_of(goals[0])
+        for schedule, _, restrictions in self._devices:
+            restrictions.blur, restrictions.is_costly = blur, self.periods[schedule].is_costly
         objections = [device.review(schedule, own) for schedule, device, own in self._devices]
         return next(filter(None, objections), "")
 
