@@ -9,7 +9,7 @@ from pyomo.common.numeric_types import RegisterNumericType
 
 from rpf_opt.devices.device import CostTerms, Device, Report, Restrictions
 from rpf_opt.errors import listing
-from rpf_opt.nlp.components import index_set, read, read_bounds
+from rpf_opt.nlp.components import index_set, read, read_bounds, weighted_sum
 from rpf_opt.nlp.pyomo_private import WatchedVar
 from rpf_opt.nlp.roles import Role, constraints, is_as_built
 from rpf_opt.tables.period_names import named_periods
@@ -61,15 +61,21 @@ class Batteries(Device):
                 energy, power = schedule.energy[t, name], schedule.injector_control[t, name, "p"]
                 least, most = energy.bounds
                 energy.set_value(min(max(store.initial_soc * store.energy, least), most), True)
-                drawn = hours * power
+                terms = [(1.0, energy), (hours, power)]
                 if store.has_directions:
                     charge, discharge = schedule.charge[t, name], schedule.discharge[t, name]
-                    charge.value = discharge.value = 0.0
-                    splits[t, name] = power - discharge + charge == 0
-                    drawn = hours / store.efficiency * discharge
-                    drawn -= hours * store.charging_efficiency * charge
+                    charge.set_value(0.0, True)
+                    discharge.set_value(0.0, True)
+                    split = weighted_sum([(1.0, power), (-1.0, discharge), (1.0, charge)])
+                    splits[t, name] = split == 0
+                    stored = (-hours * store.charging_efficiency, charge)
+                    terms[1:] = (hours / store.efficiency, discharge), stored
                 kept = (1 - store.loss) ** hours
-                balances[t, name] = energy - kept * before + drawn == 0.0 - hours * drain
+                if t:
+                    change = weighted_sum([*terms, (-kept, before)])
+                else:  # what it has before may be a number, or a share of its size
+                    change = weighted_sum(terms) - kept * before
+                balances[t, name] = change == 0.0 - hours * drain
                 before = energy
             if at_the_end is not None:
                 final_energies[name] = schedule.energy[last, name] - at_the_end >= 0

@@ -4,6 +4,7 @@ The names are casadi's: x are the variables, p the parameters, f the objective a
 """
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import casadi
@@ -23,10 +24,20 @@ class Link(NamedTuple):
     kink_width: int | None  # the parameter by which its ReLUs are rounded, if it has any
 
 
-def scalar_functions(x: Any, p: Any, f: Any, g: Any, jacobian: Any) -> dict[str, Any]:
-    """The functions of a model that is written in casadi's scalar expressions."""
+def curved_rows(jacobian: Any, x: Any) -> list[int]:
+    """Those that are not linear: some entry of theirs in the Jacobian depends on a variable."""
+    if not jacobian.nnz():
+        return []
+    varies = casadi.which_depends(casadi.vec(jacobian.nz[:]), x, 1, True)
+    return sorted(set(compress(jacobian.sparsity().row(), varies)))
+
+
+def scalar_functions(
+    x: Any, p: Any, f: Any, g: Any, jacobian: Any, curved: list[int]
+) -> dict[str, Any]:
+    """The functions of a model in casadi's scalar expressions. `curved` are its nonlinear rows."""
     weight, multipliers = casadi.SX.sym("weight"), casadi.SX.sym("multipliers", g.numel())
-    hessian = casadi.hessian(weight * f + casadi.dot(multipliers, g), x)[0]
+    hessian = casadi.hessian(weight * f + casadi.dot(multipliers[curved, 0], g[curved, 0]), x)[0]
     gradient = casadi.densify(casadi.gradient(f, x))
     return _functions(x, p, weight, multipliers, f, gradient, g, jacobian, casadi.triu(hessian))
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import casadi
@@ -15,7 +14,7 @@ from pyomo.core.expr import EqualityExpression
 
 from rpf_opt.errors import InputError, listing
 from rpf_opt.nlp.components import read, read_bounds, same_objects
-from rpf_opt.nlp.derivatives import Link, scalar_functions, with_networks
+from rpf_opt.nlp.derivatives import Link, curved_rows, scalar_functions, with_networks
 from rpf_opt.nlp.scaling import Scaling, read_scaling
 from rpf_opt.nlp.structure import Structure, read_structure, refuse_integers
 from rpf_opt.nlp.symbolic import Graph
@@ -100,7 +99,9 @@ class Problem:
         self._constants = casadi.Function("constants", [x, p], [g[self._constant_rows.tolist(), 0]])
         if len(self._constant_rows):
             g, jacobian = g[rows, 0], jacobian[rows, :]
-        self.functions = self.scalar_functions = scalar_functions(x, p, f, g, jacobian)
+        self.curved_rows = curved_rows(jacobian, x)
+        self.scalar_functions = scalar_functions(x, p, f, g, jacobian, self.curved_rows)
+        self.functions = self.scalar_functions
         self.constraints = [self.structure.constraints[k] for k in rows]
 
     def _add_networks(self, leaves: list[Any]) -> None:
@@ -117,6 +118,7 @@ class Problem:
             for each in embeddings
         ]
         self.functions = with_networks(self.functions, self.links)
+        self.curved_rows += range(len(self.constraints), self.functions["nlp_g"].numel_out(0))
         self.constraints += [link for each in embeddings for link in each.links]
 
     def _store_row_bounds(self, bounds: list[tuple[Any, Any]]) -> None:
@@ -148,13 +150,6 @@ class Problem:
             return False
         anywhere = np.random.default_rng(0).uniform(0.3, 0.7, len(self.free))
         return not self._switches(anywhere, data.parameters).full().all()
-
-    @cached_property
-    def curved_rows(self) -> np.ndarray:
-        """Marks the rows whose derivatives depend on a free variable."""
-        is_curved = self.scalar_functions["nlp_g"].which_depends("x", ["g"], 2, True)
-        of_networks = [True] * (len(self.constraints) - len(self._rows))
-        return np.array([*is_curved, *of_networks], dtype=bool)
 
     def user_scaling(self) -> Scaling:
         structure = self.structure

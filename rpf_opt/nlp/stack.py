@@ -127,11 +127,11 @@ class Stack:
 
     def linear_rows_of_the_model(self, data: Data) -> tuple[sparse.csr_array, np.ndarray]:
         """The matrix and the offsets of the Pyomo model's rows. A nonlinear row is left empty."""
-        is_curved = self._problem.curved_rows
         rows, columns = entries_of(self._problem.functions["nlp_jac_g"], 1)
         at = data.start[: self._model_size], self._parameters
-        entries = np.where(is_curved[rows], 0.0, self._calls["nlp_jac_g"](*at))
-        matrix = sparse.csr_array((entries, (rows, columns)), (len(is_curved), self.size))
+        is_curved = np.isin(rows, self._problem.curved_rows)
+        entries = np.where(is_curved, 0.0, self._calls["nlp_jac_g"](*at))
+        matrix = sparse.csr_array((entries, (rows, columns)), (self._rows.stop, self.size))
         matrix.eliminate_zeros()
         return matrix, self._calls["nlp_g"](*at) - matrix @ data.start
 

@@ -4,6 +4,7 @@ One pass numbers the nodes. casadi then builds all nodes of one depth and kind i
 since a call costs as much as a hundred nodes.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -72,6 +73,7 @@ class Graph:
         self._constants: dict[float, int] = {}
         self._depth: list[int] = []
         self._groups: dict[tuple[int, str], list[tuple[int, ...]]] = defaultdict(list)
+        self._factors: dict[int, list[float]] = {}  # of the terms of each sum, by its number
         self._kinds: dict[type, str] = {}
 
     def add(self, expression: Any) -> int:
@@ -86,7 +88,8 @@ class Graph:
         return number
 
     def difference(self, a: int, b: int) -> int:
-        return self._node("sum", [a, self._node("neg", [b])])
+        self._factors[number := self._node("sum", [a, b])] = [1.0, -1.0]
+        return number
 
     def switches(self) -> list[int]:
         """The nodes which, at 0, switch off a term that may have no value: `p` in `p * log(x)`."""
@@ -131,7 +134,8 @@ class Graph:
                 rows = np.repeat(np.arange(len(nodes)), [len(node) - 1 for node in nodes]).tolist()
                 pattern = casadi.Sparsity(len(nodes), len(rows), list(range(len(rows) + 1)), rows)
                 terms = column([term for node in nodes for term in node[1:]])
-                values = casadi.mtimes(casadi.DM.ones(pattern), terms)
+                factors = [factor for number in targets for factor in self._factors[number]]
+                values = casadi.mtimes(casadi.DM(pattern, factors), terms)
             else:
                 values = _BUILD[kind](*map(column, list(zip(*nodes, strict=True))[1:]))
             pool.nz[targets] = casadi.densify(values)
@@ -154,15 +158,31 @@ class Graph:
         elif kind == "named":
             number = self._visit(node.arg(0), level + 1)
             self.named.append(node)
+        elif kind == "sum":
+            number = self._sum(node.args, level + 1)
         else:
             parts = [self._visit(part, level + 1) for part in node.args]
             number = self._operation(kind, node, parts)
         self._numbers[id(node)] = number
         return number
 
+    def _sum(self, terms: Sequence[Any], level: int) -> int:
+        """A number times a variable, the commonest term by far, needs no node of its own."""
+        parts, factors = [], []
+        for term in terms:
+            factor = 1.0
+            if term.__class__ is pyomo.MonomialTermExpression:
+                coefficient, variable = term.args
+                if coefficient.__class__ is float and math.isfinite(coefficient):
+                    factor, term = coefficient, variable
+            parts.append(self._visit(term, level))
+            factors.append(factor)
+        if not parts:
+            return self._constant(0.0)
+        self._factors[number := self._node("sum", parts)] = factors
+        return number
+
     def _operation(self, kind: str, node: Any, parts: list[int]) -> int:
-        if kind == "mul" or kind == "sum":
-            return self._node(kind, parts) if parts else self._constant(0.0)
         if kind == "function":
             kind = node.getname()
             if kind not in _BUILD:
