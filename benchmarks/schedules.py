@@ -68,11 +68,11 @@ def _opf_again(name: str) -> Run:
     """Twenty solves of one model with new loads."""
     opf = rpf.OptimalPowerFlow(case := rpf.load_case(name))
     conditions = [case.scale_loads(scale).controls for scale in np.linspace(0.95, 1.0, 21)]
-    loads = [k for k, each in enumerate(case.control_names) if each.startswith("load")]
+    loads = {name: k for k, name in enumerate(case.control_names) if name.startswith("load")}
     times = []
     for controls in conditions:
         times.append(time.process_time())
-        opf.set_controls({case.control_names[k]: controls[k] for k in loads})
+        opf.set_controls({name: controls[k] for name, k in loads.items()})
         result = rpf.solve(opf, "rpf_ipopt")
     return Run(time.process_time() - times[1], gigabytes(), result.status, result.cost)
 

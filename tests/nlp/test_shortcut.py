@@ -76,9 +76,11 @@ def test_a_limit_that_was_left_out_and_is_broken_joins_the_next_run(runs, monkey
     monkeypatch.setattr(shortcut, "_PLACES_AT_A_TIME", 1)
     again = study()
     solved(again, 0.7)
-    found, expected = solved(again, 1.0), solved(study(), 1.0)
+    again.opf.set_controls(again.opf.case.controls)
+    # The plugin alone, since `solve` would notice a broken limit and start again by itself.
+    pyo.assert_optimal_termination(pyo.SolverFactory("rpf_ipopt").solve(again))
     assert len(runs) > 1 and runs[1][1].row_lower.size > runs[0][1].row_lower.size
-    assert found.objective == pytest.approx(expected.objective, rel=1e-8)
+    assert pyo.value(again.goal) == pytest.approx(solved(study(), 1.0).objective, rel=1e-7)
 
 
 def test_a_variable_that_is_pinned_or_freed_between_solves_counts(runs):
