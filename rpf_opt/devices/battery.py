@@ -35,7 +35,7 @@ class Batteries(Device):
         schedule.energy = pyo.Var(schedule.periods, schedule.batteries)
         schedule.charge = pyo.Var(schedule.periods, index_set(with_directions))
         schedule.discharge = pyo.Var(schedule.periods, index_set(with_directions))
-        schedule.injector_control.entries_at(
+        schedule.injector_control.make_entries(
             (t, name, "p") for name in stores for t in schedule.periods
         )
         _add_sizes(schedule, table)

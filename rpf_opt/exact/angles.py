@@ -76,12 +76,12 @@ def _chords(case: Case) -> np.ndarray:
     return np.unique(first, return_index=True)[1][:count]
 
 
-def sparse_lu(matrix: Any, threshold: float = _PIVOT_THRESHOLD, is_ordered: bool = False) -> Any:
+def sparse_lu(matrix: Any, is_ordered: bool = False) -> Any:
     """Factorise a matrix with a nearly symmetric pattern and its natural pivots on the diagonal.
 
     Finding the order of the pivots takes half the time, which a matrix that `is_ordered` saves.
     """
-    options = {"diag_pivot_thresh": threshold, "relax": 1, "panel_size": 1}
+    options = {"diag_pivot_thresh": _PIVOT_THRESHOLD, "relax": 1, "panel_size": 1}
     order = "NATURAL" if is_ordered else "MMD_AT_PLUS_A"
     return splu(sparse.csc_array(matrix), order, **options, options={"SymmetricMode": True})
 

@@ -3,17 +3,15 @@
 import numpy as np
 from scipy import sparse
 
+from rpf_opt.nlp.compressed_columns import compressed_columns
+
 
 class SummedEntries:
     """The pattern of these rows and columns, in which an entry may come several times."""
 
     def __init__(self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> None:
-        height = max(shape[0], 1)
-        keys, self._places = np.unique(
-            columns.astype(np.int64) * height + rows, return_inverse=True
-        )
-        columns, self._rows = (each.astype(np.int32) for each in np.divmod(keys, height))
-        self._starts = np.searchsorted(columns, np.arange(shape[1] + 1)).astype(np.int32)
+        rows, starts, self._places = compressed_columns(rows, columns, shape)
+        self._rows, self._starts = rows.astype(np.int32), starts.astype(np.int32)
         self._shape = shape
 
     def matrix(self, values: np.ndarray) -> sparse.csc_array:

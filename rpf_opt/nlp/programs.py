@@ -6,6 +6,7 @@ from typing import Any
 import casadi
 import numpy as np
 
+from rpf_opt.nlp.compressed_columns import compressed_columns
 from rpf_opt.nlp.ipopt import Answer, run_ipopt
 from rpf_opt.nlp.problem import Data
 from rpf_opt.nlp.scaling import Scaling
@@ -98,12 +99,9 @@ def _signatures(program: Program) -> dict[str, Any]:
 
 def _summed(entries: Any, shape: tuple[int, int]) -> tuple[Any, Callable[[np.ndarray], np.ndarray]]:
     """casadi's pattern for these entries, and a function that sums values into its order."""
-    rows, columns = entries
-    keys, place = np.unique(columns.astype(np.int64) * max(shape[0], 1) + rows, return_inverse=True)
-    column, row = np.divmod(keys, max(shape[0], 1))
-    starts = np.searchsorted(column, np.arange(shape[1] + 1))
-    pattern = casadi.Sparsity(*shape, starts.tolist(), row.tolist())
-    return pattern, lambda values: np.bincount(place, values, len(keys))
+    rows, starts, places = compressed_columns(entries[0], entries[1], shape)
+    pattern, count = casadi.Sparsity(*shape, starts.tolist(), rows.tolist()), len(rows)
+    return pattern, lambda values: np.bincount(places, values, count)
 
 
 class _Callback(casadi.Callback):

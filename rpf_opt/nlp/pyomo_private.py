@@ -148,10 +148,11 @@ class LazyVar(_Lazy, IndexedVar):
         self._source.fill(self._key, index, entry)
         return entry
 
-    def entries_at(self, indices: Iterable[Any]) -> list[Any]:
+    def make_entries(self, indices: Iterable[Any]) -> None:
         """For indices that are known to be valid. Pyomo's check is half the cost of a new entry."""
-        made = self._data
-        return [made[k] if k in made else self._getitem_when_not_present(k) for k in indices]
+        for index in indices:
+            if index not in self._data:
+                self._getitem_when_not_present(index)
 
 
 class _WatchedEntry(VarData):

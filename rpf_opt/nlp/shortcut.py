@@ -15,7 +15,7 @@ from rpf_opt.nlp.components import excess
 from rpf_opt.nlp.ipopt import Answer, run_warm
 from rpf_opt.nlp.problem import Data, Problem
 from rpf_opt.nlp.programs import Adapter
-from rpf_opt.nlp.substituted import Substituted, Substitution
+from rpf_opt.nlp.substituted import Substituted, Substitution, movable_leaves
 
 # With fewer entries in the network's Jacobian, the calls into Python cost more than they save.
 _LEAST_ENTRIES = 5000
@@ -54,7 +54,7 @@ def _suits(problem: Problem, data: Data, options: Mapping[str, Any]) -> bool:
     (link,) = problem.links
     if link.kink_width is not None:
         return False
-    can_move = np.append(data.lower < data.upper, np.zeros(len(data.parameters), dtype=bool))
+    can_move = movable_leaves(data)
     ends = link.inputs + link.outputs
     is_large = can_move[link.inputs].sum() * len(link.outputs) >= _LEAST_ENTRIES
     return bool(is_large and can_move[link.outputs].all() and len(set(ends)) == len(ends))
@@ -90,12 +90,13 @@ class _Shortcut:
                 return None
             program.move(found.x)
             values = program.all_values()
-            is_broken = ~(excess(values, *bounds)[own.optional_rows] <= _BROKEN)
+            violations = excess(values, *bounds)
+            is_broken = ~(violations[own.optional_rows] <= _BROKEN)
             is_broken[chosen] = False
             room = np.minimum(room, self._room(values, bounds))
             self._has_bound |= room < _BINDING
             if not is_broken.any():
-                return self._of_the_whole_model(found, data, excess(values, *bounds))
+                return self._of_the_whole_model(found, data, violations)
         return None
 
     def _room(self, values: np.ndarray, bounds: np.ndarray) -> np.ndarray:

@@ -29,6 +29,11 @@ class Columns(NamedTuple):
     outputs: np.ndarray
 
 
+def movable_leaves(data: Data) -> np.ndarray:
+    """Marks what can move, among the variables followed by the parameters, as a `Link` counts."""
+    return np.append(data.lower < data.upper, np.zeros(len(data.parameters), dtype=bool))
+
+
 class Substitution:
     """What does not change between solves, while the same variables can move.
 
@@ -45,7 +50,7 @@ class Substitution:
         (self.embedding,), (link,) = problem.structure.embeddings, problem.links
         self.input_columns, size = np.array(link.inputs), len(problem.free)
         outputs = np.array(link.outputs)
-        can_move = np.append(data.lower < data.upper, np.zeros(len(data.parameters), dtype=bool))
+        can_move = movable_leaves(data)
         inputs = np.flatnonzero(can_move[self.input_columns])
         others = np.setdiff1d(np.flatnonzero(can_move), np.r_[self.input_columns, outputs])
         self.columns = Columns(np.r_[self.input_columns[inputs], others], inputs, outputs)

@@ -4,7 +4,8 @@ Where plants are curtailed, some prices are negative and losses are a gain. IPOP
 curvature by damping all variables alike, as much as the worst branch in the worst period needs. It
 then crawls, and factorises twice for most steps. Here each such branch alone is made convex.
 
-That changes the steps, but neither the equations nor the conditions that their end must meet.
+That changes the steps, but not the equations. They then converge only linearly, so a last round on
+this Hessian ends by the looser rule of `barrier.py`.
 """
 
 from collections.abc import Sequence

@@ -34,8 +34,7 @@ def _extreme_injections(iterate: Iterate) -> np.ndarray:
         np.add.at(extremes[:, k], case.generators.bus, ends[template.columns[f"gen_{power}"]])
         np.add.at(extremes[:, k], case.loads.bus, -ends[template.columns[f"load_{power}"], ::-1])
         for battery in batteries:
-            if (
-                column := template.places("injector_control").get((battery.name, power))
-            ) is not None:
+            column = template.places("injector_control").get((battery.name, power))
+            if column is not None:
                 extremes[case.require("bus", battery.bus), k] += ends[column]
     return extremes
