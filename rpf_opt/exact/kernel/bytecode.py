@@ -1,7 +1,6 @@
 """Turn a system's formulas and its elimination plan into routines for the vector machine."""
 
 from collections.abc import Sequence
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -9,21 +8,17 @@ from scipy import sparse
 
 from rpf_opt.exact.angles import Coordinates
 from rpf_opt.exact.kernel.elimination import plan_elimination
+from rpf_opt.exact.kernel.formula_bytecode import (
+    Sums,
+    element_instructions,
+    finish_sums,
+    register_count,
+)
 from rpf_opt.exact.kernel.lu_bytecode import LuBytecode, instructions
 from rpf_opt.exact.kernel.simd import CODE
 from rpf_opt.exact.system import Part, System
-from rpf_opt.grid.formula import BINARY, Formula
+from rpf_opt.grid.formula import Formula
 from rpf_opt.grid.terms import Term
-
-# A temporary operation code for "subtract from the target". `_finish_sums` replaces it.
-_DEDUCT = len(CODE)
-# For each operation that changes a sum, the one that starts a sum with the same term.
-_AS_FIRST_TERM = {
-    CODE["accumulate"]: CODE["copy"],
-    _DEDUCT: CODE["neg"],
-    CODE["add_product"]: CODE["mul"],
-    CODE["subtract_product"]: CODE["negated_product"],
-}
 
 
 class Bytecode(NamedTuple):
@@ -47,14 +42,6 @@ class Bytecode(NamedTuple):
     slots: int  # the size of the memory
 
 
-class _Sums(NamedTuple):
-    """For each element, output `outputs[k]` is added to `targets[:, k]`, or taken from it."""
-
-    outputs: np.ndarray
-    targets: np.ndarray  # an output with a target of -1 is dropped
-    negative: np.ndarray
-
-
 def compile_system(system: System, point: np.ndarray) -> Bytecode:
     """Translate a system into routines, with pivots that suit the Jacobian at `point`."""
     size = system.size
@@ -72,13 +59,13 @@ def compile_system(system: System, point: np.ndarray) -> Bytecode:
     residual, linearise = [], []
     for part, (rows, columns, outputs, negative) in zip(system.parts, entries, strict=True):
         count = part.rows.shape[1]
-        values = _Sums(np.arange(count), equations + part.rows, np.zeros(count, dtype=bool))
-        derivatives = _Sums(count + outputs, factors.slots(rows, columns), negative)
-        both = _Sums(
+        values = Sums(np.arange(count), equations + part.rows, np.zeros(count, dtype=bool))
+        derivatives = Sums(count + outputs, factors.slots(rows, columns), negative)
+        both = Sums(
             *(np.concatenate(pair, axis=-1) for pair in zip(values, derivatives, strict=True))
         )
-        linearise.append(_element_instructions(part.formula, part, both, registers, constants))
-        residual.append(_element_instructions(part.formula, part, values, registers, constants))
+        linearise.append(element_instructions(part.formula, part, both, registers, constants))
+        residual.append(element_instructions(part.formula, part, values, registers, constants))
     sums, each = np.arange(equations, step), np.arange(size)
     found, to_step = _to_step(system, step, angles)
     is_slack = np.isin(each, coordinates.places[system.first_slack :, 0])
@@ -87,8 +74,8 @@ def compile_system(system: System, point: np.ndarray) -> Bytecode:
     jacobian_slots = np.arange(matrix, registers)
     return Bytecode(
         constants=np.array(constants),
-        residual=_finish_sums(np.vstack(residual), sums),
-        linearise=_finish_sums(np.vstack(linearise), np.concatenate([sums, jacobian_slots])),
+        residual=finish_sums(np.vstack(residual), sums),
+        linearise=finish_sums(np.vstack(linearise), np.concatenate([sums, jacobian_slots])),
         factorise=factors.factorise(),
         solve=np.vstack([factors.solve(sums, found), to_step]),
         find_normal=np.vstack([seed, transposed]),
@@ -97,7 +84,7 @@ def compile_system(system: System, point: np.ndarray) -> Bytecode:
         equations=equations,
         step=step,
         normal=normal,
-        slots=registers + max(_value_count(part.formula) for part in system.parts),
+        slots=registers + max(register_count(part.formula) for part in system.parts),
     )
 
 
@@ -111,14 +98,10 @@ def compile_outputs(
     constants, routines = [0.0], []
     for formula, term, targets in elements:
         outputs = np.arange(targets.shape[1])
-        sums = _Sums(outputs, targets, np.zeros(len(outputs), dtype=bool))
-        routines.append(_element_instructions(formula, term, sums, registers, constants))
-    routine = _finish_sums(np.vstack(routines), np.zeros(0, dtype=np.int64))
-    return routine, np.array(constants), registers + max(_value_count(e[0]) for e in elements)
-
-
-def _value_count(formula: Formula) -> int:
-    return formula.arguments + len(formula.constants) + len(formula.steps)
+        sums = Sums(outputs, targets, np.zeros(len(outputs), dtype=bool))
+        routines.append(element_instructions(formula, term, sums, registers, constants))
+    routine = finish_sums(np.vstack(routines), np.zeros(0, dtype=np.int64))
+    return routine, np.array(constants), registers + max(register_count(e[0]) for e in elements)
 
 
 def _entries(part: Part, coordinates: Coordinates) -> tuple[np.ndarray, ...]:
@@ -150,64 +133,3 @@ def _to_step(system: System, step: int, angles: int) -> tuple[np.ndarray, np.nda
     differences = instructions(CODE["sub"], phi, to_bus, from_bus)
     additions = instructions(CODE["accumulate"], phi[closes], extra[closes], 0)
     return slots, np.vstack([differences, additions])
-
-
-def _element_instructions(
-    formula: Formula, part: Part | Term, sums: _Sums, registers: int, constants: list[float]
-) -> np.ndarray:
-    """Repeat the formula's instructions for each element, and add its numbers to `constants`.
-
-    The instructions are found from the last to the first, so that nothing unread is computed.
-    """
-    inputs = part.inputs.shape[1]
-    given = dict(enumerate([*part.parameters.T, *([each] for each in formula.constants)], inputs))
-    steps = dict(enumerate(formula.steps, start=inputs + len(given)))
-    needed: set[int] = set()
-
-    def slot(value: int) -> np.ndarray | int:
-        needed.add(value)
-        return part.inputs[:, value] if value < inputs else registers + value
-
-    @cache
-    def number(value: int) -> np.ndarray:
-        constants.extend(given[value])
-        return np.arange(len(constants) - len(given[value]), len(constants))
-
-    rows: list[tuple] = []
-    outputs = (formula.outputs[k] for k in sums.outputs)
-    for value, target, negative in zip(outputs, sums.targets.T, sums.negative, strict=True):
-        while steps.get(value, ("",))[0] == "neg":
-            value, negative = steps[value][1], not negative
-        name, a, b = steps.get(value, ("", 0, 0))
-        if name == "mul" and a not in given and b not in given:
-            code = CODE["subtract_product" if negative else "add_product"]
-            rows.append((code, target, slot(a), slot(b)))
-        else:
-            rows.append((_DEDUCT if negative else CODE["accumulate"], target, slot(value), 0))
-    for value, (name, a, b) in reversed(steps.items()):
-        if value not in needed:
-            continue
-        if name == "mul" and (a in given or b in given):
-            factor, other = (a, b) if a in given else (b, a)
-            rows.append((CODE["scale"], slot(value), slot(other), number(factor)))
-        else:
-            rows.append((CODE[name], slot(value), slot(a), slot(b if name in BINARY else a)))
-    rows += [(CODE["constant"], slot(each), number(each), 0) for each in given if each in needed]
-    routine = np.empty((len(sums.targets), len(rows), 4), dtype=np.int32)
-    for k, row in enumerate(reversed(rows)):
-        for field, content in enumerate(row):
-            routine[:, k, field] = content
-    return routine[routine[:, :, 1] >= 0]
-
-
-def _finish_sums(routine: np.ndarray, sums: np.ndarray) -> np.ndarray:
-    """Let the first term of each sum overwrite it, and clear the sums that have no term."""
-    as_first_term = np.full(_DEDUCT + 1, -1)
-    as_first_term[list(_AS_FIRST_TERM)] = list(_AS_FIRST_TERM.values())
-    terms = np.flatnonzero(as_first_term[routine[:, 0]] >= 0)
-    written, first = np.unique(routine[terms, 1], return_index=True)
-    routine[terms[first], 0] = as_first_term[routine[terms[first], 0]]
-    deductions = routine[routine[:, 0] == _DEDUCT]
-    routine[routine[:, 0] == _DEDUCT] = instructions(CODE["sub"], *deductions[:, [1, 1, 2]].T)
-    clear = instructions(CODE["constant"], sums[~np.isin(sums, written)], 0, 0)
-    return np.vstack([routine.astype(np.uint32), clear])

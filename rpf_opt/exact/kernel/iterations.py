@@ -1,8 +1,8 @@
 """Newton and Gauss-Newton for many conditions, `LANES` at a time on the vector machine.
 
 A lane that has converged takes no more steps, so that no row's answer depends on its neighbours.
-numba keeps this file's compiled code until the file changes, so edit it whenever you edit `simd` or
-`acceleration`.
+numba keeps this file's compiled code until the file changes, and that code includes `simd`'s and
+`acceleration`'s. So edit this file whenever you edit one of those.
 """
 
 from typing import NamedTuple

@@ -17,17 +17,18 @@ from rpf_opt.exact.kernel.cache import compiled
 # The number of conditions that each instruction works on. More lanes spread the cost of
 # interpreting an instruction, and fewer keep a large grid's slots in the processor's cache.
 LANES = 32
-# The second operand of "scale", and the only one of "constant", is the number of a constant.
+# The second operand of "scale" and "add_scaled", and the only one of "constant", is the number of a
+# constant.
 OPERATIONS = (
-    *("subtract_product", "add_product", "negated_product", "mul", "scale", "accumulate", "add"),
-    *("sub", "constant", "copy", "div", "neg", "sq", "twice", "inv", "sin", "cos", "pow", "sqrt"),
-    *("exp", "log", "tanh", "atan"),
+    *("subtract_product", "add_product", "negated_product", "mul", "scale", "add_scaled"),
+    *("accumulate", "add", "sub", "constant", "copy", "div", "neg", "sq", "twice", "inv"),
+    *("sin", "cos", "pow", "sqrt", "exp", "log", "tanh", "atan"),
 )
 CODE = {name: code for code, name in enumerate(OPERATIONS)}
 (
-    _SUBTRACT_PRODUCT, _ADD_PRODUCT, _NEGATED_PRODUCT, _MUL, _SCALE, _ACCUMULATE, _ADD,
-    _SUB, _CONSTANT, _COPY, _DIV, _NEG, _SQ, _TWICE, _INV, _SIN, _COS, _POW, _SQRT,
-    _EXP, _LOG, _TANH, _ATAN,
+    _SUBTRACT_PRODUCT, _ADD_PRODUCT, _NEGATED_PRODUCT, _MUL, _SCALE, _ADD_SCALED,
+    _ACCUMULATE, _ADD, _SUB, _CONSTANT, _COPY, _DIV, _NEG, _SQ, _TWICE, _INV,
+    _SIN, _COS, _POW, _SQRT, _EXP, _LOG, _TANH, _ATAN,
 ) = range(len(OPERATIONS))  # fmt: skip
 
 _SLOT = ir.VectorType(ir.DoubleType(), LANES)
@@ -132,6 +133,8 @@ def run(routine: np.ndarray, constants: np.ndarray, memory: np.ndarray) -> None:
             _multiply(memory, d, a, b)
         elif code == _SCALE:
             _multiply(memory, d, a, constants[b])
+        elif code == _ADD_SCALED:
+            _add_product(memory, d, a, constants[b])
         elif code == _ACCUMULATE:
             _add(memory, d, d, a)
         elif code == _ADD:
