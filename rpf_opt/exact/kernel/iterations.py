@@ -12,7 +12,7 @@ import numpy as np
 from rpf_opt.exact.kernel.acceleration import extrapolate, relax, remember
 from rpf_opt.exact.kernel.bytecode import Bytecode
 from rpf_opt.exact.kernel.cache import compiled
-from rpf_opt.exact.kernel.simd import LANES, new_memory, run
+from rpf_opt.exact.kernel.simd import LANES, largest, new_memory, run, sum_of_squares
 
 __all__ = ["NewtonOptions", "Shape", "evaluate_rows", "measure_rows", "new_memory", "solve_rows"]
 
@@ -84,11 +84,11 @@ def solve_rows(
                 code.constants,
                 memory,
             )
-            _sum_of_squares(memory, code.equations, shape.residuals, squares)
+            sum_of_squares(memory, code.equations, shape.residuals, squares)
             if least_squares:
                 run(code.factorise, code.constants, memory)
                 _keep_removable_part(code, shape, memory, sums)
-            _largest(memory, code.equations, size, error)
+            largest(memory, code.equations, size, error)
             unconverged = 0
             for lane in range(LANES):
                 unconverged += error[lane] >= options.tolerance and squares[lane] < np.inf
@@ -107,7 +107,7 @@ def solve_rows(
             elif least_squares:
                 relax(memory[code.step :], history[0, : shape.voltages], relaxed, iteration >= 2)
                 length[:] = relaxed
-            _largest(memory, code.step, shape.voltages, scale)
+            largest(memory, code.step, shape.voltages, scale)
             for lane in range(LANES):
                 length[lane] = min(
                     length[lane], options.step_fraction, options.longest_step / scale[lane]
@@ -122,8 +122,8 @@ def solve_rows(
             if least_squares and options.is_accelerated:
                 remember(memory[code.step :], history)
 
-        # Copy out the converged lanes. `_largest` skips a NaN, but a sum of squares shows it.
-        _sum_of_squares(memory, code.equations, size, scale)
+        # Copy out the converged lanes. `largest` skips a NaN, but a sum of squares shows it.
+        sum_of_squares(memory, code.equations, size, scale)
         lowest = np.full(LANES, np.inf)
         for k in range(shape.buses):
             for lane in range(LANES):
@@ -196,7 +196,7 @@ def measure_rows(
             for k in range(controls.shape[1]):
                 memory[shape.size + k, lane] = controls[first + lane, k]
         run(code.residual, code.constants, memory)
-        _sum_of_squares(memory, code.equations, shape.residuals, squares)
+        sum_of_squares(memory, code.equations, shape.residuals, squares)
         sums.fill(0.0)
         for bus in range(shape.buses):
             total, vm = sums[shape.island_of_row[bus]], memory[bus]
@@ -233,23 +233,3 @@ def _keep_removable_part(
         along, norm = sums[0, shape.island_of_row[k]], sums[1, shape.island_of_row[k]]
         for lane in range(LANES):
             equation[lane] -= along[lane] / norm[lane] * normal[lane]
-
-
-@compiled
-def _largest(memory: np.ndarray, first: int, count: int, result: np.ndarray) -> None:
-    """Set `result` to each lane's largest absolute value in `count` slots from `first`."""
-    result.fill(0.0)
-    for k in range(first, first + count):
-        values = memory[k]
-        for lane in range(LANES):
-            value = abs(values[lane])
-            result[lane] = value if value > result[lane] else result[lane]
-
-
-@compiled
-def _sum_of_squares(memory: np.ndarray, first: int, count: int, result: np.ndarray) -> None:
-    result.fill(0.0)
-    for k in range(first, first + count):
-        values = memory[k]
-        for lane in range(LANES):
-            result[lane] += values[lane] * values[lane]

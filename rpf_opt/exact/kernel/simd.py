@@ -76,6 +76,16 @@ def _in_every_lane(builder: Any, number: Any) -> Any:
     return builder.shuffle_vector(in_first_lane, in_first_lane, ir.VectorType(lane, LANES)(None))
 
 
+def _plus_product(on: Any, start: Any, a: Any, b: Any) -> Any:
+    """Compute start + a * b, in one instruction if the processor has one."""
+    return on.fadd(start, on.fmul(a, b, flags=("contract",)), flags=("contract",))
+
+
+def _larger_magnitude(on: Any, largest: Any, value: Any, _: Any) -> Any:
+    magnitude = on.select(on.fcmp_ordered("<", value, _SLOT([0.0] * LANES)), on.fneg(value), value)
+    return on.select(on.fcmp_ordered(">", magnitude, largest), magnitude, largest)
+
+
 def _sine(on: Any, _: Any, angle: Any, half_turns: Any) -> Any:
     """Compute sin(angle + half_turns * pi) by a series, as the library's does not vectorise."""
 
@@ -85,21 +95,21 @@ def _sine(on: Any, _: Any, angle: Any, half_turns: Any) -> Any:
     def rounded(value: Any) -> Any:
         return on.fsub(on.fadd(value, number(_ROUNDER)), number(_ROUNDER))
 
-    turns = rounded(on.fadd(on.fmul(angle, number(1 / math.pi)), half_turns))
+    turns = rounded(_plus_product(on, half_turns, angle, number(1 / math.pi)))
     x = angle
     for part in (_PI_HIGH, _PI_LOW):
-        x = on.fsub(x, on.fmul(on.fsub(turns, half_turns), number(part)))
+        x = _plus_product(on, x, on.fsub(half_turns, turns), number(part))
     square, total = on.fmul(x, x), number(_SINE_SERIES[0])
     for coefficient in _SINE_SERIES[1:]:
-        total = on.fadd(on.fmul(total, square), number(coefficient))
+        total = _plus_product(on, number(coefficient), total, square)
     half = on.fmul(turns, number(0.5))
     is_even = on.fcmp_ordered("==", half, rounded(half))
     sine = on.fmul(x, total)
     return on.select(is_even, sine, on.fneg(sine))
 
 
-_subtract_product = _whole_slot(lambda on, d, a, b: on.fsub(d, on.fmul(a, b)))
-_add_product = _whole_slot(lambda on, d, a, b: on.fadd(d, on.fmul(a, b)))
+_subtract_product = _whole_slot(lambda on, d, a, b: _plus_product(on, d, on.fneg(a), b))
+_add_product = _whole_slot(_plus_product)
 _negated_product = _whole_slot(lambda on, d, a, b: on.fneg(on.fmul(a, b)))
 _multiply = _whole_slot(lambda on, d, a, b: on.fmul(a, b))
 _add = _whole_slot(lambda on, d, a, b: on.fadd(a, b))
@@ -109,6 +119,7 @@ _divide_into = _whole_slot(lambda on, d, a, b: on.fdiv(b, a))
 _negate = _whole_slot(lambda on, d, a, b: on.fneg(a))
 _copy = _whole_slot(lambda on, d, a, b: b)
 _shifted_sine = _whole_slot(_sine)
+_keep_larger = _whole_slot(_larger_magnitude)
 
 
 def new_memory(slots: int) -> np.ndarray:
@@ -160,6 +171,29 @@ def run(routine: np.ndarray, constants: np.ndarray, memory: np.ndarray) -> None:
         else:
             for lane in range(LANES):
                 memory[d, lane] = _scalar_operation(code, memory[a, lane], memory[b, lane])
+
+
+@compiled
+def largest(memory: np.ndarray, first: int, count: int, result: np.ndarray) -> None:
+    """Set `result` to each lane's largest absolute value in `count` slots from `first`.
+
+    It skips a NaN. It works in the last slot, which holds nothing from one routine to the next.
+    """
+    last = len(memory) - 1
+    _copy(memory, last, last, 0.0)
+    for k in range(first, first + count):
+        _keep_larger(memory, last, k, k)
+    result[:] = memory[last]
+
+
+@compiled
+def sum_of_squares(memory: np.ndarray, first: int, count: int, result: np.ndarray) -> None:
+    """Likewise, set `result` to each lane's sum of squares, which does show a NaN."""
+    last = len(memory) - 1
+    _copy(memory, last, last, 0.0)
+    for k in range(first, first + count):
+        _add_product(memory, last, k, k)
+    result[:] = memory[last]
 
 
 @compiled
