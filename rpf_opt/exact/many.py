@@ -118,18 +118,22 @@ class KernelFactors:
     """The same factors in the compiled kernel, with the pivots that it chose once for the grid."""
 
     def __init__(self, solver: RowSolver, points: np.ndarray) -> None:
-        from rpf_opt.exact.kernel.simd import new_memory, run  # numba is slow to load
+        from rpf_opt.exact.kernel.simd import new_memory  # numba is slow to load
 
         code = solver.bytecode
         self._code = code
         self._system = solver.system
         self._count = len(points)
         self._memory = new_memory(code.slots)
-        self._run = lambda routine: run(routine, code.constants, self._memory)
         # The lanes that are not needed repeat the last point.
         self._memory[: points.shape[1]] = points[np.minimum(np.arange(GROUP), len(points) - 1)].T
         self._run(code.linearise)
         self._run(code.factorise)
+
+    def _run(self, routine: np.ndarray) -> None:
+        from rpf_opt.exact.kernel.simd import run
+
+        run(routine, self._code.constants, self._memory)
 
     def solve(self, given: RightHandSides, wanted: np.ndarray) -> np.ndarray:
         from rpf_opt.exact.kernel.simd import pruned

@@ -1,6 +1,7 @@
 """The reduced method gives the full model's answer, over seeded random studies."""
 
 import re
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -8,9 +9,11 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from answers import executable, model_of, solved
+from pyomo.common.gc_manager import PauseGC
 from small_grids import on_base, random_grid, reordered
 
 import rpf_opt as rpf
+from rpf_opt.exact.many import KernelFactors
 from rpf_opt.nlp.step_control import StepControl
 
 GRIDS = ["case9", "pglib_opf_case14_ieee", "case30", "pglib_opf_case39_epri", "case33bw"]
@@ -126,6 +129,21 @@ def test_the_kernel_and_scipy_give_the_same_slopes(feeder, day, monkeypatch):
     for result in results:
         assert result.solver == "piqp" and result.cost == pytest.approx(2 * full.cost, rel=1e-7)
         np.testing.assert_allclose(result.lmp[:24], full.lmp, atol=0.02)
+
+
+def test_the_kernels_factors_are_freed_without_the_collector(feeder, day, monkeypatch):
+    """On a large grid each has tens of megabytes, and a solve seldom sets the collector off."""
+    made, make = [], KernelFactors.__init__
+
+    def make_and_note(factors, *arguments):
+        made.append(weakref.ref(factors))
+        make(factors, *arguments)
+
+    monkeypatch.setattr(KernelFactors, "__init__", make_and_note)
+    monkeypatch.setattr("rpf_opt.exact.many._WORTH_THE_KERNEL", 0)
+    with PauseGC():
+        solved(rpf.Schedule(feeder, day))
+        assert made and not any(reference() for reference in made)
 
 
 def test_a_step_without_a_power_flow_is_shortened(case9, monkeypatch):

@@ -39,8 +39,10 @@ _LARGE_FULL_SPACE_OPTIONS = {
 
 # In a costly solve, nearly all the time is MUMPS's. Its scaling, IPOPT's check of each step and the
 # first estimate of the multipliers gain nothing there. With less spare memory than IPOPT's default
-# of tenfold, the C library need not fetch it from the system anew for each factorisation.
+# of tenfold, the C library need not fetch it from the system anew for each factorisation. A
+# matching by the pattern alone is quick, and pairs each equation with a variable in one pivot.
 _COSTLY_OPTIONS = {
+    "mumps_permuting_scaling": 1,
     "mumps_scaling": 0,
     "mumps_pivot_order": 2,
     "mumps_mem_percent": 10,
