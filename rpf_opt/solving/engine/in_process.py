@@ -39,10 +39,8 @@ _LARGE_FULL_SPACE_OPTIONS = {
 
 # In a costly solve, nearly all the time is MUMPS's. Its scaling, IPOPT's check of each step and the
 # first estimate of the multipliers gain nothing there. With less spare memory than IPOPT's default
-# of tenfold, the C library need not fetch it from the system anew for each factorisation. A
-# matching by the pattern alone is quick, and pairs each equation with a variable in one pivot.
+# of tenfold, the C library need not fetch it from the system anew for each factorisation.
 _COSTLY_OPTIONS = {
-    "mumps_permuting_scaling": 1,
     "mumps_scaling": 0,
     "mumps_pivot_order": 2,
     "mumps_mem_percent": 10,
@@ -50,6 +48,9 @@ _COSTLY_OPTIONS = {
     "constr_mult_init_max": 0.0,
     "acceptable_iter": 3,  # rounding often keeps so large a problem just short of `tol`
 }
+# Up to this many variables, a costly solve gains about 5% if MUMPS pairs its pivots by a matching
+# of the pattern. With a million, it loses as much.
+_MOST_VARIABLES_TO_MATCH = 200_000
 
 
 class InProcess:
@@ -134,6 +135,7 @@ class InProcess:
         if (barrier := request.barrier) is not None:
             end = barrier.end_options(program, data)
             own_options |= _COSTLY_OPTIONS | end
+            own_options["mumps_permuting_scaling"] = int(program.size <= _MOST_VARIABLES_TO_MATCH)
             if barrier.is_rough:  # The user's tolerances are meant for the answer.
                 users_options = with_defaults(users_options, end)
             if barrier.needs_convex_losses:
