@@ -13,6 +13,7 @@ from scipy import sparse
 
 from rpf_opt.nlp.components import excess
 from rpf_opt.nlp.ipopt import Answer
+from rpf_opt.nlp.options import uses_scaling_factors
 from rpf_opt.nlp.problem import Data
 from rpf_opt.nlp.programs import Multipliers, run_program
 from rpf_opt.nlp.scaling import Scaling
@@ -42,7 +43,7 @@ def run_without_definitions(
 ) -> Answer:
     """As `run_program`, for a program whose first rows are those of the `stack`'s Pyomo model."""
     found = find_definitions(*stack.linear_rows_of_the_model(data), data)
-    is_scaled = options.get("nlp_scaling_method") == "user-scaling"
+    is_scaled = uses_scaling_factors(options)
     if len(found.rows) < _LEAST_SHARE * program.size or is_scaled or data.conflicts:
         return run_program(program, data, options, tee, multipliers)
     smaller = WithoutDefinitions(program, found)

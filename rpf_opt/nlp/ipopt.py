@@ -19,7 +19,7 @@ from pyomo.opt import TerminationCondition as Ending
 from rpf_opt.errors import InputError, listing
 from rpf_opt.nlp import deadline
 from rpf_opt.nlp.components import excess, write
-from rpf_opt.nlp.options import library_options, uses_files
+from rpf_opt.nlp.options import library_options, uses_files, uses_scaling_factors
 from rpf_opt.nlp.problem import Data, Problem
 from rpf_opt.nlp.progress import Progress, Watcher
 from rpf_opt.nlp.redundancy import Reduction
@@ -161,7 +161,7 @@ class _Run:
         # IPOPT must not read ipopt.opt. If that is meant for this run, it is in `options` already.
         self.settings: dict[str, Any] = {**log, "option_file_name": "", **options}
         self.scaling = Scaling()
-        if options.get("nlp_scaling_method") == "user-scaling":
+        if uses_scaling_factors(options):
             self.scaling = problem.user_scaling()
             self.settings = self.scaling.settings(self.settings)
 

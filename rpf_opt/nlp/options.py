@@ -43,6 +43,11 @@ def with_cpu_time_limit(options: Mapping[str, Any]) -> dict[str, Any]:
     return others | {"max_cpu_time": seconds}
 
 
+def uses_scaling_factors(options: Mapping[str, Any]) -> bool:
+    """Whether IPOPT is to scale the model by its `scaling_factor` suffix."""
+    return options.get("nlp_scaling_method") == "user-scaling"
+
+
 def uses_files(settings: Mapping[str, Any]) -> bool:
     return any(settings.get(name) for name in _FILES)
 

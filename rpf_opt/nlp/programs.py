@@ -23,8 +23,7 @@ def run_program(
     multipliers: Multipliers | None = None,
 ) -> Answer:
     """Minimise the program, from a warm start if `multipliers` are given."""
-    adapter = Adapter(program)
-    adapter.start(multipliers)
+    adapter = Adapter(program, multipliers)
     try:
         return adapter.checked(run_ipopt(adapter, data, options, tee))
     finally:
@@ -37,10 +36,10 @@ class Adapter:
 
     sign = 1.0
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, multipliers: Multipliers | None = None) -> None:
         self._program = program
         self.solvers: dict[Any, Any] = {}
-        self.start(None)
+        self.start(multipliers)
         self.functions: dict[str, Any] = {
             name: _Callback(self, name, inputs, outputs)
             for name, (inputs, outputs) in _signatures(program).items()

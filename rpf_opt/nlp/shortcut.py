@@ -13,6 +13,7 @@ from pyomo.opt import TerminationCondition as Ending
 
 from rpf_opt.nlp.components import excess
 from rpf_opt.nlp.ipopt import Answer, run_warm
+from rpf_opt.nlp.options import uses_scaling_factors
 from rpf_opt.nlp.problem import Data, Problem
 from rpf_opt.nlp.programs import Adapter
 from rpf_opt.nlp.substituted import Substituted, Substitution, movable_leaves
@@ -48,7 +49,7 @@ def solve_again(
 
 def _suits(problem: Problem, data: Data, options: Mapping[str, Any]) -> bool:
     """It takes one smooth network, whose outputs are all free and whose inputs are all distinct."""
-    is_scaled = options.get("nlp_scaling_method") == "user-scaling"
+    is_scaled = uses_scaling_factors(options)
     if len(problem.links) != 1 or is_scaled or "warm_start_init_point" in options:
         return False
     (link,) = problem.links
